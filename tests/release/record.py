@@ -1,0 +1,36 @@
+"""Record a release. With that release installed, run `python -m release.record VERSION` in `tests/`."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from release import interface, program
+
+import jbgp
+
+
+def _write(path, entries):
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _plain(prefix, results):
+    rounded = np.vectorize(lambda value: float(f"{value:.10g}"))
+    return {f"{prefix}/{name}": rounded(np.asarray(value, float)).tolist() for name, value in results.items()}
+
+
+def main(version):
+    folder, results = Path(__file__).parent / version, {}
+    folder.mkdir()  # A record is never made twice.
+    _write(folder / "interface.json", interface.describe())
+    for part in program.PARTS:
+        results |= _plain(part.__name__, part())
+    for name in program.SAVED:
+        jbgp.save(model := program.fit_to_save(name), folder / f"{name}.jbgp")
+        results |= _plain(name, program.everything_about(model))
+    _write(folder / "results.json", results)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
