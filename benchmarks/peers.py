@@ -8,8 +8,8 @@ import numpy as np
 
 APPROXIMATIONS = {
     "exact": {},
-    "FITC": {"gp_approx": "fitc", "num_ind_points": 100},
-    "Vecchia": {"gp_approx": "vecchia"},
+    **{f"FITC {size}": {"gp_approx": "fitc", "num_ind_points": size} for size in (10, 20, 30, 50, 100)},
+    **{f"Vecchia {size}": {"gp_approx": "vecchia", "num_neighbors": size} for size in (5, 10)},
 }
 
 

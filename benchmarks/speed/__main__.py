@@ -24,29 +24,29 @@ def _write_study(folder: Path, seed: int, n: int, n_test: int = 100) -> str:
     return str(path)
 
 
-def _fits(folder: Path, n: int, data_sets: int, approximations: tuple[str, ...] = ()) -> dict[str, Any]:
+def _fits(folder: Path, n: int, data_sets: int, settings: tuple[str, ...]) -> dict[str, Any]:
+    """Every engine fits the same data sets, so their errors can be compared."""
     found: dict[str, Any] = {"n": n}
     for seed in range(data_sets):
         path = _write_study(folder, seed, n)
         found.setdefault("jbgp PQL", []).append(measure("fits.jbgp_fit", path=path))
         found.setdefault("jbgp Laplace", []).append(measure("fits.jbgp_fit", path=path, method="laplace"))
-        for name in ("exact", *approximations * (seed == 0)):
+        for name in settings:
             found.setdefault(f"GPBoost {name}", []).append(measure("fits.gpboost_fit", path=path, approximation=name))
     return found
 
 
-def _large_fit(folder: Path, n: int, patience: dict[str, float]) -> dict[str, Any]:
-    """Each approximation is stopped after its `patience` times jbgp's time."""
+def _large_fit(folder: Path, n: int, patience: float) -> dict[str, Any]:
+    """Each setting is stopped after `patience` times jbgp's time."""
     path = _write_study(folder, 0, n, n_test=500)
-    ours = measure("fits.jbgp_fit", path=path, repeats=1)
-    found, has_error = {"n": n, "jbgp PQL": [ours]}, False
-    for name, times in patience.items():
-        cap = times * ours["seconds"]
+    ours = measure("fits.jbgp_fit", path=path, method="laplace", repeats=1)
+    found, cap = {"n": n, "jbgp Laplace": [ours]}, patience * ours["seconds"]
+    for name in ("FITC 30", "FITC 100", "Vecchia 5"):
         run = measure("fits.gpboost_fit", cap=cap, path=path, approximation=name)
-        if run.get("capped") and not has_error:
+        if run.get("capped") and name.startswith("FITC"):
             given = measure("fits.gpboost_given_truth", cap=cap, path=path, approximation=name)
             run |= {"rmspe": given["rmspe"]} if "rmspe" in given else {}
-        found[f"GPBoost {name}"], has_error = [run], has_error or "rmspe" in run
+        found[f"GPBoost {name}"] = [run]
     return found
 
 
@@ -82,12 +82,12 @@ def _samplers(scale: int, data: str | None) -> dict[str, Any]:
 
 def _parts(folder: Path, quick: bool, data: str | None) -> dict[str, Callable[[], Any]]:
     scale = 5 if quick else 1
-    patience = {"FITC": 1.0, "Vecchia": 1.0} if quick else {"FITC": 12.0, "Vecchia": 12.0}
+    settings = ("exact", "FITC 10", "FITC 20", "FITC 30", "FITC 50", "Vecchia 5", "Vecchia 10")[: 2 if quick else None]
     return {
         "peak": lambda: measure("kernels.peak"),
-        "small": lambda: _fits(folder, 200 // scale, 1 if quick else 5),
-        "medium": lambda: _fits(folder, 500 // scale, 1 if quick else 3, () if quick else ("FITC", "Vecchia")),
-        "large": lambda: _large_fit(folder, 1100 if quick else 10_000, patience),
+        "small": lambda: _fits(folder, 200 // scale, 1 if quick else 5, settings),
+        "medium": lambda: _fits(folder, 500 // scale, 1 if quick else 3, settings),
+        "large": lambda: _large_fit(folder, 1100 if quick else 10_000, 1.0 if quick else 10.0),
         "kernels": lambda: _kernels(scale),
         "samplers": lambda: _samplers(scale, data),
         "replicates": lambda: measure("workloads.replicates", steps=100 // scale),

@@ -14,8 +14,11 @@ from benchmarks.speed.worker import timed
 from jbgp._sampling.diagnostics import diagnose
 from jbgp.simulators import gp_study
 
+_KEYS = (1, 2)
+_WARMUPS = (50, 100, 150)  # The last is jbgp's default.
 
-def _nuts(model: jbgp.Model, X: np.ndarray, Y: np.ndarray, draws: int) -> tuple[float, np.ndarray]:
+
+def _nuts(model: jbgp.Model, X: np.ndarray, Y: np.ndarray, warmup: int, draws: int) -> list[tuple[float, np.ndarray]]:
     """Whitened by the prior's eigenvectors, and with compilation not timed.
 
     The four chains run in turn, which on a CPU is several times faster than vectorising them.
@@ -30,14 +33,24 @@ def _nuts(model: jbgp.Model, X: np.ndarray, Y: np.ndarray, draws: int) -> tuple[
     start, step = hmc(potential, algo="NUTS")
 
     def chain(key: jax.Array) -> jax.Array:
-        state = start(jnp.zeros(mean.shape), num_warmup=draws, rng_key=key)
-        white = jax.lax.scan(lambda s, _: ((new := step(s)), new.z), state, length=2 * draws)[1][draws:]
+        state = start(jnp.zeros(mean.shape), num_warmup=warmup, rng_key=key)
+        white = jax.lax.scan(lambda s, _: ((new := step(s)), new.z), state, length=warmup + draws)[1][warmup:]
         return jax.nn.sigmoid(mean + white @ root.T)
 
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(0), 4)
-        compiled = jax.jit(lambda keys: jax.lax.map(chain, keys)).lower(keys).compile()
-        return timed(lambda: np.asarray(compiled(keys)))
+        keys = [jax.random.split(jax.random.key(key), 4) for key in _KEYS]
+        compiled = jax.jit(lambda keys: jax.lax.map(chain, keys)).lower(keys[0]).compile()
+        return [timed(lambda four=four: np.asarray(compiled(four)).swapaxes(2, 3)) for four in keys]
+
+
+def _score(runs: list[tuple[float, np.ndarray]]) -> dict[str, float]:
+    """Means over the keys. The tail ESS is that of falling below the 5% or the 95% quantile, whichever is less."""
+    rows = []
+    for seconds, p in runs:
+        ess, rhat = diagnose(p)
+        tail = min(diagnose(1.0 * (p <= edge))[0].min() for edge in np.quantile(p, [0.05, 0.95], axis=(0, 1)))
+        rows.append((seconds, ess.min(), tail, rhat.max()))
+    return dict(zip(("seconds", "ess", "tail", "rhat"), np.mean(rows, axis=0).tolist(), strict=True))
 
 
 def compare(n: int, draws: int, data: str | None = None) -> dict[str, Any]:
@@ -49,17 +62,15 @@ def compare(n: int, draws: int, data: str | None = None) -> dict[str, Any]:
         X, Y = real_data.read(data, "noaa_rain_1990")
         Y = Y[:, :30]
     model = jbgp.fit(X, Y, ar_order=1)
-    first = timed(lambda: jbgp.sample_posterior(model, 0))[0]
-    runs = [timed(lambda key=key: jbgp.sample_posterior(model, key)) for key in (1, 2, 3)]
-    seconds, p = _nuts(model, X, Y, draws)
-    ess, rhat = diagnose(p)
-    return {
-        "jbgp": {
-            "first": first,
-            "seconds": float(np.mean([seconds for seconds, _ in runs])),
-            "ess": float(np.mean([posterior.ess.min() for _, posterior in runs])),
-            "rhat": max(float(posterior.rhat.max()) for _, posterior in runs),
-        },
-        "nuts": {"seconds": seconds, "ess": float(ess.min()), "rhat": float(rhat.max())},
-        "largest_difference": float(np.abs(p.mean(axis=(0, 1)).T - runs[0][1].p.mean(axis=(0, 1))).max()),
-    }
+
+    def sample(key: int) -> np.ndarray:
+        return jbgp.sample_posterior(model, key, num_draws=draws, num_warmup=_WARMUPS[-1]).p
+
+    mean = sample(0).mean(axis=(0, 1))
+    found = {"jbgp": _score([timed(lambda key=key: sample(key)) for key in _KEYS]) | {"warmup": _WARMUPS[-1]}}
+    found["nuts"] = []
+    for warmup in _WARMUPS:
+        runs = _nuts(model, X, Y, warmup, draws)
+        difference = float(np.abs(runs[0][1].mean(axis=(0, 1)) - mean).max())
+        found["nuts"].append(_score(runs) | {"warmup": warmup, "largest_difference": difference})
+    return found

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.report import markdown
 
 _SIZES = ("small", "medium", "large")
+_SAMPLER_COLUMNS = (("seconds", ".3g"), ("ess", ".0f"), ("tail", ".0f"), ("rhat", ".3f"))
 
 
 def _total(runs: list[dict[str, Any]], name: str) -> float:
@@ -23,23 +24,58 @@ def _row(work: str, value: float, target: float, at_least: bool, unit: str = " Ã
     ]
 
 
-def _fit_targets(found: dict[str, Any]) -> list[list[str]]:
-    rows, (small, medium, large) = [], (found[size] for size in _SIZES)
-    for fits, targets in ((small, (15, 8)), (medium, (40, 20))):
-        for method, target in zip(("PQL", "Laplace"), targets, strict=True):
-            ratio = _total(fits["GPBoost exact"], "seconds") / _total(fits[f"jbgp {method}"], "seconds")
-            rows.append(_row(f"compiled {method} fit, n = {fits['n']}: speed over GPBoost exact", ratio, target, True))
-    for label, ours, theirs in (("", "first", "seconds"), (", imports included", "with_import", "with_import")):
-        ratio = _total(small["GPBoost exact"], theirs) / _total(small["jbgp PQL"], ours)
-        rows.append(_row(f"first fit in a new process, n = {small['n']}{label}: speed over GPBoost", ratio, 1, True))
-    ours, peers = large["jbgp PQL"][0], [large[f"GPBoost {name}"][0] for name in ("FITC", "Vecchia")]
-    faster = min(peers, key=lambda run: run["seconds"])
-    work = f"fit, n = {large['n']:,}"
-    ratio, bound = faster["seconds"] / ours["seconds"], "over " * faster.get("capped", False)
-    rows.append(_row(f"{work}: speed over GPBoost's faster approximation", ratio, 10, True, bound=bound))
+def _peers(fits: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    return {name: runs for name, runs in fits.items() if name.startswith("GPBoost")}
+
+
+def _fastest_accurate(fits: dict[str, Any]) -> str:
+    """GPBoost's fastest setting whose RMSPE is within 1% of its best."""
+    peers = _peers(fits)
+    best = min(_total(runs, "rmspe") for runs in peers.values())
+    accurate = [name for name, runs in peers.items() if _total(runs, "rmspe") <= 1.01 * best]
+    return min(accurate, key=lambda name: _total(peers[name], "seconds"))
+
+
+def _large_targets(large: dict[str, Any]) -> list[list[str]]:
+    """A stopped peer might have been as accurate, so its time counts, as a bound."""
+    ours, peers = large["jbgp Laplace"][0], [runs[0] for runs in _peers(large).values()]
+    work, rows = f"Laplace fit, n = {large['n']:,}", []
+    if rivals := [run for run in peers if run.get("capped") or run["rmspe"] <= 1.01 * ours["rmspe"]]:
+        fastest = min(rivals, key=lambda run: run["seconds"])
+        stopped = fastest.get("capped", False)
+        label = f"{work}: speed over GPBoost" + ", which was stopped unfinished" * stopped
+        rows.append(_row(label, round(fastest["seconds"] / ours["seconds"], 6), 10, True, bound="at least " * stopped))
     if errors := [run["rmspe"] for run in peers if "rmspe" in run]:
-        rows.append(_row(f"{work}: RMSPE over that of GPBoost's better one", ours["rmspe"] / min(errors), 1, False))
+        rows.append(_row(f"{work}: RMSPE over GPBoost's least", ours["rmspe"] / min(errors), 1, False))
     return [*rows, _row(f"{work}: peak memory", ours["peak_gib"], 4, False, " GiB")]
+
+
+def _fit_targets(found: dict[str, Any]) -> list[list[str]]:
+    """Laplace against Laplace. GPBoost has no PQL."""
+
+    def row(work: str, size: str, ours: str, theirs: str, target: float) -> list[str]:
+        fits, peer = found[size], _fastest_accurate(found[size])
+        ratio = _total(fits[peer], theirs) / _total(fits["jbgp Laplace"], ours)
+        return _row(f"{work}, n = {fits['n']}: speed over {peer}", ratio, target, True)
+
+    return [
+        row("compiled Laplace fit", "small", "seconds", "seconds", 25),
+        row("compiled Laplace fit", "medium", "seconds", "seconds", 25),
+        row("first Laplace fit in a new process", "small", "first", "seconds", 1),
+        row("the same with imports", "small", "with_import", "with_import", 1),
+        *_large_targets(found["large"]),
+    ]
+
+
+def _sampler_targets(samplers: dict[str, Any]) -> list[list[str]]:
+    """Each measure is set against the warm-up that is best for NUTS by that measure."""
+    rows = []
+    for name, run in samplers.items():
+        for label, measure, target in (("ESS", "ess", 10), ("tail ESS", "tail", 20)):
+            rate = max(nuts[measure] / nuts["seconds"] for nuts in run["nuts"])
+            ratio = run["jbgp"][measure] / run["jbgp"]["seconds"] / rate
+            rows.append(_row(f"least {label} a second, {name}: over NUTS", ratio, target if "GP" in name else 3, True))
+    return rows
 
 
 def _other_targets(found: dict[str, Any]) -> list[list[str]]:
@@ -47,9 +83,7 @@ def _other_targets(found: dict[str, Any]) -> list[list[str]]:
     dense = kernels["dense"]
     work = f"dense REML value and gradient, {dense['label']}: time over its Cholesky factorisations"
     rows = [_row(work, dense["seconds"] / dense["cholesky"], 3.5, False)]
-    for name, run in found["samplers"].items():
-        ratio = run["jbgp"]["ess"] / run["jbgp"]["seconds"] / (run["nuts"]["ess"] / run["nuts"]["seconds"])
-        rows.append(_row(f"least effective draws a second, {name}: over NUTS", ratio, 10 if "GP" in name else 3, True))
+    rows += _sampler_targets(found["samplers"])
     ratio = found["replicates"]["fifty"] / found["replicates"]["one"]
     rows.append(_row("fit, n = 60, 50 replicates: time over that of one", ratio, 2, False))
     work = f"predict {prediction['inputs']:,} inputs"
@@ -84,7 +118,7 @@ def _fit_rows(fits: dict[str, Any]) -> list[list[Any]]:
                     engine + (f", rank {runs[0]['rank']}" if runs[0].get("rank") else ""),
                     len(runs),
                     cell(runs, "first", ".3g"),
-                    "over " * capped + cell(runs, "seconds", ".3g"),
+                    "stopped at " * capped + cell(runs, "seconds", ".3g"),
                     cell(runs, "peak_gib", ".2f"),
                     cell(runs, "rmspe", ".4f") + "*" * (capped and "rmspe" in runs[0]),
                     cell(runs, "log_likelihood", ".2f"),
@@ -106,11 +140,11 @@ def tables(found: dict[str, Any]) -> dict[str, str]:
             [row for size in _SIZES for row in _fit_rows(found[size])],
         ),
         "speed-samplers": markdown(
-            ["data", "sampler", "seconds", "least ESS", "largest R-hat"],
+            ["data", "sampler", "warm-up", "seconds", "least ESS", "least tail ESS", "largest R-hat"],
             [
-                [name, label, f"{run[key]['seconds']:.3g}", f"{run[key]['ess']:.0f}", f"{run[key]['rhat']:.3f}"]
-                for name, run in found["samplers"].items()
-                for key, label in (("jbgp", "jbgp"), ("nuts", "NUTS"))
+                [name, label, run["warmup"], *(format(run[column], style) for column, style in _SAMPLER_COLUMNS)]
+                for name, runs in found["samplers"].items()
+                for label, run in (("jbgp", runs["jbgp"]), *(("NUTS", run) for run in runs["nuts"]))
             ],
         ),
         "speed-kernels": markdown(
