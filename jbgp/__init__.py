@@ -20,7 +20,7 @@ from jbgp._base.warnings import (
     RankWarning,
     SeparationWarning,
 )
-from jbgp._data.long_table import from_long
+from jbgp._data.long.from_long import from_long
 from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model

@@ -1,13 +1,16 @@
 """Space-filling designs for the first runs of a simulator."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.inputs import default_names, read_bounds
+from jbgp._data.bounds import input_axis, read_bounds
+from jbgp._data.containers import unpack
+from jbgp._data.inputs import default_names
 
 __all__ = ["maximin_latin_hypercube", "orthogonal_latin_hypercube"]
 
@@ -15,10 +18,12 @@ _SWAPS_PER_RUN = 100
 
 
 def _read_box(bounds: Any) -> np.ndarray:
-    if np.ndim(bounds) == 0:
+    if isinstance(bounds, Mapping):
+        return read_bounds(list(bounds.values()), list(map(str, bounds)), None, "bounds")
+    if (table := unpack(bounds, "bounds")).cells.ndim == 0:
         return np.tile([0.0, 1.0], (count("bounds", bounds), 1))
-    limits = np.atleast_2d(bounds)
-    return read_bounds(limits, default_names(len(limits)), np.zeros((len(limits), 2)), "bounds")
+    size = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1
+    return read_bounds(table, default_names(size), None, "bounds")
 
 
 def _crowding(unit: np.ndarray, rows: np.ndarray) -> float:
@@ -33,7 +38,7 @@ def maximin_latin_hypercube(key: Any, runs: int, bounds: Any) -> np.ndarray:
     Args:
         key: A JAX key or an integer seed.
         runs: The number of points.
-        bounds: The limits (d, 2), or the number of inputs for the unit box.
+        bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box.
     """
     limits, generator = _read_box(bounds), numpy_generator(key)
     unit = qmc.LatinHypercube(len(limits), rng=generator).random(count("runs", runs, 2))
@@ -52,7 +57,7 @@ def orthogonal_latin_hypercube(key: Any, runs: int, bounds: Any) -> np.ndarray:
     Args:
         key: A JAX key or an integer seed.
         runs: The square of a prime that is at least d − 1.
-        bounds: The limits (d, 2), or the number of inputs for the unit box.
+        bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box.
     """
     limits, side = _read_box(bounds), math.isqrt(count("runs", runs))
     candidates = range(max(2, len(limits) - 1), 2 * max(side, len(limits)) + 8)

@@ -9,9 +9,12 @@ from scipy.special import logit, ndtr
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
+from jbgp._analysis.sensitivity import read_box
 from jbgp._base.table import require
 from jbgp._data.arguments import count, instance
+from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices
+from jbgp._data.labels import check_step_order
 from jbgp._fitting.model import Model, check_model
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction
@@ -36,18 +39,11 @@ def _index(name: str, value: int, length: int) -> int:
     return value % length
 
 
-def _band(ax: Any, x: np.ndarray, prediction: Prediction, cells: Any, level: float) -> Any:
+def _band(ax: Any, x: np.ndarray, prediction: Prediction, cells: Any, level: float, apart: bool = False) -> Any:
     lower, upper = prediction.interval(level)
-    (line,) = ax.plot(x, prediction.mean[cells], label="predictive mean")
-    ax.fill_between(
-        x,
-        lower[cells],
-        upper[cells],
-        color=line.get_color(),
-        alpha=0.25,
-        linewidth=0,
-        label=f"{100 * level:g}% interval",
-    )
+    (line,) = ax.plot(x, prediction.mean[cells], "o" if apart else "-", label="predictive mean")
+    style = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g}% interval"}
+    (ax.vlines if apart else ax.fill_between)(x, lower[cells], upper[cells], linewidth=8 if apart else 0, **style)
     ax.set(ylabel="probability", ylim=(-0.03, 1.03))
     return ax
 
@@ -62,13 +58,16 @@ def over_input(
     posterior: Posterior | None = None,
     ax: Any = None,
 ) -> Any:
-    """The predictive mean and band along one input, with the others at `at` (d,), by default the box's centre."""
-    check_model(model)
-    (index,), scaling = column_indices([column], model.input_names, "column"), model._training.scaling
-    inputs = np.tile(scaling.center if at is None else model._training.read_inputs(at, "at")[0], (128, 1))
-    inputs[:, index] = np.linspace(scaling.bounds[index, 0], scaling.bounds[index, 1], len(inputs))
+    """The predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
+
+    A two-valued input is drawn at its two values, and by default is held at the lower.
+    """
+    region, (index,) = read_box(model, None), column_indices([column], model.input_names, "column")
+    held = region.at(np.array(0.5)) if at is None else model._training.read_inputs(at, "at").cells[0]
+    inputs = np.tile(held, (2 if region.two_valued[index] else 128, 1))
+    inputs[:, index] = np.linspace(region.limits[index, 0], region.limits[index, 1], len(inputs))
     prediction = predict(model, inputs, steps=count("step", step, 0) + 1, posterior=posterior)
-    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level)
+    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=region.two_valued[index])
     _plain(ax.set_xlabel(model.input_names[index]))
     ax.legend()
     return ax
@@ -80,9 +79,10 @@ def over_time(prediction: Prediction, row: int = 0, *, truth: Any = None, level:
     steps = np.arange(prediction.mean.shape[1])
     ax = _band(_axes(ax), steps, prediction, _index("row", row, len(prediction.mean)), level)
     if truth is not None:
-        if np.shape(truth) != steps.shape:
-            raise ValueError(f"truth has shape {np.shape(truth)}. Pass one row, of shape {steps.shape}.")
-        ax.plot(steps, truth, "o", color="black", markersize=3, label="truth")
+        if (truth := unpack(truth, "truth")).cells.shape != steps.shape:
+            raise ValueError(f"truth has shape {truth.cells.shape}. Pass one row, of shape {steps.shape}.")
+        check_step_order(truth.axes[0], "truth")
+        ax.plot(steps, truth.floats("truth"), "o", color="black", markersize=3, label="truth")
     ax.set_xlabel("step")
     ax.locator_params(axis="x", integer=True)
     ax.legend()
@@ -176,7 +176,11 @@ def main_effects(
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
     curves = table["probability"].reshape(len(names), -1)
-    lines = [ax.plot(np.linspace(0, 1, curves.shape[1]), curves[index])[0] for index in chosen]
+    two_valued, positions = read_box(model, None).two_valued, np.linspace(0, 1, curves.shape[1])
+    lines = [
+        ax.plot(*(([0, 1], curves[index, [0, -1]], "o") if two_valued[index] else (positions, curves[index])))[0]
+        for index in chosen
+    ]
     _plain(*ax.legend(lines, [names[index] for index in chosen]).get_texts())
     ax.set(xlabel="position in the input's range", ylabel="mean probability")
     return ax

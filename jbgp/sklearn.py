@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from jbgp._base.table import require
+from jbgp._data.containers import unpack
 from jbgp._data.inputs import is_constant
+from jbgp._data.labels import match
 from jbgp._fitting.fit import fit
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._prediction.predict import predict
@@ -69,7 +71,10 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any) -> "GPClassifier":
-        """Fit to inputs (n, d) and two labels (n,)."""
+        """Fit to inputs (n, d) and two labels (n,). If both have an index, y is matched to X by it."""
+        if hasattr(X, "axes") and hasattr(y, "iloc") and len(X) == len(y):
+            order = match(unpack(X, "X").axes[0], unpack(y, "y").axes[0], "The rows of y", "those of X")
+            y = y if order is None else y.iloc[order]
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":

@@ -11,7 +11,10 @@ from scipy.special import expit
 from support import X_NEW
 
 import jbgp
-from jbgp._base.precision import run
+from jbgp._analysis.calibration.calibrate import _compare
+from jbgp._analysis.calibration.discrepancy import Discrepancy
+from jbgp._analysis.calibration.field import read_field
+from jbgp._base.precision import float64, run
 from jbgp._data.cells import lagged
 from jbgp._prediction.latent import Emulator, error_covariance
 
@@ -158,6 +161,53 @@ def test_a_discrepancy_widens_the_interval_to_cover_a_biased_field(fitted):
         fitted, CONTROLS, Y, [2], method="bayes", key=0, discrepancy=True, num_chains=1, num_warmup=200
     )
     assert found.interval()[0] < 14 < found.interval()[1]
+
+
+def test_field_data_that_start_late_are_placed_by_start_or_by_labels(data):
+    X, Y = data
+    near = np.abs(X[:, 0] - 0.5) < 0.25
+    model, late = jbgp.fit(X, pd.DataFrame(Y, columns=range(1, 13)), ar_order=1), Y[near, 4:]
+    expected = jbgp.calibrate(model, X[near, 1], np.c_[np.full((len(late), 4), np.nan), late], [0])
+    units, times = np.indices(late.shape).reshape(2, -1)
+    table = pd.DataFrame({"unit": units, "time": times + 5, "x1": X[near, 1][units], "y": late.ravel()})
+    for arguments in (jbgp.from_long(table, start=1), (X[near, 1], pd.DataFrame(late, columns=range(5, 13)))):
+        assert_allclose(jbgp.calibrate(model, *arguments, [0]).estimate, expected.estimate)
+    with pytest.warns(jbgp.JbgpWarning) as caught:
+        notes = jbgp.calibrate(model, *jbgp.from_long(table), [0]).notes
+    assert "assumed to be steps 1 to 8" in notes[0] and "start=" in notes[0] and str(caught[0].message) == notes[0]
+
+
+@pytest.mark.filterwarnings("ignore::jbgp.IdentifiabilityWarning")
+def test_one_field_series_may_be_flat(model, data):
+    series = data[1][0]
+    flat, row = (jbgp.calibrate(model, None, y, [0, 1], starts=2) for y in (series, series[None]))
+    assert_allclose([flat.estimate, flat.stderr], [row.estimate, row.stderr])
+    with pytest.raises(ValueError, match=r"one series of 7 steps.*\(1, 7\).*7 runs of one step.*\(7, 1\)"):
+        jbgp.calibrate(model, None, series[:7], [0, 1])
+
+
+def test_field_inputs_outside_the_box_are_named(fitted, observed):
+    moved = CONTROLS.copy()
+    moved[0, 1] = 1.5
+    with pytest.warns(jbgp.JbgpWarning, match=r"extrapolation: tilt reaches 1\.5"):
+        assert "extrapolation" in jbgp.calibrate(fitted, moved, observed, [2]).notes[0]
+
+
+def test_the_discrepancys_coordinates_keep_its_prior(fitted, observed):
+    """Whatever the linearisation, `errors` and their density must describe level + size · features @ shape."""
+    with float64():
+        comparison = _compare(fitted, read_field(fitted._training, CONTROLS, observed, None, (2,)), (2,), True)
+        term = Discrepancy.near(comparison, np.array([0.1]), 0.5)
+        count, constants = 1 + len(term.information), []
+        for seed, size in enumerate((0.05, 0.4, 2.0)):
+            generator = np.random.default_rng(seed)
+            logit, errors = generator.normal(size=term.weights.shape), generator.normal(size=count)
+            design = np.c_[np.full(25, 0.5), size * term.features]
+            offsets, density = term.offsets(logit, size, errors)
+            white = np.linalg.pinv(design) @ offsets
+            jacobian = np.linalg.pinv(design) @ jax.jacfwd(term.offsets, 2)(logit, size, errors)[0]
+            constants.append(density + white @ white / 2 - np.linalg.slogdet(jacobian)[1])
+    assert_allclose(constants, constants[0], atol=1e-6)
 
 
 def test_the_likelihood_fits_in_a_users_numpyro_model(fitted, observed, result):

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -68,3 +70,61 @@ def test_replicates_are_numbered_within_each_unit():
 def test_faults_are_named(frame, columns, options, message):
     with pytest.raises(ValueError, match=message):
         jbgp.from_long(frame(columns), **options)
+
+
+CLEAN = pd.DataFrame({"unit": np.repeat(["well a", "well b"], 3), "time": [1, 2, 3] * 2, "x": np.repeat([0.3, 2], 3)})
+CLEAN["y"] = [0, 1, 1, 1, np.nan, 0]
+TYPED = {
+    "spaces in a label": CLEAN.assign(unit=["well a ", " well a", "well\u00a0a", *["well b"] * 3]),
+    "an empty row": CLEAN.reindex([0, 1, 9, 2, 3, 4, 5, 8]),
+    "an empty column": CLEAN.assign(**{"Unnamed: 4": np.nan, "notes": " "}),
+    "header case and spaces": CLEAN.rename(columns=lambda name: f" {name.upper()}"),
+    "a saved index": pd.read_csv(io.StringIO(CLEAN.to_csv())),
+    "a reset index": CLEAN.reset_index(),
+    "rounding in an input": CLEAN.assign(x=[0.3, 0.1 + 0.2, 0.3, 2, 2, 2]),
+    "numbers as text": CLEAN.assign(x=[" 0.3"] * 3 + ["2"] * 3, y=["0", "1 ", "TRUE", "1.0", " ", "false"]),
+    "mixed labels": CLEAN.assign(unit=[1, "1", 1, "b", "b", "b"]),
+}
+
+
+@pytest.mark.parametrize("name", TYPED)
+def test_typed_tables_give_the_clean_result(name):
+    text = TYPED[name].to_csv(index=False)
+    for frame in (TYPED[name], pd.read_csv(io.StringIO(text)), pl.read_csv(io.StringIO(text))):
+        X, Y = jbgp.from_long(frame)
+        assert_array_equal(X.to_numpy(), [[0.3], [2]])
+        assert_array_equal(Y, CLEAN.y.to_numpy().reshape(2, 3))
+
+
+def test_keys_may_be_in_the_index():
+    assert_array_equal(jbgp.from_long(CLEAN.set_index(["unit", "time"]))[1], jbgp.from_long(CLEAN)[1])
+
+
+def test_a_saved_index_is_no_input_even_with_one_step():
+    first = CLEAN[CLEAN.time == 1]
+    assert list(jbgp.from_long(pd.read_csv(io.StringIO(first.to_csv())))[0]) == ["x"]
+    assert list(jbgp.from_long(first.assign(index=[7, 3], X=[1, 2]))[0]) == ["x", "index", "X"]
+
+
+def test_labels_that_differ_in_case_are_one_unit_unless_their_rows_conflict():
+    with pytest.warns(jbgp.JbgpWarning, match="'Well A', 'well a'.*taken as one"):
+        assert jbgp.from_long(CLEAN.assign(unit=["Well A", *CLEAN.unit[1:]]))[1].shape == (2, 3)
+    assert jbgp.from_long(CLEAN.assign(unit=list("aaaAAA")))[1].shape == (2, 3)
+    with pytest.warns(jbgp.JbgpWarning, match="kept apart"):
+        assert jbgp.from_long(CLEAN.assign(unit=["a"] * 3 + ["a "] * 3))[1].shape == (2, 3)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_labels_come_back_on_request(frame):
+    X, Y, labels = jbgp.from_long(frame(table(unit=["s2", "s10", "s10", "s2", "s10"])), return_labels=True)
+    assert labels == {"unit": ["s10", "s2"], "time": [1, 2, None, 4]} and list(X["dose"]) == [1, 2]
+    assert_array_equal(Y, EXPECTED)
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+@pytest.mark.parametrize("responses", [("1", "0", "ND"), ("1", "1", "lost"), ("yes", "no", "ND")])
+def test_the_advice_for_a_missing_code_is_to_make_it_missing(read, responses):
+    text = "unit,time,x,y\n" + "".join(f"a,{step},1,{y}\n" for step, y in enumerate(responses))
+    with pytest.raises(ValueError, match=f"If '{responses[-1]}' means not observed, make it missing") as caught:
+        jbgp.from_long(read(io.StringIO(text)))
+    assert "==" not in str(caught.value)

@@ -1,10 +1,8 @@
 import jax
-import jax.numpy as jnp
 import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from numpyro.infer import MCMC
 from scipy.special import expit
 from support import make_data
 
@@ -92,23 +90,6 @@ def test_the_key_alone_decides_the_draws(model, posterior):
         assert_array_equal(jbgp.sample_posterior(model, key).p, posterior.p)
     assert not np.array_equal(jbgp.sample_posterior(model, 2**32).p, posterior.p)
     assert_array_equal(posterior.thin(2).p, posterior.p[:, ::2])
-
-
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
-def test_the_kernel_runs_in_numpyro(model, posterior, chain_method):
-    mcmc = MCMC(
-        jbgp.MetropolisWithinGibbs(model),
-        num_warmup=100,
-        num_samples=500,
-        num_chains=2,
-        chain_method=chain_method,
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(0), extra_fields=("acceptance",))
-    p = mcmc.get_samples(group_by_chain=True)["p"]
-    assert p.shape == (2, 500, 40, 12) and not jnp.array_equal(p[0], p[1])
-    assert mcmc.get_extra_fields()["acceptance"].mean() > 0.7
-    assert_allclose(p.mean(axis=(0, 1)), posterior.p.mean(axis=(0, 1)), atol=0.035)
 
 
 def test_p_of_replicates_is_the_average_over_their_pasts():

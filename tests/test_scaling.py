@@ -146,6 +146,72 @@ def test_three_virtual_devices_match_one():
     assert run_script(start + MESH_CHECK, JAX_NUM_CPU_DEVICES="3").split() == ["3"]
 
 
+USERS_MESH = """
+import jax, jbgp, numpy as np, support
+from jax.sharding import NamedSharding, PartitionSpec as P
+from numpy.testing import assert_allclose
+
+mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+X, Y = support.make_data(1, n=12, steps=4, persistent=1.5)
+fixed = {"variance": 1.0, "theta": 0.2, "persistent_variance": 1.0, "persistent_theta": 0.1}
+
+def fit(**options):
+    return jbgp.fit(X, Y, ar_order=1, persistent=True, fixed=fixed, **options)
+
+model = fit()
+"""
+
+
+@pytest.mark.slow
+def test_concrete_calls_ignore_an_ambient_mesh():
+    script = """
+def work(**options):
+    key, fitted = jax.random.key(0), fit(**options)
+    split = jax.device_put(X.astype(np.float32), NamedSharding(mesh, P("rows")))
+    return (
+        jbgp.sample_posterior(fitted, key, **options).p,
+        jbgp.predict(fitted, split).quantile(0.1),
+        jbgp.emulate(fitted, X, key, 3).p,
+        jbgp.predictive_check(fitted, key, 20)["expected"],
+        jbgp.calibrate(fitted, X[:, 1], Y, [0], starts=1).estimate,
+    )
+
+expected = work()
+with jax.set_mesh(mesh):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), work(mesh=mesh), expected)
+print("agree")
+"""
+    assert run_script(USERS_MESH + script, JAX_NUM_CPU_DEVICES="2").split() == ["agree"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["shard_map", "explicit", "explicit with set_mesh"])
+def test_traced_calls_work_on_a_users_sharded_rows(mode):
+    script = """
+import contextlib, sys
+
+def by_row(x, y):
+    free = jbgp.predict(model, x)
+    slope = jax.grad(lambda x: jbgp.log_likelihood(model, x, y) + jbgp.predict(model, x).quantile(0.2).sum())(x)
+    return free.mean, free.interval()[0], jbgp.predict(model, x, y).variance, jbgp.memory_effect(model, x), slope
+
+def jointly(x, y):
+    return jbgp.condition(model, X=x, Y=y, append=True).coef, jbgp.emulate(model, x, 0, 2).p.ravel()
+
+def both(x, y):
+    return by_row(x, y), jointly(x, y)
+
+rows, shards = jax.device_put((X, Y), NamedSharding(mesh, P("rows"))), sys.argv[1] == "shard_map"
+plain = jax.jit(both)
+expected = [plain(x, y) for x, y in zip(*(np.split(part, 1 + shards) for part in (X, Y)))]
+with jax.set_mesh(mesh) if "set_mesh" in sys.argv[1] else contextlib.nullcontext():
+    found = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")) if shards else both)(*rows)
+jax.tree.map(lambda a, *b: assert_allclose(a, np.concatenate(b), atol=1e-4), found, *expected)
+print(found[0][0].sharding.spec[0])
+"""
+    assert run_script(USERS_MESH + script, mode, JAX_NUM_CPU_DEVICES="2").split() == ["rows"]
+
+
 def test_two_processes_on_loopback_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -53,6 +54,17 @@ def test_the_version_1_fixtures_still_open():
     assert_allclose(jbgp.predict(model, X_NEW).mean, expected["mean"], rtol=1e-9)
     assert_allclose(jbgp.predict(model, X_NEW, posterior=posterior).mean, expected["sampled_mean"], rtol=1e-7)
     assert_allclose(jbgp.condition(model).coef, model.coef, atol=1e-5)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="other systems have no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(tmp_path, model, mode):
+    (path := tmp_path / "model").touch()
+    usual = path.stat().st_mode
+    path.chmod(mode)
+    jbgp.save(model, path)
+    jbgp.save(model, tmp_path / "new")
+    assert path.stat().st_mode & 0o777 == mode and (tmp_path / "new").stat().st_mode == usual
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, model):

@@ -15,7 +15,17 @@ from benchmarks.report import DOCS, RUNS, update_docs
 from benchmarks.reproduce import figures
 from benchmarks.reproduce.common import Row, Settings
 
-STUDIES = ("estimation", "intervals", "friedman", "persistence", "agreement", "held_out", "calibration", "adhesion")
+STUDIES = (
+    "estimation",
+    "intervals",
+    "friedman",
+    "persistence",
+    "agreement",
+    "held_out",
+    "calibration",
+    "adhesion",
+    "single_precision",
+)
 
 
 def _finished(log: Path) -> dict[str, Row]:

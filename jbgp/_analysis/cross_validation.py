@@ -9,7 +9,6 @@ from jbgp._analysis.scoring import mean_scores
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, check_model
 from jbgp._prediction.predict import predict
@@ -56,8 +55,7 @@ def cross_validate(model: Model, key: Any, folds: int = 10, progress: bool | Non
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            training = assemble(whole.inputs, responses.keep(~out), whole.scaling, whole.terms, whole.column_names)
-            fitted = estimate(training, options)
+            fitted = estimate(whole.with_cells(responses.keep(~out), whole.terms), options)
             for replicate in range(series.shape[1]):
                 p[out, replicate] = predict(fitted, whole.inputs, series[:, replicate]).mean[out]
             found = mean_scores(responses.successes[out], responses.trials[out], p[out])

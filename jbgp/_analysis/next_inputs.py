@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbgp._analysis.points import spread_points
 from jbgp._analysis.sensitivity import read_box
-from jbgp._base.memory import require_memory
+from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import count as checked_count
@@ -54,15 +53,23 @@ def next_inputs(model: Model, count: int = 1, *, candidates: Any = None, box: An
     Args:
         model: A fitted model.
         count: How many inputs to choose.
-        candidates: Inputs to choose from. By default, 1,024 Sobol points in the box.
+        candidates: Inputs to choose from. By default, 1,024 Sobol points in the box, where a two-valued input
+            keeps its two values.
         box: The limits of the default candidates, as in `fit`.
     """
-    bounds, training = read_box(model, box), model._training
-    pool = spread_points(bounds, _CANDIDATES) if candidates is None else training.read_inputs(candidates, "candidates")
+    region, training = read_box(model, box), model._training
+    if candidates is not None:
+        pool = training.read_inputs(candidates, "candidates").cells
+    elif region.two_valued.all():
+        corners = np.unique(region.spread(_CANDIDATES), axis=0)
+        pool = np.repeat(corners, min(checked_count("count", count), -(-_CANDIDATES // len(corners))), axis=0)
+    else:
+        pool = region.spread(_CANDIDATES)
     if checked_count("count", count) > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
     check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
-    require_memory(48.0 * len(pool) ** 2, f"Comparing {len(pool)} candidates", "Pass fewer candidates.")
+    limit = min(host_bytes(), device_bytes())
+    require_memory(48.0 * len(pool) ** 2, limit, f"Comparing {len(pool)} candidates", "Pass fewer candidates.")
     variance, weight, own, common = map(np.array, run(_uncertainty, Emulator.of(model), training.scaling(pool)))
     series = training.responses.trials.sum(axis=1).mean()
     tiny = np.finfo(float).eps

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbgp._data.arguments import probability
-from jbgp._data.arrays import to_floats
+from jbgp._data.containers import unpack_pair
 from jbgp._data.responses import read_responses
 
 
@@ -27,10 +27,11 @@ def mean_scores(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, thresh
 
 def read_pair(y: Any, p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Successes, trials and probabilities, flat."""
-    p = probability("p", to_floats(p, "p")[0], closed=True)
-    if np.shape(y) != p.shape:
-        raise ValueError(f"y has shape {np.shape(y)}, but p has shape {p.shape}. Pass one p for each response.")
-    responses = read_responses(y, p.shape, name="y")
+    y, p = unpack_pair(y, p, ("y", "p"))
+    p = probability("p", p.floats("p"), closed=True)
+    if y.cells.shape != p.shape:
+        raise ValueError(f"y has shape {y.cells.shape}, but p has shape {p.shape}. Pass one p for each response.")
+    responses = read_responses(y.cells, p.shape, name="y")
     return responses.successes.ravel(), responses.trials.ravel(), p.ravel()
 
 
@@ -50,7 +51,8 @@ def scores(y: Any, p: Any, threshold: float = 0.5) -> dict[str, float]:
 
 def rmspe(truth: Any, p: Any) -> float:
     """The root mean squared difference between true probabilities and predicted ones, `p`."""
-    truth, p = (probability(name, to_floats(v, name)[0], closed=True) for name, v in (("truth", truth), ("p", p)))
+    truth, p = unpack_pair(truth, p, ("truth", "p"))
+    truth, p = probability("truth", truth.floats("truth"), closed=True), probability("p", p.floats("p"), closed=True)
     if truth.shape != p.shape:
         raise ValueError(f"truth has shape {truth.shape}, but p has shape {p.shape}. Pass equal shapes.")
     return float(np.sqrt(np.mean((truth - p) ** 2)))

@@ -10,7 +10,6 @@ from scipy.special import chdtrc
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._data.arguments import choice, count, probability
-from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, check_model
 from jbgp._fitting.options import Options
@@ -40,8 +39,7 @@ def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[st
 
 def _refit(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
     old = model._training
-    terms = options.terms(old.names)
-    return estimate(assemble(old.inputs, old.responses, old.scaling, terms, old.column_names, needed_lags), options)
+    return estimate(old.with_cells(old.responses, options.terms(old.names), needed_lags), options)
 
 
 def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbgp._analysis.points import spread_points
 from jbgp._base.precision import numerics
 from jbgp._base.pytree import Array
 from jbgp._base.table import Table
 from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.inputs import read_bounds
+from jbgp._data.bounds import read_bounds
+from jbgp._data.box import Box
 from jbgp._fitting.model import Model, check_model
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
@@ -20,9 +20,11 @@ from jbgp._prediction.latent import Emulator, gaussian_latent
 from jbgp._prediction.predict import predict, scratch_per_row
 
 
-def read_box(model: Model, box: Any) -> np.ndarray:
+def read_box(model: Model, box: Any) -> Box:
     check_model(model)
-    return read_bounds(box, model.input_names, model._training.scaling.bounds, "box")
+    training = model._training
+    limits = read_bounds(box, training.names, training.scaling.bounds, "box", training.columns)
+    return Box.over(limits, training.inputs)
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
@@ -51,13 +53,14 @@ def main_effects(
         num_samples: The least number of Sobol points to average over.
 
     Returns:
-        A table of `input`, `value` and `probability`, with `num_values` rows for each input.
+        A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
+        two-valued input repeat its two values.
     """
-    bounds = read_box(model, box)
-    others = spread_points(bounds, count("num_samples", num_samples))
-    values = np.linspace(bounds[:, 0], bounds[:, 1], count("num_values", num_values, 2), axis=1)
-    inputs = np.where(np.eye(len(bounds), dtype=bool)[:, None, None], values[:, :, None, None], others)
-    curves = _probability(model, inputs.reshape(-1, len(bounds)), step).reshape(values.size, -1).mean(axis=1)
+    region = read_box(model, box)
+    others = region.spread(count("num_samples", num_samples))
+    values = region.at(np.linspace(0, 1, count("num_values", num_values, 2))[:, None]).T
+    inputs = np.where(np.eye(len(values), dtype=bool)[:, None, None], values[:, :, None, None], others)
+    curves = _probability(model, inputs.reshape(-1, len(values)), step).reshape(values.size, -1).mean(axis=1)
     return Table(
         {"input": np.repeat(model.input_names, num_values).tolist(), "value": values.ravel(), "probability": curves}
     )
@@ -68,7 +71,8 @@ def sobol_indices(
 ) -> Table:
     """The shares of the variance of the emulated probability, for independent inputs uniform on the box.
 
-    They describe the predictive mean, and leave out the emulator's uncertainty.
+    They describe the predictive mean, and leave out the emulator's uncertainty. An input with two values in the
+    training data takes each half the time.
 
     Args:
         model: A fitted model.
@@ -82,11 +86,11 @@ def sobol_indices(
     """
     from scipy import stats
 
-    bounds = read_box(model, box)
+    region = read_box(model, box)
     found = stats.sobol_indices(
-        func=lambda columns: _probability(model, columns.T, step)[None],
+        func=lambda shares: _probability(model, region.at(shares.T), step)[None],
         n=2 ** (count("num_samples", num_samples, 2) - 1).bit_length(),
-        dists=[stats.uniform(lower, upper - lower) for lower, upper in bounds],
+        dists=[stats.uniform()] * len(region.limits),
         rng=numpy_generator(key),
     )
     return Table(
@@ -118,5 +122,6 @@ def memory_effect(model: Model, X_new: Any, *, step: int | None = None) -> Array
     check_model(model)
     if model._training.terms.order == 0:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
-    inputs, steps = model._training.scaling(model._training.read_inputs(X_new)), _steps_needed(model, step)
-    return _at_step(map_rows(_memory, Emulator.of(model), inputs, scratch_per_row(model, steps, 2), steps=steps), step)
+    inputs, steps = model._training.scaling(model._training.read_inputs(X_new).cells), _steps_needed(model, step)
+    per_row = scratch_per_row(model, steps, 2)
+    return _at_step(map_rows(_memory, Emulator.of(model, inputs), inputs, per_row, steps=steps), step)

@@ -1,34 +1,69 @@
 """Refuse work that cannot fit in memory before it starts."""
 
 import contextlib
+import ctypes
 import math
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import jax
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def available_bytes() -> float:
-    """The device's memory: `JBGP_MEMORY_GIB` if set, else the accelerator's, container's or machine's."""
-    if stated := os.environ.get("JBGP_MEMORY_GIB"):
-        try:
+def _stated() -> float | None:
+    if not (stated := os.environ.get("JBGP_MEMORY_GIB")):
+        return None
+    with contextlib.suppress(ValueError):
+        if float(stated) > 0:
             return float(stated) * 2**30
-        except ValueError:
-            raise ValueError(f"JBGP_MEMORY_GIB={stated!r} is not a number. Set it to, say, 16.") from None
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    raise ValueError(f"JBGP_MEMORY_GIB={stated!r} is not a positive number. Set it to, say, 16.")
+
+
+def _physical_bytes() -> float:
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is eight 64-bit words: the first starts with its own length, and the second is the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)) else math.inf
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
 
 
-def require_memory(needed: float, work: str, remedy: str) -> None:
-    """Raise `MemoryError` if `needed` bytes exceed what there is."""
-    if needed > (limit := available_bytes()):
+def _group_limits() -> Iterator[int]:
+    """Those of this process's control group and all above it. A container sets the root's, and Slurm a job's."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, group in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for level in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((_GROUP_ROOT / controller / level / name).read_text())
+
+
+def host_bytes() -> float:
+    """`JBGP_MEMORY_GIB` if set, else the least of the machine's memory and the limits on this process."""
+    return _stated() or min([_physical_bytes(), *_group_limits()])
+
+
+def device_bytes(mesh: jax.sharding.Mesh | None = None) -> float:
+    """The memory of each device that the work runs on. The CPU devices of one process share the host's."""
+    default = jax.default_device.value
+    if mesh is not None:
+        devices = list(mesh.local_devices)
+    else:
+        devices = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
+    shared = host_bytes() / len(devices)
+    return _stated() or min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices)
+
+
+def require_memory(needed: float, limit: float, work: str, remedy: str) -> None:
+    """Raise `MemoryError` if `needed` bytes exceed `limit`, which is `host_bytes` or `device_bytes`."""
+    if needed > limit:
         raise MemoryError(
             f"{work} needs about {needed / 2**30:.3g} GiB, and there are {limit / 2**30:.3g} GiB. {remedy}"
         )

@@ -1,6 +1,7 @@
 """Run concrete calls in float64 and traced calls in the caller's precision, with no global change."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbgp._base.meshes import no_ambient_mesh, varying_like, with_automatic_axes
 from jbgp._base.pytree import read_only
 
 T = TypeVar("T")
@@ -30,7 +32,10 @@ def namespace(*trees: Any) -> Any:
 
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
-    """The promotion rules and product precision that the kernels assume. Also a decorator."""
+    """The promotion rules and product precision that the kernels assume. Also a decorator.
+
+    A custom derivative rule needs its own, since JAX may trace it after the call has returned.
+    """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -42,7 +47,7 @@ def numerics() -> Iterator[None]:
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """The scope for eager work. Opened inside a user's `grad`, it would cause a dtype error."""
-    with jax.enable_x64(True), numerics():
+    with jax.enable_x64(True), numerics(), no_ambient_mesh():
         yield
 
 
@@ -69,10 +74,11 @@ def _as_default_float(tree: T) -> T:
     return jax.tree.map(cast, fresh(tree))
 
 
-def run(kernel: Callable[..., T], *arrays: Any, **settings: Any) -> T:
-    """Call a jitted kernel under the precision rule."""
+def run(kernel: Callable[..., T], *arrays: Any, rows: Any = None, **settings: Any) -> T:
+    """Call a jitted kernel under the precision rule. Its results are split over devices as `rows` are."""
     if is_traced(arrays):
         with numerics():
-            return kernel(*_as_default_float(arrays), **settings)
+            arrays = varying_like(_as_default_float(arrays), arrays)
+            return with_automatic_axes(functools.partial(kernel, **settings), arrays, rows)(*arrays)
     with float64():
         return to_numpy(kernel(*_as_default_float(arrays), **settings))

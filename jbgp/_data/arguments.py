@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbgp._base.precision import has_tracer, is_traced
+from jbgp._base.meshes import no_ambient_mesh
+from jbgp._base.precision import has_tracer, is_traced, namespace
 from jbgp._base.pytree import Array
 
 
@@ -49,10 +50,14 @@ def random_key(key: Any) -> jax.Array:
         key = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and shape == ():
-        return key
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
-    raise TypeError(f"key={key!r} is not one JAX key. Pass jax.random.key(0) or an integer seed.")
+        words, kind = jax.random.key_data(key), jax.random.key_impl(key)
+    elif dtype == np.uint32 and shape == (2,):
+        words, kind = key, "threefry2x32"
+    else:
+        raise TypeError(f"key={key!r} is not one JAX key. Pass jax.random.key(0) or an integer seed.")
+    # A key made under jax.set_mesh would tie the work to that mesh's devices.
+    with no_ambient_mesh():
+        return jax.random.wrap_key_data(namespace(words).asarray(words), impl=kind)
 
 
 def numpy_generator(key: Any) -> np.random.Generator:

@@ -1,15 +1,16 @@
-"""Read and check X."""
+"""Read and check X, and anything else that has one entry for each input."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.pytree import Array
+from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.containers import Labelled, unpack
+from jbgp._data.labels import Axis, find_label, match
 
 
 def default_names(count: int) -> tuple[str, ...]:
@@ -21,26 +22,32 @@ def describe(names: Sequence[str], index: int) -> str:
     return f"column {index} ({names[index]!r})"
 
 
-def _read(value: Any, name: str) -> tuple[Array, tuple[str, ...] | None]:
+def _require_rows(table: Labelled, name: str) -> None:
+    if table.cells.ndim not in (1, 2) or len(table.cells) == 0:
+        raise ValueError(f"{name} has shape {table.cells.shape}. Pass one row for each input setting: (n, d).")
+
+
+def _as_column(table: Labelled) -> Labelled:
+    titled = isinstance(table.title, str) and table.title != ""
+    return Labelled(table.cells[:, None], (table.axes[0], Axis([table.title] * titled)))
+
+
+def _finite_numbers(table: Labelled, names: Sequence[str], name: str) -> Labelled:
     try:
-        array, names = to_floats(value, name)
+        array = to_floats(table.cells)
     except NotNumericError as error:
+        column = table.axes[1].labels[error.column] if table.axes[1].labels else error.column
         raise ValueError(
-            f"{name} column {error.column!r} holds values that are not numbers: {listing(error.values)}. "
+            f"{name} column {column!r} holds values that are not numbers: {listing(error.values)}. "
             "Convert it to numbers, code each category as a 0/1 column, or leave it out."
         ) from None
-    if array.ndim not in (1, 2) or array.shape[0] == 0:
-        raise ValueError(f"{name} has shape {array.shape}. Pass one row for each input setting: (n, d).")
-    return array, names
-
-
-def _require_finite(array: Array, names: Sequence[str], name: str) -> None:
     if not has_tracer(array) and not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(
             f"{name} {describe(names, column)} holds {array[row, column]} in row {row}. Inputs cannot be "
             "NaN, missing or infinite: fill the value in, or drop the row."
         )
+    return Labelled(array, table.axes)
 
 
 def is_constant(array: np.ndarray) -> np.ndarray:
@@ -48,52 +55,74 @@ def is_constant(array: np.ndarray) -> np.ndarray:
     return np.ptp(array, axis=0) <= 4 * np.spacing(np.abs(array).max(axis=0))
 
 
-def read_training_inputs(value: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None]:
     """X as (n, d), and its column names if it has any."""
-    array, names = _read(value, "X")
-    array = array.reshape(len(array), -1)
-    if array.shape[1] == 0:
-        raise ValueError(f"X has shape {array.shape}, with no columns. Pass at least one input.")
-    labels = names or default_names(array.shape[1])
-    _require_finite(array, labels, "X")
-    for column in np.flatnonzero(is_constant(array)).tolist():
+    _require_rows(table := unpack(value, "X"), "X")
+    table = _as_column(table) if table.cells.ndim == 1 else table
+    if table.cells.shape[1] == 0:
+        raise ValueError(f"X has shape {table.cells.shape}, with no columns. Pass at least one input.")
+    names = tuple(map(str, table.axes[1].labels)) if table.axes[1].has_text else None
+    labels = names or default_names(table.cells.shape[1])
+    table = _finite_numbers(table, labels, "X")
+    for column in np.flatnonzero(is_constant(table.cells)).tolist():
         raise ValueError(
-            f"X {describe(labels, column)} is constant at {array[0, column]:g}, so its effect cannot be "
+            f"X {describe(labels, column)} is constant at {table.cells[0, column]:g}, so its effect cannot be "
             "estimated. Remove it; the model has its own intercept."
         )
-    return array, names
+    return table, names
 
 
-def read_new_inputs(value: Any, names: Sequence[str], by_name: bool, name: str = "X_new") -> Array:
-    """Inputs as (n, len(names)). A frame is matched by name if the model was fitted to one."""
-    frame = nw.from_native(value, pass_through=True)
-    if by_name and isinstance(frame, nw.DataFrame) and any(isinstance(c, str) for c in frame.columns):
-        labels = {str(label): label for label in frame.columns}
-        if absent := [label for label in names if label not in labels]:
+def find_inputs(axis: Axis, names: Sequence[str], trained: Axis) -> list[int] | None:
+    """Where every input stands along `axis`: by its name, or by the label of its training column."""
+    if axis.has_text and None not in (found := axis.find(names)):
+        return found  # type: ignore[return-value]
+    return trained.positions_in(axis) if trained.labelled else None
+
+
+def in_input_order(table: Labelled, names: Sequence[str], trained: Axis, name: str) -> Labelled:
+    """With the inputs along the last axis, in the order of `names`; others that are labelled are left out."""
+    for axis in reversed(range(len(table.axes))):
+        if order := find_inputs(table.axes[axis], names, trained):
+            return table.take(axis, order).move(axis, -1)
+    last = table.axes[-1] if table.axes else Axis()
+    if last.has_text and tuple(names) != default_names(len(names)) and trained.labelled:
+        absent = [wanted for wanted, place in zip(names, last.find(names), strict=True) if place is None]
+        if table.cells.ndim > 1 or len(absent) < len(names):
             raise ValueError(
-                f"{name} has columns {list(labels)}, but the model needs {list(names)}. "
+                f"{name} has columns {list(map(str, last.labels))}, but the model needs {list(names)}. "
                 f"Add or rename {listing(absent)}."
             )
-        value = frame[:, [list(labels).index(label) for label in names]].to_native()
-    array, _ = _read(value, name)
-    shape = array.shape
-    if array.ndim == 1:
-        array = array[:, None] if len(names) == 1 else array[None, :]
-    if array.shape[1] != len(names):
+    if last.labelled and len(last.labels) == len(names) and (trained.labelled or not last.has_text):
+        match(trained, last, f"The entries of {name}", f"the inputs {listing(names)}")
+    return table
+
+
+def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str = "X_new") -> Labelled:
+    """Inputs as (n, len(names)). `trained` has the labels of the training columns."""
+    _require_rows(table := unpack(value, name), name)
+    shape = table.cells.shape
+    if len(shape) == 1 and len(names) == 1 and not (table.axes[0].has_text and table.axes[0].find(names) != [None]):
+        table = _as_column(table)
+        if table.axes[1].labelled and trained.labelled and not find_inputs(table.axes[1], names, trained):
+            message = f"{name} is named {table.axes[1].labels[0]!r}, and was taken as the input {names[0]!r}."
+            warn(f"{message} If that is right, rename it or pass a plain array.", JbgpWarning)
+    else:
+        table = in_input_order(table, names, trained, name)
+        table = table.as_row() if len(shape) == 1 else table
+    if table.cells.shape[1] != len(names):
         raise ValueError(
             f"{name} has shape {shape}, but the model needs {len(names)} columns ({', '.join(names)}). "
             f"Pass shape (n, {len(names)})."
         )
-    _require_finite(array, names, name)
-    return array
+    return _finite_numbers(table, names, name)
 
 
 def column_indices(columns: Any, names: Sequence[str], name: str) -> tuple[int, ...]:
     """Positions of columns given by index or by name."""
     found = []
     for column in [columns] if isinstance(columns, str | numbers.Integral) else list(columns):
-        if isinstance(column, str) and column in names:
-            found.append(names.index(column))
+        if isinstance(column, str) and (index := find_label(column, names)) is not None:
+            found.append(index)
         elif isinstance(column, numbers.Integral) and -len(names) <= int(column) < len(names):
             found.append(int(column) % len(names))
         else:
@@ -104,23 +133,3 @@ def column_indices(columns: Any, names: Sequence[str], name: str) -> tuple[int, 
     if not found or len(set(found)) < len(found):
         raise ValueError(f"{name}={columns!r} is empty or repeats an input. Name each input once.")
     return tuple(found)
-
-
-def read_bounds(value: Any, names: Sequence[str], default: np.ndarray, name: str) -> np.ndarray:
-    """(d, 2) lower and upper limits: from one pair, a pair for each input, or a mapping from names."""
-    bounds = np.array(default, dtype=float)
-    try:
-        if isinstance(value, Mapping):
-            for label, pair in value.items():
-                bounds[column_indices([label], names, name)[0]] = pair
-        elif value is not None:
-            if np.shape(value) not in ((2,), bounds.shape):
-                raise ValueError(f"its shape is {np.shape(value)}, not {bounds.shape}")
-            bounds[:] = value
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} must give (lower, upper) for each of {list(names)}: {error}") from None
-    for column in np.flatnonzero(~(np.isfinite(bounds).all(axis=1) & (bounds[:, 0] < bounds[:, 1]))).tolist():
-        raise ValueError(
-            f"{name} for {names[column]!r} is {bounds[column].tolist()}. Pass finite limits, the lower first."
-        )
-    return bounds

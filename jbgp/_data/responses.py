@@ -1,12 +1,20 @@
 """Read and check Y."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import Array, pytree
+from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.containers import Labelled, unpack
+from jbgp._data.labels import Axis, check_step_order, match, tidy
+
+_UNLABELLED = Axis()
+_MISSING_CODES = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n/d", "n.d.", "null", "none"}
+_MISSING_CODES |= {"missing", "unknown", "99", "999", "9999", "-9", "-99", "-999", "-9999"}
 
 
 @pytree
@@ -30,27 +38,60 @@ class Responses:
         return Responses(self.successes * rows[:, None, None], self.trials * rows[:, None, None])
 
 
-def coding_error(name: str, values: list[Any]) -> ValueError:
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """Responses in the order of the inputs' rows, with their labels.
+
+    `placed` says that labels, not positions, decided which of the model's steps each column is.
+    """
+
+    responses: Responses
+    rows: Axis
+    steps: Axis
+    placed: bool
+
+
+def coding_error(name: str, values: list[Any], among_numbers: bool = False) -> ValueError:
+    """The advice never makes an outcome of a code for a missing value."""
     distinct = sorted(set(values), key=lambda v: (0, v, "") if isinstance(v, float) else (1, 0, str(v)))
-    if any(isinstance(v, float) and not v.is_integer() for v in distinct):
+    others = [v for v in distinct if tidy(v) not in ("0", "1", "0.0", "1.0")]
+    codes = [v for v in others if tidy(v).casefold() in _MISSING_CODES]
+    if among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct)):
+        codes = others
+    outcomes = [v for v in distinct if v not in codes]
+    if codes:
+        remedy = f"If {listing(codes)} means not observed, make it missing: NaN, or na_values= in pandas.read_csv"
+        remedy += "" if codes == others else ". Then recode the two outcomes as 0 and 1"
+    elif any(isinstance(v, float) and not v.is_integer() for v in distinct):
         remedy = "Recode proportions as counts and pass trials=, or threshold them"
-    elif len(distinct) > 2 and isinstance(distinct[0], float):
-        remedy = "Recode it, with NaN for missing; for counts of successes pass trials="
+    elif len(outcomes) > 2:
+        remedy = "Recode it, with NaN for missing" + "; for counts of successes pass trials=" * isinstance(
+            distinct[0], float
+        )
     else:
-        remedy = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
+        remedy = f"Recode it, for example as {name} == {listing(outcomes[-1:])}, keeping missing cells NaN"
     return ValueError(f"{name} must hold 0, 1 or NaN, but has the values {listing(distinct)}. {remedy}.")
 
 
-def _read_trials(trials: Any, values: Array, name: str) -> Array:
+def response_floats(cells: Array, name: str) -> Array:
     try:
-        counts, _ = to_floats(trials, "trials")
+        return to_floats(cells)
     except NotNumericError as error:
-        raise ValueError(f"trials holds {listing(error.values)}. Pass whole numbers.") from None
-    if counts.shape not in ((), values.shape, values.shape[:1]):
+        raise coding_error(name, [str(value) for value in error.values], error.among_numbers) from None
+
+
+def _read_trials(trials: Any, series: Labelled, name: str) -> Array:
+    """In the shape and order of `series`."""
+    table, values = unpack(trials, "trials").led_by(series.axes[0]), series.cells
+    by_step = len(table.axes) == 1 < values.ndim and series.axes[-1].positions_in(table.axes[0])
+    if by_step and not series.axes[0].positions_in(table.axes[0]):
+        table = unpack(np.broadcast_to(table.take(0, by_step).cells, values.shape), "trials")
+    if table.cells.shape not in ((), values.shape, values.shape[:1]):
         raise ValueError(
-            f"trials has shape {counts.shape}, but {name} has shape {values.shape}. "
+            f"trials has shape {table.cells.shape}, but {name} has shape {values.shape}. "
             "Pass one number, one for each row, or one for each cell."
         )
+    counts = table.matched(series.axes, "trials", name).floats("trials")
     counts = counts.reshape(counts.shape + (1,) * (values.ndim - counts.ndim))
     counts = namespace(counts).broadcast_to(counts, values.shape)
     if not has_tracer(counts, values):
@@ -63,23 +104,65 @@ def _read_trials(trials: Any, values: Array, name: str) -> Array:
     return counts
 
 
-def read_responses(
-    value: Any, inputs_shape: tuple[int, ...], *, name: str = "Y", trials: Any = None, lags: int = 0
-) -> Responses:
-    """Series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`."""
-    try:
-        values, _ = to_floats(value, name)
-    except NotNumericError as error:
-        raise coding_error(name, [str(v) for v in error.values]) from None
-    rows, xp = inputs_shape[0], namespace(values, trials)
-    if rows == 1 and values.ndim == 1:
-        values = values[None]
-    if values.ndim not in (1, 2, 3) or values.shape[0] != rows or values.size == 0:
-        transposed = values.ndim == 2 and values.shape[1] == rows
+def _arranged(value: Any, inputs_shape: tuple[int, ...], rows: Axis, name: str) -> Labelled:
+    """Floats with the rows first and the steps last. Unlabelled rows take the inputs' labels."""
+    table = unpack(value, name).led_by(rows)
+    if len(table.axes) == 3 and str(table.axes[1].name).casefold() in ("time", "step"):
+        table = table.move(1, -1)
+    if inputs_shape[0] == 1 and table.cells.ndim == 1:
+        table = table.as_row()
+    values = response_floats(table.cells, name)
+    if values.ndim not in (1, 2, 3) or len(values) != inputs_shape[0] or values.size == 0:
+        transposed = values.ndim == 2 and values.shape[1] == inputs_shape[0]
         raise ValueError(
             f"{name} has shape {values.shape}, but the inputs have shape {tuple(inputs_shape)}. "
-            + (f"It looks transposed: pass {name}.T." if transposed else f"Pass shape ({rows}, T).")
+            + (f"It looks transposed: pass {name}.T." if transposed else f"Pass shape ({inputs_shape[0]}, T).")
         )
+    own = table.axes[0]
+    return Labelled(values, (own if own.labelled or own.default else rows, *table.axes[1:]))
+
+
+def _find_steps(own: Axis, trained: Axis, name: str, may_skip: bool) -> list[int] | None:
+    """Which of the model's steps each column is, by its label; None to keep positions."""
+    if not own.labelled:
+        return None
+    known = set(trained.keys)
+    later = tuple(key for key in own.keys if key not in known)
+    places = own.positions_in(Axis(digests=trained.keys + later)) if len(later) < len(own.keys) else None
+    # Labels that the model lacks can be placed only after its own steps, when they follow the last of them.
+    follows = not later or (own.keys[-len(later) - 1 :] == (*trained.keys[-1:], *later))
+    if places and follows and (may_skip or max(places) < len(places)):
+        return places
+    if places and places != list(range(len(places))):
+        warn(
+            f"{name}'s steps are labelled {listing(own.labels, 3)}, which are other steps of the model, and were "
+            "taken as its first steps. Give it all the model's columns, with NaN where it has no data; to confirm "
+            "the positions, pass a plain array.",
+            JbgpWarning,
+        )
+    else:
+        check_step_order(own, name)
+    return None
+
+
+def read_series(
+    value: Any,
+    inputs_shape: tuple[int, ...],
+    *,
+    name: str = "Y",
+    trials: Any = None,
+    lags: int = 0,
+    rows: Axis = _UNLABELLED,
+    steps: Axis = _UNLABELLED,
+    may_skip: bool = False,
+) -> Series:
+    """Series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`.
+
+    They are matched to the labels of the inputs' `rows`, and of the model's `steps`. With `may_skip`, a step of the
+    model that they lack becomes a missing one.
+    """
+    table = _arranged(value, inputs_shape, rows, name)
+    values, xp = table.cells, namespace(table.cells, trials)
     observed = ~xp.isnan(values)
     if trials is not None:
         if lags:
@@ -87,10 +170,23 @@ def read_responses(
                 f"trials cannot be used with lags (here up to {lags}): counts do not say which series had "
                 f"which past. Pass {name} as (n, replicates, T), or set ar_order=0 and interaction_order=0."
             )
-        counts = xp.where(observed, _read_trials(trials, values, name), 0.0)
+        counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
     elif not has_tracer(values) and np.any(observed & (values != 0) & (values != 1)):
         raise coding_error(name, np.unique(values[observed]).tolist())
     else:
         counts = observed.astype(values.dtype)
-    shape = (rows, -1, values.shape[-1] if values.ndim > 1 else 1)
-    return Responses(xp.where(observed, values, 0.0).reshape(shape), counts.reshape(shape))
+    shape = (len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
+    parts = [xp.where(observed, values, 0.0).reshape(shape), counts.reshape(shape)]
+    if order := match(rows, table.axes[0], f"The rows of {name}", "those of the inputs"):
+        parts = [part[np.array(order)] for part in parts]
+    own_steps = table.axes[-1] if values.ndim > 1 else _UNLABELLED
+    if places := _find_steps(own_steps, steps, name, may_skip):
+        source = np.full(max(places) + 1, -1)
+        source[places] = np.arange(len(places))
+        parts, own_steps = [part[..., source] * (source >= 0) for part in parts], steps
+    return Series(Responses(*parts), rows if rows.labelled else table.axes[0], own_steps, bool(places))
+
+
+def read_responses(value: Any, inputs_shape: tuple[int, ...], **options: Any) -> Responses:
+    """`read_series`, without the labels."""
+    return read_series(value, inputs_shape, **options).responses

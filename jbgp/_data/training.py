@@ -1,6 +1,8 @@
 """The training data, in the user's units and in the form that the solvers use."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +10,24 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import Array, pytree, static
 from jbgp._data.arrays import listing
 from jbgp._data.cells import Cells, build_cells, find_sites
+from jbgp._data.containers import Labelled
 from jbgp._data.inputs import default_names, read_new_inputs
-from jbgp._data.responses import Responses
+from jbgp._data.labels import Axis
+from jbgp._data.responses import Responses, Series, read_series
 from jbgp._data.terms import Scaling, Terms
+
+
+@pytree
+class Labels:
+    """What `Axis.store` keeps of the labels of the training rows, inputs and steps."""
+
+    rows: Array
+    inputs: Array
+    steps: Array
+
+    @classmethod
+    def of(cls, axes: Sequence[Axis], inputs: Array, responses: Responses) -> "Labels":
+        return cls(*map(Axis.store, axes, (*inputs.shape, responses.steps)))
 
 
 @pytree
@@ -21,6 +38,7 @@ class Training:
     sites: Array  # (n, d): the distinct inputs, scaled
     cells: Cells
     scaling: Scaling
+    labels: Labels
     terms: Terms = static()
     column_names: tuple[str, ...] | None = static()
 
@@ -33,9 +51,24 @@ class Training:
         """The model matrix, (T, n, C, m)."""
         return self.terms.design(self.sites[:, None], self.cells.lags, self.scaling)
 
-    def read_inputs(self, value: object, name: str = "X_new") -> Array:
+    @property
+    def columns(self) -> Axis:
+        """The labels of X's columns."""
+        return Axis(self.column_names) if self.column_names else Axis.recall(self.labels.inputs)
+
+    def read_inputs(self, value: object, name: str = "X_new") -> Labelled:
         """Check new inputs against the training columns. They stay in the user's units."""
-        return read_new_inputs(value, self.names, self.column_names is not None, name)
+        return read_new_inputs(value, self.names, self.columns, name)
+
+    def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
+        """Check new series against their inputs' rows, and against the training steps."""
+        rows, steps = inputs.axes[0], Axis.recall(self.labels.steps)
+        return read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
+
+    def with_cells(self, responses: Responses, terms: Terms, needed_lags: Sequence[int] | None = None) -> "Training":
+        """The same runs, with other responses or terms."""
+        cells = build_cells(responses, terms.lags if needed_lags is None else needed_lags, self.site)
+        return dataclasses.replace(self, responses=responses, cells=cells, terms=terms)
 
 
 def assemble(
@@ -44,15 +77,28 @@ def assemble(
     scaling: Scaling,
     terms: Terms,
     column_names: tuple[str, ...] | None,
-    needed_lags: Sequence[int] | None = None,
+    axes: Sequence[Axis] = (Axis(),) * 3,
 ) -> Training:
-    """Duplicate rows merge into one site, unless a JAX transformation hides the values."""
+    """Duplicate rows merge into one site, unless a JAX transformation hides the values.
+
+    `axes` label the rows, the inputs and the steps.
+    """
     if has_tracer(inputs, responses):
         first = site = np.arange(len(inputs))
     else:
         first, site = find_sites(inputs)
-    cells = build_cells(responses, terms.lags if needed_lags is None else needed_lags, site)
-    return Training(inputs, responses, site, scaling(inputs[first]), cells, scaling, terms, column_names)
+    cells, labels = build_cells(responses, terms.lags, site), Labels.of(axes, inputs, responses)
+    return Training(inputs, responses, site, scaling(inputs[first]), cells, scaling, labels, terms, column_names)
+
+
+def check_enough_runs(training: Training, remedy: str) -> None:
+    """The terms of any one lag need a distinct input each."""
+    lags = [lag for _, lag in training.terms.pairs]
+    if (found := len(training.sites)) < (needed := max(map(lags.count, lags))):
+        raise ValueError(
+            f"X has too few runs: {found} distinct input{'s' * (found > 1)}, where the mean's coefficients need at "
+            f"least {needed}. {remedy}"
+        )
 
 
 def check_responses_vary(cells: Cells) -> None:
@@ -66,8 +112,9 @@ def check_responses_vary(cells: Cells) -> None:
         )
 
 
-def check_full_rank(training: Training, design: np.ndarray) -> None:
-    """Name the first term that the earlier ones determine."""
+def check_full_rank(training: Training, design: np.ndarray, remedy: str | None = None) -> None:
+    """Name the first term that the earlier ones determine. By default the remedy is one for `fit`."""
+    check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
     triangle: Array = np.linalg.qr(design[training.cells.trials > 0], mode="r")
     triangle = np.pad(triangle, [(0, design.shape[-1] - len(triangle)), (0, 0)])
     sizes = np.linalg.norm(triangle, axis=0)
@@ -80,5 +127,5 @@ def check_full_rank(training: Training, design: np.ndarray) -> None:
         cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
         raise ValueError(
             f"{subject} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot be "
-            f"estimated. Remove it, or leave it out of the mean with drop=[{str(names[term])!r}]."
+            "estimated. " + (remedy or f"Remove it, or leave it out of the mean with drop=[{str(names[term])!r}].")
         )

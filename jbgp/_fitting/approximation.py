@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jbgp._base.pytree import Array, pytree
 from jbgp._fitting.iwls import Step
+from jbgp._kernels.process import Turned
 from jbgp._solvers.placement import sum_blocks
 from jbgp._solvers.prior import Field
 
@@ -22,6 +23,7 @@ class Approximation:
     coupling: Array  # (T, r, k)
     shared: Array  # (k,)
     root: Array  # (k, k)
+    turned: Turned | None = None  # axes′ @ reduction @ axes, for the dense solver
 
     @property
     def persistent_rank(self) -> int:

@@ -2,9 +2,12 @@
 
 import dataclasses
 
-from jbgp._base.memory import available_bytes, require_memory
+from jax.sharding import Mesh
+
+from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
 from jbgp._fitting.options import Options
+from jbgp._kernels.orthogonal import quadrature_size
 
 RANK_TOLERANCE = 0.005
 """The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
@@ -25,20 +28,41 @@ class Budget:
     parameters: int
     persistent: bool
     requested: int | None
+    nodes: int  # of an orthogonal kernel's quadrature, for each site
+    mesh: Mesh | None
 
     @classmethod
-    def of(cls, training: Training, options: Options) -> "Budget":
-        steps, sites, slots = training.cells.trials.shape
-        parameters = sum(size or 1 for size in options.family.sizes(training.sites.shape[1]).values())
-        return cls(sites, steps, slots, len(training.terms.pairs), parameters, options.persistent, options.rank)
+    def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
+        (steps, sites, slots), dimension = training.cells.trials.shape, training.sites.shape[1]
+        parameters = sum(size or 1 for size in options.family.sizes(dimension).values())
+        nodes = quadrature_size(options.kernel, dimension) * options.orthogonal
+        terms = len(training.terms.pairs)
+        return cls(sites, steps, slots, terms, parameters, options.persistent, options.rank, nodes, mesh)
 
     def bytes(self, rank: int | None) -> float:
-        """The peak memory of a fit, counting the best and the current iterate and the kernel's scratch."""
-        size = rank or self.sites
+        """A device's peak memory in a fit, counting the best and the current iterate and the kernel's scratch.
+
+        A mesh shares out the steps. Every device holds the prior and its derivatives whole.
+        """
+        size, steps = rank or self.sites, -(-self.steps // (1 if self.mesh is None else self.mesh.size))
         shared = self.terms + size * self.persistent
-        blocks = self.steps * (4 * size**2 + 6 * self.sites * shared)
-        cells = 8 * self.steps * self.sites * self.slots * (self.terms + self.parameters)
-        return 8.0 * (blocks + cells + (4 + 4 * self.persistent) * self.parameters * self.sites * size)
+        blocks = steps * (4 * size**2 + 6 * self.sites * shared)
+        cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
+        prior = (4 + 4 * self.persistent) * self.parameters * self.sites * size
+        return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
+
+    def result_bytes(self, rank: int | None) -> float:
+        """The memory of the design and the finished model, which every host holds whole."""
+        size = rank or self.sites
+        blocks = size * (size + self.terms + size * self.persistent)
+        return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
+
+    def _needs(self, rank: int | None) -> list[tuple[float, float]]:
+        """What is needed and what there is, on each device and on the host."""
+        return [(self.bytes(rank), device_bytes(self.mesh)), (self.result_bytes(rank), host_bytes())]
+
+    def fits(self, rank: int | None) -> bool:
+        return all(needed <= limit for needed, limit in self._needs(rank))
 
     def block_bytes(self) -> float:
         """The scratch memory of factoring one block."""
@@ -49,24 +73,23 @@ class Budget:
         """The solver to begin with. Raises `MemoryError` if it cannot fit."""
         if self.requested is not None:
             rank = self.requested if self.requested < self.sites else None
-        elif self.sites <= FIRST_RANK or (self.sites <= _LARGEST_DENSE and self.bytes(None) < available_bytes()):
+        elif self.sites <= FIRST_RANK or (self.sites <= _LARGEST_DENSE and self.fits(None)):
             rank = None
         else:
             rank = FIRST_RANK
-        if self.bytes(rank) > (limit := available_bytes()):
-            fitting = [2**k for k in range(11) if 2**k < self.sites and self.bytes(2**k) <= limit]
-            require_memory(
-                self.bytes(rank),
-                f"Fitting {self.sites} distinct inputs and {self.steps} steps "
-                + ("with the dense solver" if rank is None else f"at rank {rank}"),
-                f"Pass rank={fitting[-1]}, which needs about {self.bytes(fitting[-1]) / 2**30:.3g} GiB."
-                if fitting
-                else "No rank fits: use fewer inputs or steps.",
-            )
+        if not self.fits(rank):
+            fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(2**k)]
+            remedy = "No rank fits: use fewer inputs or steps" + ", or the default kernel" * bool(self.nodes) + "."
+            if fitting:
+                remedy = f"Pass rank={fitting[-1]}, which needs about {self.bytes(fitting[-1]) / 2**30:.3g} GiB."
+            solver = "with the dense solver" if rank is None else f"at rank {rank}"
+            for needed, limit in self._needs(rank):
+                work = f"Fitting {self.sites} distinct inputs and {self.steps} steps {solver}"
+                require_memory(needed, limit, work, remedy)
         return rank
 
     def next_rank(self, rank: int) -> int | None:
         """Twice the rank; the dense solver once that costs no more; or the same rank at the cap."""
-        if 4 * rank >= self.sites and self.bytes(None) <= available_bytes():
+        if 4 * rank >= self.sites and self.fits(None):
             return None
         return 2 * rank if 2 * rank <= min(_LARGEST_RANK, self.sites - 1) else rank

@@ -10,16 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jbgp._base.memory import device_bytes, require_memory
+from jbgp._base.meshes import varying_like
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.pytree import Array
 from jbgp._base.warnings import ConvergenceWarning, warn
-from jbgp._data.responses import read_responses
-from jbgp._data.training import Training, assemble
+from jbgp._data.new_runs import new_training
+from jbgp._data.training import Training, check_enough_runs, check_full_rank
 from jbgp._fitting.approximation import Approximation, approximate
+from jbgp._fitting.budget import Budget
 from jbgp._fitting.fit import left_out
 from jbgp._fitting.iwls import Mode, Problem, iwls_step
 from jbgp._fitting.model import Model, Report, check_model
+from jbgp._fitting.notes import rank_problems
 from jbgp._fitting.options import read_parameters
+from jbgp._fitting.single_precision import with_turned_forms
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Family, build_field, build_prior
 
@@ -53,7 +58,7 @@ def _condition(
     count, mode, _, drift = lax.while_loop(
         lambda state: (state[0] < _MOST_STEPS) & (state[3] > tolerance),
         iterate,
-        (0, start, jnp.zeros(problem.trials.shape), jnp.array(jnp.inf)),
+        varying_like((0, start, jnp.zeros(problem.trials.shape), jnp.array(jnp.inf)), beta),
     )
     # Newton's map has no derivative in its start at the mode. So one step from the frozen mode has the
     # implicit first derivative, two have the second, and a third factors the blocks there.
@@ -62,7 +67,7 @@ def _condition(
     last = step(problem, prior, mode)
     report = dataclasses.replace(
         report,
-        converged=drift <= tolerance,
+        converged=(drift <= tolerance) & jnp.isfinite(last.loss),
         iterations=count + 3,
         log_likelihood=-last.loss - last.system.log_determinant(True) / 2,
         left_out=jnp.zeros(()) if anchors is None else left_out(field, training.sites),
@@ -70,22 +75,32 @@ def _condition(
     return approximate(field, last), last.mode.alpha, last.logit, report
 
 
-def _new_training(old: Training, X: Any, Y: Any, trials: Any) -> Training:
-    if trials is not None and Y is None:
-        raise ValueError("trials was given without Y. Pass the counts of successes as Y.")
-    if X is None and Y is None:
-        return old
-    inputs, responses = old.inputs if X is None else old.read_inputs(X, "X"), old.responses
-    if Y is not None:
-        responses = read_responses(Y, inputs.shape, trials=trials, lags=old.terms.order)
-    elif len(inputs) != len(old.inputs):
-        raise ValueError(f"X has {len(inputs)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
-    return assemble(inputs, responses, old.scaling, old.terms, old.column_names)
+def _check_runs(model: Model, training: Training) -> None:
+    """Under separation the coefficients have a prior, so any runs will do."""
+    remedy = "To add these runs to the model's, pass append=True."
+    if not has_tracer(model._report) and model._report.ridge > 0:
+        return
+    if has_tracer(training):
+        check_enough_runs(training, remedy)
+    else:
+        check_full_rank(training, training.design, remedy)
+    if model.rank is None:
+        budget = Budget.of(training, model._options)
+        work = f"Conditioning on {budget.sites} distinct inputs with the dense solver"
+        require_memory(
+            budget.bytes(None), device_bytes(), work, "Fit all the runs with jbgp.fit, which can choose a rank."
+        )
 
 
 @numerics()
 def condition(
-    model: Model, parameters: Mapping[str, Any] | None = None, X: Any = None, Y: Any = None, *, trials: Any = None
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    X: Any = None,
+    Y: Any = None,
+    *,
+    trials: Any = None,
+    append: bool | None = None,
 ) -> Model:
     """Condition a model on data at given parameters, without estimating the covariance again.
 
@@ -96,17 +111,23 @@ def condition(
         model: Supplies the options, the input box, and whatever is not given.
         parameters: New values for any of `model.parameters`, and for `"coef"`. Without `"coef"`, a PQL
             model solves for the coefficients and a Laplace model keeps its own.
-        X: New training inputs.
+        X: New training inputs; by default the model's.
         Y: New training responses.
         trials: The numbers of trials, when `Y` holds counts.
+        append: True adds these runs to the model's, and False replaces the model's with them. None replaces
+            them too, but warns if they are fewer and new.
 
     Returns:
         A `Model` whose covariance parameters count as fixed.
     """
     check_model(model)
-    training, layout = _new_training(model._training, X, Y, trials), model._layout
+    training, layout = new_training(model._training, X, Y, trials, append), model._layout
+    if training is not model._training:
+        _check_runs(model, training)
     sizes = layout.sizes | {"coef": len(model.coef_names)}
-    values = model._parameters | read_parameters("parameters", {} if parameters is None else parameters, sizes)
+    given = {} if parameters is None else parameters
+    values = read_parameters("parameters", given, sizes, training.names, training.columns, model.coef_names)
+    values = model._parameters | values
     beta, coef = model._approximation.beta, values.pop("coef", None)
     if coef is not None:
         beta = training.terms.to_user(training.scaling, inverse=True) @ coef
@@ -124,9 +145,11 @@ def condition(
         family=model._options.family,
         hold_coef=coef is not None or model._options.laplace,
     )
-    result = Model(training, values, approximation, alpha, logit, report, model._options)
+    result = Model(training, values, with_turned_forms(approximation), alpha, logit, report, model._options)
     if has_tracer(result):
         return result
     if not result.converged:
         warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
+    for message, category in rank_problems(result) if training is not model._training else ():
+        warn(message, category)
     return to_numpy(result)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import Array, pytree
 from jbgp._kernels.likelihood import log_probability, score_and_weight
 from jbgp._solvers.placement import Placement
@@ -84,7 +85,9 @@ def iwls_step(
     ceiling = objective(0.0)
     ceiling += jnp.finfo(ceiling.dtype).eps ** 0.6 * (1 + jnp.abs(ceiling))
     size = lax.while_loop(
-        lambda size: ~(objective(size) <= ceiling) & (size > _SHORTEST_STEP), lambda size: size / 2, jnp.ones(())
+        lambda size: ~(objective(size) <= ceiling) & (size > _SHORTEST_STEP),
+        lambda size: size / 2,
+        varying_like(jnp.ones(()), ceiling),
     )
 
     both = weights + score_and_weight(problem.successes, problem.trials, start_logit + change)[1]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.precision import has_tracer, namespace, numerics
 from jbgp._base.pytree import Array, pytree, static
 from jbgp._data.arguments import instance
 from jbgp._data.training import Training
@@ -66,6 +66,7 @@ class Model:
         return self._approximation.root[rank:, rank:]
 
     @property
+    @numerics()
     def coef(self) -> Array:
         """The mean's coefficients: intercept, inputs, lags, then inputs × lag 1, × lag 2, and so on."""
         return self._to_user @ self._approximation.beta
@@ -76,6 +77,7 @@ class Model:
         return self._training.terms.names(self.input_names)
 
     @property
+    @numerics()
     def coef_covariance(self) -> Array:
         """(X′V⁻¹X)⁻¹, which allows for not knowing Z."""
         root = self._to_user @ self._coef_root
@@ -87,6 +89,7 @@ class Model:
         return self.coef_covariance.diagonal() ** 0.5
 
     @property
+    @numerics()
     def conditional_stderr(self) -> Array:
         """The standard errors of the paper's Theorem 3.1. They treat Z as known, so they are too small."""
         xp, design = namespace(self), self._training.design
@@ -164,11 +167,13 @@ class Model:
         return ~self._report.held * self._layout.at_limit(self._parameters)
 
     @property
+    @numerics()
     def aic(self) -> Any:
         """Akaike's criterion, counting the coefficients and the estimated covariance parameters."""
         return 2 * self._estimated - 2 * self.log_likelihood
 
     @property
+    @numerics()
     def bic(self) -> Any:
         """The Bayesian criterion, with the number of binary responses used as the sample size."""
         size = self._training.cells.trials.sum()

@@ -2,17 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from scipy.special import chdtrc
 
 from jbgp._base.precision import run
-from jbgp._base.pytree import Array
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
 from jbgp._data.responses import Responses
 from jbgp._fitting.budget import RANK_TOLERANCE
 from jbgp._fitting.start import SEPARATION_SD, logistic_regression
-from jbgp._kernels.process import Basis
+from jbgp._kernels.process import anchor_covariance
 
 if TYPE_CHECKING:
     from jbgp._fitting.model import Model
@@ -49,14 +47,34 @@ def problems(model: "Model") -> list[tuple[str, type[JbgpWarning]]]:
             "and overstate the evidence. Fit one step of each series."
         )
         found.append((message, SeparationWarning))
-    if model.rank is not None and model._report.left_out > RANK_TOLERANCE:
-        message = (
-            f"rank={model.rank} is too low for the fitted theta: it leaves out a mean variance of "
-            f"{model._report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
-            f"Pass a higher rank, or rank={len(model._training.sites)} for the dense solver."
-        )
-        found.append((message, RankWarning))
-    return found
+    return found + rank_problems(model)
+
+
+def rank_problems(model: "Model") -> list[tuple[str, type[JbgpWarning]]]:
+    if model.rank is None or model._report.left_out <= RANK_TOLERANCE:
+        return []
+    message = (
+        f"rank={model.rank} is too low for the fitted theta: it leaves out a mean variance of "
+        f"{model._report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
+        f"Fit with a higher rank, or rank={len(model._training.sites)} for the dense solver."
+    )
+    return [(message, RankWarning)]
+
+
+def scale_notes(model: "Model") -> list[str]:
+    """One θ cannot suit an input of one sign whose values span decades, and so crowd at one end."""
+    notes = []
+    for name, column in zip(model.input_names, model._training.inputs.T, strict=True):
+        sizes = np.unique(np.abs(column[column != 0]))
+        if len(sizes) < 3 or column.min() < 0 < column.max():
+            continue
+        if sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.11 * sizes[-1]:
+            notes.append(
+                f"{name} spans {np.log10(sizes[-1] / sizes[0]):.0f} decades, with half its values in about a tenth of "
+                "its range, so intervals may be too narrow there. Fit its logarithm"
+                + (", after adding a small constant for the zeros." if 0 in column else ".")
+            )
+    return notes
 
 
 def limit_notes(model: "Model") -> list[str]:
@@ -99,17 +117,12 @@ def persistence_p_value(model: "Model") -> float:
     basis, total = approximation.field.transient, approximation.weights.sum(axis=0)
     explained = approximation.coupling.sum(axis=0) @ approximation.root
     spread = approximation.reduction.sum(axis=0) - explained @ explained.T
-    gram = np.eye(len(total)) if model.rank else run(_gram, basis)
+    gram = np.eye(len(total)) if model.rank else run(anchor_covariance, basis)
     product = gram @ spread
     mean, half_variance = np.trace(product), np.sum(product * product.T)
     if min(mean, half_variance) < 1e-20:  # The mean already fits every site.
         return 1.0
     return float(chdtrc(mean**2 / half_variance, max(total @ gram @ total, 0.0) * mean / half_variance))
-
-
-@jax.jit
-def _gram(basis: Basis) -> Array:
-    return basis.features(basis.anchors)
 
 
 def persistence_notes(model: "Model") -> list[str]:

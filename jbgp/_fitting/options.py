@@ -9,6 +9,9 @@ import numpy as np
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import choice, count, flag, instance
+from jbgp._data.containers import unpack
+from jbgp._data.inputs import in_input_order
+from jbgp._data.labels import Axis
 from jbgp._data.terms import Terms
 from jbgp._kernels.correlation import Kernel
 from jbgp._solvers.prior import Family
@@ -86,16 +89,25 @@ class Options:
         return Terms(kept)
 
 
-def read_parameters(name: str, values: Any, sizes: Mapping[str, int | None]) -> dict[str, Array]:
-    """Check a mapping of parameter values. One number stands for every input's θ."""
+def read_parameters(
+    name: str,
+    values: Any,
+    sizes: Mapping[str, int | None],
+    names: Sequence[str],
+    columns: Axis,
+    coef_names: Sequence[str] = (),
+) -> dict[str, Array]:
+    """Check a mapping of parameter values. One number stands for every input's θ, and labelled ones are matched."""
     instance(name, values, Mapping, "a dict such as {'variance': 2.0}")
     checked = {}
     for key, value in values.items():
         if key not in sizes:
             raise ValueError(f"{name} has {key!r}, which this model lacks. Choose from {list(sizes)}.")
         shape, xp = () if sizes[key] is None else (sizes[key],), namespace(value)
+        entries = (coef_names, Axis(coef_names)) if key == "coef" else (names, columns)
+        table = in_input_order(unpack(value, f"{name}[{key!r}]"), *entries, f"{name}[{key!r}]")
         try:
-            array = xp.array(value, dtype=float)
+            array = xp.array(table.cells, dtype=float)
         except (TypeError, ValueError):
             raise ValueError(f"{name}[{key!r}]={value!r} is not numeric. Pass numbers.") from None
         if array.shape != shape and (array.shape != () or key == "coef"):
@@ -107,7 +119,7 @@ def read_parameters(name: str, values: Any, sizes: Mapping[str, int | None]) -> 
     return checked
 
 
-def with_fixed(options: Options, fixed: Any, nugget: Any, dimension: int) -> Options:
+def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], columns: Axis) -> Options:
     """Fold the `fixed` and `nugget` arguments into the options. A nugget of 0 is no nugget."""
     instance("fixed", fixed := {} if fixed is None else fixed, Mapping, "a dict such as {'variance': 2.0}")
     fixed = dict(fixed)
@@ -119,6 +131,6 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, dimension: int) -> Opt
         if nugget > 0:
             fixed["nugget"] = nugget
     options = dataclasses.replace(options, nugget=estimated or "nugget" in fixed)
-    values = read_parameters("fixed", fixed, options.family.sizes(dimension))
+    values = read_parameters("fixed", fixed, options.family.sizes(len(names)), names, columns)
     held = ((key, tuple(v.tolist()) if v.ndim else float(v)) for key, v in sorted(values.items()))
     return dataclasses.replace(options, fixed=tuple(held))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jbgp._base.memory import available_bytes
 from jbgp._fitting.budget import FIRST_RANK, RANK_TOLERANCE, Budget
 from jbgp._fitting.objective import WarmStart
 from jbgp._fitting.optimiser import Visit
@@ -70,11 +69,11 @@ def _resume(stepper: Stepper, run: Run, rank: int | None, tolerance: float) -> R
 
 def _rank_needed(stepper: Stepper, point: np.ndarray, rank: int) -> int | None:
     """Double the rank until it meets the tolerance, the dense solver is cheaper, or memory ends."""
-    budget = Budget.of(stepper.training, stepper.options)
+    budget = Budget.of(stepper.training, stepper.options, stepper.placement.mesh)
     # The margin leaves room for the estimates to move once more.
     while stepper.anchors(point, rank)[1] > 0.7 * RANK_TOLERANCE:
         larger = budget.next_rank(rank)
-        if larger == rank or budget.bytes(larger) > available_bytes():
+        if larger == rank or not budget.fits(larger):
             break
         if larger is None:
             return None

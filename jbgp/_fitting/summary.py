@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from jbgp._base.table import Table, plain_html
 from jbgp._data.arguments import choice, probability, require_concrete
-from jbgp._fitting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, signal_notes
+from jbgp._fitting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
 
 if TYPE_CHECKING:
     from jbgp._fitting.model import Model
@@ -113,6 +113,7 @@ def summarise(model: "Model", level: float, stderr: str) -> Summary:
         _parameter_table(model, quantile),
         (
             *(message for message, _ in problems(model)),
+            *scale_notes(model),
             *limit_notes(model),
             *signal_notes(model),
             *persistence_notes(model),

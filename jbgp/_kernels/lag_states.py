@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import Array
 
 LONGEST_RECURSION = 10
@@ -38,4 +39,4 @@ def state_weights(probability: Array, successes: Array, trials: Array) -> Array:
 
     start = jnp.zeros((rows, patterns, *rest)).at[:, 0].set(1.0)
     steps = tuple(array.swapaxes(0, 1) for array in (probability, successes, trials))
-    return lax.scan(advance, start, steps)[1].swapaxes(0, 1)
+    return lax.scan(advance, varying_like(start, steps), steps)[1].swapaxes(0, 1)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, ndtri
 
+from jbgp._base.meshes import varying_like
+from jbgp._base.precision import numerics
 from jbgp._base.pytree import Array
 
 _TERMS = 12
@@ -54,6 +56,7 @@ def _derivative(order: int, mean: Array, variance: Array) -> Array:
 
 
 @_derivative.defjvp
+@numerics()
 def _heat_equation(order: int, point: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """A derivative in the variance is half the second derivative in the mean."""
     change = _derivative(order + 1, *point) * tangents[0] + _derivative(order + 2, *point) * tangents[1] / 2
@@ -127,10 +130,11 @@ def _solve_mixture(level: Array, weight: Array, mean: Array, deviation: Array) -
 
     start = jnp.sum(weight * own, axis=-1)
     state = (0, start, own.min(axis=-1), own.max(axis=-1), jnp.full_like(start, jnp.inf))
-    return lax.while_loop(lambda s: (s[0] < 200) & jnp.any(s[-1] > tolerance), refine, state)[1]
+    return lax.while_loop(lambda s: (s[0] < 200) & jnp.any(s[-1] > tolerance), refine, varying_like(state, start))[1]
 
 
 @_solve_mixture.defjvp
+@numerics()
 def _implicit_derivative(mixture: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     logit = _solve_mixture(*mixture)
     _, moved = jax.jvp(functools.partial(_excess, logit), mixture, tangents)

@@ -13,8 +13,10 @@ from jax.scipy.special import erf
 from jbgp._base.pytree import Array
 from jbgp._kernels.correlation import Kernel, PowerExponential
 
+_NODES = 129
 
-def _tanh_sinh(count: int = 129, span: float = 3.1) -> tuple[np.ndarray, np.ndarray]:
+
+def _tanh_sinh(count: int = _NODES, span: float = 3.1) -> tuple[np.ndarray, np.ndarray]:
     """A rule on [0, 1] whose accuracy survives the singularity of r**power at 0."""
     grid = np.linspace(-span, span, count)
     inner = np.pi * np.sinh(grid)
@@ -49,6 +51,11 @@ def _moments(kernel: Kernel, upper: Array, theta: Array) -> tuple[Array, Array, 
     values = factor * jnp.exp(-exponent)
     zeroth, first, third = (upper ** (k + 1) * (values @ (weights * nodes**k)) for k in (0, 1, 3))
     return zeroth, first, third
+
+
+def quadrature_size(kernel: Kernel, dimension: int) -> int:
+    """How many nodes `mean_features` evaluates for each input."""
+    return 0 if kernel == PowerExponential(2.0) else 2 * dimension * _NODES
 
 
 def mean_features(kernel: Kernel, inputs: Array, theta: Array, linear: bool) -> Array:

@@ -1,11 +1,12 @@
 """A Gaussian process on scaled inputs, and finite sets of features for it."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jbgp._base.pytree import Array, pytree, static
 from jbgp._kernels.correlation import Kernel
-from jbgp._kernels.orthogonal import mean_features
+from jbgp._kernels.orthogonal import mean_features, quadrature_size
 
 
 @pytree
@@ -16,6 +17,11 @@ class Process:
     theta: Array
     kernel: Kernel = static()
     orthogonal_to: str | None = static()
+
+    @property
+    def scratch(self) -> int:
+        """How many numbers evaluating it holds for each input, beyond the covariances."""
+        return quadrature_size(self.kernel, len(self.theta)) if self.orthogonal_to else 0
 
     def _removed(self, inputs: Array) -> Array:
         return mean_features(self.kernel, inputs, self.theta, self.orthogonal_to == "linear")
@@ -34,15 +40,26 @@ class Process:
 
 
 @pytree
+class Turned:
+    """A matrix expressed along orthogonal `axes`, for use in float32. See `_fitting/single_precision.py`."""
+
+    axes: Array
+    matrix: Array
+
+
+@pytree
 class Basis:
     """Features k(x, anchors) @ projection. With no projection they are the covariances themselves."""
 
     process: Process
     anchors: Array
     projection: Array | None
+    turned: Turned | None = None  # projection @ axes
 
     def features(self, inputs: Array) -> Array:
         covariance = self.process.covariance(inputs, self.anchors)
+        if self.turned is not None and covariance.dtype == jnp.float32:
+            return (covariance @ self.turned.matrix) @ self.turned.axes.T
         return covariance if self.projection is None else covariance @ self.projection
 
     def leftover(self, inputs: Array, features: Array) -> Array:
@@ -70,7 +87,6 @@ def jitter(process: Process, size: int, level: float = 1e-9) -> Array:
     return process.variance * max(level, 8 * size * float(jnp.finfo(process.theta.dtype).eps))
 
 
-def whitened_basis(process: Process, anchors: Array) -> Basis:
-    """Features whose inner product is the Nyström approximation of the covariance."""
-    matrix = process.covariance(anchors, anchors) + jitter(process, len(anchors)) * jnp.eye(len(anchors))
-    return Basis(process, anchors, inverse_root(matrix))
+@jax.jit
+def anchor_covariance(basis: Basis) -> Array:
+    return basis.process.covariance(basis.anchors, basis.anchors)

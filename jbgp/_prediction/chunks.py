@@ -20,7 +20,7 @@ def map_rows(kernel: Callable[..., T], common: Any, rows: Any, numbers_per_row: 
     user's own transformation there is one call, and the user chooses its size.
     """
     if is_traced(common, rows):
-        return run(kernel, common, rows, **settings)
+        return run(kernel, common, rows, rows=rows, **settings)
     total = len(jax.tree.leaves(rows)[0])
     size = min(2 ** (max(1, _NUMBERS_AT_ONCE // numbers_per_row).bit_length() - 1), 2 ** (total - 1).bit_length())
     with float64():

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jbgp._base.memory import require_memory
+from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import namespace, numerics, run
 from jbgp._base.pytree import Array, pytree
 from jbgp._data.arguments import count, random_key
@@ -147,10 +147,11 @@ def emulate(
         The `Paths`.
     """
     check_model(model)
-    inputs = model._training.scaling(model._training.read_inputs(X_new))
+    inputs = model._training.scaling(model._training.read_inputs(X_new).cells)
     number, steps = count("num_draws", num_draws), model.steps if steps is None else count("steps", steps)
     require_memory(
         8.0 * number * (4 * len(inputs) * steps + 3 * model._approximation.weights.size),
+        device_bytes(),
         f"Emulating {number} draws of {len(inputs)} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
     )

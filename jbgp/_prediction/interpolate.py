@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbgp._base.memory import require_memory
+from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer, namespace, numerics, run
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import probability
-from jbgp._data.arrays import to_floats
 from jbgp._data.cells import lagged
+from jbgp._data.containers import unpack
+from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, check_model
 from jbgp._kernels.process import Process, inverse_root, jitter, squared_norm
@@ -78,13 +79,15 @@ def interpolate(model: Model, X_new: Any, p: Any, history: Any = None, steps: in
             "model was fitted to replicates or to series with missing lags, so one p does not determine the "
             "GP's value. Use jbgp.predict with a posterior."
         )
-    values = probability("p", to_floats(p, "p")[0])
-    if values.shape not in (shape, shape[:1] if model.steps == 1 else shape):
-        raise ValueError(f"p has shape {values.shape}, but the training data have shape {shape}. Pass that.")
+    axes = [Axis.recall(labels) for labels in (training.labels.rows, training.labels.steps)]
+    given = unpack(p, "p").led_by(axes[0])
+    if given.cells.shape not in (shape, shape[:1] if model.steps == 1 else shape):
+        raise ValueError(f"p has shape {given.cells.shape}, but the training data have shape {shape}. Pass that.")
+    values = probability("p", given.matched(axes, "p", "the training data").floats("p"))
     size = len(training.sites)
-    require_memory(64.0 * size**2, f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
-    inputs = training.scaling(training.read_inputs(X_new))
-    series, known = read_history(history, steps, inputs, model)
+    require_memory(64.0 * size**2, device_bytes(), f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
+    table = training.read_inputs(X_new)
+    inputs, (series, known) = training.scaling(table.cells), read_history(history, steps, table, model)
     xp = namespace(training, values)
     first = xp.argsort(training.site, stable=True)[xp.searchsorted(xp.sort(training.site), np.arange(size))]
     lags = lagged(responses.successes[first, :1], order).swapaxes(1, 2)

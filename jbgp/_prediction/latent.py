@@ -1,7 +1,10 @@
 """The distribution of the logit at new inputs, for each step and each past."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
+from jbgp._base.precision import is_traced
 from jbgp._base.pytree import Array, pytree, static
 from jbgp._data.terms import Scaling, Terms
 from jbgp._fitting.approximation import Approximation
@@ -19,8 +22,11 @@ class Emulator:
     terms: Terms = static()
 
     @classmethod
-    def of(cls, model: Model) -> "Emulator":
-        return cls(model._approximation, model._training.scaling, model._training.terms)
+    def of(cls, model: Model, *arguments: object) -> "Emulator":
+        """Only a traced call can be in float32, so a concrete one leaves the largest turned form behind."""
+        fit = model._approximation
+        fit = fit if is_traced(model, arguments) else dataclasses.replace(fit, turned=None)
+        return cls(fit, model._training.scaling, model._training.terms)
 
     def design(self, inputs: Array, lags: Array) -> Array:
         """(n, T or 1, pasts, m), for lags (n or 1, T or 1, pasts, order)."""
@@ -65,6 +71,15 @@ def pad_steps(array: Array, steps: int) -> Array:
     return jnp.pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
 
 
+def _explained_variance(fit: Approximation, features: Array, steps: int) -> Array:
+    """c′ reduction_t c, as (n, steps)."""
+    reduction, (count, rank) = fit.reduction, features.shape
+    if fit.turned is not None and features.dtype == jnp.float32:
+        features, reduction = features @ fit.turned.axes, fit.turned.matrix
+    smoothed = features @ reduction[:steps].reshape(-1, rank).T
+    return jnp.einsum("ntr,nr->nt", smoothed.reshape(count, steps, rank), features)
+
+
 def gaussian_latent(emulator: Emulator, inputs: Array, lags: Array, steps: int, same_z: bool = True) -> Latent:
     """Without `same_z`, every step has a fresh Z_t, as the steps past T always do."""
     fit = emulator.approximation
@@ -76,8 +91,7 @@ def gaussian_latent(emulator: Emulator, inputs: Array, lags: Array, steps: int, 
 
     transient = pad_steps(features @ fit.weights[:known].T, steps)
     mean = design @ fit.beta + (transient + (persistent @ fit.shared[:rank])[:, None])[..., None]
-    smoothed = features @ fit.reduction[:known].reshape(-1, features.shape[1]).T
-    explained = jnp.einsum("ntr,nr->nt", smoothed.reshape(len(inputs), known, features.shape[1]), features)
+    explained = _explained_variance(fit, features, known)
     own = field.transient.process.diagonal(inputs)[:, None] - pad_steps(explained, steps)
     through_blocks = pad_steps(jnp.einsum("nr,trk->ntk", features, fit.coupling[:known]), steps)
     step_loading = (persistent @ fit.root[:rank])[:, None] - through_blocks @ fit.root

@@ -10,7 +10,7 @@ from jbgp._base.precision import has_tracer, numerics
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import flag
 from jbgp._data.cells import Cells, build_cells, lag_patterns
-from jbgp._data.responses import Responses, read_responses
+from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, check_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
@@ -71,12 +71,14 @@ def log_likelihood(model: Model, X_new: Any, Y_new: Any, *, same_z: bool = True,
     """
     check_model(model)
     training, same_z = model._training, flag("same_z", same_z)
-    inputs, order = training.scaling(training.read_inputs(X_new)), training.terms.order
-    responses = read_responses(Y_new, inputs.shape, name="Y_new", trials=trials, lags=order)
+    table, order = training.read_inputs(X_new), training.terms.order
+    inputs = training.scaling(table.cells)
+    responses = training.read_series(Y_new, table, name="Y_new", trials=trials, may_skip=True).responses
+    emulator = Emulator.of(model, inputs, responses)
     if responses.complete or (order == 0 and not has_tracer(responses)):
         cells = cells_by_row(responses, training.terms.lags)
         per_row = scratch_per_row(model, responses.steps, cells.trials.shape[2])
-        return map_rows(_of_counts, Emulator.of(model), (inputs, cells), per_row, same_z=same_z).sum()
+        return map_rows(_of_counts, emulator, (inputs, cells), per_row, same_z=same_z).sum()
     check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")
     per_row = scratch_per_row(model, responses.steps, 2**order * responses.trials.shape[1])
-    return map_rows(_of_series, Emulator.of(model), (inputs, responses), per_row, same_z=same_z).sum()
+    return map_rows(_of_series, emulator, (inputs, responses), per_row, same_z=same_z).sum()

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbgp._base.memory import require_memory
+from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import namespace, numerics
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import count
-from jbgp._data.responses import Responses, read_responses
+from jbgp._data.containers import Labelled
+from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, check_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._prediction.chunks import map_rows
@@ -20,17 +21,17 @@ from jbgp._prediction.prediction import Prediction, summarise
 from jbgp._sampling.posterior import Posterior, check_posterior
 
 
-def read_history(history: Any, steps: int | None, inputs: Array, model: Model) -> tuple[Responses, bool]:
+def read_history(history: Any, steps: int | None, inputs: Labelled, model: Model) -> tuple[Responses, bool]:
     """One series for each input, cut or padded with missing cells to `steps`; and whether no lag is missing."""
     if history is None:
-        nothing = np.broadcast_to(0.0, (len(inputs), 1, model.steps if steps is None else count("steps", steps)))
+        nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, model.steps if steps is None else count("steps", steps)))
         series = Responses(nothing, nothing)
     else:
-        series = read_responses(history, inputs.shape, name="history")
+        series = model._training.read_series(history, inputs, name="history").responses
         if series.trials.shape[1] != 1:
             raise ValueError(
                 f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "
-                f"such as history[:, 0], of shape ({len(inputs)}, {series.steps})."
+                f"such as history[:, 0], of shape ({len(inputs.cells)}, {series.steps})."
             )
         if steps is not None:
             padding = [(0, 0), (0, 0), (0, max(0, count("steps", steps) - series.steps))]
@@ -55,7 +56,7 @@ def read_draws(posterior: Posterior | None, model: Model) -> Draws | None:
 def scratch_per_row(model: Model, steps: int, pasts: int) -> int:
     """Roughly how many numbers the Gaussian predictor holds for each input."""
     _, rank, shared = model._approximation.coupling.shape
-    return steps * (rank + pasts * (shared + FACTOR_NODES))
+    return steps * (rank + pasts * (shared + FACTOR_NODES)) + model._approximation.field.transient.process.scratch
 
 
 @functools.partial(jax.jit, static_argnames="known")
@@ -73,7 +74,7 @@ def predict(
 
     Args:
         model: A fitted model.
-        X_new: Inputs (n_new, d). A frame is matched to the training columns by name.
+        X_new: Inputs (n_new, d). Labelled ones are matched to the training columns, and the history to them.
         history: The observed series (n_new, steps). Column t of the result uses only the columns before t,
             through the lags. Missing cells, or all of them without a history, are averaged over exactly.
         steps: How many steps to predict: by default the history's length, or else T. Past T, Z_t follows
@@ -85,15 +86,22 @@ def predict(
         The `Prediction`.
     """
     check_model(model)
-    inputs = model._training.scaling(model._training.read_inputs(X_new))
-    series, known = read_history(history, steps, inputs, model)
+    table = model._training.read_inputs(X_new)
+    inputs, (series, known) = model._training.scaling(table.cells), read_history(history, steps, table, model)
     draws = read_draws(posterior, model)
     pasts = 1 if known else 2**model._training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     require_memory(
         24.0 * len(inputs) * components,
+        host_bytes(),
         f"Predicting {len(inputs)} inputs and {series.steps} steps",
         "Predict fewer rows at a time" + ("." if draws is None else ", or pass posterior.thin(10)."),
     )
-    per_row = scratch_per_row(model, series.steps, pasts) if draws is None else 2 * components
-    return map_rows(_predict, (Emulator.of(model), draws), (inputs, series), per_row, known=known)
+    per_row = (
+        scratch_per_row(model, series.steps, pasts)
+        if draws is None
+        else 2 * components + draws.field.transient.process.scratch
+    )
+    return map_rows(
+        _predict, (Emulator.of(model, draws, inputs, series), draws), (inputs, series), per_row, known=known
+    )

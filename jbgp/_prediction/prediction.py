@@ -10,7 +10,7 @@ from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import Array, pytree
 from jbgp._base.table import to_frame
 from jbgp._data.arguments import probability
-from jbgp._data.arrays import to_floats
+from jbgp._data.containers import unpack_pair
 from jbgp._kernels.logit_normal import mixture_quantile, moments
 from jbgp._prediction.chunks import map_rows
 
@@ -89,7 +89,8 @@ def logit_normal(mean: Any, variance: Any) -> Prediction:
 
     The result's mean and variance are the paper's κ and τ, right to 1e-8.
     """
-    mean, variance = to_floats(mean, "mean")[0], to_floats(variance, "variance")[0]
+    mean, variance = unpack_pair(mean, variance, ("mean", "variance"))
+    mean, variance = mean.floats("mean"), variance.floats("variance")
     if not has_tracer(mean, variance) and not (np.isfinite(mean + variance).all() and np.all(variance >= 0)):
         raise ValueError("mean and variance must be finite, and variance at least 0. Check for NaN and signs.")
     return run(_logit_normal, *namespace(mean, variance).broadcast_arrays(mean, variance))

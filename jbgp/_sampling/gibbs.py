@@ -24,7 +24,7 @@ class Chain(NamedTuple):
     acceptance: Array
 
 
-def _block_point(target: Target, blocks: Array, shared: Array) -> Point:
+def block_point(target: Target, blocks: Array, shared: Array) -> Point:
     return hamiltonian.evaluate(lambda x: target.energy(x, shared)[0], blocks)
 
 
@@ -32,7 +32,7 @@ def start_chain(key: Array, target: Target) -> Chain:
     """Start from a draw of the Gaussian approximation, so that chains begin apart."""
     key, block_key, shared_key = jax.random.split(key, 3)
     shared = jax.random.normal(shared_key, target.shared_root.shape[1:])
-    blocks = _block_point(target, jax.random.normal(block_key, target.block_shape), shared)
+    blocks = block_point(target, jax.random.normal(block_key, target.block_shape), shared)
     ones = jnp.ones(len(target.mode) + 1)
     return Chain(key, jnp.zeros((), int), blocks, shared, 0.6 * ones, ones)
 
@@ -57,7 +57,7 @@ def transition(chain: Chain, target: Target, num_warmup: Array, sampler: str) ->
         point = hamiltonian.evaluate(energy, shared[None])
         point, shared_acceptance = hamiltonian.update(shared_key, energy, point, chain.step_size[-1:])
         shared = point.position[0]
-        blocks = _block_point(target, blocks.position, shared)
+        blocks = block_point(target, blocks.position, shared)
 
     acceptance = jnp.concatenate([acceptance, shared_acceptance])
     tuned = hamiltonian.adapt(chain.step_size, acceptance, chain.iteration)

@@ -1,28 +1,42 @@
 """The sampler as a NumPyro kernel."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from jbgp._base.precision import float64, fresh, to_numpy
+from jbgp._base.precision import float64, fresh, has_tracer, numerics, to_numpy
 from jbgp._base.pytree import Array
+from jbgp._data.arguments import instance, probability
 from jbgp._fitting.model import Model
 from jbgp._sampling.gibbs import Chain, start_chain, transition
+from jbgp._sampling.initial import start_near
 from jbgp._sampling.sample import prepare
 
 
 class GibbsState(NamedTuple):
+    """NumPyro replaces `rng_key` to carry on from a state, so that is the key which the next transition uses."""
+
     z: dict[str, Array]
     acceptance: Array
     chain: Chain
+    rng_key: Array
+    num_warmup: Array
+
+
+def _typed(key: Array) -> Array:
+    return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
 class MetropolisWithinGibbs(MCMCKernel):
     """The transition that `sample_posterior` runs, for use with `numpyro.infer.MCMC`.
 
-    Its samples are `{"p": (n, T)}`, and `"acceptance"` is an extra field. It runs in your precision, with
-    sequential, parallel or vectorized chains.
+    Its samples are `"p"` (n, T) and, if they are sampled, `"coef"` (m,); `"acceptance"` is an extra field.
+    `init_params` may give either, and the chain starts from the nearest state that the model allows. It runs in your
+    precision, with sequential, parallel or vectorized chains.
 
     Args:
         model: A fitted model.
@@ -32,8 +46,11 @@ class MetropolisWithinGibbs(MCMCKernel):
 
     def __init__(self, model: Model, sampler: str = "block", sample_coef: bool | None = None) -> None:
         with float64():
-            self._prepared = to_numpy(prepare(model, sampler, sample_coef))
-        self._sampler, self._num_warmup = sampler, 0
+            target, readout = to_numpy(prepare(model, sampler, sample_coef))
+        self._prepared, self._sampler = (target, readout, model._to_user), sampler
+        self._shapes: dict[str, tuple[int, ...]] = {"p": readout.weights.shape[:2]}
+        if target.shared_root.shape[1] == len(target.shared):
+            self._shapes["coef"] = model.coef.shape
 
     @property
     def sample_field(self) -> str:
@@ -44,25 +61,51 @@ class MetropolisWithinGibbs(MCMCKernel):
         return ("z",)
 
     def _arrays(self) -> Any:
-        return jax.tree.map(jax.numpy.asarray, fresh(self._prepared))
+        return jax.tree.map(jnp.asarray, fresh(self._prepared))
 
-    def _state(self, chain: Chain) -> GibbsState:
-        target, readout = self._arrays()
-        return GibbsState({"p": readout.draw(target, chain)[0]}, chain.acceptance[:-1], chain)
+    def _state(self, chain: Chain, like: Array, num_warmup: Array) -> GibbsState:
+        """Its key is typed or raw, as `like` is."""
+        target, readout, to_user = self._arrays()
+        p, _, shared = readout.draw(target, chain)
+        z = {"p": p} | ({"coef": to_user @ shared[-len(to_user) :]} if "coef" in self._shapes else {})
+        key = chain.key if _typed(like) is like else jax.random.key_data(chain.key)
+        return GibbsState(z, chain.acceptance[:-1], chain, key, num_warmup)
 
+    def _read_start(self, init_params: Any, chains: tuple[int, ...]) -> dict[str, Array]:
+        instance("init_params", given := {} if init_params is None else init_params, Mapping, "a dict, or None")
+        for name, value in given.items():
+            if name not in self._shapes:
+                remedy = "Pass sample_coef=True." if name == "coef" else f"Choose from {list(self._shapes)}."
+                raise ValueError(f"init_params has {name!r}, which is not sampled. {remedy}")
+            if np.shape(value) != chains + self._shapes[name]:
+                raise ValueError(
+                    f"init_params[{name!r}] has shape {np.shape(value)}. Pass {self._shapes[name]} for each chain."
+                )
+            if name == "p":
+                probability("init_params['p']", value, closed=True)
+            elif not has_tracer(value) and not np.isfinite(value).all():
+                raise ValueError("init_params['coef'] is not finite. Pass finite values.")
+        return {name: jnp.asarray(value, float) for name, value in given.items()}
+
+    @numerics()
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
-        self._num_warmup = num_warmup
-        if not jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
-            rng_key = jax.random.wrap_key_data(rng_key)
-
-        def start(key: Array) -> GibbsState:
-            return self._state(start_chain(key, self._arrays()[0]))
+        def start(key: Array, given: dict[str, Array]) -> GibbsState:
+            target, readout, to_user = self._arrays()
+            chain = start_chain(_typed(key), target)
+            if given:
+                beta = jnp.linalg.solve(to_user, given["coef"]) if "coef" in given else None
+                chain = start_near(chain, target, readout, given.get("p"), beta)
+            return self._state(chain, key, jnp.asarray(num_warmup, int))
 
         # NumPyro hands vectorized chains a batch of keys, and leaves the mapping to the kernel.
-        return jax.jit(jax.vmap(start) if rng_key.ndim else start)(rng_key)
+        chains = _typed(rng_key).shape
+        return jax.jit(jax.vmap(start) if chains else start)(rng_key, self._read_start(init_params, chains))
 
+    @numerics()
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        def step(chain: Chain) -> GibbsState:
-            return self._state(transition(chain, self._arrays()[0], self._num_warmup, self._sampler))
+        def step(state: GibbsState) -> GibbsState:
+            chain = state.chain._replace(key=_typed(state.rng_key))
+            chain = transition(chain, self._arrays()[0], state.num_warmup, self._sampler)
+            return self._state(chain, state.rng_key, state.num_warmup)
 
-        return (jax.vmap(step) if state.chain.iteration.ndim else step)(state.chain)
+        return (jax.vmap(step) if state.chain.iteration.ndim else step)(state)

@@ -1,5 +1,6 @@
 """`jbgp.sample_posterior`."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,13 +8,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jbgp._base.memory import require_memory
+from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import float64, fresh, to_numpy
 from jbgp._base.progress import progress_bar
 from jbgp._base.pytree import Array
 from jbgp._base.warnings import MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.single_precision import turned_field
 from jbgp._sampling.diagnostics import diagnose
 from jbgp._sampling.gibbs import SAMPLERS, Chain, start_chain, transition
 from jbgp._sampling.posterior import Posterior, fingerprint
@@ -35,7 +37,7 @@ def prepare(model: Model, sampler: str, sample_coef: bool | None) -> tuple[Targe
         )
     sample_coef = model._options.persistent if sample_coef is None else flag("sample_coef", sample_coef)
     model = fresh(model)
-    approximation = model._approximation
+    approximation = dataclasses.replace(model._approximation, turned=None)
     target = build_target(model._training, approximation, model._alpha, model._logit, model._report.ridge, sample_coef)
     return target, build_readout(model._training, approximation.beta, model._logit)
 
@@ -76,6 +78,7 @@ def _check_memory(model: Model, num_chains: int, num_draws: int) -> None:
     per_draw = 8.0 * model.steps * (len(model._training.inputs) + model._approximation.weights.shape[1])
     require_memory(
         1.1 * per_draw * num_chains * num_draws,
+        host_bytes(),
         f"Keeping {num_chains} chains of {num_draws} draws",
         f"Lower num_draws (each takes {per_draw * num_chains / 2**20:.3g} MiB), or predict without a posterior.",
     )
@@ -134,7 +137,7 @@ def sample_posterior(
             for whole, part in zip(kept, draws if first < last else (), strict=False):
                 whole[:, first - num_warmup : last - num_warmup] = part[:num_chains, first - done : last - done]
             bar.update(last - done)
-        field = placement.fetch(target.field)
+        field = turned_field(placement.fetch(target.field))
 
     p, transient, shared, acceptance = kept
     coef = np.einsum("cdk,mk->cdm", shared[..., model._approximation.persistent_rank :], model._to_user)

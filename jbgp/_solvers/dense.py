@@ -7,6 +7,7 @@ from jbgp._base.pytree import Array, pytree
 from jbgp._kernels.process import Basis, inverse_root, jitter
 from jbgp._solvers.inverse import invert
 from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.whitening import pivoted_inverse_root
 
 
 @pytree
@@ -26,6 +27,9 @@ class Dense:
         return vectors
 
     def root(self, basis: Basis) -> tuple[Array, None, Basis]:
+        if self.matrix.dtype == jnp.float32:
+            projection = pivoted_inverse_root(self.matrix)
+            return self.matrix @ projection, None, Basis(basis.process, basis.anchors, projection)
         size = len(self.matrix)
         matrix = self.matrix + jitter(basis.process, size, 1e-11) * jnp.eye(size)
         return lax.linalg.cholesky(matrix), None, Basis(basis.process, basis.anchors, inverse_root(matrix))

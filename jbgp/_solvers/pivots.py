@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import Array
 from jbgp._kernels.process import Process
 
@@ -29,7 +30,7 @@ def pivoted_cholesky(
 
     size = len(diagonal)
     start = (jnp.zeros((rank, size)), jnp.zeros(rank, int), jnp.maximum(diagonal, 0), jnp.zeros(size, bool))
-    return lax.fori_loop(0, rank, step, start)[:3]
+    return lax.fori_loop(0, rank, step, varying_like(start, diagonal))[:3]
 
 
 @functools.partial(jax.jit, static_argnames="rank")

@@ -103,12 +103,16 @@ def sum_blocks(array: Array) -> Array:
     return (jnp.ones(len(array), array.dtype) @ flat).reshape(array.shape[1:])
 
 
+def read_mesh(mesh: Any) -> Mesh | None:
+    """The user's devices, along the one axis `AXIS`."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is a {type(mesh).__name__}. Pass jax.make_mesh((jax.device_count(),), ('blocks',)).")
+    return None if mesh is None else Mesh(mesh.devices.reshape(-1), (AXIS,))
+
+
 def choose_placement(mesh: Any, blocks: int = 1, block_bytes: float = 0.0) -> Placement:
     """Blocks go one at a time on a CPU, where that is as fast, and in bounded batches elsewhere."""
-    if mesh is not None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh is a {type(mesh).__name__}. Pass jax.make_mesh((jax.device_count(),), ('blocks',)).")
-        mesh = Mesh(mesh.devices.reshape(-1), (AXIS,))
+    mesh = read_mesh(mesh)
     if (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu":
         return Placement(1, mesh)
     return Placement(batch_size(-(-blocks // (1 if mesh is None else mesh.size)), block_bytes), mesh)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from jbgp._base.pytree import Array, pytree
 from jbgp._kernels.correlation import Kernel
-from jbgp._kernels.process import Basis, Process, whitened_basis
+from jbgp._kernels.process import Basis, Process
 from jbgp._solvers.dense import Dense
 from jbgp._solvers.interface import Covariance
 from jbgp._solvers.low_rank import LowRank
 from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.whitening import whitened_basis
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """The container: an uncompressed zip of one JSON header and NumPy arrays, with no pickle."""
 
+import functools
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -21,11 +23,24 @@ class NewerFormatError(ValueError):
     pass
 
 
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    """If the old group cannot be kept, its rights do not pass to another."""
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        try:
+            os.chown(path, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG if path.stat().st_gid != old.st_gid else mode
+    path.chmod(mode)
+
+
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write beside `path` and rename, so that a reader finds the old file or the whole new one."""
     scratch = path.with_name(f".jbgp-{uuid.uuid4().hex}.part")
+    old = path.stat() if path.exists() else None
     try:
-        with scratch.open("xb") as file:
+        # A file that replaces another is private until it has that one's permissions.
+        with open(scratch, "xb", opener=functools.partial(os.open, mode=0o600 if old else 0o666)) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps({"format": "jbgp", "version": VERSION, **header}))
                 for name, value in arrays.items():
@@ -34,6 +49,8 @@ def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, An
                         np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            _copy_permissions(old, scratch)
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)

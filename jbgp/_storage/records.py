@@ -7,12 +7,14 @@ import numpy as np
 
 from jbgp._data.cells import Cells
 from jbgp._data.inputs import default_names
+from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
-from jbgp._data.training import Training
+from jbgp._data.training import Labels, Training
 from jbgp._fitting.approximation import Approximation
 from jbgp._fitting.model import Model, Report
 from jbgp._fitting.options import Options
+from jbgp._fitting.single_precision import turned_field, with_turned_forms
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
 from jbgp._kernels.process import Basis, Process
 from jbgp._sampling.posterior import Posterior
@@ -25,6 +27,7 @@ _RESPONSES = {"successes": "NRT", "trials": "NRT"}
 _CELLS = {"successes": "TnC", "trials": "TnC", "lags": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
+_LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out"), "")
 _REPORT |= {"information": "pp", "held": "p"}
@@ -103,6 +106,7 @@ def encode_model(model: Model) -> Record:
         ("responses", training.responses, _RESPONSES),
         ("cells", training.cells, _CELLS),
         ("scaling", training.scaling, _SCALING),
+        ("labels", training.labels, _LABELS),
         ("approximation", model._approximation, _APPROXIMATION),
         ("report", model._report, _REPORT),
         ("mode", model, _MODE),
@@ -131,10 +135,14 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
         raise ValueError("its options disagree with its arrays")
     lengths = options.family.sizes(sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
+    labels = Labels.of((Axis(),) * 3, basics["inputs"], responses)
+    reader.expect("b", labels.rows.shape[1], "a label's digest")
+    labels = Labels(**reader.group("labels", _LABELS)) if "labels/rows" in arrays else labels
+    basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
     return Model(
-        Training(**basics, responses=responses, cells=cells, scaling=scaling, terms=terms, column_names=names),
+        Training(**basics, terms=terms, column_names=names),
         reader.group("parameters", {name: "d" if size else "" for name, size in lengths.items()}),
-        approximation,
+        with_turned_forms(approximation),
         **reader.group("mode", _MODE),
         _report=Report(**reader.group("report", _REPORT)),
         _options=options,
@@ -150,6 +158,5 @@ def encode_posterior(posterior: Posterior) -> Record:
 
 def decode_posterior(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Posterior:
     reader = _Reader(arrays)
-    return Posterior(
-        **reader.group("draws", _POSTERIOR), _field=_decode_field(header, reader), sampler=str(header["sampler"])
-    )
+    draws = reader.group("draws", _POSTERIOR)
+    return Posterior(**draws, _field=turned_field(_decode_field(header, reader)), sampler=str(header["sampler"]))

@@ -14,6 +14,7 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.pytree import Array
 from jbgp._data.arguments import count, random_key, require_concrete
 from jbgp._data.inputs import describe, read_new_inputs
+from jbgp._data.labels import Axis
 
 ADHESION_RANGES = MappingProxyType(
     {
@@ -85,7 +86,7 @@ def cell_adhesion(
     """
     require_concrete("simulators.cell_adhesion", key, X)
     names = tuple(ADHESION_RANGES)
-    controls, key = read_new_inputs(X, names, True, "X"), random_key(key)
+    controls, key = read_new_inputs(X, names, Axis(names), "X").cells, random_key(key)
     for row, column in np.argwhere((controls < 0) | ((controls == 0) & np.isin(names, ["Kf_p", "T_half"]))):
         raise ValueError(
             f"X {describe(names, column)} is {controls[row, column]:g} in row {row}. Pass positive values."

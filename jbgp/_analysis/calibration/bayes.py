@@ -1,6 +1,7 @@
 """Bayesian calibration with NumPyro's NUTS."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import distributions
-from numpyro.infer import NUTS
+from numpyro.infer import NUTS, init_to_feasible
 
+from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.losses import Comparison
+from jbgp._analysis.calibration.optima import Optima
+from jbgp._base.precision import fresh
 from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import Array
+from jbgp._base.pytree import Array, pytree
+from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
-from jbgp._kernels.correlation import PowerExponential
-
-_DISCREPANCY_THETA = 0.25
+from jbgp._kernels.logit_normal import expectation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,61 +51,95 @@ def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tupl
     return found, bounds
 
 
-def _discrepancy_features(controls: Array) -> Array:
-    """A root of the correlation between the field's inputs, without its negligible directions."""
-    theta = jnp.full(controls.shape[1], _DISCREPANCY_THETA * controls.shape[1])
-    correlation = jnp.broadcast_to(PowerExponential()._correlation(controls, controls, theta), (len(controls),) * 2)
-    values, vectors = np.linalg.eigh(correlation)
-    keep = values > 1e-3 * values[-1]
-    return vectors[:, keep] * np.sqrt(values[keep])
+@pytree
+class _Problem:
+    """On scaled inputs. `settings` (k, q) are those of the two-valued parameters, which are summed out."""
+
+    comparison: Comparison
+    discrepancy: Discrepancy | None
+    scaling: Scaling
+    limits: Array
+    two_valued: Array
+    settings: Array
+    shift_root: Array
+
+    def points(self, share: Array) -> Array:
+        return jnp.where(self.two_valued, self.settings, self.limits[:, 0] + share * jnp.ptp(self.limits, axis=1))
+
+    def log_densities(self, values: dict[str, Array], priors: dict[int, Any]) -> Array:
+        """For each setting: the log of the likelihood, the parameters' priors and the discrepancy's."""
+
+        def one(point: Array) -> Array:
+            latent, offsets, density = self.comparison.latent(point + self.shift_root @ values["shift"]), 0.0, 0.0
+            if self.discrepancy is not None:
+                offsets, density = self.discrepancy.offsets(latent.mean, values["size"], values["errors"])
+            logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
+            own = self.scaling.center + self.scaling.width * point
+            density += sum(prior.log_prob(own[index]) for index, prior in priors.items())
+            return density - self.comparison.loss(expectation(jnp.stack([logit, -logit]), latent.variance))
+
+        return jax.vmap(one)(self.points(values["share"]))
+
+
+def _model(priors: dict[int, Any], problem: _Problem) -> None:
+    count = len(problem.limits)
+    values = {
+        "share": numpyro.sample("share", distributions.Uniform().expand([count]).to_event(1)),
+        "shift": numpyro.sample("shift", distributions.Normal().expand([count]).to_event(1)),
+    }
+    if (discrepancy := problem.discrepancy) is not None:
+        flat = distributions.ImproperUniform(distributions.constraints.real, (), (1 + len(discrepancy.information),))
+        values["size"] = numpyro.sample("size", distributions.HalfNormal(discrepancy.scale))
+        values["errors"] = numpyro.sample("errors", flat)
+    numpyro.factor("field", jax.nn.logsumexp(problem.log_densities(values, priors)))
 
 
 def sample_parameters(
     comparison: Comparison,
     scaling: Scaling,
-    bounds: np.ndarray,
+    box: Box,
     priors: dict[int, Any],
-    starts: np.ndarray,
-    emulator_covariance: np.ndarray,
+    optima: Optima,
     discrepancy: float,
     chains: Chains,
 ) -> tuple[np.ndarray, int]:
     """Scaled draws (chains, draws, q), and the number of divergent transitions.
 
     The emulator's error is common to all field cells. To first order it acts as a shift of the
-    parameters, with covariance `emulator_covariance`, so one shift for each parameter stands in for it.
+    parameters, with covariance `optima.emulator_covariance`, so one shift for each parameter stands in for it.
     """
-    values, vectors = np.linalg.eigh(emulator_covariance)
+    values, vectors = np.linalg.eigh(optima.emulator_covariance)
     shift_root = vectors * np.sqrt(np.clip(values, 0.0, 0.25))
-    features = _discrepancy_features(comparison.controls) if discrepancy else None
+    extra = Discrepancy.near(comparison, optima.points[0], discrepancy) if discrepancy else None
+    problem = jax.device_put(
+        fresh(_Problem(comparison, extra, scaling, box.limits, box.two_valued, box.combinations(), shift_root))
+    )
+    initial: dict[str, Array] = {"shift": jnp.zeros(len(values))}
+    if extra is not None:
+        initial |= {"size": jnp.log(discrepancy / 2), "errors": jnp.zeros(1 + len(extra.information))}
+    model = functools.partial(_model, priors)
+    kernel = NUTS(model, dense_mass=[("share", "shift")], target_accept_prob=0.9, init_strategy=init_to_feasible)
+    start = jax.jit(lambda key, values, problem: kernel.init(key, chains.num_warmup, values, (problem,), {}))
 
-    def model(comparison: Comparison) -> None:
-        point = numpyro.sample("point", distributions.Uniform(*bounds.T).to_event(1))
-        for index, prior in priors.items():
-            numpyro.factor(f"prior{index}", prior.log_prob((scaling.center + scaling.width * point)[index]))
-        shift = numpyro.sample("shift", distributions.Normal().expand([len(bounds)]).to_event(1))
-        offset = 0.0
-        if features is not None:
-            size = numpyro.sample("size", distributions.HalfNormal(discrepancy))
-            shape = numpyro.sample("shape", distributions.Normal().expand(features.shape[1:]).to_event(1))
-            level = numpyro.sample("level", distributions.Normal(0.0, discrepancy))
-            offset = (level + size * (features @ shape))[:, None, None]
-        numpyro.factor("field", -comparison.loss(comparison.probabilities(point + shift_root @ shift, offset)))
+    @jax.jit
+    def step(state: Any, problem: _Problem) -> tuple[Any, Array]:
+        state = kernel.sample(state, (problem,), {})
+        values = kernel.postprocess_fn((problem,), {})(state.z)
+        points = problem.points(values["share"])
+        if len(points) == 1:
+            return state, points[0]
+        key = jax.random.fold_in(state.rng_key, len(points) + 2)
+        return state, points[jax.random.categorical(key, problem.log_densities(values, priors))]
 
-    kernel, width = NUTS(model, dense_mass=True, target_accept_prob=0.9), bounds[:, 1] - bounds[:, 0]
-    initial: dict[str, Array] = {"shift": jnp.zeros(len(bounds))}
-    if features is not None:
-        initial |= {"level": jnp.zeros(()), "size": jnp.log(discrepancy / 2), "shape": jnp.zeros(features.shape[1])}
-    start = jax.jit(lambda key, values, comparison: kernel.init(key, chains.num_warmup, values, (comparison,), {}))
-    step = jax.jit(lambda state, comparison: kernel.sample(state, (comparison,), {}))
-    draws, divergent = np.empty((chains.num_chains, chains.num_draws, len(bounds))), 0
+    draws, divergent = np.empty((chains.num_chains, chains.num_draws, len(values))), 0
+    width = np.where(box.two_valued, 1.0, np.ptp(box.limits, axis=1))
     with progress_bar(chains.progress, "Sampling", chains.num_chains * (chains.num_warmup + chains.num_draws)) as bar:
         for chain, key in enumerate(jax.random.split(chains.key, chains.num_chains)):
-            share = np.clip((starts[chain % len(starts)] - bounds[:, 0]) / width, 0.02, 0.98)
-            state = start(key, initial | {"point": jax.scipy.special.logit(share)}, comparison)
+            share = np.clip((optima.rivals[chain % len(optima.rivals)] - box.limits[:, 0]) / width, 0.02, 0.98)
+            state = start(key, initial | {"share": jax.scipy.special.logit(share)}, problem)
             for draw in range(-chains.num_warmup, chains.num_draws):
-                state = jax.block_until_ready(step(state, comparison))
+                state, point = jax.block_until_ready(step(state, problem))
                 if draw >= 0:
-                    draws[chain, draw], divergent = state.z["point"], divergent + int(state.diverging)
+                    draws[chain, draw], divergent = point, divergent + int(state.diverging)
                 bar.update()
-    return bounds[:, 0] + width * np.asarray(jax.nn.sigmoid(draws)), divergent
+    return draws, divergent

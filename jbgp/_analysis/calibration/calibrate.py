@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbgp._analysis.calibration.field import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
 from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
@@ -15,8 +16,9 @@ from jbgp._analysis.calibration.result import Calibration
 from jbgp._base.precision import float64, fresh, to_numpy
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
-from jbgp._data.inputs import column_indices, read_bounds, read_new_inputs
-from jbgp._data.responses import Responses, read_responses
+from jbgp._data.bounds import read_bounds
+from jbgp._data.box import Box
+from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
 from jbgp._fitting.model import Model, check_model
 from jbgp._prediction.latent import Emulator
@@ -28,22 +30,12 @@ _WIDEST_IDENTIFIED = 0.8  # the 95% interval's share of the range
 _DISCREPANCY_SCALE = 0.5
 
 
-def _read_field(
-    model: Model, X_field: Any, Y_field: Any, trials: Any, unknown: tuple[int, ...], same_z: bool
-) -> tuple[Comparison, Responses, tuple[str, ...]]:
-    training = model._training
-    known = [index for index in range(len(training.names)) if index not in unknown]
-    names = tuple(training.names[index] for index in known)
-    if X_field is None and not known:
-        controls = np.empty((len(Y_field), 0))
-    else:
-        controls = read_new_inputs(X_field, names, training.column_names is not None, "X_field")
-    responses = read_responses(Y_field, controls.shape, name="Y_field", trials=trials, lags=training.terms.order)
-    cells = cells_by_row(responses, training.terms.lags)
+def _compare(model: Model, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
+    cells = cells_by_row(field.responses, model._training.terms.lags)
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
-    scaled = training.scaling.select(known)(controls)
-    return Comparison(Emulator.of(model), scaled, cells, unknown, same_z), responses, names
+    scaled = model._training.scaling.select(field.known)(field.controls)
+    return Comparison(Emulator.of(model), scaled, cells, unknown, same_z)
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
@@ -66,7 +58,7 @@ def _finish(result: Calibration, problems: Problems) -> Calibration:
     return to_numpy(dataclasses.replace(result, identified=~(vague | split), notes=tuple(m for m, _ in problems)))
 
 
-def _with_draws(result: Calibration, draws: np.ndarray, divergent: int, problems: Problems) -> Calibration:
+def _with_draws(result: Calibration, draws: np.ndarray, divergent: int, box: Box, problems: Problems) -> Calibration:
     ess, rhat = diagnose(draws)
     mixed = has_mixed(ess, rhat) and divergent <= 0.01 * draws[..., 0].size
     if not mixed:
@@ -78,7 +70,7 @@ def _with_draws(result: Calibration, draws: np.ndarray, divergent: int, problems
     flat = draws.reshape(-1, draws.shape[-1])
     return dataclasses.replace(
         result,
-        estimate=flat.mean(axis=0),
+        estimate=box.nearest(flat.mean(axis=0)),
         covariance=np.atleast_2d(np.cov(flat.T)),
         draws=draws,
         converged=result.converged and mixed,
@@ -115,11 +107,12 @@ def calibrate(
     Args:
         model: A model fitted to simulator runs that vary the unknown parameters.
         X_field: The field runs' other inputs, in order or by name. None if there are no others.
-        Y_field: The field series, shaped as Y in `fit`.
-        parameters: The unknown columns of X, by index or name.
+        Y_field: The field series, shaped as Y in `fit`. Their first column is the model's first step, unless
+            both have labelled steps.
+        parameters: The unknown columns of X, by index or name. One with two values in X takes one of them.
         method: `"likelihood"`; `"l2"`, the distance between the field's and the emulator's probability
             surfaces; or `"bayes"`.
-        bounds: (lower, upper) of the parameters: one pair, (q, 2) or a dict by name. By default, the box.
+        bounds: The parameters' limits, in any form that `fit` takes for `box`. By default, the box.
         same_z: True if Z_t belongs to the system, so that the field has the same p_t(x) as the simulator.
             False if each experiment draws its own Z_t.
         starts: How many starting points to search from. By default, 8 for each parameter.
@@ -142,8 +135,9 @@ def calibrate(
     method, discrepancy = (choice("method", method, ("likelihood", "l2", "bayes")), _read_discrepancy(discrepancy))
     unknown = column_indices(parameters, model.input_names, "parameters")
     names = tuple(model.input_names[index] for index in unknown)
-    scaling: Scaling = model._training.scaling.select(unknown)
-    limits = read_bounds(bounds, names, scaling.bounds, "bounds")
+    training = model._training
+    scaling: Scaling = training.scaling.select(unknown)
+    limits = read_bounds(bounds, names, scaling.bounds, "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)
     if method == "bayes":
         # NumPyro is imported only when it is needed, since that takes a noticeable time.
@@ -154,26 +148,30 @@ def calibrate(
         chains = bayes.Chains(random_key(key), *sizes, progress)
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
-    comparison, responses, other_names = _read_field(model, X_field, Y_field, trials, unknown, flag("same_z", same_z))
-    surface = FieldSurface(model, comparison, responses, other_names) if method == "l2" else None
-    scaled_limits, problems = scaling(limits.T).T, Problems()
+    field = read_field(training, X_field, Y_field, trials, unknown)
+    comparison, problems = _compare(model, field, unknown, flag("same_z", same_z)), Problems()
+    problems += [(note, JbgpWarning) for note in field.notes]
+    other_names = tuple(model.input_names[index] for index in field.known)
+    surface = FieldSurface(model, comparison, field.responses, other_names) if method == "l2" else None
+    box = Box.over(limits, training.inputs[:, list(unknown)])
+    scaled_box = Box(scaling(box.limits.T).T, box.two_valued)
 
     def to_user(points: np.ndarray) -> np.ndarray:
-        return np.clip(scaling.center + scaling.width * points, *limits.T)
+        return box.nearest(scaling.center + scaling.width * points)
 
     with float64():
         comparison = jax.device_put(fresh(comparison if surface is None else surface.comparison))
         noise = functools.partial(response_noise, comparison) if surface is None else surface.noise
-        found = find_optima(comparison, scaled_limits, starts, noise, progress)
+        found = find_optima(comparison, scaled_box, starts, noise, progress)
         result = Calibration(
             estimate=to_user(found.points[0]),
             covariance=found.covariance * np.outer(scaling.width, scaling.width),
             identified=None,
-            on_bound=(found.points[0, :, None] == scaled_limits).any(axis=1),
+            on_bound=(found.points[0, :, None] == scaled_box.limits).any(axis=1) & ~box.two_valued,
             converged=found.converged,
             optima=to_user(found.points),
             losses=found.losses,
-            bounds=limits,
+            bounds=box.limits,
             draws=None,
             _rivals=to_user(found.rivals),
             _slices=found.slices,
@@ -185,7 +183,9 @@ def calibrate(
             problems.append(("The search did not converge. Narrow the bounds, or raise starts.", ConvergenceWarning))
         if method == "bayes":
             draws, divergent = bayes.sample_parameters(
-                comparison, scaling, scaled_limits, priors, found.rivals, found.emulator_covariance, discrepancy, chains
+                comparison, scaling, scaled_box, priors, found, discrepancy, chains
             )
-            result = _with_draws(result, to_user(draws), divergent, problems)
+            result = _with_draws(result, to_user(draws), divergent, box, problems)
+    if beyond := extrapolation(training, result.estimate[None], list(unknown)):
+        problems.append((f"The estimate is an extrapolation: {beyond}. Add simulator runs there.", JbgpWarning))
     return _finish(result, problems)

@@ -37,10 +37,10 @@ class Comparison:
             self.emulator, self.inputs(point), self.cells.lags, self.cells.trials.shape[1], self.same_z
         )
 
-    def probabilities(self, point: Array, offset: Array = 0.0) -> Array:
-        """The predictive probabilities of a 1 and of a 0, stacked, with `offset` added to the logit."""
+    def probabilities(self, point: Array) -> Array:
+        """The predictive probabilities of a 1 and of a 0, stacked."""
         latent = self.latent(point)
-        return expectation(jnp.stack([latent.mean + offset, -latent.mean - offset]), latent.variance)
+        return expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
 
     def loss(self, probabilities: Array) -> Array:
         cells, (yes, no) = self.cells, probabilities
@@ -77,7 +77,7 @@ def linearise(comparison: Comparison, point: Array) -> Local:
     return Local(comparison.loss(both), by_run.sum(axis=0), information, jnp.zeros(()), leverage, by_run)
 
 
-def _response_weight(latent: Latent) -> Array:
+def response_weight(latent: Latent) -> Array:
     """E[p(1 − p)]: a response's variance given p, and also the mean slope of p in the logit."""
     mean, variance = moments(latent.mean, latent.variance)
     return jnp.maximum(mean * (1 - mean) - variance, 0.0)
@@ -87,7 +87,7 @@ def _response_weight(latent: Latent) -> Array:
 def surface_noise(emulator: Emulator, inputs: Array, cells: Cells, leverage: Array, same_z: bool) -> Array:
     """The covariance that a fitted surface's errors give the loss's gradient."""
     latent = gaussian_latent(emulator, inputs, cells.lags, cells.trials.shape[1], same_z)
-    directions = leverage * (cells.trials * _response_weight(latent))[..., None]
+    directions = leverage * (cells.trials * response_weight(latent))[..., None]
     return error_covariance(emulator, inputs, cells.lags, directions, same_z)
 
 
@@ -99,5 +99,5 @@ def emulator_noise(comparison: Comparison, point: Array, leverage: Array) -> Arr
 @jax.jit
 def response_noise(comparison: Comparison, point: Array, leverage: Array) -> Array:
     """The covariance that the field responses' own randomness gives the gradient."""
-    variance = comparison.cells.trials * _response_weight(comparison.latent(point))
+    variance = comparison.cells.trials * response_weight(comparison.latent(point))
     return jnp.einsum("ntsq,nts,ntsp->qp", leverage, variance, leverage)

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise, linearise, loss_at
-from jbgp._analysis.points import spread_points
 from jbgp._base.progress import progress_bar
+from jbgp._data.box import Box
 from jbgp._fitting.optimiser import Outcome, Region, minimise
 
 _SAME_OPTIMUM = 0.02  # as a share of the range
 _RIVAL_LOSS = 1.92  # half the 95% point of a chi-square with one degree of freedom
-_SLICE_VALUES = 41
+_SLICE_SHARES = np.linspace(0, 1, 41)[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +29,17 @@ class Optima:
     slices: np.ndarray
 
 
-def _search(comparison: Comparison, bounds: np.ndarray, starts: int, progress: bool | None) -> list[Outcome[None]]:
+def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
     def evaluate(point: np.ndarray, _move: np.ndarray, _state: None) -> tuple[Local, None]:
         return jax.tree.map(np.asarray, linearise(comparison, point)), None
 
-    width, outcomes = bounds[:, 1] - bounds[:, 0], []
-    region = Region(bounds[:, 0], bounds[:, 1], width / 6)
-    with progress_bar(progress, "Calibrating", starts) as bar:
-        for start in spread_points(bounds, starts)[:starts]:
+    # A two-valued parameter is held, at each of its values in turn.
+    held, outcomes = box.two_valued, []
+    width = np.where(held, 1.0, np.ptp(box.limits, axis=1))
+    points = np.where(held, box.combinations()[:, None], box.spread(starts)[: 1 if held.all() else starts])
+    with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
+        for start in points.reshape(-1, len(held)):
+            region = Region(*np.where(held, start, box.limits.T), stride=width / 6)  # type: ignore[misc]
             outcomes.append(
                 minimise(evaluate, start, None, region, has_objective=True, tolerance=1e-8, max_iterations=200)
             )
@@ -67,28 +70,33 @@ def _excess_scatter(by_run: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 def find_optima(
     comparison: Comparison,
-    bounds: np.ndarray,
+    box: Box,
     starts: int,
     field_noise: Callable[[np.ndarray, np.ndarray], np.ndarray],
     progress: bool | None,
 ) -> Optima:
     """The covariance is a sandwich: the gradient's noise, from field and emulator, through the curvature."""
-    outcomes = _search(comparison, bounds, starts, progress)
+    outcomes = _search(comparison, box, starts, progress)
     points, losses = (np.array([o.visit.point for o in outcomes]), np.array([o.visit.local.value for o in outcomes]))
     best, local = points[0], outcomes[0].visit.local
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
-    inverse = np.linalg.inv(local.information + floor)
     field = np.asarray(field_noise(best, local.leverage)) + floor
     emulator = np.asarray(emulator_noise(comparison, best, local.leverage))
     if not comparison.squared:
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
-    emulator_covariance, covariance = inverse @ emulator @ inverse, inverse @ (field + emulator) @ inverse
+
+    def sandwich(noise: np.ndarray, free: np.ndarray) -> np.ndarray:
+        inverse = np.zeros_like(noise)
+        inverse[np.ix_(free, free)] = np.linalg.inv((local.information + floor)[np.ix_(free, free)])
+        return inverse @ noise @ inverse
+
+    emulator_covariance, covariance = (sandwich(noise, ~box.two_valued) for noise in (emulator, field + emulator))
     # Noise beyond the curvature's own inflates differences in the loss by this much.
-    inflation = np.linalg.eigvals(covariance @ local.information).real.max()
+    inflation = np.linalg.eigvals(sandwich(field + emulator, np.ones(len(best), bool)) @ local.information).real.max()
     rivals = points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)]
     slices = [
-        [float(loss_at(comparison, np.where(moved, value, best))) for value in np.linspace(lower, upper, _SLICE_VALUES)]
-        for moved, (lower, upper) in zip(np.eye(len(best), dtype=bool), bounds, strict=True)
+        [float(loss_at(comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
+        for moved in np.eye(len(best), dtype=bool)
     ]
     return Optima(points, losses, outcomes[0].converged, covariance, emulator_covariance, rivals, np.array(slices))

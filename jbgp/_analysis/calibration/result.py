@@ -15,7 +15,7 @@ class Calibration:
     """What `calibrate` returns. Arrays have one entry, or column, for each unknown parameter.
 
     Attributes:
-        estimate: The best optimum, or the posterior mean.
+        estimate: The best optimum, or the posterior mean; for a two-valued parameter, its likelier value.
         covariance: Its covariance, including the emulator's uncertainty.
         identified: False where the data leave most of the range open, or another optimum fits as well.
         on_bound: True where the best optimum lies on a bound.

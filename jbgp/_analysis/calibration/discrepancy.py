@@ -1,0 +1,69 @@
+"""The discrepancy of a Bayesian calibration, in coordinates where its posterior is nearly standard normal.
+
+Field run i has its logit moved by level + size · (features @ shape)_i, with level ~ N(0, scale²), shape ~ N(0, I)
+and size half-normal. The data fix that sum far better than its parts, and it trades off against the parameters. So
+in those variables the posterior is a curved ridge that ends in a funnel, which no mass matrix straightens.
+
+Linearised at the best optimum, each run gives one normal observation of its offset. Given the parameters and the
+size, shape and level are then normal, and the sampler moves their standardised errors. The Jacobian of that change
+is kept, so the linearisation affects only speed.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbgp._analysis.calibration.losses import Comparison, response_weight
+from jbgp._base.pytree import Array, pytree
+from jbgp._kernels.correlation import PowerExponential
+from jbgp._kernels.logit_normal import expectation
+
+_THETA = 0.25  # for each input, on the unit box
+
+
+def _features(controls: Array) -> np.ndarray:
+    """A root of the correlation between the field's inputs, without its negligible directions."""
+    theta = jnp.full(controls.shape[1], _THETA * controls.shape[1])
+    correlation = jnp.broadcast_to(PowerExponential()._correlation(controls, controls, theta), (len(controls),) * 2)
+    values, vectors = np.linalg.eigh(correlation)
+    keep = values > 1e-3 * values[-1]
+    return vectors[:, keep] * np.sqrt(values[keep])
+
+
+@jax.jit
+def _linearise(comparison: Comparison, point: Array) -> tuple[Array, Array]:
+    """Each cell's weight, and each run's weighted sum of working responses."""
+    cells, latent = comparison.cells, comparison.latent(point)
+    p, slope = expectation(latent.mean, latent.variance), response_weight(latent)
+    gain = slope / jnp.maximum(p * (1 - p), 1e-12)
+    weights = cells.trials * slope * gain
+    return weights, jnp.sum(weights * latent.mean + gain * (cells.successes - cells.trials * p), axis=(1, 2))
+
+
+@pytree
+class Discrepancy:
+    scale: Array
+    weights: Array  # (n, T, pasts)
+    working: Array  # (n,)
+    features: Array  # (n, k), turned so that the data inform each column's coefficient independently
+    information: Array  # (k,): about those coefficients, with the level integrated out
+
+    @classmethod
+    def near(cls, comparison: Comparison, point: np.ndarray, scale: float) -> "Discrepancy":
+        weights, working = _linearise(comparison, point)
+        by_run, features = np.asarray(weights).sum(axis=(1, 2)), _features(comparison.controls)
+        with_level = by_run @ features
+        precision = features.T @ (by_run[:, None] * features)
+        values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))
+        return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0))
+
+    def offsets(self, logit: Array, size: Array, errors: Array) -> tuple[Array, Array]:
+        """Each run's offset (n,), and the log prior density of `errors` (1 + k,), up to a constant."""
+        by_run = self.weights.sum(axis=(1, 2))
+        pull = self.working - jnp.sum(self.weights * logit, axis=(1, 2))
+        level_precision, precision = by_run.sum() + self.scale**-2, 1 + size**2 * self.information
+        force = (pull - by_run * pull.sum() / level_precision) @ self.features
+        shape = size * force / precision + errors[1:] / jnp.sqrt(precision)
+        surface = size * (self.features @ shape)
+        level = (pull.sum() - by_run @ surface) / level_precision + errors[0] / jnp.sqrt(level_precision)
+        return level + surface, -((level / self.scale) ** 2 + shape @ shape + jnp.log(precision).sum()) / 2

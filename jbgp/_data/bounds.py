@@ -1,0 +1,119 @@
+"""Read the lower and upper limits of inputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.containers import Labelled, unpack
+from jbgp._data.inputs import column_indices, find_inputs
+from jbgp._data.labels import Axis, find_label, tidy
+
+_LIMIT_WORDS = {"lower", "upper", "low", "high", "lo", "hi", "min", "max", "minimum", "maximum", "lb", "ub"}
+
+
+def _valid(bounds: np.ndarray) -> np.ndarray:
+    return np.isfinite(bounds).all(axis=1) & (bounds[:, 0] < bounds[:, 1])
+
+
+def _shown(bounds: np.ndarray, names: Sequence[str]) -> str:
+    return " and ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in zip(names, bounds, strict=True))
+
+
+def _misfit(bounds: np.ndarray, data: np.ndarray, holds_data: bool) -> float:
+    """How far the limits reach beyond the data, in units of their range; and fall short, if they should hold them."""
+    if not _valid(bounds).all() or np.any((bounds[:, 0] >= data[:, 1]) | (bounds[:, 1] <= data[:, 0])):
+        return np.inf
+    beyond = (bounds - data) * [-1, 1] / np.ptp(data, axis=1, keepdims=True)
+    return float(np.sum(np.abs(beyond) if holds_data else np.maximum(beyond, 0)))
+
+
+def _choose_reading(
+    pairs: np.ndarray, names: Sequence[str], data: np.ndarray | None, name: str, holds_data: bool
+) -> np.ndarray:
+    """With two inputs, the rows may be a pair for each input, or the vectors (lower, upper)."""
+    if np.array_equal(pairs, pairs.T) or not _valid(pairs.T).all():
+        return pairs
+    if data is None:
+        return pairs if _valid(pairs).all() else pairs.T
+    as_pairs, as_vectors = (_misfit(reading, data, holds_data) for reading in (pairs, pairs.T))
+    if max(as_pairs, as_vectors) > 1.5 * min(as_pairs, as_vectors) + 0.1:
+        return pairs if as_pairs < as_vectors else pairs.T
+    both = (
+        f"{name} has two readings: as a pair for each input, {_shown(pairs, names)}; or as (lower, upper), "
+        f"{_shown(pairs.T, names)}. The data have {_shown(data, names)}"
+    )
+    remedy = f"Pass a dict by name, such as {{{names[0]!r}: (lower, upper), ...}}."
+    if np.isinf(as_pairs):
+        raise ValueError(f"{both}, and fit neither. {remedy}")
+    warn(f"{both}, and do not decide, so the first was used. {remedy}", JbgpWarning)
+    return pairs
+
+
+def input_axis(table: Labelled) -> int | None:
+    """Which axis of a table of limits runs over the inputs, if its shape or its labels tell."""
+    if (shape := table.cells.shape) != (2, 2):
+        return int(shape[0] == 2)
+    for index, axis in enumerate(table.axes):
+        if axis.has_text and {tidy(label).casefold() for label in axis.labels} <= _LIMIT_WORDS:
+            return 1 - index
+    named = [index for index, axis in enumerate(table.axes) if axis.has_text]
+    return named[0] if len(named) == 1 else None
+
+
+def _by_name(table: Labelled, names: Sequence[str], trained: Axis) -> dict[Any, Any] | None:
+    """The limits of a table whose labels include every input, or are all inputs."""
+    for index, axis in enumerate(table.axes):
+        rows = table.move(index, 0).cells
+        if order := find_inputs(axis, names, trained):
+            return dict(enumerate(rows[order]))
+        if axis.has_text and any(find_label(label, names) is not None for label in axis.labels):
+            return dict(zip(axis.labels, rows, strict=True))
+    return None
+
+
+def read_bounds(
+    value: Any,
+    names: Sequence[str],
+    data: np.ndarray | None,
+    name: str,
+    trained: Axis = Axis(),  # noqa: B008
+    *,
+    holds_data: bool = False,
+) -> np.ndarray:
+    """(d, 2) limits: from one pair, a pair for each input, the vectors (lower, upper), or any of these by name.
+
+    `data` (d, 2) is the range of the data, which stands where no limit is given.
+    """
+    bounds, undecided = np.zeros((len(names), 2)) if data is None else np.array(data, dtype=float), False
+    try:
+        table = unpack(() if value is None or isinstance(value, Mapping) else value, name)
+        if (named := value if isinstance(value, Mapping) else _by_name(table, names, trained)) is not None:
+            for label, pair in named.items():
+                bounds[column_indices([label], names, name)[0]] = pair
+        elif value is not None:
+            if (shape := table.cells.shape) not in ((2,), bounds.shape, bounds.T.shape):
+                raise ValueError(f"its shape is {shape}, not {bounds.shape}")
+            axis = input_axis(table) if len(shape) == 2 else 0
+            bounds[:], undecided = table.move(axis or 0, 0).floats(name), axis is None
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must give (lower, upper) for each of {list(names)}: {error}") from None
+    if undecided:
+        bounds = _choose_reading(bounds, names, data, name, holds_data)
+    if not (valid := _valid(bounds)).all():
+        column = int(np.argmin(valid))
+        raise ValueError(
+            f"{name} for {names[column]!r} is {bounds[column].tolist()}. Pass finite limits, the lower first."
+        )
+    return bounds
+
+
+def outside(inputs: np.ndarray, bounds: np.ndarray, names: Sequence[str], margin: float) -> str:
+    """The inputs that leave their limits by more than `margin` of the width, in words; empty if none does."""
+    low, high, slack = inputs.min(axis=0), inputs.max(axis=0), margin * np.ptp(bounds, axis=1)
+    return "; ".join(
+        f"{names[i]} reaches {(low if bounds[i, 0] - low[i] > high[i] - bounds[i, 1] else high)[i]:g}, "
+        f"outside [{bounds[i, 0]:g}, {bounds[i, 1]:g}]"
+        for i in np.flatnonzero((low < bounds[:, 0] - slack) | (high > bounds[:, 1] + slack)).tolist()
+    )

@@ -1,0 +1,139 @@
+"""Read dates however they are spelled. A spelling with several meanings gets every one of them."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_FILLER = re.compile(r"\b(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|of|at)\b|(?<=\d)(?:st|nd|rd|th)\b")
+_CLOCK = re.compile(
+    r"(?:t|\s|^)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(z|utc|gmt)?(?:([+-])(\d\d?):?(\d\d)?)?$"
+)
+ORDERS = ("dmy", "mdy", "ymd")
+
+
+class Moment(NamedTuple):
+    """The time on the local clock, and that clock's offset from UTC if it is known."""
+
+    local: datetime.datetime
+    offset: datetime.timedelta | None = None
+
+    @property
+    def universal(self) -> datetime.datetime:
+        return self.local - (self.offset or datetime.timedelta())
+
+
+def split_clock(text: str) -> tuple[str, datetime.timedelta, datetime.timedelta | None]:
+    """What stands before a time of day in lower-case text, that time, and its offset from UTC."""
+    if (clock := _CLOCK.search(text)) is None:
+        return text, datetime.timedelta(), None
+    hours, minutes, seconds, half, zone, sign, offset_hours, offset_minutes = clock.groups()
+    hours = int(hours) % 12 + 12 * (half == "pm") if half else int(hours)
+    time = datetime.timedelta(hours=hours, minutes=int(minutes), seconds=float((seconds or "0").replace(",", ".")))
+    offset = datetime.timedelta(hours=int(offset_hours or 0), minutes=int(offset_minutes or 0))
+    return text[: clock.start()], time, (-offset if sign == "-" else offset) if zone or sign else None
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    return datetime.datetime.strptime(digits, "%y" if len(digits) == 2 else "%Y").year
+
+
+def _period(letter: str, year: int, number: int) -> datetime.datetime:
+    """The first day of a numbered ISO week, month, quarter or half-year."""
+    if letter == "w":
+        return datetime.datetime.fromisocalendar(year, number, 1)
+    return datetime.datetime(year, (number - 1) * {"m": 1, "q": 3, "h": 6}[letter] + 1, 1)
+
+
+def _day(text: str, order: str) -> datetime.datetime:
+    """`order` decides only where neither a month's name nor a leading four-digit year does."""
+    text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", _FILLER.sub(" ", text).strip())
+    words, digits = re.findall(r"[a-z]+", text), re.findall(r"\d+", text)
+    if len(words) > 1 or not digits:
+        raise ValueError(text)
+    year_first = len(digits[0]) == 4
+    if len(digits) == 2 and words in ([], ["w"], ["m"], ["q"], ["h"]):
+        year, number = digits if year_first else digits[::-1]
+        if len(year) != 4 or not 1600 < int(year) < 2400:
+            raise ValueError(text)
+        return _period(words[0] if words else "m", int(year), int(number))
+    if words:
+        (month,) = (index for index, name in enumerate(_MONTHS, 1) if name.startswith(words[0]) and len(words[0]) > 2)
+        if len(digits) == 1 and not year_first:  # "Jan 24" may be a day or a year.
+            year, day = (digits[0], "1") if order == "ymd" else ("2000", digits[0])
+        else:
+            year, day = [*digits, "1"][: max(len(digits), 2)] if year_first else digits[::-1]
+        return datetime.datetime(_year(year), month, int(day))
+    parts = dict(zip("ymd" if year_first else order, digits, strict=True))
+    if len(parts["d"]) > 2:
+        raise ValueError(text)
+    return datetime.datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+
+
+def read_moment(value: Any, order: str) -> Moment:
+    """From a date, a time stamp, a pandas period or text. Raises `ValueError` for anything else."""
+    value = getattr(value, "start_time", value)
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, datetime.datetime):
+        return Moment(datetime.datetime.combine(value.date(), value.time()), value.utcoffset())
+    if isinstance(value, datetime.date):
+        return Moment(datetime.datetime.combine(value, datetime.time()))
+    if not isinstance(value, str):
+        raise ValueError(value)
+    if re.match(r"\d{4}(-\d\d-\d\d[T ]|\d{4}T|-?W\d\d-?\d$)", text := value.strip()):
+        try:
+            return read_moment(datetime.datetime.fromisoformat(text), order)
+        except ValueError:
+            pass
+    day, time, offset = split_clock(text.lower())
+    return Moment(_day(day, order) + time, offset)
+
+
+def date_readings(values: Sequence[Any]) -> list[list[Moment]]:
+    """The distinct ways to read all of `values` as dates, with one order of day, month and year."""
+    readings: list[list[Moment]] = []
+    for order in ORDERS if any(isinstance(value, str) for value in values) else ORDERS[:1]:
+        try:
+            reading = [read_moment(value, order) for value in values]
+        except ValueError:
+            continue
+        if reading not in readings:
+            readings.append(reading)
+    return readings
+
+
+def _code(digits: str, unit: str) -> datetime.datetime:
+    year, rest = int(digits[:4]), digits[4:]
+    if not 1800 <= year <= 2200:
+        raise ValueError(digits)
+    if unit in ("quarter", "month", "week"):
+        return _period(unit[0], year, int(rest))
+    if len(rest) == 3:
+        day = datetime.datetime.strptime(digits, "%Y%j")
+        if day.year != year:
+            raise ValueError(digits)
+        return day
+    return datetime.datetime(year, *(int(rest[at : at + 2]) for at in range(0, len(rest), 2)))  # type: ignore[arg-type]
+
+
+_CODE_UNITS = {5: ["quarter"], 6: ["month", "week"], 7: ["day"], 8: ["day"], 10: ["hour"], 12: ["minute"]}
+_CODE_UNITS[14] = ["second"]
+
+
+def code_reading(numbers: Sequence[float]) -> tuple[list[Moment], str] | None:
+    """Numbers such as 20233, 202307, 202327, 2023182 and 20230701 as dates, with the unit of their last digit."""
+    codes = [str(int(number)) for number in numbers if float(number).is_integer()]
+    if len(codes) < len(numbers) or len(set(map(len, codes))) != 1:
+        return None
+    for unit in _CODE_UNITS.get(len(codes[0]), []):
+        try:
+            return [Moment(_code(code, unit)) for code in codes], unit
+        except ValueError:
+            continue
+    return None

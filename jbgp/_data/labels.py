@@ -1,0 +1,151 @@
+"""The labels along one axis, and the rules for matching two sets of them."""
+
+import dataclasses
+import datetime
+import functools
+import hashlib
+import itertools
+import numbers
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jbgp._base.precision import has_tracer
+from jbgp._base.pytree import Array
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.arrays import listing
+from jbgp._data.dates import date_readings
+
+DIGEST_BYTES = 8
+
+
+def tidy(label: Any) -> str:
+    """A label as text, so that 1, 1.0 and " 1" are one, as are the types of one date."""
+    if isinstance(label, tuple):
+        return ", ".join(map(tidy, label))
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        label = int(label)
+    text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+
+
+def split_numbers(label: Any) -> list[str]:
+    """A label's text and its numbers in turn. A hyphen is a minus sign in "t-1" and "day -1", but not in "day-1"."""
+    return [part.strip() for part in re.split(r"((?:(?:(?<!\w)|(?<=\bt))-)?\d+(?:\.\d+)?)", tidy(label).casefold())]
+
+
+def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
+    """The position of the label that equals `wanted` or, failing that, of the only one typed like it."""
+    for spell in (str, tidy, lambda label: tidy(label).casefold()):
+        if len(found := [i for i, label in enumerate(labels) if spell(label) == spell(wanted)]) == 1:
+            return found[0]
+    return None
+
+
+def _digest(label: Any) -> bytes:
+    return hashlib.blake2b(tidy(label).encode(errors="replace"), digest_size=DIGEST_BYTES).digest()
+
+
+def _increasing(values: Sequence[Any]) -> bool:
+    return all(a <= b for a, b in itertools.pairwise(values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """An axis is unlabelled, `default` (numbered from 0 by pandas), or labelled.
+
+    A model remembers only the `digests` of its labels. As an array they are a leaf, so new labels compile nothing.
+    """
+
+    labels: Sequence[Any] = ()
+    default: bool = False
+    name: Any = None
+    digests: tuple[bytes, ...] = ()
+
+    @classmethod
+    def recall(cls, stored: Array) -> "Axis":
+        """The reverse of `store`."""
+        if has_tracer(stored) or not np.any(stored):
+            return cls(default=True)
+        return cls(digests=tuple(row.tobytes() for row in np.asarray(stored)))
+
+    def store(self, length: int) -> np.ndarray:
+        """(length, DIGEST_BYTES), with zeros where there is no label."""
+        content = b"".join(self.keys[:length]).ljust(length * DIGEST_BYTES, b"\0")
+        return np.frombuffer(content, np.uint8).reshape(length, DIGEST_BYTES)
+
+    @functools.cached_property
+    def keys(self) -> tuple[bytes, ...]:
+        return self.digests or tuple(map(_digest, self.labels))
+
+    @property
+    def labelled(self) -> bool:
+        return bool(len(self.labels) or self.digests)
+
+    @property
+    def has_text(self) -> bool:
+        return any(isinstance(label, str) for label in self.labels)
+
+    def take(self, order: Sequence[int]) -> "Axis":
+        if self.digests:
+            return Axis(digests=tuple(self.digests[index] for index in order))
+        return Axis([self.labels[index] for index in order], name=self.name) if self.labelled else self
+
+    def find(self, names: Sequence[str]) -> list[int | None]:
+        return [find_label(name, self.labels) for name in names]
+
+    def positions_in(self, other: "Axis") -> list[int] | None:
+        """Where each of these labels stands in `other`, if all stand there and none is repeated."""
+        place = {key: index for index, key in enumerate(other.keys)}
+        unique = len(place) == len(other.keys) and len(set(self.keys)) == len(self.keys)
+        return [place[key] for key in self.keys] if self.keys and unique and place.keys() >= set(self.keys) else None
+
+    @property
+    def in_natural_order(self) -> bool:
+        """Whether numbers and dates rise, as do the numbers in labels that are otherwise alike: t2, then t10."""
+        if all(isinstance(label, numbers.Real) for label in self.labels):
+            return _increasing(self.labels)
+        if readings := date_readings(self.labels):
+            return any(_increasing([moment.universal for moment in reading]) for reading in readings)
+        alike: dict[tuple[str, ...], list[list[float]]] = {}
+        for label in self.labels:
+            parts = split_numbers(label)
+            alike.setdefault(tuple(parts[::2]), []).append([float(number) for number in parts[1::2]])
+        return all(map(_increasing, alike.values()))
+
+
+def match(reference: Axis, axis: Axis, what: str, against: str) -> list[int] | None:
+    """The order that brings `axis` into that of `reference`, or None to keep positions.
+
+    Where labels and positions disagree and the labels cannot decide, it warns. `what` and `against` name the two
+    sides, as in "Y's rows".
+    """
+    if reference.labelled and axis.labelled:
+        if reference.keys == axis.keys:
+            return None
+        if len(reference.keys) == len(axis.keys) and (order := reference.positions_in(axis)):
+            return order
+        cause = "their labels differ or repeat"
+    else:
+        labelled, other = (axis, reference) if axis.labelled else (reference, axis)
+        if not other.default or labelled.in_natural_order:
+            return None
+        cause = f"one side has a default index, and the other's labels are in the order {listing(labelled.labels)}"
+    warn(
+        f"{what} were paired with {against} by position, because {cause}. To pair them by label, give both the "
+        "same labels; to confirm the positions, pass plain arrays.",
+        JbgpWarning,
+    )
+    return None
+
+
+def check_step_order(steps: Axis, name: str) -> None:
+    if not steps.in_natural_order:
+        warn(
+            f"{name}'s steps are labelled {listing(steps.labels)}, out of their natural order, and were taken in "
+            "the order given. Sort its columns by time; to confirm this order, pass a plain array.",
+            JbgpWarning,
+        )

@@ -1,0 +1,163 @@
+"""`jbgp.from_long`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from jbgp._base.memory import host_bytes, require_memory
+from jbgp._data.arguments import flag
+from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.long.grid import Times
+from jbgp._data.long.spacing import read_spacing
+from jbgp._data.long.timeline import Request, read_timeline
+from jbgp._data.long.typed import blank, distinct, find_column, is_saved_index, open_table, read_labels, typed_numbers
+from jbgp._data.responses import response_floats
+
+_ROUNDING = 1e-12
+
+
+def _without_empty_rows(frame: nw.DataFrame, keys: dict[str, Any], response: Any) -> nw.DataFrame:
+    """A row is empty if it has no unit, time or response."""
+    gaps = {argument: blank(frame[name]) for argument, name in keys.items()}
+    empty = gaps["unit"] & gaps["time"] & blank(frame[response])
+    for argument, name in keys.items():
+        if (gap := gaps[argument] & ~empty).any():
+            raise ValueError(f"{argument} column {name!r} is empty in row {np.argmax(gap)}. Fill or drop that row.")
+    if empty.all():
+        raise ValueError("table has 0 rows with data. Pass at least one.")
+    return frame[np.flatnonzero(~empty).tolist(), :] if empty.any() else frame
+
+
+def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: Any) -> np.ndarray:
+    if not inputs:
+        raise ValueError(f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input.")
+    columns = []
+    for name in inputs:
+        try:
+            columns.append(to_floats(typed_numbers(frame[name])))
+        except NotNumericError as error:
+            remedy = "Correct those cells" if error.among_numbers else "Convert it to numbers"
+            raise ValueError(
+                f"input column {name!r} holds values that are not numbers: {listing(error.values)}. "
+                f"{remedy}, or list the columns to use in inputs=."
+            ) from None
+        if not (finite := np.isfinite(columns[-1])).all():
+            raise ValueError(
+                f"input column {name!r} is missing or infinite for unit {frame[unit][int(np.argmin(finite))]!r}. "
+                "Fill it in, drop the unit, or list the columns to use in inputs=."
+            )
+    return np.column_stack(columns)
+
+
+def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, units: list[Any], row: np.ndarray) -> Any:
+    """X: the first row of each unit, once its others are known to agree."""
+    first = np.unique(row, return_index=True)[1]
+    varies = np.abs(values - values[first][row]) > _ROUNDING * np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
+    if varies.any():
+        index, column = np.argwhere(varies)[0]
+        seen = [repr(value) for value in np.unique(values[row == row[index], column])[:6].tolist()]
+        raise ValueError(
+            f"input column {inputs[column]!r} varies within unit {units[row[index]]!r}: {', '.join(seen)}. Inputs "
+            f"are fixed for a unit. If this column numbers the replicates, pass replicate={inputs[column]!r}; "
+            "otherwise correct it, or leave it out of inputs=."
+        )
+    X = nw.maybe_reset_index(frame[first.tolist(), [frame.columns.index(name) for name in inputs]])
+    for column, name in enumerate(inputs):
+        if not (X[name].dtype.is_numeric() or X[name].dtype == nw.Boolean):
+            X = X.with_columns(nw.new_series(name, values[first, column], backend=X.implementation))
+    return X.to_native()
+
+
+def _within_units(row: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """Labels numbered within each unit, so that those unique across units do not widen Y."""
+    pairs, series = np.unique(row * (label.max() + 1) + label, return_inverse=True)
+    return series - np.searchsorted(pairs, row * (label.max() + 1))
+
+
+def _step_labels(values: list[Any], index: np.ndarray, step: np.ndarray) -> list[Any]:
+    """The commonest time of each step, or None where it has no row."""
+    labels: list[Any] = [None] * (step.max() + 1)
+    _, first, counts = np.unique(index, return_index=True, return_counts=True)
+    for row in first[np.argsort(counts, kind="stable")]:
+        labels[step[row]] = values[index[row]]
+    return labels
+
+
+def from_long(
+    table: Any,
+    *,
+    unit: str = "unit",
+    time: str = "time",
+    response: str = "y",
+    replicate: str | None = None,
+    inputs: Sequence[str] | None = None,
+    start: Any = None,
+    every: Any = None,
+    return_labels: bool = False,
+) -> tuple[Any, ...]:
+    """Turn a table with one row for each observation into `X` and `Y`.
+
+    Rows may come in any order, and absent rows become missing cells.
+
+    Args:
+        table: A pandas or Polars frame. Its index may hold some of the columns.
+        unit: The column that identifies an input setting.
+        time: The column of numbers, dates, calendar codes such as 202307, periods or ordered categories. A
+            step that no row has is missing for every unit.
+        response: The column of responses.
+        replicate: The column that tells apart several series of one unit, if there is one.
+        inputs: The input columns; by default all the others, except empty ones and a saved index.
+        start: The time of the first step; by default the table's earliest. Give field data the start of the
+            training runs, so that their steps agree.
+        every: The length of a step, such as `7`, `"7 days"`, `"1 month"`, `"business day"` or a timedelta. Each
+            row goes to its nearest step. By default it is the smallest gap, and times must fit that grid.
+        return_labels: Also return a dict: `"unit"` lists the label of each row of `X`, and `"time"` the time of
+            each step, with None where no row has it.
+
+    Returns:
+        `X`, a frame of the same kind with one row for each unit in sorted order, and `Y`, an array of
+        shape (n, T), or (n, replicates, T) when `replicate` is given.
+    """
+    keys = {"unit": unit, "time": time} | ({} if replicate is None else {"replicate": replicate})
+    chosen = None if inputs is None else [inputs] if isinstance(inputs, str) else list(inputs)
+    return_labels, spacing = flag("return_labels", return_labels), None if every is None else read_spacing(every)
+    frame = open_table(table, [*keys.values(), response, *(chosen or ())])
+    keys = {argument: find_column(frame, argument, name) for argument, name in keys.items()}
+    response = find_column(frame, "response", response)
+    frame = _without_empty_rows(frame, keys, response)
+
+    spelled, (values, when) = distinct(frame[keys["unit"]])[1], distinct(column := frame[keys["time"]])
+    if chosen is None:
+        others = (frame[name] for name in frame.columns if name not in (*keys.values(), response))
+        columns = [other.name for other in others if not (blank(other).all() or is_saved_index(other, spelled))]
+    else:
+        columns = [find_column(frame, "inputs", name) for name in chosen]
+    categories = list(column.dtype.categories) if isinstance(column.dtype, nw.Enum) else None
+    timeline = read_timeline(values, categories, Request(keys["time"], np.bincount(when), start, spacing))
+    step = Times(keys["time"], values, when, spelled, timeline).steps(start)
+    settings, steps = _read_inputs(frame, columns, keys["unit"]), int(step.max()) + 1
+
+    label = np.zeros_like(step)
+    if replicate is not None:
+        label = read_labels(frame[keys["replicate"]], spelled * steps + step, settings[:, :0])[1]
+    units, row = read_labels(frame[keys["unit"]], label * steps + step, settings)
+    series = _within_units(row, label)
+    shape = (len(units), int(series.max()) + 1, steps)
+    require_memory(
+        8.0 * np.prod(shape, dtype=float), host_bytes(), f"Y of shape {shape}", "Pass every=, or use step numbers."
+    )
+    cell = np.ravel_multi_index((row, series, step), shape)
+    _, first, repeats = np.unique(cell, return_index=True, return_counts=True)
+    if repeats.max() > 1:
+        index = first[np.argmax(repeats > 1)]
+        raise ValueError(
+            f"unit {units[row[index]]!r} has more than one row at time {values[when[index]]}. Remove the repeats, "
+            + "pass a shorter every=, " * (every is not None)
+            + "or name the column that tells them apart in replicate=."
+        )
+    X, Y = _unit_inputs(frame, columns, settings, units, row), np.full(shape, np.nan)
+    Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
+    Y = Y[:, 0] if replicate is None else Y
+    return (X, Y, {"unit": units, "time": _step_labels(values, when, step)}) if return_labels else (X, Y)

@@ -1,0 +1,123 @@
+"""Give each row its step, and say when the grid of steps looks wrong."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.arrays import listing
+from jbgp._data.long.spacing import spell_spacing
+from jbgp._data.long.timeline import TOLERANCE, Timeline, is_even, smallest_gap
+
+_NEAR = 0.25  # how far, in steps, a time may be from a stated grid and still be moved to it without a word
+_FEW = 0.2  # the largest share of the rows that can be the odd ones out
+
+
+def _commonest(values: np.ndarray) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[np.argmax(counts)])
+
+
+def _distance(steps: Any) -> Any:
+    return np.abs(steps - np.round(steps))
+
+
+@dataclasses.dataclass(frozen=True)
+class Times:
+    """A time column: its distinct `values`, and for each row the `index` of its value and its `unit`."""
+
+    name: str
+    values: Sequence[Any]
+    index: np.ndarray
+    unit: np.ndarray
+    timeline: Timeline
+
+    @property
+    def _ticks(self) -> np.ndarray:
+        return self.timeline.ticks[self.index]
+
+    def _shown(self, rows: Any) -> str:
+        return listing([str(self.values[i]).removesuffix(" 00:00:00") for i in np.unique(self.index[rows])], 3)
+
+    def _gaps_within_units(self) -> np.ndarray:
+        order = np.lexsort((self._ticks, self.unit))
+        gaps = np.diff(self._ticks[order])[np.diff(self.unit[order]) == 0]
+        return gaps[gaps > smallest_gap(self.timeline.ticks) / 2]
+
+    def _usual_grid(self) -> tuple[float, np.ndarray]:
+        """The median gap between a unit's rows, and which rows lie off the grid of that spacing."""
+        gaps = np.sort(self._gaps_within_units())
+        usual = float(gaps[len(gaps) // 2]) if gaps.size else smallest_gap(self.timeline.ticks)
+        ticks, counts = np.unique(self._ticks, return_counts=True)
+        # A time that is close to a commoner one is off the grid, even if that is uneven in days, as months are.
+        excess = np.diff(counts) * (np.diff(ticks) <= usual / 2)
+        if (rarer := np.append(excess > 0, False) | np.insert(excess < 0, 0, False)).any():
+            return usual, np.isin(self._ticks, ticks[rarer])
+        phase = np.round((self._ticks - self._ticks.min()) / usual % 1, 2)
+        return usual, _distance(phase - _commonest(phase)) > 2 * TOLERANCE
+
+    def _remedy(self, usual: float) -> str:
+        return f"pass every={spell_spacing(usual, self.timeline.scale)} to put each row on its nearest step"
+
+    def _uneven(self) -> ValueError:
+        usual, stray = self._usual_grid()
+        if not stray.any():
+            stray = _distance((self._ticks - self._ticks.min()) / smallest_gap(self.timeline.ticks)) >= TOLERANCE
+        return ValueError(
+            f"time column {self.name!r} is not evenly spaced, because of {self._shown(stray)}. Replace the times by "
+            f"step numbers, or {self._remedy(usual)}."
+        )
+
+    def _emptiness(self, steps: np.ndarray, every: float) -> str | None:
+        """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
+        occupied, stated = np.unique(steps), self.timeline.every is not None
+        usual, stray = self._usual_grid()
+        coarser = not stated and usual > 1.5 * every
+        if coarser and 0 < stray.mean() <= _FEW:
+            return f"{self._shown(stray)} is off the usual spacing. Correct it, or {self._remedy(usual)}"
+        if not stated and usual > 2.5 * every:
+            return f"a unit's rows are several steps apart, as at {self._shown(stray | ~stray.any())}. " + (
+                f"Number each unit's steps, or {self._remedy(usual)}"
+            )
+        if 2 * len(occupied) >= np.ptp(occupied) + 1:
+            return None
+        widest = int(np.argmax(np.diff(occupied)))
+        before, after = (self._shown(steps == occupied[index]) for index in (widest, widest + 1))
+        if stated and _FEW < np.mean(steps <= occupied[widest]) < 1 - _FEW:
+            return None
+        confirm = "" if stated else f", or confirm the spacing with every={spell_spacing(every, self.timeline.scale)}"
+        return f"nothing lies between {before} and {after}. Correct a mistyped time, or number the steps{confirm}"
+
+    def steps(self, start: Any) -> np.ndarray:
+        """Each row's step, counted from 0. `start` is the user's argument, for messages."""
+        ticks, stated = self._ticks, self.timeline.every is not None
+        if not stated and not is_even(self.timeline.ticks):
+            raise self._uneven()
+        every = self.timeline.every or smallest_gap(self.timeline.ticks)
+        position = (ticks - (origin := _commonest(ticks) if stated else ticks.min())) / every
+        if (far := _distance(position) > _NEAR).any():
+            warn(
+                f"time column {self.name!r} has {self._shown(far)}, over a quarter of a step from the grid that "
+                "every= sets. Such rows went to their nearest step: check every=, or correct those times.",
+                JbgpWarning,
+            )
+        steps = np.floor(position + 0.5).astype(np.int64)
+        if cause := self._emptiness(steps, every):
+            message = f"time column {self.name!r} makes a mostly empty grid of {np.ptp(steps) + 1} steps: {cause}."
+            warn(message, JbgpWarning)
+        if self.timeline.start is None:
+            return steps - steps.min()
+        first = (self.timeline.start - origin) / every
+        if (early := steps < round(first)).any():
+            raise ValueError(
+                f"start={start!r} is after {self._shown(early)} in time column {self.name!r}. Drop the earlier rows, "
+                "or pass an earlier start."
+            )
+        if _distance(first) > (_NEAR if stated else TOLERANCE) or (np.ptp(ticks) == 0 and not stated and first):
+            raise ValueError(
+                f"start={start!r} is not a known whole number of steps before {self._shown(steps == steps.min())} in "
+                f"time column {self.name!r}. Pass the time of the first step, and its length as every=."
+            )
+        return steps - round(first)

@@ -1,0 +1,267 @@
+"""Put the distinct values of a time column, with `start=` and `every=`, on a scale where steps are even."""
+
+import dataclasses
+import datetime
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbgp._data.arrays import listing
+from jbgp._data.dates import ORDERS, Moment, code_reading, date_readings, read_moment, split_clock
+from jbgp._data.labels import find_label, split_numbers
+from jbgp._data.long.spacing import DAY, Spacing, read_spacing
+
+TOLERANCE = 0.01
+"""How far, in steps, a time may lie from a grid that was not stated."""
+
+_MONTH_SLACK = 6.5 / 31  # as between the first Mondays, or the last working days, of different months
+_BUSY = 0.75  # the least share of working days that a table must have for its weekends to be skipped
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """`start` and `every` are on the scale of `ticks`, and None where they are left to the data."""
+
+    ticks: np.ndarray
+    start: float | None = None
+    every: float | None = None
+    scale: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The column's name, how many rows have each of its distinct values, and the user's arguments."""
+
+    name: str
+    counts: np.ndarray
+    start: Any
+    spacing: Spacing | None
+
+    def start_error(self, example: Any) -> ValueError:
+        return ValueError(
+            f"start={self.start!r} cannot be read as one value of time column {self.name!r}. Write it like {example!r}."
+        )
+
+    def step_size(self, scale: str | None, kind: str, example: str) -> float | None:
+        if self.spacing is not None and self.spacing.scale != scale:
+            raise ValueError(f"every is in the wrong unit: time column {self.name!r} holds {kind}. Pass {example}.")
+        return None if self.spacing is None else self.spacing.size
+
+
+def smallest_gap(ticks: np.ndarray) -> float:
+    """Leaving out gaps that are rounding error."""
+    gaps = np.diff(np.unique(ticks))
+    gaps = gaps[gaps > 8 * np.spacing(np.abs(ticks).max())]
+    return float(gaps.min()) if gaps.size else 1.0
+
+
+def is_even(ticks: np.ndarray) -> bool:
+    steps = (ticks - ticks.min()) / smallest_gap(ticks)
+    return bool(np.all(np.abs(steps - np.round(steps)) < TOLERANCE))
+
+
+def _number(value: Any) -> float:
+    if not isinstance(value, str | numbers.Number) or not np.isfinite(number := float(value)):  # type: ignore[arg-type]
+        raise ValueError(value)
+    return number
+
+
+def _seconds(value: Any) -> float:
+    """Of a duration or a time of day."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return value.total_seconds() if isinstance(value, datetime.timedelta) else value / np.timedelta64(1, "s")
+    days, time, _ = split_clock(text := str(value).strip().lower())
+    if days == text or not (whole := re.fullmatch(r"(?:(\d+) days?,?)?\s*", days)):
+        raise ValueError(value)
+    return int(whole[1] or 0) * DAY + time.total_seconds()
+
+
+def _numbered_like(example: Any) -> Callable[[Any], float]:
+    """A reader of labels such as "week 3", which differ from `example` only in their one number."""
+
+    def read(value: Any) -> float:
+        if len(own := split_numbers(value)) != 3 or own[::2] != split_numbers(example)[::2]:
+            raise ValueError(value)
+        return float(own[1])
+
+    return read
+
+
+def _read_all(read: Callable[[Any], float], values: Sequence[Any]) -> np.ndarray | None:
+    try:
+        return np.array([read(value) for value in values])
+    except (ValueError, TypeError):
+        return None
+
+
+def _plain(read: Callable[[Any], float], values: Sequence[Any], request: Request) -> Timeline | None:
+    if (ticks := _read_all(read, values)) is None:
+        return None
+    start = None
+    if request.start is not None:
+        found = (_read_all(reader, [request.start]) for reader in (read, _number)[: 1 if read is _seconds else 2])
+        if (start := next((float(one[0]) for one in found if one is not None), None)) is None:
+            raise request.start_error(values[0])
+    if read is _seconds:
+        return Timeline(
+            ticks, start, request.step_size("seconds", "durations", "a length such as '2 hours'"), "seconds"
+        )
+    return Timeline(ticks, start, request.step_size(None, "numbers", "a number"))
+
+
+def _working_week(days: np.ndarray) -> np.busdaycalendar | None:
+    """The calendar of daily records that skip weekends. Any but Monday to Friday needs three weeks of evidence."""
+    weekdays = np.isin(np.arange(7), (days.astype(int) + 3) % 7)
+    mask = weekdays if weekdays[5:].any() else np.arange(7) < 5
+    if weekdays[5:].any() and (np.ptp(days).astype(int) < 20 or mask.sum() not in (5, 6)):
+        return None
+    calendar = np.busdaycalendar(mask)
+    working = np.busday_count(days.min(), days.max(), busdaycal=calendar) + 1
+    return calendar if len(np.unique(days)) >= _BUSY * working else None
+
+
+class _Dates:
+    """Dates on each scale that they might be even on. The start, if there is one, is the last of `moments`."""
+
+    def __init__(self, moments: list[Moment], request: Request) -> None:
+        self.request, self.size = request, len(request.counts)
+        self.local = np.array([moment.local for moment in moments], "datetime64[us]")
+        offset = min(moments[: self.size], key=lambda moment: moment.universal).offset
+        universal = [(moment if moment.offset is not None else Moment(moment.local, offset)) for moment in moments]
+        self.universal = np.array([moment.universal for moment in universal], "datetime64[us]")
+
+    def _timeline(self, ticks: np.ndarray, scale: str, every: float | None = None) -> Timeline:
+        return Timeline(ticks[: self.size], ticks[-1] if len(ticks) > self.size else None, every, scale)
+
+    def _in_periods(self, unit: str) -> np.ndarray:
+        """Days or months, less the usual time within one. The start counts as its whole day or month."""
+        whole = self.local.astype(f"datetime64[{unit}]")
+        within = (self.local - whole) / ((whole + 1).astype(self.local.dtype) - whole)
+        within = within[: self.size] - within[np.argmax(self.request.counts)]
+        return whole.astype(np.int64) + np.pad(within, (0, len(whole) - self.size))
+
+    def in_seconds(self, every: float | None = None) -> Timeline:
+        return self._timeline((self.universal - self.universal[0]) / np.timedelta64(1, "s"), "seconds", every)
+
+    def in_working_days(self, calendar: np.busdaycalendar, every: float | None = None) -> Timeline:
+        days = self.local.astype("datetime64[D]")
+        if not (working := np.is_busday(days[: self.size], busdaycal=calendar)).all():
+            raise ValueError(
+                f"time column {self.request.name!r} has {days[np.argmin(working)]}, which is no business day. "
+                "Drop its rows, or pass every='1 day' or a numpy.busdaycalendar that includes it."
+            )
+        return self._timeline(1.0 * np.busday_count(days.min(), days, busdaycal=calendar), "business days", every)
+
+    def stated(self, spacing: Spacing) -> Timeline:
+        if spacing.scale == "business days":
+            return self.in_working_days(spacing.calendar or np.busdaycalendar(), spacing.size)
+        if spacing.scale == "months":
+            return self._timeline(self._in_periods("M"), "months", spacing.size)
+        every = self.request.step_size("seconds", "dates", "a length such as '7 days' or '1 month'")
+        return (
+            self.in_seconds(every)
+            if spacing.size % DAY
+            else self._timeline(DAY * self._in_periods("D"), "seconds", every)
+        )
+
+    def inferred(self) -> Timeline:
+        """Daily records follow the local clock through a change to summer time; finer ones do not."""
+        months, days = self._in_periods("M"), self._in_periods("D")
+        local, by_month = self.local[: self.size], self._timeline(np.round(months), "months")
+        for anchored in (local, local + np.timedelta64(1, "D")):
+            if len(np.unique(anchored - anchored.astype("datetime64[M]"))) == 1:
+                return by_month
+        exact, distinct = self.in_seconds(), len(np.unique(local))
+        drift = np.ptp(days - np.round(days))
+        # Stamps in UTC of a fixed local hour move by an hour.
+        shifted = drift < 1.01 / 24 and len(np.unique(np.round(days[: self.size]))) == distinct
+        if drift == 0 or (shifted and not is_even(exact.ticks)):
+            exact = self._timeline(DAY * np.round(days), "seconds")
+            if smallest_gap(exact.ticks) == DAY and (calendar := _working_week(local.astype("datetime64[D]"))):
+                return self.in_working_days(calendar)
+        monthly = len(np.unique(by_month.ticks)) == distinct and np.abs(months - np.round(months)).max() < _MONTH_SLACK
+        return by_month if monthly and not is_even(exact.ticks) else exact
+
+
+def _from_moments(moments: list[Moment], request: Request) -> Timeline:
+    dates = _Dates(moments, request)
+    return dates.inferred() if request.spacing is None else dates.stated(request.spacing)
+
+
+def _from_codes(numbers: np.ndarray, request: Request) -> Timeline | None:
+    """None unless the numbers are calendar codes. A bare `every` then counts the unit of their last digit."""
+    if (reading := code_reading(numbers.tolist())) is None:
+        return None
+    moments, unit = reading
+    if request.start is not None:
+        if (start := _read_all(_number, [request.start])) is not None:
+            if (reading := code_reading([*numbers, *start])) is None:
+                return None
+            moments, unit = reading
+        elif len(found := date_readings([request.start])) == 1:
+            moments = moments + found[0]
+        else:
+            raise request.start_error(int(numbers[0]))
+    if request.spacing is not None and request.spacing.scale is None:
+        request = dataclasses.replace(request, spacing=read_spacing(f"{request.spacing.size:f} {unit}"))
+    timeline = _from_moments(moments, request)
+    return None if request.spacing is None and not is_even(timeline.ticks) and is_even(numbers) else timeline
+
+
+def _from_dates(values: Sequence[Any], request: Request) -> Timeline | None:
+    if not (readings := date_readings(values)):
+        return None
+    if request.start is not None and not (readings := date_readings([*values, request.start])):
+        raise request.start_error(values[0])
+    if len(readings) > 1:
+        index = next(i for i, moments in enumerate(zip(*readings, strict=True)) if len(set(moments)) > 1)
+        meanings = " or ".join(dict.fromkeys(f"{reading[index].local:%d %B %Y}" for reading in readings))
+        raise ValueError(
+            f"time column {request.name!r} is ambiguous: {[*values, request.start][index]!r} may be {meanings}. "
+            "Convert it to dates with a stated format, or write dates as YYYY-MM-DD."
+        )
+    return _from_moments(readings[0], request)
+
+
+def _unreadable(values: Sequence[Any], name: str) -> ValueError:
+    def is_time(value: Any) -> bool:
+        readers = [_number, *(lambda v, order=order: read_moment(v, order).local.year for order in ORDERS)]
+        return any(_read_all(read, [value]) is not None for read in readers)
+
+    odd = [value for value in values if not is_time(value)]
+    if 0 < len(odd) < len(values):
+        return ValueError(f"time column {name!r} has {listing(odd, 3)} among its times. Correct or drop those rows.")
+    return ValueError(
+        f"time column {name!r} holds {listing(values, 3)}, whose order is ambiguous. Convert it to numbers, dates "
+        "or an ordered category, or write dates as YYYY-MM-DD."
+    )
+
+
+def _from_values(values: Sequence[Any], request: Request) -> Timeline | None:
+    if (numbers := _read_all(_number, values)) is not None:
+        return _from_codes(numbers, request) or _plain(_number, values, request)
+    return _plain(_seconds, values, request) or _from_dates(values, request)
+
+
+def _from_categories(values: Sequence[Any], categories: list[Any], request: Request) -> Timeline:
+    """Each category is a step, from the first. Numbers and dates keep their own spacing, if it is even."""
+    positions = np.array([categories.index(value) for value in values], float)
+    if _read_all(_number, values) is not None or len(date_readings(values)) == 1:
+        own = _from_values(values, request)
+        if own and (own.every or is_even(own.ticks)) and np.all(np.diff(own.ticks[np.argsort(positions)]) > 0):
+            return own
+    if (start := 0 if request.start is None else find_label(request.start, categories)) is None:
+        raise request.start_error(categories[0])
+    return Timeline(positions, start, request.step_size(None, "categories", "a number of them") or 1.0)
+
+
+def read_timeline(values: Sequence[Any], categories: list[Any] | None, request: Request) -> Timeline:
+    """`categories` are those of an ordered column."""
+    if categories is not None:
+        return _from_categories(values, categories, request)
+    if timeline := _from_values(values, request) or _plain(_numbered_like(values[0]), values, request):
+        return timeline
+    raise _unreadable(values, request.name)

@@ -1,0 +1,67 @@
+"""Training data with new runs in place of the old, or added to them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbgp._base.meshes import whole
+from jbgp._base.precision import fresh, has_tracer, namespace
+from jbgp._base.pytree import Array
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.arguments import choice
+from jbgp._data.containers import Labelled
+from jbgp._data.labels import Axis
+from jbgp._data.responses import Responses
+from jbgp._data.training import Training, assemble
+
+
+def _joined(old: Array, new: Array) -> Array:
+    """Counts of both sets of runs. Replicates and steps that one lacks are missing there."""
+    xp, (_, replicates, steps) = namespace(old, new), np.maximum(old.shape, new.shape)
+    return xp.concatenate(
+        [xp.pad(part, [(0, 0), (0, replicates - part.shape[1]), (0, steps - part.shape[2])]) for part in (old, new)]
+    )
+
+
+def _are_among(inputs: Array, responses: Responses, old: Training) -> bool:
+    """Whether every run is known to be one of the old ones."""
+
+    def runs(inputs: np.ndarray, series: Responses) -> set[bytes]:
+        ones = series.successes[..., : responses.steps].reshape(len(inputs), -1)
+        return {row.tobytes() for row in np.hstack([inputs, ones])}
+
+    return not has_tracer(inputs, responses, old) and runs(inputs, responses) <= runs(old.inputs, old.responses)
+
+
+def new_training(old: Training, X: Any, Y: Any, trials: Any, append: Any) -> Training:
+    """The arguments are those of `condition`."""
+    append = choice("append", append, (None, False, True))
+    if Y is None and (trials is not None or append):
+        raise ValueError(f"{'append=True' if append else 'trials'} was given without Y. Pass the new runs' Y.")
+    if X is None and Y is None:
+        return old
+    old = fresh(old)
+    rows, steps = Axis.recall(old.labels.rows), Axis.recall(old.labels.steps)
+    table = Labelled(old.inputs, (rows, old.columns)) if X is None else old.read_inputs(X, "X")
+    if Y is not None:
+        series = old.read_series(Y, table, trials=trials, may_skip=bool(append))
+        inputs, responses = table.cells, series.responses
+        new_rows, new_steps = series.rows, series.steps if series.steps.labelled else steps
+    elif len(table.cells) != len(old.inputs):
+        raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
+    else:
+        inputs, responses = table.matched([rows], "X", "the model's Y").cells, old.responses
+        new_rows, new_steps = rows, steps
+    inputs, responses = jax.tree.map(whole, (inputs, responses))
+    if append:
+        inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])
+        responses, new_steps = jax.tree.map(_joined, old.responses, responses), steps
+        new_rows = Axis(digests=rows.keys + new_rows.keys if rows.labelled and new_rows.labelled else ())
+    elif append is None and len(inputs) < len(old.inputs) and not _are_among(inputs, responses, old):
+        warn(
+            f"X and Y replace the model's {len(old.inputs)} runs with {len(inputs)}. To add them to its runs, pass "
+            "append=True; to confirm the replacement, pass append=False.",
+            JbgpWarning,
+        )
+    return assemble(inputs, responses, old.scaling, old.terms, old.column_names, (new_rows, old.columns, new_steps))

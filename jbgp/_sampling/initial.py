@@ -1,0 +1,52 @@
+"""Start a chain from given values of p or of the coefficients."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jbgp._base.pytree import Array
+from jbgp._sampling.gibbs import Chain, block_point
+from jbgp._sampling.readout import Readout
+from jbgp._sampling.target import Target
+
+_MISMATCH = 0.03  # on the logit scale
+_NEWTON_STEPS = 3
+
+
+def _logit(p: Array) -> Array:
+    return jax.scipy.special.logit(jnp.clip(p, 1e-6, 1 - 1e-6))
+
+
+def start_near(chain: Chain, target: Target, readout: Readout, p: Array | None, beta: Array | None) -> Chain:
+    """The chain, moved to these scaled coefficients and as near to `p` as is plausible.
+
+    A smooth GP cannot take arbitrary values. So its coordinates x minimise |x|² + |logit p(x) − logit p|² / s² for
+    a small s, by the Gauss–Newton method.
+    """
+    blocks, free, held = chain.blocks.position, chain.shared, chain.shared[:0]
+    if beta is not None:
+        count = len(beta)
+        # The root is upper triangular, so its last coordinates alone move the coefficients.
+        held = jax.scipy.linalg.solve_triangular(target.shared_root[-count:, -count:], beta - target.shared[-count:])
+        free = free[:-count]
+    if p is not None:
+        start, unravel = ravel_pytree((blocks, free))
+
+        def misfit(x: Array) -> Array:
+            position, shared = unravel(x)
+            point = dataclasses.replace(chain.blocks, position=position)
+            moved = chain._replace(blocks=point, shared=jnp.concatenate([shared, held]))
+            return (_logit(readout.draw(target, moved)[0]) - _logit(p)) / _MISMATCH
+
+        def improve(_: Array, x: Array) -> Array:
+            residual, forward = jax.linearize(misfit, x)
+            backward = jax.vjp(misfit, x)[1]
+            gradient = x + backward(residual)[0]
+            return x - jax.scipy.sparse.linalg.cg(lambda v: v + backward(forward(v))[0], gradient, maxiter=100)[0]
+
+        blocks, free = unravel(lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros_like(start)))
+    shared = jnp.concatenate([free, held])
+    return chain._replace(blocks=block_point(target, blocks, shared), shared=shared)
