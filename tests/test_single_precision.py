@@ -53,7 +53,7 @@ def test_the_friedman_study_after_saving(tmp_path, study, friedman):
 @slow
 def test_the_friedman_study_without_a_history_and_with_a_posterior(study, friedman):
     assert_agree(friedman, study.X_test[:20])
-    posterior = jbgp.sample_posterior(friedman, 0).thin(5)
+    posterior = jbgp.sample_posterior(friedman, 0)
     assert_agree(friedman, study.X_test[:20], study.Y_test[:20], posterior=posterior)
 
 
@@ -62,11 +62,16 @@ def test_the_friedman_study_conditioned_in_single_precision(study, friedman):
     assert_agree(friedman, study.X_test[:20], study.Y_test[:20], jbgp.condition)
 
 
+def test_a_variance_at_its_upper_limit(study, friedman):
+    extreme = jbgp.condition(friedman, {"persistent_variance": 1e4, "persistent_theta": 4 * friedman.persistent_theta})
+    assert_agree(extreme, study.X_test, study.Y_test)
+
+
 @slow
-@pytest.mark.parametrize("rank", [None, 30])
-def test_a_large_variance_without_z0(rank):
+@pytest.mark.parametrize(("rank", "kernel"), [(None, jbgp.PowerExponential()), (30, jbgp.Matern())], ids=str)
+def test_a_large_variance_without_z0(rank, kernel):
     X, Y = make_data(replicates=3, steps=4)
-    model = jbgp.fit(X, Y, ar_order=1, fixed={"variance": 1000.0, "theta": [3.0, 6.0]}, rank=rank)
+    model = jbgp.fit(X, Y, ar_order=1, fixed={"variance": 1000.0, "theta": [3.0, 6.0]}, rank=rank, kernel=kernel)
     assert_agree(model, X_NEW, Y[:4, 0])
     paths = jax.jit(lambda model: jbgp.emulate(model, X_NEW, 0, 50_000).p)(model)
     assert_allclose(paths.std(axis=0), jbgp.emulate(model, X_NEW, 0, 50_000).p.std(axis=0), rtol=0.03)

@@ -20,6 +20,7 @@ from jbgp._data.arrays import listing
 from jbgp._data.dates import date_readings
 
 DIGEST_BYTES = 8
+_INVISIBLE = re.compile("[\x00\u200b\ufeff]")
 
 
 def tidy(label: Any) -> str:
@@ -29,7 +30,7 @@ def tidy(label: Any) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         label = int(label)
     text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
 
 
 def split_numbers(label: Any) -> list[str]:

@@ -10,6 +10,15 @@ from jbgp._solvers.prior import Field
 
 
 @pytree
+class TurnedBlocks:
+    """The blocks in the form that float32 can use: the reduction, and the others' products at the box's centre."""
+
+    reduction: Turned
+    weights: Array  # (T,)
+    coupling: Array  # (T, k)
+
+
+@pytree
 class Approximation:
     """Given the shared unknowns u = (v, β), Z_t at features c is normal.
 
@@ -23,7 +32,7 @@ class Approximation:
     coupling: Array  # (T, r, k)
     shared: Array  # (k,)
     root: Array  # (k, k)
-    turned: Turned | None = None  # axes′ @ reduction @ axes, for the dense solver
+    turned: TurnedBlocks | None = None  # for the dense solver
 
     @property
     def persistent_rank(self) -> int:

@@ -117,7 +117,7 @@ def persistence_p_value(model: "Model") -> float:
     basis, total = approximation.field.transient, approximation.weights.sum(axis=0)
     explained = approximation.coupling.sum(axis=0) @ approximation.root
     spread = approximation.reduction.sum(axis=0) - explained @ explained.T
-    gram = np.eye(len(total)) if model.rank else run(anchor_covariance, basis)
+    gram = np.eye(len(total)) if model.rank else run(anchor_covariance, basis, basis.anchors)
     product = gram @ spread
     mean, half_variance = np.trace(product), np.sum(product * product.T)
     if min(mean, half_variance) < 1e-20:  # The mean already fits every site.

@@ -2,7 +2,8 @@
 
 A large variance with long ranges makes the covariances k(x, anchors) large and nearly equal, and a predictive
 variance is what remains after they cancel. In the fit's own coordinates, rounding a matrix to float32 spoils that.
-Along the eigenvectors of the covariance it does not, since there each large factor meets a small one.
+Two changes prevent it. Along the eigenvectors of the covariance, each large factor meets a small one. And most of the
+cancelling is done beforehand, at the centre of the box, so that float32 sees only the change from there.
 
 A user's `jit` rounds a model's arrays before jbgp sees them. So these forms are made in float64 with the model,
 and are leaves of it. Their shapes never depend on its values. They are not saved: `load` makes them again.
@@ -10,17 +11,34 @@ and are leaves of it. Their shapes never depend on its values. They are not save
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 
 from jbgp._base.precision import has_tracer, namespace, run
-from jbgp._fitting.approximation import Approximation
+from jbgp._base.pytree import Array
+from jbgp._fitting.approximation import Approximation, TurnedBlocks
 from jbgp._kernels.process import Basis, Turned, anchor_covariance
 from jbgp._solvers.prior import Field
 
 _EPS = float(np.finfo(np.float32).eps)
-_LEAST_EIGENVALUE = 10 * _EPS  # as a share of the variance; below it, a feature would be mostly rounding error
+_LEAST_EIGENVALUE = 10 * _EPS  # as a share of the covariances' size; below it, a feature is mostly rounding error
 _HARMLESS_ERROR = 1e-4  # in the variance of a logit
+
+
+def _unturned(matrix: Array) -> Turned:
+    xp = namespace(matrix)
+    return Turned(
+        xp.eye(matrix.shape[-1]), matrix, np.array(False), xp.zeros(matrix.shape[:-1]), xp.zeros(matrix.shape[:-2])
+    )
+
+
+def _centre(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether to centre, the covariances that are then taken off, and the variance there.
+
+    It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
+    """
+    covariances, variance = run(anchor_covariance, basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
+    centred = np.array(basis.process.orthogonal_to is None and covariances.mean() > variance / 2)
+    return centred, covariances * centred, variance * centred
 
 
 def _turned_basis(basis: Basis | None) -> Basis | None:
@@ -28,10 +46,15 @@ def _turned_basis(basis: Basis | None) -> Basis | None:
     if basis is None or basis.projection is None:
         return basis
     if has_tracer(basis):
-        return dataclasses.replace(basis, turned=Turned(jnp.eye(len(basis.projection)), basis.projection))
+        return dataclasses.replace(basis, turned=_unturned(basis.projection))
+    basis = dataclasses.replace(basis, turned=None)
+    centred, covariances, variance = _centre(basis)
     left, values, right = np.linalg.svd(np.ascontiguousarray(basis.projection))
-    kept = values**2 * _LEAST_EIGENVALUE * basis.process.variance < 1
-    return dataclasses.replace(basis, turned=Turned(right.T, left * (values * kept)))
+    size = basis.process.variance - covariances.mean()
+    matrix = left * values * (values**2 * _LEAST_EIGENVALUE * size < 1)
+    features = covariances @ matrix
+    turned = Turned(right.T, matrix, centred, features, np.asarray(variance - features @ features))
+    return dataclasses.replace(basis, turned=turned)
 
 
 def turned_field(field: Field) -> Field:
@@ -40,19 +63,20 @@ def turned_field(field: Field) -> Field:
     )
 
 
-def _turned_reduction(approximation: Approximation) -> Turned:
-    """Where rounding is harmless, as it usually is, this is the same array and costs nothing."""
-    basis, reduction = approximation.field.transient, approximation.reduction
-    if not has_tracer(approximation):
-        size = np.linalg.norm(np.diagonal(reduction, axis1=1, axis2=2), axis=1).max()
-        if _EPS * basis.process.variance**2 * size > _HARMLESS_ERROR:
-            axes = np.linalg.eigh(run(anchor_covariance, basis))[1]
-            return Turned(axes, axes.T @ reduction @ axes)
-    return Turned(namespace(approximation).eye(reduction.shape[-1]), reduction)
+def _turned_blocks(fit: Approximation) -> TurnedBlocks:
+    """Where rounding is harmless, as it usually is, this holds the same reduction and costs nothing."""
+    basis, reduction, xp = fit.field.transient, fit.reduction, namespace(fit)
+    size = xp.linalg.norm(reduction.diagonal(axis1=1, axis2=2), axis=1).max()
+    if has_tracer(fit) or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:
+        return TurnedBlocks(_unturned(reduction), xp.zeros(len(reduction)), xp.zeros(fit.coupling.shape[::2]))
+    centred, covariances, variance = _centre(basis)
+    axes, smoothed = np.linalg.eigh(run(anchor_covariance, basis, basis.anchors))[1], reduction @ covariances
+    turned = Turned(axes, axes.T @ reduction @ axes, centred, smoothed @ axes, variance - smoothed @ covariances)
+    return TurnedBlocks(turned, fit.weights @ covariances, covariances @ fit.coupling)
 
 
 def with_turned_forms(approximation: Approximation) -> Approximation:
     """Under a transformation there is no float64 to start from, so the forms repeat the matrices."""
     dense = approximation.field.transient.projection is None
-    turned = _turned_reduction(approximation) if dense else None
+    turned = _turned_blocks(approximation) if dense else None
     return dataclasses.replace(approximation, field=turned_field(approximation.field), turned=turned)

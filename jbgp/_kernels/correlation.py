@@ -44,6 +44,14 @@ class Kernel(abc.ABC):
     def _reach(self, theta: Array) -> Array:
         """The distance beyond which the correlation is below rounding error."""
 
+    def _logarithm(self, difference: Array, theta: Array) -> Array:
+        """The logarithm of one input's correlation, which stays accurate near 1."""
+        return -self._parts(difference, theta)[1]
+
+    def _less_one(self, left: Array, right: Array, theta: Array) -> Array:
+        """`_correlation` − 1, without the rounding error of that subtraction."""
+        return jnp.expm1(sum(self._logarithm(left[:, None, i] - right[:, i], theta[i]) for i in range(len(theta))))
+
     def _correlation(self, left: Array, right: Array, theta: Array) -> Array:
         """(a, d) and (b, d) to (a, b). The loop over inputs fuses, so no (a, b, d) array is formed."""
         parts = [self._parts(left[:, None, i] - right[None, :, i], theta[i]) for i in range(len(theta))]
@@ -110,6 +118,12 @@ class Matern(Kernel):
         u = rate * jnp.abs(difference)
         polynomial = 1 + u if self.nu == 1.5 else 1 + u + u**2 / 3
         return polynomial * jnp.exp(-u), 0.0
+
+    def _logarithm(self, difference: Array, theta: Array) -> Array:
+        if self.nu == 0.5:
+            return super()._logarithm(difference, theta)
+        u = 2 * math.sqrt(self.nu) / theta * jnp.abs(difference)
+        return jnp.log1p(u if self.nu == 1.5 else u + u**2 / 3) - u
 
     def _reach(self, theta: Array) -> Array:
         return _NEGLIGIBLE_EXPONENT * theta / (2 * math.sqrt(self.nu))

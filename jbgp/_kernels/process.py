@@ -41,10 +41,26 @@ class Process:
 
 @pytree
 class Turned:
-    """A matrix expressed along orthogonal `axes`, for use in float32. See `_fitting/single_precision.py`."""
+    """A matrix in the form that float32 can use. See `_fitting/single_precision.py`.
+
+    It acts along orthogonal `axes`, on δ: the covariances with the anchors, less those of the box's centre if
+    `centred`. `at_centre` is its product with what was taken off, and `left` the variance that this leaves.
+    """
 
     axes: Array
     matrix: Array
+    centred: Array
+    at_centre: Array
+    left: Array
+
+    def split(self, basis: "Basis", inputs: Array) -> tuple[Array, Array]:
+        """δ (n, r), and the prior variance (n,) that `left` does not already hold."""
+        process, anchors = basis.process, basis.anchors
+        whole = process.covariance(inputs, anchors), process.diagonal(inputs)
+        if process.orthogonal_to is not None:
+            return whole
+        here, centre = (process.kernel._less_one(x, anchors, process.theta) for x in (inputs, 0 * anchors[:1]))
+        return jnp.where(self.centred, process.variance * (here - centre), whole[0]), whole[1] * ~self.centred
 
 
 @pytree
@@ -54,16 +70,20 @@ class Basis:
     process: Process
     anchors: Array
     projection: Array | None
-    turned: Turned | None = None  # projection @ axes
+    turned: Turned | None = None  # of the projection
 
     def features(self, inputs: Array) -> Array:
+        if (turned := self.turned) is not None and inputs.dtype == jnp.float32:
+            return (turned.at_centre + turned.split(self, inputs)[0] @ turned.matrix) @ turned.axes.T
         covariance = self.process.covariance(inputs, self.anchors)
-        if self.turned is not None and covariance.dtype == jnp.float32:
-            return (covariance @ self.turned.matrix) @ self.turned.axes.T
         return covariance if self.projection is None else covariance @ self.projection
 
     def leftover(self, inputs: Array, features: Array) -> Array:
         """The variance that whitened features leave out."""
+        if (turned := self.turned) is not None and inputs.dtype == jnp.float32:
+            change, prior = turned.split(self, inputs)
+            change = change @ turned.matrix
+            return jnp.maximum(prior + turned.left - 2 * change @ turned.at_centre - squared_norm(change), 0.0)
         return jnp.maximum(self.process.diagonal(inputs) - squared_norm(features), 0.0)
 
     def leftover_covariance(self, inputs: Array) -> Array:
@@ -88,5 +108,5 @@ def jitter(process: Process, size: int, level: float = 1e-9) -> Array:
 
 
 @jax.jit
-def anchor_covariance(basis: Basis) -> Array:
-    return basis.process.covariance(basis.anchors, basis.anchors)
+def anchor_covariance(basis: Basis, inputs: Array) -> Array:
+    return basis.process.covariance(inputs, basis.anchors)

@@ -71,13 +71,28 @@ def pad_steps(array: Array, steps: int) -> Array:
     return jnp.pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
 
 
-def _explained_variance(fit: Approximation, features: Array, steps: int) -> Array:
-    """c′ reduction_t c, as (n, steps)."""
-    reduction, (count, rank) = fit.reduction, features.shape
-    if fit.turned is not None and features.dtype == jnp.float32:
-        features, reduction = features @ fit.turned.axes, fit.turned.matrix
-    smoothed = features @ reduction[:steps].reshape(-1, rank).T
-    return jnp.einsum("ntr,nr->nt", smoothed.reshape(count, steps, rank), features)
+def _quadratic_forms(matrices: Array, rows: Array) -> Array:
+    """c′ M_t c as (n, T), for matrices (T, r, r) and rows c (n, r)."""
+    smoothed = rows @ matrices.reshape(-1, rows.shape[1]).T
+    return jnp.einsum("ntr,nr->nt", smoothed.reshape(len(rows), len(matrices), rows.shape[1]), rows)
+
+
+def _blocks_at(fit: Approximation, inputs: Array, steps: int) -> tuple[Array, Array, Array]:
+    """Z_t given u at the first `steps`: its mean (n, steps), its coupling to u (n, steps, k) and its variance."""
+    basis, weights, coupling = fit.field.transient, fit.weights[:steps], fit.coupling[:steps]
+    if fit.turned is None or inputs.dtype != jnp.float32:
+        features = basis.features(inputs)
+        variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(fit.reduction[:steps], features)
+        return features @ weights.T, jnp.einsum("nr,trk->ntk", features, coupling), variance
+    turned = fit.turned.reduction
+    change, prior = turned.split(basis, inputs)
+    along = change @ turned.axes
+    explained = 2 * along @ turned.at_centre[:steps].T + _quadratic_forms(turned.matrix[:steps], along)
+    return (
+        fit.turned.weights[:steps] + change @ weights.T,
+        fit.turned.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
+        prior[:, None] + turned.left[:steps] - explained,
+    )
 
 
 def gaussian_latent(emulator: Emulator, inputs: Array, lags: Array, steps: int, same_z: bool = True) -> Latent:
@@ -85,15 +100,12 @@ def gaussian_latent(emulator: Emulator, inputs: Array, lags: Array, steps: int, 
     fit = emulator.approximation
     field, rank = fit.field, fit.persistent_rank
     known = min(steps, len(fit.weights)) if same_z else 0
-    features = field.transient.features(inputs)
+    transient, through_blocks, own = (pad_steps(part, steps) for part in _blocks_at(fit, inputs, known))
     persistent, lasting = field.persistent_part(inputs)
     design = emulator.design(inputs, lags)
 
-    transient = pad_steps(features @ fit.weights[:known].T, steps)
     mean = design @ fit.beta + (transient + (persistent @ fit.shared[:rank])[:, None])[..., None]
-    explained = _explained_variance(fit, features, known)
-    own = field.transient.process.diagonal(inputs)[:, None] - pad_steps(explained, steps)
-    through_blocks = pad_steps(jnp.einsum("nr,trk->ntk", features, fit.coupling[:known]), steps)
+    own = jnp.where(jnp.arange(steps) < known, own, field.transient.process.diagonal(inputs)[:, None])
     step_loading = (persistent @ fit.root[:rank])[:, None] - through_blocks @ fit.root
     return Latent(mean, step_loading, design @ fit.root[rank:], own + field.nugget, lasting)
 
