@@ -19,7 +19,7 @@ _SWAPS_PER_RUN = 100
 
 def _read_box(bounds: Any) -> np.ndarray:
     if isinstance(bounds, Mapping):
-        return read_bounds(list(bounds.values()), list(map(str, bounds)), None, "bounds")
+        return read_bounds(dict(enumerate(bounds.values())), list(map(str, bounds)), None, "bounds")
     if (table := unpack(bounds, "bounds")).cells.ndim == 0:
         return np.tile([0.0, 1.0], (count("bounds", bounds), 1))
     size = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1

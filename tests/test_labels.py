@@ -115,6 +115,13 @@ def test_later_steps_meet_their_own_z(named):
     assert jbgp.predict(named, X[:4], Y[:4].assign(day13=1)).mean.shape == (4, 13)
 
 
+def test_later_numbered_steps_are_not_taken_as_the_first_in_silence(model):
+    series = pd.DataFrame(Y[:4].to_numpy())
+    with pytest.warns(jbgp.JbgpWarning, match="labelled 6, 7, 8"):
+        found = jbgp.log_likelihood(model, X_NEW, series.iloc[:, 6:])
+    assert found == jbgp.log_likelihood(model, X_NEW, series.iloc[:, 6:].set_axis(range(1, 7), axis=1))
+
+
 def test_trials_follow_their_own_labels_or_else_y(model):
     trials = pd.Series(np.arange(40) % 3 + 1, UNITS)
     counts, plain = Y.mul(trials, axis=0), jbgp.fit(X.to_numpy(), Y.to_numpy())

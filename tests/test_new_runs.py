@@ -45,7 +45,7 @@ def test_replacing_the_runs_with_a_few_new_ones_says_so(data, model):
 @pytest.mark.quick
 def test_too_few_runs_are_refused(model):
     def replace(inputs):
-        return jbgp.condition(model, X=inputs, Y=MORE_Y[: len(inputs)], append=False)
+        return jbgp.condition(model, X=inputs, Y=MORE_Y[: len(inputs)])
 
     for call in (replace, jax.jit(replace)):
         with pytest.raises(ValueError, match=r"too few runs: 2 distinct inputs.*at least 3.*append=True"):

@@ -46,6 +46,11 @@ def test_a_new_process_predicts_identically(tmp_path, model, posterior, x64):
     assert_array_equal(found, [jbgp.predict(model, X_NEW, posterior=p).mean for p in (None, posterior)])
 
 
+def test_a_model_can_be_loaded_inside_jit():
+    found = jax.jit(lambda x: jbgp.predict(jbgp.load(SAVED), x).mean)(X_NEW)
+    assert_allclose(found, jbgp.predict(jbgp.load(SAVED), X_NEW).mean, atol=1e-4)
+
+
 def test_the_version_1_fixtures_still_open():
     model, posterior = jbgp.load(SAVED), jbgp.load(FIXTURES / "posterior-v1.jbgp")
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())

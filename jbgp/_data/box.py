@@ -6,6 +6,12 @@ import itertools
 import numpy as np
 
 
+def has_two_values(inputs: np.ndarray) -> np.ndarray:
+    """For each column."""
+    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    return np.all((inputs == low) | (inputs == high), axis=0) & (low < high)
+
+
 @dataclasses.dataclass(frozen=True)
 class Box:
     """Limits (d, 2). An input that is `two_valued` takes its two limits, equally often, and nothing between."""
@@ -16,10 +22,10 @@ class Box:
     @classmethod
     def over(cls, limits: np.ndarray, inputs: np.ndarray) -> "Box":
         """A column of `inputs` with two values keeps those within its limits. If neither is, the limits stand."""
-        low, high, slack = inputs.min(axis=0), inputs.max(axis=0), 1e-9 * np.ptp(limits, axis=1, keepdims=True)
-        values = np.stack([low, high], axis=1)
+        values = np.stack([inputs.min(axis=0), inputs.max(axis=0)], axis=1)
+        slack = 1e-9 * np.ptp(limits, axis=1, keepdims=True)
         within = (values >= limits[:, :1] - slack) & (values <= limits[:, 1:] + slack)
-        two_valued = np.all((inputs == low) | (inputs == high), axis=0) & (low < high) & within.any(axis=1)
+        two_valued = has_two_values(inputs) & within.any(axis=1)
         return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued)
 
     def combinations(self) -> np.ndarray:

@@ -82,7 +82,9 @@ def find_inputs(axis: Axis, names: Sequence[str], trained: Axis) -> list[int] | 
 def in_input_order(table: Labelled, names: Sequence[str], trained: Axis, name: str) -> Labelled:
     """With the inputs along the last axis, in the order of `names`; others that are labelled are left out."""
     for axis in reversed(range(len(table.axes))):
-        if order := find_inputs(table.axes[axis], names, trained):
+        # Numbers that label the rows may equal those of the training columns by chance.
+        credible = axis == len(table.axes) - 1 or table.axes[axis].has_text
+        if credible and (order := find_inputs(table.axes[axis], names, trained)):
             return table.take(axis, order).move(axis, -1)
     last = table.axes[-1] if table.axes else Axis()
     if last.has_text and tuple(names) != default_names(len(names)) and trained.labelled:

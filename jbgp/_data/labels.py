@@ -65,12 +65,13 @@ class Axis:
     default: bool = False
     name: Any = None
     digests: tuple[bytes, ...] = ()
+    length: int = 0  # of a model's axis that had no labels
 
     @classmethod
     def recall(cls, stored: Array) -> "Axis":
         """The reverse of `store`."""
         if has_tracer(stored) or not np.any(stored):
-            return cls(default=True)
+            return cls(default=True, length=len(stored))
         return cls(digests=tuple(row.tobytes() for row in np.asarray(stored)))
 
     def store(self, length: int) -> np.ndarray:

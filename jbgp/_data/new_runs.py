@@ -12,7 +12,6 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import choice
 from jbgp._data.containers import Labelled
 from jbgp._data.labels import Axis
-from jbgp._data.responses import Responses
 from jbgp._data.training import Training, assemble
 
 
@@ -24,14 +23,19 @@ def _joined(old: Array, new: Array) -> Array:
     )
 
 
-def _are_among(inputs: Array, responses: Responses, old: Training) -> bool:
-    """Whether every run is known to be one of the old ones."""
+def warn_if_few_replace_many(old: Training, new: Training) -> None:
+    """Fewer runs that are not known to be some of the old ones were probably meant to be added."""
 
-    def runs(inputs: np.ndarray, series: Responses) -> set[bytes]:
-        ones = series.successes[..., : responses.steps].reshape(len(inputs), -1)
-        return {row.tobytes() for row in np.hstack([inputs, ones])}
+    def runs(training: Training) -> set[bytes]:
+        ones = training.responses.successes[..., : new.responses.steps].reshape(len(training.inputs), -1)
+        return {row.tobytes() for row in np.hstack([training.inputs, ones])}
 
-    return not has_tracer(inputs, responses, old) and runs(inputs, responses) <= runs(old.inputs, old.responses)
+    if len(new.inputs) < len(old.inputs) and (has_tracer(old, new) or not runs(new) <= runs(old)):
+        warn(
+            f"X and Y replace the model's {len(old.inputs)} runs with {len(new.inputs)}. To add them to its runs, "
+            "pass append=True; to confirm the replacement, pass append=False.",
+            JbgpWarning,
+        )
 
 
 def new_training(old: Training, X: Any, Y: Any, trials: Any, append: Any) -> Training:
@@ -58,10 +62,4 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, append: Any) -> Tra
         inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])
         responses, new_steps = jax.tree.map(_joined, old.responses, responses), steps
         new_rows = Axis(digests=rows.keys + new_rows.keys if rows.labelled and new_rows.labelled else ())
-    elif append is None and len(inputs) < len(old.inputs) and not _are_among(inputs, responses, old):
-        warn(
-            f"X and Y replace the model's {len(old.inputs)} runs with {len(inputs)}. To add them to its runs, pass "
-            "append=True; to confirm the replacement, pass append=False.",
-            JbgpWarning,
-        )
     return assemble(inputs, responses, old.scaling, old.terms, old.column_names, (new_rows, old.columns, new_steps))

@@ -58,18 +58,17 @@ def coding_error(name: str, values: list[Any], among_numbers: bool = False) -> V
     codes = [v for v in others if tidy(v).casefold() in _MISSING_CODES]
     if among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct)):
         codes = others
-    outcomes = [v for v in distinct if v not in codes]
     if codes:
         remedy = f"If {listing(codes)} means not observed, make it missing: NaN, or na_values= in pandas.read_csv"
         remedy += "" if codes == others else ". Then recode the two outcomes as 0 and 1"
     elif any(isinstance(v, float) and not v.is_integer() for v in distinct):
         remedy = "Recode proportions as counts and pass trials=, or threshold them"
-    elif len(outcomes) > 2:
-        remedy = "Recode it, with NaN for missing" + "; for counts of successes pass trials=" * isinstance(
-            distinct[0], float
-        )
+    elif len(distinct) <= 2:
+        remedy = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
+    elif isinstance(distinct[0], float):
+        remedy = "Recode it, with NaN for missing; for counts of successes pass trials="
     else:
-        remedy = f"Recode it, for example as {name} == {listing(outcomes[-1:])}, keeping missing cells NaN"
+        remedy = "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
     return ValueError(f"{name} must hold 0, 1 or NaN, but has the values {listing(distinct)}. {remedy}.")
 
 
@@ -133,9 +132,11 @@ def _find_steps(own: Axis, trained: Axis, name: str, may_skip: bool) -> list[int
     follows = not later or (own.keys[-len(later) - 1 :] == (*trained.keys[-1:], *later))
     if places and follows and (may_skip or max(places) < len(places)):
         return places
-    if places and places != list(range(len(places))):
+    # A model without labels may count its steps from 0 or from 1, so only a later start is suspect.
+    numbered_late = all(isinstance(label, int) and 1 < label <= trained.length for label in own.labels)
+    if numbered_late or (places and places != list(range(len(places)))):
         warn(
-            f"{name}'s steps are labelled {listing(own.labels, 3)}, which are other steps of the model, and were "
+            f"{name}'s steps are labelled {listing(own.labels, 3)}, which look like other steps of the model, and were "
             "taken as its first steps. Give it all the model's columns, with NaN where it has no data; to confirm "
             "the positions, pass a plain array.",
             JbgpWarning,

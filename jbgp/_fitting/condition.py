@@ -15,7 +15,7 @@ from jbgp._base.meshes import varying_like
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.pytree import Array
 from jbgp._base.warnings import ConvergenceWarning, warn
-from jbgp._data.new_runs import new_training
+from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training, check_enough_runs, check_full_rank
 from jbgp._fitting.approximation import Approximation, approximate
 from jbgp._fitting.budget import Budget
@@ -87,9 +87,7 @@ def _check_runs(model: Model, training: Training) -> None:
     if model.rank is None:
         budget = Budget.of(training, model._options)
         work = f"Conditioning on {budget.sites} distinct inputs with the dense solver"
-        require_memory(
-            budget.bytes(None), device_bytes(), work, "Fit all the runs with jbgp.fit, which can choose a rank."
-        )
+        require_memory(budget.bytes(None), device_bytes(), work, "Use jbgp.fit, which can choose a rank.")
 
 
 @numerics()
@@ -124,6 +122,8 @@ def condition(
     training, layout = new_training(model._training, X, Y, trials, append), model._layout
     if training is not model._training:
         _check_runs(model, training)
+    if append is None:
+        warn_if_few_replace_many(model._training, training)
     sizes = layout.sizes | {"coef": len(model.coef_names)}
     given = {} if parameters is None else parameters
     values = read_parameters("parameters", given, sizes, training.names, training.columns, model.coef_names)

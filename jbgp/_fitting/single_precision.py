@@ -11,6 +11,7 @@ and are leaves of it. Their shapes never depend on its values. They are not save
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jbgp._base.precision import has_tracer, namespace, run
@@ -22,6 +23,11 @@ from jbgp._solvers.prior import Field
 _EPS = float(np.finfo(np.float32).eps)
 _LEAST_EIGENVALUE = 10 * _EPS  # as a share of the covariances' size; below it, a feature is mostly rounding error
 _HARMLESS_ERROR = 1e-4  # in the variance of a logit
+
+
+def _covariances(basis: Basis, inputs: np.ndarray) -> np.ndarray:
+    with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
+        return run(anchor_covariance, basis, inputs)
 
 
 def _unturned(matrix: Array) -> Turned:
@@ -36,7 +42,7 @@ def _centre(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
     """
-    covariances, variance = run(anchor_covariance, basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
+    covariances, variance = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
     centred = np.array(basis.process.orthogonal_to is None and covariances.mean() > variance / 2)
     return centred, covariances * centred, variance * centred
 
@@ -70,7 +76,7 @@ def _turned_blocks(fit: Approximation) -> TurnedBlocks:
     if has_tracer(fit) or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:
         return TurnedBlocks(_unturned(reduction), xp.zeros(len(reduction)), xp.zeros(fit.coupling.shape[::2]))
     centred, covariances, variance = _centre(basis)
-    axes, smoothed = np.linalg.eigh(run(anchor_covariance, basis, basis.anchors))[1], reduction @ covariances
+    axes, smoothed = np.linalg.eigh(_covariances(basis, basis.anchors))[1], reduction @ covariances
     turned = Turned(axes, axes.T @ reduction @ axes, centred, smoothed @ axes, variance - smoothed @ covariances)
     return TurnedBlocks(turned, fit.weights @ covariances, covariances @ fit.coupling)
 

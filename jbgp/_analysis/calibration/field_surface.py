@@ -8,7 +8,7 @@ import numpy as np
 from jbgp._analysis.calibration.losses import Comparison, surface_noise
 from jbgp._base.precision import run
 from jbgp._base.pytree import Array
-from jbgp._data.box import Box
+from jbgp._data.box import Box, has_two_values
 from jbgp._data.cells import Cells, lag_patterns
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
@@ -54,7 +54,9 @@ class FieldSurface:
         except ValueError as error:
             raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
-        points, lags = Box.over(scaling.bounds, observed.controls).spread(_POINTS), lag_patterns(order)[None, None]
+        trained = np.delete(model._training.inputs, observed.unknown, axis=1)
+        box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls))
+        points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
         matches = (observed.cells.lags[:, :, :, None] == lags).all(axis=-1)
         frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
         weights, self.inputs = np.tile(frequency, (len(points), 1, 1)), scaling(points)
