@@ -24,13 +24,13 @@ from jbgp._data.long.from_long import from_long
 from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model
-from jbgp._fitting.summary import Summary
 from jbgp._kernels.correlation import Matern, PowerExponential
 from jbgp._prediction.emulate import Paths, emulate
 from jbgp._prediction.interpolate import interpolate
 from jbgp._prediction.log_likelihood import log_likelihood
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction, logit_normal
+from jbgp._reporting.summary import Summary
 from jbgp._sampling.posterior import Posterior
 from jbgp._sampling.sample import sample_posterior
 from jbgp._storage.files import load, save

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.stats import qmc
 
+from jbgp._base.types import Data, Seed
 from jbgp._data.arguments import count, numpy_generator
 from jbgp._data.bounds import input_axis, read_bounds
 from jbgp._data.containers import unpack
@@ -32,7 +34,7 @@ def _crowding(unit: np.ndarray, rows: np.ndarray) -> float:
     return float(np.sum(squared**-10.0))
 
 
-def maximin_latin_hypercube(key: Any, runs: int, bounds: Any) -> np.ndarray:
+def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.ndarray, "runs d"]:
     """A Latin hypercube (runs, d) whose closest points have been pushed apart by swapping coordinates.
 
     Args:
@@ -51,7 +53,7 @@ def maximin_latin_hypercube(key: Any, runs: int, bounds: Any) -> np.ndarray:
     return qmc.scale(unit, *limits.T)
 
 
-def orthogonal_latin_hypercube(key: Any, runs: int, bounds: Any) -> np.ndarray:
+def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.ndarray, "runs d"]:
     """A Latin hypercube (runs, d) on an orthogonal array: each pair of inputs fills a √runs × √runs grid.
 
     Args:

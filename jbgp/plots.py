@@ -1,7 +1,7 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need the `plot` extra."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import logit, ndtr
@@ -11,14 +11,18 @@ from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
 from jbgp._analysis.sensitivity import read_box
 from jbgp._base.table import require
+from jbgp._base.types import Data
 from jbgp._data.arguments import count, instance
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices
 from jbgp._data.labels import check_step_order
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction
 from jbgp._sampling.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["calibration", "coefficients", "density", "main_effects", "over_input", "over_time", "reliability", "trace"]
 
@@ -52,37 +56,39 @@ def over_input(
     model: Model,
     column: int | str = 0,
     *,
-    at: Any = None,
+    at: Data | None = None,
     step: int = 0,
     level: float = 0.95,
     posterior: Posterior | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
 
     A two-valued input is drawn at its two values, and by default is held at the lower.
     """
     region, (index,) = read_box(model, None), column_indices([column], model.input_names, "column")
-    held = region.at(np.array(0.5)) if at is None else model._training.read_inputs(at, "at").cells[0]
+    held = region.at(np.array(0.5)) if at is None else read_model(model).training.read_inputs(at, "at").cells[0]
     inputs = np.tile(held, (2 if region.two_valued[index] else 128, 1))
     inputs[:, index] = np.linspace(region.limits[index, 0], region.limits[index, 1], len(inputs))
     prediction = predict(model, inputs, steps=count("step", step, 0) + 1, posterior=posterior)
-    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=region.two_valued[index])
+    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=len(inputs) == 2)
     _plain(ax.set_xlabel(model.input_names[index]))
     ax.legend()
     return ax
 
 
-def over_time(prediction: Prediction, row: int = 0, *, truth: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+def over_time(
+    prediction: Prediction, row: int = 0, *, truth: Data | None = None, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
     """The predictive mean and band of one row over the steps. `truth` (steps,) is drawn as dots."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     steps = np.arange(prediction.mean.shape[1])
     ax = _band(_axes(ax), steps, prediction, _index("row", row, len(prediction.mean)), level)
     if truth is not None:
-        if (truth := unpack(truth, "truth")).cells.shape != steps.shape:
-            raise ValueError(f"truth has shape {truth.cells.shape}. Pass one row, of shape {steps.shape}.")
-        check_step_order(truth.axes[0], "truth")
-        ax.plot(steps, truth.floats("truth"), "o", color="black", markersize=3, label="truth")
+        if (table := unpack(truth, "truth")).cells.shape != steps.shape:
+            raise ValueError(f"truth has shape {table.cells.shape}. Pass one row, of shape {steps.shape}.")
+        check_step_order(table.axes[0], "truth")
+        ax.plot(steps, table.floats("truth"), "o", color="black", markersize=3, label="truth")
     ax.set_xlabel("step")
     ax.locator_params(axis="x", integer=True)
     ax.legend()
@@ -96,8 +102,8 @@ def density(
     *,
     truth: float | None = None,
     level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The predictive density of p in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
@@ -128,9 +134,9 @@ def density(
     return ax
 
 
-def coefficients(model: Model, *, level: float = 0.95, ax: Any = None) -> Any:
+def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The coefficients with their intervals."""
-    check_model(model)
+    read_model(model)
     table, ax = model.summary(level).coefficients, _axes(ax)
     places = -np.arange(len(model.coef))
     ax.axvline(0, color="grey", linewidth=0.8)
@@ -140,7 +146,7 @@ def coefficients(model: Model, *, level: float = 0.95, ax: Any = None) -> Any:
     return ax
 
 
-def trace(posterior: Posterior, row: int | None = None, step: int | None = None, *, ax: Any = None) -> Any:
+def trace(posterior: Posterior, row: int | None = None, step: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Every chain's draws of p in one cell; by default the cell with the least effective sample size."""
     instance("posterior", posterior, Posterior, "the result of jbgp.sample_posterior")
     rows, steps = posterior.ess.shape
@@ -154,7 +160,7 @@ def trace(posterior: Posterior, row: int | None = None, step: int | None = None,
     return ax
 
 
-def reliability(y: Any, p: Any, *, bins: int = 10, ax: Any = None) -> Any:
+def reliability(y: Data, p: Data, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
     """The observed frequency against the predicted probability, in bins of equal count, ± 2 standard errors."""
     successes, trials, p = read_pair(y, p)
     order = np.flatnonzero(trials)[np.argsort(p[trials > 0], kind="stable")]
@@ -169,8 +175,8 @@ def reliability(y: Any, p: Any, *, bins: int = 10, ax: Any = None) -> Any:
 
 
 def main_effects(
-    model: Model, columns: Sequence[int | str] | None = None, *, step: int | None = None, ax: Any = None
-) -> Any:
+    model: Model, columns: Sequence[int | str] | None = None, *, step: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
     table, ax = _main_effects(model, step=step), _axes(ax)
     names = model.input_names
@@ -187,8 +193,13 @@ def main_effects(
 
 
 def calibration(
-    result: Calibration, parameter: int | str = 0, *, truth: float | None = None, level: float = 0.95, ax: Any = None
-) -> Any:
+    result: Calibration,
+    parameter: int | str = 0,
+    *,
+    truth: float | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One parameter's posterior, or the loss along it, with the estimate and interval.
 
     `parameter` is a name, or a position among the calibrated parameters.

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.table import require
+from jbgp._base.types import Data
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import is_constant
 from jbgp._data.labels import match
@@ -52,7 +54,7 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         method: str = "pql",
         orthogonal: bool = False,
         nugget: float | str = 0.0,
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Data] | None = None,
         rank: int | None = None,
         starts: int | None = None,
     ) -> None:
@@ -70,32 +72,32 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any) -> "GPClassifier":
+    def fit(self, X: Data, y: Data) -> "GPClassifier":
         """Fit to inputs (n, d) and two labels (n,). If both have an index, y is matched to X by it."""
-        if hasattr(X, "axes") and hasattr(y, "iloc") and len(X) == len(y):
+        if hasattr(X, "axes") and hasattr(y, "iloc") and len(X.axes[0]) == len(y.iloc[:]):
             order = match(unpack(X, "X").axes[0], unpack(y, "y").axes[0], "The rows of y", "those of X")
             y = y if order is None else y.iloc[order]
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
-        check_classification_targets(y)
-        if (kind := type_of_target(y, input_name="y")) != "binary":
+        inputs, labels = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(labels)
+        if (kind := type_of_target(labels, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported, but y is {kind}. Use OneVsRestClassifier.")
-        self.classes_, responses = np.unique(y, return_inverse=True)
+        self.classes_, responses = np.unique(labels, return_inverse=True)
         if len(self.classes_) == 1:
             raise ValueError(f"y has one class, {self.classes_[0]!r}. Pass examples of both.")
-        self.columns_ = _independent_columns(X) or [0]
-        if unused := sorted(set(range(X.shape[1])) - set(self.columns_)):
+        self.columns_ = _independent_columns(inputs) or [0]
+        if unused := sorted(set(range(inputs.shape[1])) - set(self.columns_)):
             warnings.warn(f"X columns {unused} are constant or collinear, and are left out.", stacklevel=2)
         options = self.get_params(deep=False) | {"kernel": self.kernel or PowerExponential()}
-        self.model_ = fit(X[:, self.columns_], responses, progress=False, **options)
+        self.model_ = fit(inputs[:, self.columns_], responses, progress=False, **options)
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> Float[np.ndarray, "rows 2"]:
         """The probabilities (n, 2) of `classes_`."""
         check_is_fitted(self)
         p = predict(self.model_, validate_data(self, X, dtype=np.float64, reset=False)[:, self.columns_]).mean
         return np.hstack([1 - p, p])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The likelier label of each row."""
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]

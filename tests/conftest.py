@@ -5,6 +5,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+install_import_hook("jbgp", "shapes.checker")
+
 from support import make_data
 
 import jbgp

@@ -16,6 +16,7 @@ from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.field import read_field
 from jbgp._base.precision import float64, run
 from jbgp._data.cells import lagged
+from jbgp._fitting.model import read_model
 from jbgp._prediction.latent import Emulator, error_covariance
 
 NAMES = ["load", "tilt", "rate"]
@@ -83,8 +84,8 @@ def test_the_error_covariance_matches_the_naive_one(lasting_data, lasting_model)
     directions = np.random.default_rng(1).normal(size=(4, 14, 1, 2))
     _, covariance = naive.Naive(*lasting_data, lasting_model.parameters).latent(X_NEW, history)
     arrays = (
-        Emulator.of(lasting_model),
-        lasting_model._training.scaling(X_NEW),
+        Emulator.of(read_model(lasting_model)),
+        read_model(lasting_model).training.scaling(X_NEW),
         lagged(history, 1)[:, :, None],
         directions,
     )
@@ -196,7 +197,8 @@ def test_field_inputs_outside_the_box_are_named(fitted, observed):
 def test_the_discrepancys_coordinates_keep_its_prior(fitted, observed):
     """Whatever the linearisation, `errors` and their density must describe level + size · features @ shape."""
     with float64():
-        comparison = _compare(fitted, read_field(fitted._training, CONTROLS, observed, None, (2,)), (2,), True)
+        state = read_model(fitted)
+        comparison = _compare(state, read_field(state.training, CONTROLS, observed, None, (2,)), (2,), True)
         term = Discrepancy.near(comparison, np.array([0.1]), 0.5)
         count, constants = 1 + len(term.information), []
         for seed, size in enumerate((0.05, 0.4, 2.0)):

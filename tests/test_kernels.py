@@ -10,9 +10,9 @@ from scipy.special import expit, logit
 
 import jbgp
 from jbgp._base.precision import run
-from jbgp._fitting.optimiser import _box_minimum
 from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
+from jbgp._search.optimiser import _box_minimum
 from jbgp._solvers.inverse import invert
 
 pytestmark = pytest.mark.quick

@@ -10,8 +10,9 @@ import pytest
 
 import jbgp
 from jbgp._base import memory
-from jbgp._fitting import fit, stepper
-from jbgp._fitting.budget import Budget
+from jbgp._fitting import fit
+from jbgp._search import stepper
+from jbgp._search.budget import Budget
 
 GIB = 2**30
 

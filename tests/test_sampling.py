@@ -58,7 +58,7 @@ def test_the_low_rank_sampler_draws_from_the_low_rank_model(tiny):
     with pytest.warns(jbgp.RankWarning):
         model = jbgp.fit(*tiny, ar_order=1, fixed=HELD, rank=3)
     x, step, _, _ = naive.rows(*tiny)
-    anchors = model._approximation.field.transient.anchors * np.ptp(x, axis=0) + (x.min(0) + x.max(0)) / 2
+    anchors = model._fitted.approximation.field.transient.anchors * np.ptp(x, axis=0) + (x.min(0) + x.max(0)) / 2
     cross = naive.power_exponential(x, anchors, HELD["theta"])
     prior = 4 * cross @ np.linalg.solve(naive.power_exponential(anchors, anchors, HELD["theta"]), cross.T)
     prior = np.where(np.eye(len(x)), 4.0, prior * (step[:, None] == step))

@@ -11,9 +11,9 @@ from support import X_NEW, finish, make_data, run_script, start_script
 
 import jbgp
 from jbgp._base.precision import float64
-from jbgp._fitting import stepper
 from jbgp._prediction import emulate, predict
 from jbgp._sampling import sample
+from jbgp._search import stepper
 from jbgp._solvers.placement import Placement, batch_size
 
 

@@ -12,10 +12,11 @@ import numpy as np
 import jbgp
 from benchmarks.speed.worker import timed
 from jbgp._base.precision import float64
-from jbgp._fitting.iwls import Problem
-from jbgp._fitting.objective import evaluate
-from jbgp._fitting.start import logistic_regression
-from jbgp._fitting.stepper import Stepper
+from jbgp._fitting.model import read_model
+from jbgp._iteration.iwls import Problem
+from jbgp._iteration.logistic import logistic_regression
+from jbgp._iteration.objective import evaluate
+from jbgp._search.stepper import Stepper
 from jbgp.simulators import gp_study
 
 
@@ -44,15 +45,16 @@ def iteration(n: int, steps: int, rank: int | None) -> dict[str, Any]:
     fixed = {"variance": 1.0, "theta": [0.5, 1, 1.5, 2, 2.5]}
     warnings.simplefilter("ignore", jbgp.RankWarning)  # Only the time matters here.
     model = jbgp.fit(study.X, study.Y, ar_order=1, fixed=fixed, rank=rank or n)
-    training, layout, design = model._training, model._layout, model._training.design
+    fitted = read_model(model)
+    training, design = fitted.training, fitted.training.design
     with float64():
-        stepper, point = Stepper(training, design, layout, None, lambda: None), layout.point({})
+        stepper, point = Stepper(training, design, fitted.options, None, lambda: None), fitted.layout.point({})
         warm, anchors = stepper.begin(logistic_regression(training.cells, design)), stepper.anchors(point, rank)[0]
         jax.clear_caches()
-        arrays = (Problem(*stepper.blocks, 0.0), stepper.sites, anchors, point, 0 * point, warm)
-        spare = stepper.placement.zeros((steps, rank or n, rank or n))
-        settings = {"family": model._options.family, "laplace": False, "placement": stepper.placement}
-        compile_seconds, compiled = timed(lambda: evaluate.lower(*arrays, spare, **settings).compile())
+        arrays = (Problem(*stepper.blocks, 0.0), stepper.cells, anchors, point, 0 * point, warm)
+        buffer = stepper.placement.zeros((steps, rank or n, rank or n))
+        settings = {"family": fitted.options.family, "laplace": False, "placement": stepper.placement}
+        compile_seconds, compiled = timed(lambda: evaluate.lower(*arrays, buffer, **settings).compile())
         memory = compiled.memory_analysis()
         functions = [functools.partial(stepper.evaluate, anchors, point, 0 * point, warm)]
         if rank is None:

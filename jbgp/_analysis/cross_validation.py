@@ -1,16 +1,18 @@
 """Cross-validation by input setting."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jbgp._analysis.scoring import mean_scores
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
+from jbgp._base.types import Seed
 from jbgp._data.arguments import count, numpy_generator
 from jbgp._fitting.fit import estimate
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
 
 
@@ -24,11 +26,11 @@ class CrossValidation(NamedTuple):
     """
 
     scores: Table
-    fold: np.ndarray
-    p: np.ndarray
+    fold: Int[np.ndarray, " rows"]
+    p: Float[np.ndarray, "rows *replicates T"]
 
 
-def cross_validate(model: Model, key: Any, folds: int = 10, progress: bool | None = None) -> CrossValidation:
+def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | None = None) -> CrossValidation:
     """Fit again without each fold, and score its series one step ahead.
 
     Replicates and duplicates of an input stay in one fold. A fold is held out by marking its cells
@@ -40,22 +42,22 @@ def cross_validate(model: Model, key: Any, folds: int = 10, progress: bool | Non
         folds: How many folds.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
     """
-    check_model(model)
-    whole, responses = model._training, model._training.responses
+    source = read_model(model)
+    whole, responses = source.training, source.training.responses
     observed = np.unique(whole.site[responses.trials.any(axis=(1, 2))])
     if count("folds", folds, 2) > len(observed):
         raise ValueError(f"folds={folds} exceeds the {len(observed)} distinct inputs with data. Pass fewer.")
     site_fold = np.zeros(len(whole.sites), int)
     site_fold[numpy_generator(key).permutation(observed)] = np.arange(len(observed)) % folds
     fold = site_fold[whole.site]
-    options = dataclasses.replace(model._options, rank=model.rank or len(whole.sites))
+    options = dataclasses.replace(source.options, rank=model.rank or len(whole.sites))
     # Counts occur only without lags, where the history is never read.
     series = np.where(responses.trials == 1, responses.successes, np.nan)
     p, rows = np.empty(series.shape), []
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = estimate(whole.with_cells(responses.keep(~out), whole.terms), options)
+            fitted = Model(estimate(whole.with_cells(responses.keep(~out), whole.terms), options))
             for replicate in range(series.shape[1]):
                 p[out, replicate] = predict(fitted, whole.inputs, series[:, replicate]).mean[out]
             found = mean_scores(responses.successes[out], responses.trials[out], p[out])

@@ -1,24 +1,24 @@
 """A posterior predictive check of the series' dynamics."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jbgp._base.table import Table
+from jbgp._base.types import Array, Seed
 from jbgp._data.arguments import count, random_key
 from jbgp._data.cells import shifted
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.emulate import emulate
 from jbgp._sampling.posterior import Posterior
 
 _CELLS_AT_ONCE = 4_000_000
 
 
-def series_statistics(ones: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
-    """Statistics of boolean series (..., series, T). A missing cell ends a run."""
+def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
+    """A missing cell ends a run."""
 
-    def total(cells: np.ndarray) -> np.ndarray:
+    def total(cells: Array) -> Array:
         return cells.sum(axis=(-2, -1))
 
     found, longest = {}, np.zeros(ones.shape[:-1])
@@ -31,7 +31,7 @@ def series_statistics(ones: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarra
     return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)}
 
 
-def predictive_check(model: Model, key: Any, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
+def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
     """Compare the data's transition rates and run lengths with those of series emulated from the model.
 
     The emulated series have the data's inputs, replicates and missing cells.
@@ -46,12 +46,12 @@ def predictive_check(model: Model, key: Any, num_draws: int = 500, posterior: Po
         A table of each `statistic`, its `observed` value, the `expected` value with a 95% range from
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses.
     """
-    check_model(model)
-    responses = model._training.responses
+    training = read_model(model).training
+    responses = training.responses
     if model.steps < 2 or responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
     seen = responses.trials.reshape(-1, model.steps) > 0
-    inputs = np.repeat(model._training.inputs, responses.trials.shape[1], axis=0)
+    inputs = np.repeat(training.inputs, responses.trials.shape[1], axis=0)
     observed = series_statistics(responses.successes.reshape(seen.shape) > 0, seen)
     batch = min(count("num_draws", num_draws), max(1, _CELLS_AT_ONCE // seen.size))
     batches = [

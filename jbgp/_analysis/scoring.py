@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jbgp._base.types import Array, Data, Elementwise
 from jbgp._data.arguments import probability
 from jbgp._data.containers import unpack_pair
 from jbgp._data.responses import read_responses
 
 
-def mean_scores(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, threshold: float = 0.5) -> dict[str, float]:
+def mean_scores(
+    successes: Elementwise, trials: Elementwise, p: Elementwise, threshold: float = 0.5
+) -> dict[str, float]:
     if trials.sum() == 0:
         raise ValueError("Every response to be scored is missing. Pass at least one observed cell.")
     length, tiny = np.hypot(p, 1 - p), np.finfo(float).tiny
@@ -25,7 +29,7 @@ def mean_scores(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, thresh
     }
 
 
-def read_pair(y: Any, p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
     """Successes, trials and probabilities, flat."""
     y, p = unpack_pair(y, p, ("y", "p"))
     p = probability("p", p.floats("p"), closed=True)
@@ -35,7 +39,7 @@ def read_pair(y: Any, p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return responses.successes.ravel(), responses.trials.ravel(), p.ravel()
 
 
-def scores(y: Any, p: Any, threshold: float = 0.5) -> dict[str, float]:
+def scores(y: Data, p: Data, threshold: float = 0.5) -> dict[str, float]:
     """The mean `brier`, `spherical`, `logarithmic` and `zero_one` scores. Larger is better for all.
 
     The Brier score is −(y − p)². The zero-one score gives 1 − threshold for a 1 predicted above the
@@ -49,10 +53,11 @@ def scores(y: Any, p: Any, threshold: float = 0.5) -> dict[str, float]:
     return mean_scores(*read_pair(y, p), float(probability("threshold", threshold)))
 
 
-def rmspe(truth: Any, p: Any) -> float:
+def rmspe(truth: Data, p: Data) -> float:
     """The root mean squared difference between true probabilities and predicted ones, `p`."""
-    truth, p = unpack_pair(truth, p, ("truth", "p"))
-    truth, p = probability("truth", truth.floats("truth"), closed=True), probability("p", p.floats("p"), closed=True)
+    tables = unpack_pair(truth, p, ("truth", "p"))
+    truth = probability("truth", tables[0].floats("truth"), closed=True)
+    p = probability("p", tables[1].floats("p"), closed=True)
     if truth.shape != p.shape:
         raise ValueError(f"truth has shape {truth.shape}, but p has shape {p.shape}. Pass equal shapes.")
     return float(np.sqrt(np.mean((truth - p) ** 2)))

@@ -11,8 +11,8 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._data.arguments import choice, count, probability
 from jbgp._fitting.fit import estimate
-from jbgp._fitting.model import Model, check_model
-from jbgp._fitting.options import Options
+from jbgp._fitting.model import Model, read_model
+from jbgp._record.options import Options
 
 
 class WaldTest(NamedTuple):
@@ -31,15 +31,13 @@ class Elimination(NamedTuple):
 
 
 def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[str, ...]:
-    check_model(model)
-    return tuple(
-        dict.fromkeys(choice(name, t, model.coef_names) for t in ([terms] if isinstance(terms, str) else terms))
-    )
+    names = read_model(model).coef_names
+    return tuple(dict.fromkeys(choice(name, t, names) for t in ([terms] if isinstance(terms, str) else terms)))
 
 
 def _refit(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
-    old = model._training
-    return estimate(old.with_cells(old.responses, options.terms(old.names), needed_lags), options)
+    old = read_model(model).training
+    return Model(estimate(old.with_cells(old.responses, options.terms(old.names), needed_lags), options))
 
 
 def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
@@ -59,8 +57,8 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
 
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     """Fit again without `terms`, names from `model.coef_names`. Every input stays in the kernel."""
-    names = _term_names(model, terms, "terms")
-    return _refit(model, dataclasses.replace(model._options, drop=model._options.drop + names))
+    names, options = _term_names(model, terms, "terms"), read_model(model).options
+    return _refit(model, dataclasses.replace(options, drop=(*options.drop, *names)))
 
 
 def backward_eliminate(
@@ -95,19 +93,19 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     All orders use the same cells: those that the longest leaves usable. The other options are the
     model's, with `interaction_order` capped at each order.
     """
-    check_model(model)
+    fitted = read_model(model)
     orders = [count("orders", order, 0) for order in orders]
     if not orders:
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")
-    if max(orders) and model._training.responses.trials.max() > 1:
+    if max(orders) and fitted.training.responses.trials.max() > 1:
         raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
-    base, fits = dataclasses.replace(model._options, method="laplace", drop=()), []
-    dataclasses.replace(base, ar_order=max(orders)).check_steps(model._training.responses.trials.shape)
+    base, fits = dataclasses.replace(fitted.options, method="laplace", drop=()), []
+    dataclasses.replace(base, ar_order=max(orders)).check_steps(fitted.training.responses.trials.shape)
     with progress_bar(progress, "Comparing", len(orders)) as bar:
         for order in orders:
             options = dataclasses.replace(base, ar_order=order, interaction_order=min(base.interaction_order, order))
             present = options.terms(model.input_names).names(model.input_names)
-            options = dataclasses.replace(options, drop=tuple(t for t in model._options.drop if t in present))
+            options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
             fits.append(_refit(model, options, range(1, max(orders) + 1)))
             bar.update()
     names = ("log_likelihood", "aic", "bic", "converged")

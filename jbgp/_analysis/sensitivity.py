@@ -1,28 +1,27 @@
 """How the emulated probability depends on the inputs."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.precision import numerics
-from jbgp._base.pytree import Array
 from jbgp._base.table import Table
+from jbgp._base.types import Array, Data, Inputs, Seed
 from jbgp._data.arguments import count, numpy_generator
 from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.latent import Emulator, gaussian_latent
 from jbgp._prediction.predict import predict, scratch_per_row
 
 
-def read_box(model: Model, box: Any) -> Box:
-    check_model(model)
-    training = model._training
+def read_box(model: Model, box: Data | None) -> Box:
+    training = read_model(model).training
     limits = read_bounds(box, training.names, training.scaling.bounds, "box", training.columns)
     return Box.over(limits, training.inputs)
 
@@ -31,17 +30,17 @@ def _steps_needed(model: Model, step: int | None) -> int:
     return model.steps if step is None else count("step", step, 0) + 1
 
 
-def _at_step(values: Array, step: int | None) -> Array:
+def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Array, " rows"]:
     return values.mean(axis=1) if step is None else values[:, -1]
 
 
-def _probability(model: Model, inputs: np.ndarray, step: int | None) -> np.ndarray:
+def _probability(model: Model, inputs: Inputs, step: int | None) -> Float[np.ndarray, " rows"]:
     steps, parts = _steps_needed(model, step), np.array_split(inputs, -(-len(inputs) // 8192))
     return np.concatenate([_at_step(predict(model, part, steps=steps).mean, step) for part in parts])
 
 
 def main_effects(
-    model: Model, *, step: int | None = None, box: Any = None, num_values: int = 21, num_samples: int = 128
+    model: Model, *, step: int | None = None, box: Data | None = None, num_values: int = 21, num_samples: int = 128
 ) -> Table:
     """The emulated probability as each input varies, averaged over the others, uniform on the box.
 
@@ -67,7 +66,7 @@ def main_effects(
 
 
 def sobol_indices(
-    model: Model, key: Any, *, step: int | None = None, box: Any = None, num_samples: int = 2048
+    model: Model, key: Seed, *, step: int | None = None, box: Data | None = None, num_samples: int = 2048
 ) -> Table:
     """The shares of the variance of the emulated probability, for independent inputs uniform on the box.
 
@@ -99,14 +98,14 @@ def sobol_indices(
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _memory(emulator: Emulator, inputs: Array, steps: int) -> Array:
+def _memory(emulator: Emulator, inputs: Inputs, steps: int) -> Float[Array, "rows steps"]:
     latent = gaussian_latent(emulator, inputs, jnp.eye(2, emulator.terms.order, -1)[None, None], steps)
     after = expectation(latent.mean, latent.variance)
     return after[..., 1] - after[..., 0]
 
 
 @numerics()
-def memory_effect(model: Model, X_new: Any, *, step: int | None = None) -> Array:
+def memory_effect(model: Model, X_new: Data, *, step: int | None = None) -> Float[Array, " rows"]:
     """P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
     It works under `jit`, `vmap` and `grad`.
@@ -119,9 +118,9 @@ def memory_effect(model: Model, X_new: Any, *, step: int | None = None) -> Array
     Returns:
         The effect at each input, (n_new,).
     """
-    check_model(model)
-    if model._training.terms.order == 0:
+    fitted = read_model(model)
+    if fitted.training.terms.order == 0:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
-    inputs, steps = model._training.scaling(model._training.read_inputs(X_new).cells), _steps_needed(model, step)
-    per_row = scratch_per_row(model, steps, 2)
-    return _at_step(map_rows(_memory, Emulator.of(model, inputs), inputs, per_row, steps=steps), step)
+    inputs, steps = fitted.training.scaling(fitted.training.read_inputs(X_new).cells), _steps_needed(model, step)
+    per_row = scratch_per_row(fitted, steps, 2)
+    return _at_step(map_rows(_memory, Emulator.of(fitted, inputs), inputs, per_row, steps=steps), step)

@@ -1,13 +1,10 @@
 """Immutable records that JAX can flatten."""
 
 import dataclasses
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-
-Array: TypeAlias = Any
-"""A NumPy array after a call on concrete values; a JAX array or tracer otherwise."""
 
 T = TypeVar("T")
 

@@ -1,10 +1,9 @@
 """Warning classes."""
 
-import os
 import sys
 import warnings
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_NOT_THE_CALLER = ("jbgp", "contextlib", "jaxtyping")  # the last two can wrap our functions
 
 
 class JbgpWarning(UserWarning):
@@ -34,6 +33,6 @@ class IdentifiabilityWarning(JbgpWarning):
 def warn(message: str, category: type[JbgpWarning]) -> None:
     """Warn at the first line outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

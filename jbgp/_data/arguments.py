@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.meshes import no_ambient_mesh
 from jbgp._base.precision import has_tracer, is_traced, namespace
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Key
 
 
 def choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
@@ -29,7 +30,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def probability(name: str, value: Any, *, closed: bool = False) -> Array:
+def probability(name: str, value: Any, *, closed: bool = False) -> Float[Array, "..."]:
     """Numbers between 0 and 1, the ends included if `closed`."""
     if has_tracer(value):
         return value
@@ -43,7 +44,7 @@ def probability(name: str, value: Any, *, closed: bool = False) -> Array:
     return array.astype(float)
 
 
-def random_key(key: Any) -> jax.Array:
+def random_key(key: Any) -> Key:
     """A typed JAX key, from one, from a raw `PRNGKey` or from an integer seed."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         # Built by hand because jax.random.key cuts a seed to 32 bits when x64 is off.

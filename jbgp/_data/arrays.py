@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import narwhals as nw
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 
 
 class NotNumericError(ValueError):
@@ -38,7 +39,7 @@ def _is_numeric(array: np.ndarray) -> bool:
     return array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def array_cells(value: Any, name: str) -> Array:
+def array_cells(value: Any, name: str) -> Shaped[Array, "..."]:
     """A fresh array: of floats if its type is numeric, else of objects. Tracers pass through."""
     if has_tracer(value):
         return jnp.asarray(value, dtype=float)
@@ -56,7 +57,7 @@ def _is_missing(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType"
 
 
-def to_floats(cells: Array) -> Array:
+def to_floats(cells: Shaped[Array, "*cells"]) -> Float[Array, "*cells"]:
     """The result of `column_cells` or `array_cells` as floats."""
     if cells.dtype != object:
         return cells

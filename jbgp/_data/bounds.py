@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import column_indices, find_inputs
@@ -109,7 +111,7 @@ def read_bounds(
     return bounds
 
 
-def outside(inputs: np.ndarray, bounds: np.ndarray, names: Sequence[str], margin: float) -> str:
+def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], margin: float) -> str:
     """The inputs that leave their limits by more than `margin` of the width, in words; empty if none does."""
     low, high, slack = inputs.min(axis=0), inputs.max(axis=0), margin * np.ptp(bounds, axis=1)
     return "; ".join(

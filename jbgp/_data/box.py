@@ -4,23 +4,25 @@ import dataclasses
 import itertools
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+from jbgp._base.types import Array, Inputs
 
 
-def has_two_values(inputs: np.ndarray) -> np.ndarray:
-    """For each column."""
+def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
     low, high = inputs.min(axis=0), inputs.max(axis=0)
     return np.all((inputs == low) | (inputs == high), axis=0) & (low < high)
 
 
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """Limits (d, 2). An input that is `two_valued` takes its two limits, equally often, and nothing between."""
+    """An input that is `two_valued` takes its two limits, equally often, and nothing between."""
 
-    limits: np.ndarray
-    two_valued: np.ndarray
+    limits: Float[Array, "d 2"]
+    two_valued: Bool[Array, " d"]
 
     @classmethod
-    def over(cls, limits: np.ndarray, inputs: np.ndarray) -> "Box":
+    def over(cls, limits: Float[Array, "d 2"], inputs: Inputs) -> "Box":
         """A column of `inputs` with two values keeps those within its limits. If neither is, the limits stand."""
         values = np.stack([inputs.min(axis=0), inputs.max(axis=0)], axis=1)
         slack = 1e-9 * np.ptp(limits, axis=1, keepdims=True)
@@ -28,23 +30,23 @@ class Box:
         two_valued = has_two_values(inputs) & within.any(axis=1)
         return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued)
 
-    def combinations(self) -> np.ndarray:
-        """Every setting (k, d) of the two-valued inputs, with the others at their lower limits."""
+    def combinations(self) -> Float[np.ndarray, "settings d"]:
+        """Every setting of the two-valued inputs, with the others at their lower limits."""
         values = (np.unique(pair[: 1 + both]) for pair, both in zip(self.limits, self.two_valued, strict=True))
         return np.array(list(itertools.product(*values)))
 
-    def nearest(self, points: np.ndarray) -> np.ndarray:
+    def nearest(self, points: Float[Array, "*points d"]) -> Float[np.ndarray, "*points d"]:
         """The points of the box that are closest to these."""
         lower, upper = self.limits.T
         value = np.where(points > (lower + upper) / 2, upper, lower)
         return np.where(self.two_valued, value, np.clip(points, lower, upper))
 
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        """The points that lie these shares (..., d) of the way through the box."""
+    def at(self, shares: Float[Array, "..."]) -> Float[np.ndarray, "... d"]:
+        """The points that lie these shares of the way through the box."""
         lower, upper = self.limits.T
         return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), lower + shares * (upper - lower))
 
-    def spread(self, count: int) -> np.ndarray:
+    def spread(self, count: int) -> Float[np.ndarray, "rows d"]:
         """At least `count` Sobol points, a power of two of them, moved to the centres of their cells."""
         from scipy.stats import qmc
 

@@ -3,47 +3,58 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Inputs, PerCell
 from jbgp._data.responses import Responses
 
 
 @pytree
 class Cells:
-    """Counts (T, sites, slots) and their lags (T, sites, slots, order). A site is a distinct input."""
+    """Counts and their lags. In a fit the axes are the steps, the sites and the slots; a site is a distinct input."""
 
-    successes: Array
-    trials: Array
-    lags: Array
+    successes: Float[Array, "a b C"]
+    trials: Float[Array, "a b C"]
+    lags: Float[Array, "#a #b C L"]
 
 
-def lag_patterns(order: int) -> np.ndarray:
-    """All 2**order pasts as (patterns, order). Bit r of a pattern's index is lag r + 1."""
+@pytree
+class Locations:
+    """Where cells lie: their scaled inputs, their steps counted from 0, and their pasts."""
+
+    inputs: Float[Array, "n d"]
+    steps: Float[Array, " T"]
+    lags: Float[Array, "#T #n C L"]
+
+
+def lag_patterns(order: int) -> Float[np.ndarray, "patterns {order}"]:
+    """All 2**order pasts. Bit r of a pattern's index is lag r + 1."""
     return (np.arange(2**order)[:, None] >> np.arange(order) & 1).astype(float)
 
 
-def shifted(series: Array, lag: int, before: float = 0.0) -> Array:
+def shifted(series: Shaped[Array, "*series T"], lag: int, before: float = 0.0) -> Shaped[Array, "*series T"]:
     """The series `lag` steps ago, along the last axis."""
     padding = [(0, 0)] * (series.ndim - 1) + [(lag, 0)]
     return namespace(series).pad(series, padding, constant_values=before)[..., : series.shape[-1]]
 
 
-def lagged(series: Array, order: int) -> Array:
-    """(..., T) to (..., T, order), with 0 before the first step."""
+def lagged(series: Float[Array, "*series T"], order: int) -> Float[Array, "*series T {order}"]:
+    """The last `order` responses at each step, with 0 before the first step."""
     xp = namespace(series)
     if order == 0:
         return xp.zeros((*series.shape, 0))
     return xp.stack([shifted(series, lag) for lag in range(1, order + 1)], axis=-1)
 
 
-def find_sites(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_sites(inputs: Inputs) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " rows"]]:
     """The first row of each distinct input, in sorted order, and the site of every row."""
     _, first, site = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
     return first, site.reshape(-1)
 
 
-def build_cells(responses: Responses, needed: Sequence[int], site: np.ndarray | None = None) -> Cells:
+def build_cells(responses: Responses, needed: Sequence[int], site: Int[Array, " rows"] | None = None) -> Cells:
     """Cells for the lags in `needed`; one whose response or needed lag is missing gets no trials.
 
     A slot is a lag pattern or, where a site has fewer series than there are patterns, a series. The
@@ -75,7 +86,7 @@ def build_cells(responses: Responses, needed: Sequence[int], site: np.ndarray | 
         lags = np.zeros((*shape, order))
         lags.reshape(-1, order)[index] = lagged(responses.successes, order)
 
-    def total(counts: np.ndarray) -> np.ndarray:
+    def total(counts: Float[Array, "rows replicates T"]) -> PerCell:
         return np.bincount(index.ravel(), counts.ravel(), int(np.prod(shape))).reshape(shape)
 
     return Cells(total(successes), total(trials), lags)

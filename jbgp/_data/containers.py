@@ -6,10 +6,11 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import namespace
-from jbgp._base.pytree import Array
 from jbgp._base.table import Table
+from jbgp._base.types import Array
 from jbgp._data.arrays import NotNumericError, array_cells, column_cells, listing, to_floats
 from jbgp._data.labels import Axis, match
 
@@ -18,7 +19,7 @@ from jbgp._data.labels import Axis, match
 class Labelled:
     """`cells` are floats, or objects that may not all be numbers. `title` is the name of a lone column or row."""
 
-    cells: Array
+    cells: Shaped[Array, "..."]
     axes: tuple[Axis, ...]
     title: Any = None
 
@@ -53,7 +54,7 @@ class Labelled:
             table = table.take(index, match(reference, table.axes[index], what, f"those of {against}"))
         return table
 
-    def floats(self, name: str) -> Array:
+    def floats(self, name: str) -> Float[Array, "..."]:
         try:
             return to_floats(self.cells)
         except NotNumericError as error:

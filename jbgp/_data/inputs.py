@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
 from jbgp._data.containers import Labelled, unpack
@@ -50,7 +52,7 @@ def _finite_numbers(table: Labelled, names: Sequence[str], name: str) -> Labelle
     return Labelled(array, table.axes)
 
 
-def is_constant(array: np.ndarray) -> np.ndarray:
+def is_constant(array: Inputs) -> Bool[Array, " d"]:
     """For each column, whether it varies by no more than rounding error."""
     return np.ptp(array, axis=0) <= 4 * np.spacing(np.abs(array).max(axis=0))
 
@@ -64,7 +66,8 @@ def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None]:
     names = tuple(map(str, table.axes[1].labels)) if table.axes[1].has_text else None
     labels = names or default_names(table.cells.shape[1])
     table = _finite_numbers(table, labels, "X")
-    for column in np.flatnonzero(is_constant(table.cells)).tolist():
+    if (constant := is_constant(table.cells)).any():
+        column = int(np.argmax(constant))
         raise ValueError(
             f"X {describe(labels, column)} is constant at {table.cells[0, column]:g}, so its effect cannot be "
             "estimated. Remove it; the model has its own intercept."

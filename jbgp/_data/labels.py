@@ -12,9 +12,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import UInt8
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import listing
 from jbgp._data.dates import date_readings
@@ -68,7 +69,7 @@ class Axis:
     length: int = 0  # of a model's axis that had no labels
 
     @classmethod
-    def recall(cls, stored: Array) -> "Axis":
+    def recall(cls, stored: UInt8[Array, "length digest"]) -> "Axis":
         """The reverse of `store`."""
         if has_tracer(stored) or not np.any(stored):
             return cls(default=True, length=len(stored))

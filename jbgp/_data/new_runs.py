@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.meshes import whole
 from jbgp._base.precision import fresh, has_tracer, namespace
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import choice
 from jbgp._data.containers import Labelled
@@ -15,7 +16,7 @@ from jbgp._data.labels import Axis
 from jbgp._data.training import Training, assemble
 
 
-def _joined(old: Array, new: Array) -> Array:
+def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Array, "_ _ _"]:
     """Counts of both sets of runs. Replicates and steps that one lacks are missing there."""
     xp, (_, replicates, steps) = namespace(old, new), np.maximum(old.shape, new.shape)
     return xp.concatenate(

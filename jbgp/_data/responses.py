@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
 from jbgp._data.containers import Labelled, unpack
@@ -19,10 +21,10 @@ _MISSING_CODES |= {"missing", "unknown", "99", "999", "9999", "-9", "-99", "-999
 
 @pytree
 class Responses:
-    """Series as counts of shape (n, replicates, T). A missing cell has no trials and no successes."""
+    """Series as counts. A missing cell has no trials and no successes."""
 
-    successes: Array
-    trials: Array
+    successes: Float[Array, "rows replicates T"]
+    trials: Float[Array, "rows replicates T"]
 
     @property
     def steps(self) -> int:
@@ -72,14 +74,14 @@ def coding_error(name: str, values: list[Any], among_numbers: bool = False) -> V
     return ValueError(f"{name} must hold 0, 1 or NaN, but has the values {listing(distinct)}. {remedy}.")
 
 
-def response_floats(cells: Array, name: str) -> Array:
+def response_floats(cells: Shaped[Array, "*cells"], name: str) -> Float[Array, "*cells"]:
     try:
         return to_floats(cells)
     except NotNumericError as error:
         raise coding_error(name, [str(value) for value in error.values], error.among_numbers) from None
 
 
-def _read_trials(trials: Any, series: Labelled, name: str) -> Array:
+def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."]:
     """In the shape and order of `series`."""
     table, values = unpack(trials, "trials").led_by(series.axes[0]), series.cells
     by_step = len(table.axes) == 1 < values.ndim and series.axes[-1].positions_in(table.axes[0])
@@ -95,7 +97,8 @@ def _read_trials(trials: Any, series: Labelled, name: str) -> Array:
     counts = namespace(counts).broadcast_to(counts, values.shape)
     if not has_tracer(counts, values):
         whole = np.isfinite(counts) & (values == np.round(values)) & (counts == np.round(counts))
-        for index in np.argwhere(~np.isnan(values) & ~(whole & (values >= 0) & (values <= counts))):
+        if (wrong := ~np.isnan(values) & ~(whole & (values >= 0) & (values <= counts))).any():
+            index = np.argwhere(wrong)[0]
             raise ValueError(
                 f"{name} has {values[tuple(index)]:g} successes of trials={counts[tuple(index)]:g} in row "
                 f"{index[0]}. Pass whole numbers with 0 <= successes <= trials."

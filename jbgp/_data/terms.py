@@ -4,19 +4,21 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.precision import fresh, namespace
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array
 
 
 @pytree
 class Scaling:
     """The map from the user's input box to [-1/2, 1/2]^d, in which all computation happens."""
 
-    center: Array
-    width: Array
+    center: Float[Array, " d"]
+    width: Float[Array, " d"]
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
         return (inputs - fresh(self.center)) / fresh(self.width)
 
     def select(self, columns: Sequence[int]) -> "Scaling":
@@ -66,15 +68,17 @@ class Terms:
         """(m, m): 1 where the row's term is the column's term without its input."""
         return np.array([[a == (0, b[1]) and b[0] > 0 for b in self.pairs] for a in self.pairs], float)
 
-    def _offsets(self, scaling: Scaling) -> Array:
+    def _offsets(self, scaling: Scaling) -> Float[Array, " m"]:
         xp = namespace(scaling)
         return xp.concatenate([xp.zeros(1), scaling.center / scaling.width])[self._factors()[0]]
 
     def _factors(self) -> np.ndarray:
         return np.array(self.pairs).T
 
-    def design(self, scaled: Array, lags: Array, scaling: Scaling) -> Array:
-        """The model matrix (..., m) for scaled inputs (..., d) and lags (..., order or more).
+    def design(
+        self, scaled: Float[Array, "*#cells d"], lags: Float[Array, "*#cells L"], scaling: Scaling
+    ) -> Float[Array, "*#cells m"]:
+        """The model matrix for scaled inputs, and at least `order` lags.
 
         An input is centred only where the term without it is there to absorb the shift. So the model
         is exactly the one written in the user's units.
@@ -82,13 +86,13 @@ class Terms:
         xp = namespace(scaled, lags, scaling)
         index, lag = self._factors()
 
-        def with_one(values: Array) -> Array:
+        def with_one(values: Float[Array, "*cells _"]) -> Float[Array, "*cells _"]:
             return xp.concatenate([xp.ones((*values.shape[:-1], 1)), values], axis=-1)
 
         shift = self._offsets(scaling) * (1 - self._parents().sum(axis=0))
         return (with_one(scaled)[..., index] + shift) * with_one(lags)[..., lag]
 
-    def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Array:
+    def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Float[Array, "m m"]:
         """The matrix that takes coefficients of `design` to the user's units, or back."""
         xp = namespace(scaling)
         width = xp.concatenate([xp.ones(1), scaling.width])[self._factors()[0]]

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, UInt8
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Inputs
 from jbgp._data.arrays import listing
-from jbgp._data.cells import Cells, build_cells, find_sites
+from jbgp._data.cells import Cells, Locations, build_cells, find_sites
 from jbgp._data.containers import Labelled
 from jbgp._data.inputs import default_names, read_new_inputs
 from jbgp._data.labels import Axis
@@ -21,21 +23,21 @@ from jbgp._data.terms import Scaling, Terms
 class Labels:
     """What `Axis.store` keeps of the labels of the training rows, inputs and steps."""
 
-    rows: Array
-    inputs: Array
-    steps: Array
+    rows: UInt8[Array, "rows digest"]
+    inputs: UInt8[Array, "d digest"]
+    steps: UInt8[Array, "T digest"]
 
     @classmethod
-    def of(cls, axes: Sequence[Axis], inputs: Array, responses: Responses) -> "Labels":
+    def of(cls, axes: Sequence[Axis], inputs: Inputs, responses: Responses) -> "Labels":
         return cls(*map(Axis.store, axes, (*inputs.shape, responses.steps)))
 
 
 @pytree
 class Training:
-    inputs: Array  # (rows, d), in the user's units
+    inputs: Float[Array, "rows d"]  # in the user's units
     responses: Responses
-    site: Array  # (rows,): the site of each row
-    sites: Array  # (n, d): the distinct inputs, scaled
+    site: Int[Array, " rows"]  # the site of each row
+    sites: Float[Array, "n d"]  # the distinct inputs, scaled
     cells: Cells
     scaling: Scaling
     labels: Labels
@@ -47,9 +49,13 @@ class Training:
         return self.column_names or default_names(self.inputs.shape[-1])
 
     @property
-    def design(self) -> Array:
-        """The model matrix, (T, n, C, m)."""
+    def design(self) -> Float[Array, "T n C m"]:
+        """The model matrix, X."""
         return self.terms.design(self.sites[:, None], self.cells.lags, self.scaling)
+
+    @property
+    def locations(self) -> Locations:
+        return Locations(self.sites, np.arange(len(self.cells.lags), dtype=float), self.cells.lags)
 
     @property
     def columns(self) -> Axis:
@@ -72,7 +78,7 @@ class Training:
 
 
 def assemble(
-    inputs: Array,
+    inputs: Inputs,
     responses: Responses,
     scaling: Scaling,
     terms: Terms,
@@ -88,7 +94,17 @@ def assemble(
     else:
         first, site = find_sites(inputs)
     cells, labels = build_cells(responses, terms.lags, site), Labels.of(axes, inputs, responses)
-    return Training(inputs, responses, site, scaling(inputs[first]), cells, scaling, labels, terms, column_names)
+    return Training(
+        inputs=inputs,
+        responses=responses,
+        site=site,
+        sites=scaling(inputs[first]),
+        cells=cells,
+        scaling=scaling,
+        labels=labels,
+        terms=terms,
+        column_names=column_names,
+    )
 
 
 def check_enough_runs(training: Training, remedy: str) -> None:
@@ -112,14 +128,15 @@ def check_responses_vary(cells: Cells) -> None:
         )
 
 
-def check_full_rank(training: Training, design: np.ndarray, remedy: str | None = None) -> None:
+def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy: str | None = None) -> None:
     """Name the first term that the earlier ones determine. By default the remedy is one for `fit`."""
     check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
-    triangle: Array = np.linalg.qr(design[training.cells.trials > 0], mode="r")
+    triangle: Any = np.linalg.qr(design[training.cells.trials > 0], mode="r")
     triangle = np.pad(triangle, [(0, design.shape[-1] - len(triangle)), (0, 0)])
     sizes = np.linalg.norm(triangle, axis=0)
     names = np.array(training.terms.names(training.names))
-    for term in np.flatnonzero(np.abs(np.diagonal(triangle)) <= 1e-6 * sizes):
+    if (dependent := np.abs(np.diagonal(triangle)) <= 1e-6 * sizes).any():
+        term = np.argmax(dependent)
         index, lag = training.terms.pairs[term]
         subject = f"X column {index - 1} ({str(names[term])!r})" if lag == 0 else f"term {str(names[term])!r}"
         shares = np.abs(np.linalg.solve(triangle[:term, :term], triangle[:term, term])) * sizes[:term]

@@ -1,1 +1,1 @@
-"""IWLS, REML and the Laplace likelihood, and the loop that drives them."""
+"""The public face of fitting: `fit`, `condition` and `Model`."""

@@ -1,14 +1,13 @@
 """`jbgp.fit`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from jbgp._base.precision import float64, run, to_numpy
+from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import Array
+from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import require_concrete
 from jbgp._data.bounds import outside, read_bounds
@@ -16,24 +15,22 @@ from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
 from jbgp._data.terms import Scaling
 from jbgp._data.training import Training, assemble, check_full_rank, check_responses_vary
-from jbgp._fitting.budget import Budget
-from jbgp._fitting.layout import Layout
-from jbgp._fitting.model import Model, Report
-from jbgp._fitting.notes import problems
-from jbgp._fitting.options import Options, with_fixed
-from jbgp._fitting.search import find_estimates
-from jbgp._fitting.single_precision import with_turned_forms
-from jbgp._fitting.stepper import Stepper
+from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
+from jbgp._record.fitted import Fitted
+from jbgp._record.options import Options, chosen_effects, with_fixed
+from jbgp._reporting.notes import problems
+from jbgp._search.budget import Budget
+from jbgp._search.stepper import Stepper
+from jbgp._search.strategy import find_estimates
 from jbgp._solvers.placement import read_mesh
-from jbgp._solvers.prior import Field
 
 _GAUSSIAN = PowerExponential(2.0)
 
 
 def fit(
-    X: Any,
-    Y: Any,
+    X: Data,
+    Y: Data,
     ar_order: int = 0,
     interaction_order: int = 0,
     mean: str = "linear",
@@ -41,14 +38,14 @@ def fit(
     orthogonal: bool = False,
     persistent: bool = False,
     method: str = "pql",
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Data] | None = None,
     rank: int | None = None,
     progress: bool | None = None,
     *,
     nugget: float | str = 0.0,
-    trials: Any = None,
+    trials: Data | None = None,
     drop: Sequence[str] = (),
-    box: Any = None,
+    box: Data | None = None,
     starts: int | None = None,
     max_iterations: int = 200,
     mesh: jax.sharding.Mesh | None = None,
@@ -84,18 +81,17 @@ def fit(
     """
     require_concrete("fit", X, Y, fixed, nugget, trials)
     options = Options(
-        ar_order,
-        interaction_order,
-        mean,
-        kernel,
-        orthogonal,
-        persistent,
-        method,
-        False,
-        rank,
-        starts,
-        max_iterations,
-        drop,  # type: ignore[arg-type]
+        ar_order=ar_order,
+        interaction_order=interaction_order,
+        mean=mean,
+        kernel=kernel,
+        orthogonal=orthogonal,
+        effects=chosen_effects({"persistent": persistent}),
+        method=method,
+        rank=rank,
+        starts=starts,
+        max_iterations=max_iterations,
+        drop=drop,
     )
     table, column_names = read_training_inputs(X)
     inputs, (rows, columns) = table.cells, table.axes
@@ -111,37 +107,19 @@ def fit(
     scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1))
     axes = (series.rows, columns, series.steps)
     training = assemble(inputs, series.responses, scaling, options.terms(names), column_names, axes)
-    return estimate(training, options, progress, mesh)
+    return Model(estimate(training, options, progress, mesh))
 
 
-def estimate(training: Training, options: Options, progress: bool | None = False, mesh: Any = None) -> Model:
+def estimate(
+    training: Training, options: Options, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
+) -> Fitted:
     """Fit checked data, and warn of any problem."""
     rank = Budget.of(training, options, read_mesh(mesh)).first_rank()
-    design, layout = training.design, Layout(options, training.scaling)
+    design = training.design
     check_responses_vary(training.cells)
     check_full_rank(training, design)
     with float64(), progress_bar(progress, "Fitting") as bar:
-        found = find_estimates(Stepper(training, design, layout, mesh, bar.update), rank)
-    field = found.approximation.field
-    report = Report(
-        found.converged,
-        found.iterations,
-        found.objective.log_likelihood,
-        layout.log_information(found.point, found.objective.information),
-        found.ridge,
-        0.0 if field.transient.projection is None else run(left_out, field, training.sites),
-        layout.held,
-    )
-    parameters = layout.parameters(found.point)
-    approximation = with_turned_forms(found.approximation)
-    model = to_numpy(Model(training, parameters, approximation, found.alpha, found.logit, report, options))
-    for message, category in problems(model):
+        fitted = find_estimates(Stepper(training, design, options, mesh, bar.update), rank)
+    for message, category in problems(fitted):
         warn(message, category)
-    return model
-
-
-@jax.jit
-def left_out(field: Field, sites: Array) -> Array:
-    """The mean prior variance that a low-rank field's features miss."""
-    transient = field.transient.leftover(sites, field.transient.features(sites))
-    return (transient + field.persistent_part(sites)[1]).mean()
+    return fitted

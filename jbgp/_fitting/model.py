@@ -1,33 +1,20 @@
-"""The fitted model."""
+"""`jbgp.Model`: the public face of a fit."""
 
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._base.precision import has_tracer, namespace, numerics
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.precision import has_tracer
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Count, Flag, Scalar
 from jbgp._data.arguments import instance
-from jbgp._data.training import Training
-from jbgp._fitting.approximation import Approximation
-from jbgp._fitting.layout import Layout
-from jbgp._fitting.options import Options
-from jbgp._fitting.summary import Summary, summarise
+from jbgp._record.fitted import Fitted
+from jbgp._reporting.summary import Summary, summarise
 
 
-@pytree
-class Report:
-    """How a fit ended."""
-
-    converged: Array
-    iterations: Array
-    log_likelihood: Array
-    information: Array  # of the logs of the covariance parameters
-    ridge: Array  # the prior precision of each scaled coefficient; positive only under separation
-    left_out: Array  # the mean prior variance that the rank leaves out
-    held: Array  # which covariance parameters were not estimated
-
-
-def _scalar(value: Array) -> Any:
+def _scalar(value: Any) -> Any:
+    """A Python number, where the value is known."""
     return value if has_tracer(value) or np.ndim(value) else value.item()
 
 
@@ -38,146 +25,103 @@ class Model:
     Everything it reports is in the units of X.
     """
 
-    _training: Training
-    _parameters: dict[str, Array]
-    _approximation: Approximation
-    _alpha: Array
-    _logit: Array
-    _report: Report
-    _options: Options = static()
+    _fitted: Fitted
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self._options, self._training.scaling)
-
-    @property
-    def _to_user(self) -> Array:
-        return self._training.terms.to_user(self._training.scaling)
-
-    @property
-    def _weights(self) -> Array:
-        """The IWLS weights at the mode."""
-        return self._training.cells.trials * (1 - namespace(self).tanh(self._logit / 2) ** 2) / 4
-
-    @property
-    def _coef_root(self) -> Array:
-        """A root of the covariance of the scaled coefficients."""
-        rank = self._approximation.persistent_rank
-        return self._approximation.root[rank:, rank:]
-
-    @property
-    @numerics()
-    def coef(self) -> Array:
+    def coef(self) -> Float[Array, " m"]:
         """The mean's coefficients: intercept, inputs, lags, then inputs × lag 1, × lag 2, and so on."""
-        return self._to_user @ self._approximation.beta
+        return self._fitted.coef
 
     @property
     def coef_names(self) -> tuple[str, ...]:
         """Names such as `intercept`, `x0`, `lag1` and `x0:lag1`."""
-        return self._training.terms.names(self.input_names)
+        return self._fitted.coef_names
 
     @property
-    @numerics()
-    def coef_covariance(self) -> Array:
+    def coef_covariance(self) -> Float[Array, "m m"]:
         """(X′V⁻¹X)⁻¹, which allows for not knowing Z."""
-        root = self._to_user @ self._coef_root
-        return root @ root.T
+        return self._fitted.coef_covariance
 
     @property
-    def stderr(self) -> Array:
+    def stderr(self) -> Float[Array, " m"]:
         """Standard errors from `coef_covariance`."""
-        return self.coef_covariance.diagonal() ** 0.5
+        return self._fitted.stderr()
 
     @property
-    @numerics()
-    def conditional_stderr(self) -> Array:
+    def conditional_stderr(self) -> Float[Array, " m"]:
         """The standard errors of the paper's Theorem 3.1. They treat Z as known, so they are too small."""
-        xp, design = namespace(self), self._training.design
-        information = xp.einsum("tick,tic,ticl->kl", design, self._weights, design)
-        covariance = xp.linalg.inv(information + self._report.ridge * xp.eye(len(information)))
-        return (self._to_user @ covariance @ self._to_user.T).diagonal() ** 0.5
+        return self._fitted.stderr(marginal=False)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Scalar:
         """σ², the variance of Z_t."""
-        return _scalar(self._parameters["variance"])
+        return _scalar(self._fitted.parameters["variance"])
 
     @property
-    def theta(self) -> Array:
+    def theta(self) -> Float[Array, "*batch d"]:
         """θ of Z_t, one for each input."""
-        return self._parameters["theta"]
+        return self._fitted.parameters["theta"]
 
     @property
-    def nugget(self) -> Any:
+    def nugget(self) -> Scalar:
         """The variance of independent noise on the logit of each input and step; 0 without one."""
-        return _scalar(self._parameters.get("nugget", np.zeros(())))
+        return _scalar(self._fitted.parameters.get("nugget", np.zeros(())))
 
     @property
-    def persistent_variance(self) -> Any:
+    def persistent_variance(self) -> Scalar | None:
         """The variance of Z₀; None without `persistent=True`."""
-        return _scalar(self._parameters["persistent_variance"]) if self._options.persistent else None
+        value = self._fitted.parameters.get("persistent_variance")
+        return None if value is None else _scalar(value)
 
     @property
-    def persistent_theta(self) -> Array | None:
+    def persistent_theta(self) -> Float[Array, "*batch d"] | None:
         """θ of Z₀; None without `persistent=True`."""
-        return self._parameters.get("persistent_theta")
+        return self._fitted.parameters.get("persistent_theta")
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Float[Array, "..."]]:
         """The covariance parameters by name, as `fit(fixed=...)` and `condition` take them."""
-        return dict(self._parameters)
+        return dict(self._fitted.parameters)
 
     @property
     def input_names(self) -> tuple[str, ...]:
         """The column names of X, or `x0`, `x1`, ... if it had none."""
-        return self._training.names
+        return self._fitted.training.names
 
     @property
     def steps(self) -> int:
         """T, the length of the training series."""
-        return self._training.responses.steps
+        return self._fitted.steps
 
     @property
     def rank(self) -> int | None:
         """The rank of the low-rank solver; None if the dense solver ran."""
-        basis = self._approximation.field.transient
-        return None if basis.projection is None else len(basis.anchors)
+        return self._fitted.rank
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Flag:
         """Whether the fit met its tolerance. If it did not, a `ConvergenceWarning` was given."""
-        return _scalar(self._report.converged)
+        return _scalar(self._fitted.report.converged)
 
     @property
-    def iterations(self) -> Any:
+    def iterations(self) -> Count:
         """How many times the fit factored the blocks, over all starts."""
-        return _scalar(self._report.iterations)
+        return _scalar(self._fitted.report.iterations)
 
     @property
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> Scalar:
         """The Laplace log marginal likelihood at the estimates. Only `method="laplace"` maximises it."""
-        return _scalar(self._report.log_likelihood)
+        return _scalar(self._fitted.report.log_likelihood)
 
     @property
-    def _estimated(self) -> Any:
-        return len(self._training.terms.pairs) + _scalar((~self._report.held).sum())
-
-    @property
-    def _at_limit(self) -> np.ndarray:
-        return ~self._report.held * self._layout.at_limit(self._parameters)
-
-    @property
-    @numerics()
-    def aic(self) -> Any:
+    def aic(self) -> Scalar:
         """Akaike's criterion, counting the coefficients and the estimated covariance parameters."""
-        return 2 * self._estimated - 2 * self.log_likelihood
+        return _scalar(self._fitted.criteria()[0])
 
     @property
-    @numerics()
-    def bic(self) -> Any:
+    def bic(self) -> Scalar:
         """The Bayesian criterion, with the number of binary responses used as the sample size."""
-        size = self._training.cells.trials.sum()
-        return self._estimated * namespace(size).log(size) - 2 * self.log_likelihood
+        return _scalar(self._fitted.criteria()[1])
 
     def summary(self, level: float = 0.95, stderr: str = "marginal") -> Summary:
         """Estimates with intervals, how the fit ended, and notes on anything that needs attention.
@@ -186,15 +130,17 @@ class Model:
             level: The coverage of the intervals.
             stderr: `"marginal"` for `Model.stderr`, or `"conditional"` for the paper's.
         """
-        return summarise(self, level, stderr)
+        return summarise(self._fitted, level, stderr)
 
     def __repr__(self) -> str:
-        options = self._options
+        options, rows = self._fitted.options, self._fitted.training.inputs.shape[-2]
         return (
-            f"<jbgp.Model: {self._training.inputs.shape[-2]} rows of {len(self.input_names)} inputs, "
+            f"<jbgp.Model: {rows} rows of {len(self.input_names)} inputs, "
             f"{self.steps} steps, {options.kernel}, method={options.method!r}; see .summary()>"
         )
 
 
-def check_model(model: Any) -> None:
+def read_model(model: Model) -> Fitted:
+    """Check a `model` argument, and give its state."""
     instance("model", model, Model, "the result of jbgp.fit or jbgp.load")
+    return model._fitted

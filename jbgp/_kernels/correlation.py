@@ -6,16 +6,21 @@ import functools
 import math
 import numbers
 import operator
+from typing import TypeAlias
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._data.arguments import choice
 
 _NEGLIGIBLE_EXPONENT = 42.0
 
+Differences: TypeAlias = Float[Array, "*pairs"]
+Theta: TypeAlias = Float[Array, "*#pairs"] | float
 
-def _distance_power(difference: Array, power: float) -> Array:
+
+def _distance_power(difference: Differences, power: float) -> Differences:
     """|difference|**power, whose derivatives at 0 are taken as 0 where they do not exist."""
     if power == 2:
         return difference**2
@@ -28,35 +33,44 @@ class Kernel(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _theta_units(self) -> float:
-        """θ has the units of the input to this power."""
+    def _theta_units(self) -> float: ...
 
     @property
     @abc.abstractmethod
-    def _roughness(self) -> float:
-        """Near 0, one minus the correlation grows as the distance to this power."""
+    def _roughness(self) -> float: ...
 
     @abc.abstractmethod
-    def _parts(self, difference: Array, theta: Array) -> tuple[Array, Array]:
+    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
         """The factor and the exponent. Exponents add, so that many inputs can share one `exp`."""
 
     @abc.abstractmethod
-    def _reach(self, theta: Array) -> Array:
+    def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         """The distance beyond which the correlation is below rounding error."""
 
-    def _logarithm(self, difference: Array, theta: Array) -> Array:
+    def _logarithm(self, difference: Differences, theta: Theta) -> Differences:
         """The logarithm of one input's correlation, which stays accurate near 1."""
-        return -self._parts(difference, theta)[1]
+        return -jnp.asarray(self._parts(difference, theta)[1])
 
-    def _less_one(self, left: Array, right: Array, theta: Array) -> Array:
-        """`_correlation` − 1, without the rounding error of that subtraction."""
-        return jnp.expm1(sum(self._logarithm(left[:, None, i] - right[:, i], theta[i]) for i in range(len(theta))))
 
-    def _correlation(self, left: Array, right: Array, theta: Array) -> Array:
-        """(a, d) and (b, d) to (a, b). The loop over inputs fuses, so no (a, b, d) array is formed."""
-        parts = [self._parts(left[:, None, i] - right[None, :, i], theta[i]) for i in range(len(theta))]
-        factors, exponents = zip(*parts, strict=True)
-        return functools.reduce(operator.mul, factors, jnp.exp(-sum(exponents)))
+def theta_powers(kernel: Kernel) -> tuple[float, float]:
+    """θ has its input's units to the first power. Near 0, 1 − correlation grows as the distance to the second."""
+    return kernel._theta_units, kernel._roughness
+
+
+def correlation(
+    kernel: Kernel, left: Float[Array, "a d"], right: Float[Array, "b d"], theta: Float[Array, " d"]
+) -> Float[Array, "a b"]:
+    """The loop over inputs fuses, so no (a, b, d) array is formed."""
+    parts = [kernel._parts(left[:, None, i] - right[None, :, i], theta[i]) for i in range(len(theta))]
+    factors, exponents = zip(*parts, strict=True)
+    return functools.reduce(operator.mul, factors, jnp.exp(-sum(exponents)))
+
+
+def correlation_less_one(
+    kernel: Kernel, left: Float[Array, "a d"], right: Float[Array, "b d"], theta: Float[Array, " d"]
+) -> Float[Array, "a b"]:
+    """Without the rounding error of that subtraction."""
+    return jnp.expm1(sum(kernel._logarithm(left[:, None, i] - right[:, i], theta[i]) for i in range(len(theta))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,10 +96,10 @@ class PowerExponential(Kernel):
     def _roughness(self) -> float:
         return self.power
 
-    def _parts(self, difference: Array, theta: Array) -> tuple[Array, Array]:
+    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
         return 1.0, _distance_power(difference, self.power) * jnp.reciprocal(theta)
 
-    def _reach(self, theta: Array) -> Array:
+    def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.minimum(_NEGLIGIBLE_EXPONENT * theta, 1e3**self.power) ** (1 / self.power)
 
 
@@ -110,7 +124,7 @@ class Matern(Kernel):
     def _roughness(self) -> float:
         return min(2 * self.nu, 2.0)
 
-    def _parts(self, difference: Array, theta: Array) -> tuple[Array, Array]:
+    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
         rate = 2 * math.sqrt(self.nu) / theta
         if self.nu == 0.5:
             return 1.0, rate * _distance_power(difference, 1.0)
@@ -119,11 +133,11 @@ class Matern(Kernel):
         polynomial = 1 + u if self.nu == 1.5 else 1 + u + u**2 / 3
         return polynomial * jnp.exp(-u), 0.0
 
-    def _logarithm(self, difference: Array, theta: Array) -> Array:
+    def _logarithm(self, difference: Differences, theta: Theta) -> Differences:
         if self.nu == 0.5:
             return super()._logarithm(difference, theta)
         u = 2 * math.sqrt(self.nu) / theta * jnp.abs(difference)
         return jnp.log1p(u if self.nu == 1.5 else u + u**2 / 3) - u
 
-    def _reach(self, theta: Array) -> Array:
+    def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         return _NEGLIGIBLE_EXPONENT * theta / (2 * math.sqrt(self.nu))

@@ -1,10 +1,12 @@
 """The distribution of the last few responses, by forward recursion."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jbgp._base.meshes import varying_like
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 
 LONGEST_RECURSION = 10
 
@@ -17,11 +19,15 @@ def check_recursion(order: int, cause: str, remedy: str) -> None:
         )
 
 
-def state_weights(probability: Array, successes: Array, trials: Array) -> Array:
+def state_weights(
+    probability: Float[Array, " rows #T patterns *#rest"],
+    successes: Float[Array, "rows T 1 *#rest"],
+    trials: Float[Array, "rows T 1 *#rest"],
+) -> Float[Array, "rows T patterns *#rest"]:
     """The probability of each lag pattern at each step, given the responses observed before it.
 
-    `probability` (n, T, patterns, ...) is that of a 1 after each pattern, in the order of `lag_patterns`.
-    `successes` and `trials` (n, T, 1, ...) are the series, with no trials where it is unobserved.
+    `probability` is that of a 1 after each pattern, in the order of `lag_patterns`.
+    `successes` and `trials` are the series, with no trials where it is unobserved.
     """
     shape = jnp.broadcast_shapes(probability.shape, trials.shape)
     rows, _, patterns, *rest = shape
@@ -29,7 +35,7 @@ def state_weights(probability: Array, successes: Array, trials: Array) -> Array:
         return jnp.ones(shape)
     floor = jnp.finfo(probability.dtype).eps
 
-    def advance(weight: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def advance(weight: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
         p, ones, seen = step
         no = jnp.where(seen > 0, (1 - ones) * jnp.maximum(1 - p, floor), 1 - p)
         yes = jnp.where(seen > 0, ones * jnp.maximum(p, floor), p)

@@ -3,15 +3,17 @@
 import jax
 import jax.numpy as jnp
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Elementwise
 
 
-def log_probability(successes: Array, trials: Array, logit: Array) -> Array:
+def log_probability(successes: Elementwise, trials: Elementwise, logit: Elementwise) -> Elementwise:
     """Per cell, without the binomial coefficient, so that counts and replicates agree."""
     return successes * logit - trials * jnp.logaddexp(logit, 0.0)
 
 
-def score_and_weight(successes: Array, trials: Array, logit: Array) -> tuple[Array, Array]:
+def score_and_weight(
+    successes: Elementwise, trials: Elementwise, logit: Elementwise
+) -> tuple[Elementwise, Elementwise]:
     """The first derivative of `log_probability`, and minus the second. Both keep their tails."""
     yes, no = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
     return successes * no - (trials - successes) * yes, trials * yes * no

@@ -6,19 +6,23 @@ Gauss rule for that scale turns E[p] into a short sum of normal distribution fun
 
 import functools
 import math
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, ndtri
+from jaxtyping import Float
 
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Elementwise, Scalar
 
 _TERMS = 12
 _SMALL_VARIANCE = 1e-4
+
+Parts: TypeAlias = Float[Array, "*cells parts"]
 
 
 @functools.cache
@@ -38,15 +42,15 @@ def _scale_mixture() -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivative(order: int, mean: Array, variance: Array) -> Array:
+def _derivative(order: int, mean: Elementwise, variance: Elementwise) -> Elementwise:
     """This derivative of E[p] in the mean, to a small absolute error. The first is E[p(1 − p)]."""
 
-    def add(total: Array, term: Array) -> tuple[Array, None]:
+    def add(total: jax.Array, term: Float[Array, "2"]) -> tuple[jax.Array, None]:
         precision = lax.rsqrt(variance + term[0])
         z = mean * precision
         if order == 0:
             return total + term[1] / 2 * erfc(-z / math.sqrt(2)), None
-        previous, hermite = 0.0, 1.0
+        previous, hermite = jnp.zeros(()), jnp.ones(())
         for degree in range(order - 1):
             previous, hermite = hermite, -z * hermite - degree * previous
         return total + term[1] * precision**order * hermite * jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), None
@@ -57,13 +61,15 @@ def _derivative(order: int, mean: Array, variance: Array) -> Array:
 
 @_derivative.defjvp
 @numerics()
-def _heat_equation(order: int, point: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _heat_equation(
+    order: int, point: tuple[Elementwise, Elementwise], tangents: tuple[Elementwise, Elementwise]
+) -> tuple[Elementwise, Elementwise]:
     """A derivative in the variance is half the second derivative in the mean."""
     change = _derivative(order + 1, *point) * tangents[0] + _derivative(order + 2, *point) * tangents[1] / 2
     return _derivative(order, *point), change
 
 
-def _lower_tail(mean: Array, variance: Array) -> tuple[Array, Array]:
+def _lower_tail(mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, Elementwise]:
     """E[p] and E[p(1 − p)] with a small relative error, through κ(m, v) = exp(m + v/2) κ(−m − v, v)."""
     tilted = mean < -variance / 2
     first, slope = (_derivative(order, jnp.where(tilted, -mean - variance, mean), variance) for order in (0, 1))
@@ -71,12 +77,12 @@ def _lower_tail(mean: Array, variance: Array) -> tuple[Array, Array]:
     return factor * first, jnp.where(tilted, factor * (first - slope), slope)
 
 
-def expectation(mean: Array, variance: Array) -> Array:
+def expectation(mean: Elementwise, variance: Elementwise) -> Elementwise:
     """E[p]: the paper's κ. Tiny values keep their relative accuracy, so logarithms are safe."""
     return moments(mean, variance)[0]
 
 
-def moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+def moments(mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, Elementwise]:
     """E[p] and Var[p]: the paper's κ and τ."""
     upper = mean > 0
     mean = jnp.where(upper, -mean, mean)
@@ -89,7 +95,7 @@ def moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     return jnp.where(upper, 1 - first, first), spread
 
 
-def mixture_quantile(level: Array, weight: Array, mean: Array, variance: Array) -> Array:
+def mixture_quantile(level: Scalar, weight: Parts, mean: Parts, variance: Parts) -> Float[Array, "*cells"]:
     """The `level` quantile of p where η is a normal mixture along the last axis."""
     precision = jnp.finfo(mean.dtype)
     deviation = jnp.sqrt(jnp.maximum(variance, precision.eps**2 * 1e4))
@@ -101,25 +107,29 @@ def mixture_quantile(level: Array, weight: Array, mean: Array, variance: Array) 
     return jnp.where(level <= 0, 0.0, jnp.where(level >= 1, 1.0, jax.nn.sigmoid(logit)))
 
 
-def _excess(logit: Array, level: Array, weight: Array, mean: Array, deviation: Array) -> Array:
+def _excess(
+    logit: Float[Array, "*cells"], level: Scalar, weight: Parts, mean: Parts, deviation: Parts
+) -> Float[Array, "*cells"]:
     """The distribution function at `logit` minus `level`, taken from the nearer tail."""
     sign = jnp.where(level > 0.5, -1.0, 1.0)
     tail = weight * erfc(sign * (mean - logit[..., None]) / (math.sqrt(2) * deviation)) / 2
     return sign * (tail @ jnp.ones(tail.shape[-1]) - jnp.where(level > 0.5, 1 - level, level))
 
 
-def _excess_and_density(logit: Array, *mixture: Array) -> tuple[Array, Array]:
+def _excess_and_density(
+    logit: Float[Array, "*cells"], *mixture: Any
+) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
     excess, density = jax.jvp(lambda at: _excess(at, *mixture), (logit,), (jnp.ones_like(logit),))
     return excess, jnp.maximum(density, jnp.finfo(logit.dtype).tiny ** 0.5)
 
 
 @jax.custom_jvp
-def _solve_mixture(level: Array, weight: Array, mean: Array, deviation: Array) -> Array:
+def _solve_mixture(level: Scalar, weight: Parts, mean: Parts, deviation: Parts) -> Float[Array, "*cells"]:
     """Newton's method inside a shrinking bracket."""
     own = mean + ndtri(level) * deviation
     tolerance = jnp.finfo(mean.dtype).eps ** 0.75
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, logit, low, high, moved = state
         excess, density = _excess_and_density(logit, level, weight, mean, deviation)
         low, high = jnp.where(excess < 0, logit, low), jnp.where(excess < 0, high, logit)
@@ -135,7 +145,9 @@ def _solve_mixture(level: Array, weight: Array, mean: Array, deviation: Array) -
 
 @_solve_mixture.defjvp
 @numerics()
-def _implicit_derivative(mixture: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _implicit_derivative(
+    mixture: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
     logit = _solve_mixture(*mixture)
     _, moved = jax.jvp(functools.partial(_excess, logit), mixture, tangents)
     return logit, -moved / _excess_and_density(logit, *mixture)[1]

@@ -9,8 +9,9 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Sites
 from jbgp._kernels.correlation import Kernel, PowerExponential
 
 _NODES = 129
@@ -27,7 +28,9 @@ def _tanh_sinh(count: int = _NODES, span: float = 3.1) -> tuple[np.ndarray, np.n
 _CUBIC_SERIES = tuple((-1) ** k / (2 * math.factorial(k) * (k + 2)) for k in range(15, -1, -1))
 
 
-def _gaussian_moments(upper: Array, theta: Array) -> tuple[Array, Array, Array]:
+def _gaussian_moments(
+    upper: Float[Array, "*rows d"], theta: Float[Array, " d"]
+) -> tuple[Float[Array, "*rows d"], Float[Array, "*rows d"], Float[Array, "*rows d"]]:
     z = upper**2 / theta
     small = z < 0.5
     large = jnp.where(small, 1.0, z)
@@ -41,8 +44,10 @@ def _gaussian_moments(upper: Array, theta: Array) -> tuple[Array, Array, Array]:
     return math.sqrt(math.pi) / 2 * root * erf(upper / root), -theta / 2 * jnp.expm1(-z), upper**4 * cubic
 
 
-def _moments(kernel: Kernel, upper: Array, theta: Array) -> tuple[Array, Array, Array]:
-    """F_0, F_1 and F_3 at `upper` (..., d), which may be negative."""
+def _moments(
+    kernel: Kernel, upper: Float[Array, "*rows d"], theta: Float[Array, " d"]
+) -> tuple[Float[Array, "*rows d"], Float[Array, "*rows d"], Float[Array, "*rows d"]]:
+    """F_0, F_1 and F_3 at `upper`, which may be negative."""
     if kernel == PowerExponential(2.0):
         return _gaussian_moments(upper, theta)
     reach, (nodes, weights) = kernel._reach(theta), _tanh_sinh()
@@ -58,7 +63,7 @@ def quadrature_size(kernel: Kernel, dimension: int) -> int:
     return 0 if kernel == PowerExponential(2.0) else 2 * dimension * _NODES
 
 
-def mean_features(kernel: Kernel, inputs: Array, theta: Array, linear: bool) -> Array:
+def mean_features(kernel: Kernel, inputs: Sites, theta: Float[Array, " d"], linear: bool) -> Float[Array, "n _"]:
     """H^(-1/2) h(x) as (n, 1 + d) for g = (1, x), or (n, 1) for g = 1."""
     zeroth, first, _ = _moments(kernel, jnp.stack([0.5 - inputs, 0.5 + inputs]), theta)
     whole = _moments(kernel, jnp.ones_like(theta), theta)

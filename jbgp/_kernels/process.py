@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree, static
-from jbgp._kernels.correlation import Kernel
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Count, Flag, Scalar, Sites
+from jbgp._kernels.correlation import Kernel, correlation, correlation_less_one
 from jbgp._kernels.orthogonal import mean_features, quadrature_size
 
 
@@ -13,8 +15,8 @@ from jbgp._kernels.orthogonal import mean_features, quadrature_size
 class Process:
     """`orthogonal_to` is None, or the kind of mean that is projected out: "constant" or "linear"."""
 
-    variance: Array
-    theta: Array
+    variance: Scalar
+    theta: Float[Array, " d"]
     kernel: Kernel = static()
     orthogonal_to: str | None = static()
 
@@ -23,44 +25,65 @@ class Process:
         """How many numbers evaluating it holds for each input, beyond the covariances."""
         return quadrature_size(self.kernel, len(self.theta)) if self.orthogonal_to else 0
 
-    def _removed(self, inputs: Array) -> Array:
-        return mean_features(self.kernel, inputs, self.theta, self.orthogonal_to == "linear")
+    def _removed(self, inputs: Sites) -> Float[Array, "n _"]:
+        return mean_features(self.kernel, inputs, self.theta, linear=self.orthogonal_to == "linear")
 
-    def covariance(self, left: Array, right: Array) -> Array:
-        correlation = self.kernel._correlation(left, right, self.theta)
+    def covariance(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
+        matrix = correlation(self.kernel, left, right, self.theta)
         if self.orthogonal_to is not None:
             removed = self._removed(left)
-            correlation -= removed @ (removed if right is left else self._removed(right)).T
-        return self.variance * correlation
+            matrix -= removed @ (removed if right is left else self._removed(right)).T
+        return self.variance * matrix
 
-    def diagonal(self, inputs: Array) -> Array:
+    def diagonal(self, inputs: Sites) -> Float[Array, " n"]:
         if self.orthogonal_to is None:
             return jnp.full(len(inputs), self.variance)
         return self.variance * (1 - squared_norm(self._removed(inputs)))
 
 
 @pytree
-class Turned:
-    """A matrix in the form that float32 can use. See `_fitting/single_precision.py`.
+class Leftover:
+    """What whitened features leave out of a process, at some inputs."""
+
+    process: Process
+    inputs: Float[Array, "n d"]
+    features: Float[Array, "n r"]
+    variance: Float[Array, " n"]
+
+    def column(self, index: Count) -> Float[Array, " n"]:
+        whole = self.process.covariance(self.inputs, self.inputs[index][None])[:, 0]
+        return whole - self.features @ self.features[index]
+
+    def covariance(self) -> Float[Array, "n n"]:
+        return self.process.covariance(self.inputs, self.inputs) - self.features @ self.features.T
+
+
+@pytree
+class Rotated:
+    """A matrix in the form that float32 can use. See `single_precision.py`.
 
     It acts along orthogonal `axes`, on δ: the covariances with the anchors, less those of the box's centre if
     `centred`. `at_centre` is its product with what was taken off, and `left` the variance that this leaves.
     """
 
-    axes: Array
-    matrix: Array
-    centred: Array
-    at_centre: Array
-    left: Array
+    axes: Float[Array, "r r"]
+    matrix: Float[Array, "*blocks r r"]
+    centred: Flag
+    at_centre: Float[Array, "*blocks r"]
+    left: Float[Array, "*blocks"]
 
-    def split(self, basis: "Basis", inputs: Array) -> tuple[Array, Array]:
-        """δ (n, r), and the prior variance (n,) that `left` does not already hold."""
+    def split(self, basis: "Basis", inputs: Sites) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
+        """δ, and the prior variance that `left` does not already hold."""
         process, anchors = basis.process, basis.anchors
         whole = process.covariance(inputs, anchors), process.diagonal(inputs)
         if process.orthogonal_to is not None:
             return whole
-        here, centre = (process.kernel._less_one(x, anchors, process.theta) for x in (inputs, 0 * anchors[:1]))
-        return jnp.where(self.centred, process.variance * (here - centre), whole[0]), whole[1] * ~self.centred
+        here, centre = (
+            correlation_less_one(process.kernel, x, anchors, process.theta) for x in (inputs, 0 * anchors[:1])
+        )
+        return jnp.where(self.centred, process.variance * (here - centre), whole[0]), jnp.where(
+            self.centred, 0, whole[1]
+        )
 
 
 @pytree
@@ -68,45 +91,43 @@ class Basis:
     """Features k(x, anchors) @ projection. With no projection they are the covariances themselves."""
 
     process: Process
-    anchors: Array
-    projection: Array | None
-    turned: Turned | None = None  # of the projection
+    anchors: Float[Array, "r d"]
+    projection: Float[Array, "r r"] | None
+    rotated: Rotated | None = None  # of the projection
 
-    def features(self, inputs: Array) -> Array:
-        if (turned := self.turned) is not None and inputs.dtype == jnp.float32:
-            return (turned.at_centre + turned.split(self, inputs)[0] @ turned.matrix) @ turned.axes.T
+    def features(self, inputs: Sites) -> Float[Array, "n r"]:
+        if (rotated := self.rotated) is not None and inputs.dtype == jnp.float32:
+            return (rotated.at_centre + rotated.split(self, inputs)[0] @ rotated.matrix) @ rotated.axes.T
         covariance = self.process.covariance(inputs, self.anchors)
         return covariance if self.projection is None else covariance @ self.projection
 
-    def leftover(self, inputs: Array, features: Array) -> Array:
-        """The variance that whitened features leave out."""
-        if (turned := self.turned) is not None and inputs.dtype == jnp.float32:
-            change, prior = turned.split(self, inputs)
-            change = change @ turned.matrix
-            return jnp.maximum(prior + turned.left - 2 * change @ turned.at_centre - squared_norm(change), 0.0)
-        return jnp.maximum(self.process.diagonal(inputs) - squared_norm(features), 0.0)
-
-    def leftover_covariance(self, inputs: Array) -> Array:
+    def leftover(self, inputs: Sites) -> Leftover:
         features = self.features(inputs)
-        return self.process.covariance(inputs, inputs) - features @ features.T
+        if (rotated := self.rotated) is not None and inputs.dtype == jnp.float32:
+            change, prior = rotated.split(self, inputs)
+            change = change @ rotated.matrix
+            variance = prior + rotated.left - 2 * change @ rotated.at_centre - squared_norm(change)
+        else:
+            variance = self.process.diagonal(inputs) - squared_norm(features)
+        return Leftover(self.process, inputs, features, jnp.maximum(variance, 0.0))
 
 
-def squared_norm(rows: Array) -> Array:
+def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
     return jnp.einsum("...i,...i->...", rows, rows)
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper-triangular U with U U′ = matrix⁻¹."""
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    lower = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True).T
 
 
-def jitter(process: Process, size: int, level: float = 1e-9) -> Array:
+def jitter(process: Process, size: int, level: float = 1e-9) -> Scalar:
     """What to add to the diagonal of a bare covariance matrix so that it has a Cholesky factor."""
     return process.variance * max(level, 8 * size * float(jnp.finfo(process.theta.dtype).eps))
 
 
 @jax.jit
-def anchor_covariance(basis: Basis, inputs: Array) -> Array:
+def anchor_covariance(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
     return basis.process.covariance(inputs, basis.anchors)

@@ -1,25 +1,32 @@
 """`jbgp.emulate`: the dynamic emulator."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jbgp._base.memory import device_bytes, require_memory
+from jbgp._base.meshes import varying_like
 from jbgp._base.precision import namespace, numerics, run
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Count, Data, Inputs, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key
-from jbgp._fitting.model import Model, check_model
-from jbgp._kernels.process import Basis
-from jbgp._prediction.latent import Draws, Emulator
-from jbgp._prediction.predict import read_draws
-from jbgp._sampling.posterior import Posterior
+from jbgp._data.cells import Locations
+from jbgp._fitting.model import Model, read_model
+from jbgp._kernels.process import Leftover
+from jbgp._prediction.latent import Emulator
+from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _JOINT_RANK = 256
+
+ByDraw: TypeAlias = Float[Array, "draws rows"]
+Pasts: TypeAlias = Float[Array, "L draws rows"]
 
 
 @pytree
@@ -31,16 +38,16 @@ class Paths:
         y: Responses of 0 and 1, (draws, n_new, steps).
     """
 
-    p: Array
-    y: Array
+    p: Float[Array, "draws rows steps"]
+    y: Float[Array, "draws rows steps"]
 
     @property
-    def median_p(self) -> Array:
+    def median_p(self) -> Float[Array, "rows steps"]:
         """The pointwise median of `p`, (n_new, steps): the paper's emulated series."""
         return namespace(self).median(self.p, axis=0)
 
     @property
-    def median_y(self) -> Array:
+    def median_y(self) -> Float[Array, "rows steps"]:
         """The pointwise median of `y`, (n_new, steps). A tie gives 0."""
         return (self.y.mean(axis=0) > 0.5).astype(self.y.dtype)
 
@@ -49,83 +56,91 @@ class Paths:
 
 
 @pytree
-class _Part:
-    """One GP at the new inputs: its whitened features, and a root of the covariance they leave out."""
+class _Noise:
+    """A root of the covariance that a GP's features leave out at the new inputs: low rank, plus a diagonal."""
 
-    features: Array
-    factor: Array
-    deviation: Array
+    factor: Float[Array, "rank rows"]
+    deviation: Float[Array, " rows"]
 
     @classmethod
-    def of(cls, basis: Basis, inputs: Array, nugget: Array) -> "_Part":
-        features, process = basis.features(inputs), basis.process
-        floor = process.variance * jnp.finfo(inputs.dtype).eps ** 0.6
-        factor, _, remaining = pivoted_cholesky(
-            lambda i: process.covariance(inputs, inputs[i][None])[:, 0] - features @ features[i],
-            basis.leftover(inputs, features),
-            min(len(inputs), _JOINT_RANK),
-            floor,
-        )
+    def of(cls, leftover: Leftover, nugget: Scalar = 0.0) -> "_Noise":
+        floor = leftover.process.variance * jnp.finfo(leftover.inputs.dtype).eps ** 0.6
+        rank = min(len(leftover.inputs), _JOINT_RANK)
+        factor, _, remaining = pivoted_cholesky(leftover.column, leftover.variance, rank, floor)
         remaining += nugget
-        return cls(features, factor, jnp.where(remaining > floor, jnp.sqrt(jnp.maximum(remaining, floor)), 0.0))
+        return cls(factor, jnp.where(remaining > floor, jnp.sqrt(jnp.maximum(remaining, floor)), 0.0))
 
-    def draw(self, key: Array, coordinates: Array) -> Array:
-        noise = jax.random.normal(key, (len(coordinates), sum(self.factor.shape)))
+    def draw(self, key: Key, number: int) -> Float[Array, "{number} rows"]:
+        noise = jax.random.normal(key, (number, sum(self.factor.shape)))
         joint, separate = jnp.split(noise, [len(self.factor)], axis=1)
-        return coordinates @ self.features.T + joint @ self.factor + separate * self.deviation
+        return joint @ self.factor + separate * self.deviation
 
 
-def _approximate_draws(key: Array, target: Target, number: int) -> Draws:
+def _approximate_draws(key: Key, target: Target, number: int) -> Draws:
     block_key, shared_key = jax.random.split(key)
     blocks = jax.random.normal(block_key, (number, *target.mode.shape))
     shared = jax.random.normal(shared_key, (number, len(target.shared)))
     return Draws(target.field, *jax.vmap(target.coordinates)(blocks, shared))
 
 
-def _posterior_draws(key: Array, draws: Draws, number: int) -> Draws:
+def _posterior_draws(key: Key, draws: Draws, number: int) -> Draws:
     """Every posterior draw is used once before any is used twice."""
     index = jax.random.permutation(key, len(draws.shared))[jnp.arange(number) % len(draws.shared)]
     return Draws(draws.field, draws.transient[index], draws.shared[index])
 
 
+def _shared_logit(emulator: Emulator, draws: Draws, inputs: Inputs, key: Key) -> Callable[[Count, Pasts], ByDraw]:
+    """The mean plus the effects in each draw, as a function of the step and the past."""
+    field, order = draws.field, emulator.terms.order
+    v, beta = jnp.split(draws.shared, [field.rank], axis=1)
+    # The mean is linear in the lags: a level, and a slope for each lag.
+    means = jnp.einsum("nsm,jm->sjn", emulator.terms_at(inputs, jnp.eye(order + 1, order, -1)[None, None])[:, 0], beta)
+    level, slopes = means[0], means[1:] - means[0]
+    for effect in field.effects:
+        level, key = level + _Noise.of(effect.leftover(inputs)).draw(key, len(v)), jax.random.fold_in(key, 1)
+
+    def effects(step: Count, lags: Pasts) -> ByDraw:
+        features = field.features(Locations(inputs, jnp.full(1, step, inputs.dtype), lags.T[None]))[0]
+        return v @ features[:, 0].T if features.shape[1] == 1 else jnp.einsum("njr,jr->jn", features, v)
+
+    if any(effect.varies for effect in field.effects):
+        return lambda step, lags: level + jnp.sum(slopes * lags, axis=0) + effects(step, lags)
+    level += effects(0, jnp.zeros_like(slopes))
+    return lambda _, lags: level + jnp.sum(slopes * lags, axis=0)
+
+
 @functools.partial(jax.jit, static_argnames=("number", "steps"))
-def _emulate(emulator: Emulator, source: Target | Draws, inputs: Array, key: Array, number: int, steps: int) -> Paths:
-    source_key, lasting_key, path_key = jax.random.split(key, 3)
+def _emulate(emulator: Emulator, source: Target | Draws, inputs: Inputs, key: Key, number: int, steps: int) -> Paths:
+    source_key, shared_key, path_key = jax.random.split(key, 3)
     if isinstance(source, Target):
         draws = _approximate_draws(source_key, source, number)
     else:
         draws = _posterior_draws(source_key, source, number)
-    field, order = draws.field, emulator.terms.order
-    v, beta = jnp.split(draws.shared, [emulator.approximation.persistent_rank], axis=1)
-    # The mean is linear in the lags: a level, and the effect of each lag.
-    unit_lags = jnp.eye(order + 1, order, -1)[None, None]
-    means = jnp.einsum("nsm,jm->sjn", emulator.design(inputs, unit_lags)[:, 0], beta)
-    level, effects = means[0], means[1:] - means[0]
-    if field.persistent is not None:
-        level += _Part.of(field.persistent, inputs, 0.0).draw(lasting_key, v)
-    transient = _Part.of(field.transient, inputs, field.nugget)
-    known = draws.transient.shape[1]
+    shared_logit, order = _shared_logit(emulator, draws, inputs, shared_key), emulator.terms.order
+    leftover, known = draws.field.transient.leftover(inputs), draws.transient.shape[1]
+    noise = _Noise.of(leftover, draws.field.nugget)
 
-    def advance(lags: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+    def advance(lags: Pasts, step: Count) -> tuple[Pasts, tuple[ByDraw, ByDraw]]:
         prior_key, noise_key, response_key = jax.random.split(jax.random.fold_in(path_key, step), 3)
         coordinates = lax.cond(
             step < known,
             lambda: draws.transient[:, jnp.minimum(step, known - 1)],
             lambda: jax.random.normal(prior_key, draws.transient[:, 0].shape),
         )
-        p = jax.nn.sigmoid(level + jnp.sum(effects * lags, axis=0) + transient.draw(noise_key, coordinates))
+        p = jax.nn.sigmoid(shared_logit(step, lags) + coordinates @ leftover.features.T + noise.draw(noise_key, number))
         y = jax.random.bernoulli(response_key, p).astype(p.dtype)
         return jnp.concatenate([y[None], lags])[:order], (p, y)
 
-    p, y = lax.scan(advance, jnp.zeros_like(effects), jnp.arange(steps))[1]
+    start: Pasts = varying_like(jnp.zeros((order, number, len(inputs))), inputs, draws)
+    p, y = lax.scan(advance, start, jnp.arange(steps))[1]
     return Paths(jnp.moveaxis(p, 0, -1), jnp.moveaxis(y, 0, -1))
 
 
 @numerics()
 def emulate(
     model: Model,
-    X_new: Any,
-    key: Any,
+    X_new: Data,
+    key: Seed,
     num_draws: int = 1000,
     steps: int | None = None,
     posterior: Posterior | None = None,
@@ -146,16 +161,16 @@ def emulate(
     Returns:
         The `Paths`.
     """
-    check_model(model)
-    inputs = model._training.scaling(model._training.read_inputs(X_new).cells)
+    fitted = read_model(model)
+    inputs = fitted.training.scaling(fitted.training.read_inputs(X_new).cells)
     number, steps = count("num_draws", num_draws), model.steps if steps is None else count("steps", steps)
     require_memory(
-        8.0 * number * (4 * len(inputs) * steps + 3 * model._approximation.weights.size),
+        8.0 * number * (4 * len(inputs) * steps + 3 * fitted.approximation.weights.size),
         device_bytes(),
         f"Emulating {number} draws of {len(inputs)} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
     )
-    source = read_draws(posterior, model) or run(
-        whiten, model._training, model._approximation, model._alpha, model._logit, model._report.ridge
+    source = read_draws(posterior, fitted) or run(
+        whiten, fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
     )
-    return run(_emulate, Emulator.of(model), source, inputs, random_key(key), number=number, steps=steps)
+    return run(_emulate, Emulator.of(fitted), source, inputs, random_key(key), number=number, steps=steps)

@@ -1,21 +1,21 @@
 """`jbgp.interpolate`: the paper's Theorem 4.3."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer, namespace, numerics, run
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Data, Inputs, Sites
 from jbgp._data.arguments import probability
 from jbgp._data.cells import lagged
 from jbgp._data.containers import unpack
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.process import Process, inverse_root, jitter, squared_norm
 from jbgp._prediction.latent import Emulator, pad_steps
 from jbgp._prediction.mixture import normal_mixture, pasts
@@ -25,27 +25,39 @@ from jbgp._prediction.prediction import Prediction, summarise
 
 @functools.partial(jax.jit, static_argnames="known")
 def _interpolate(
-    emulator: Emulator, sites: Array, lags: Array, p: Array, inputs: Array, history: Responses, known: bool
+    emulator: Emulator,
+    sites: Sites,
+    lags: Float[Array, "n T 1 L"],
+    p: Float[Array, "n T"],
+    inputs: Inputs,
+    history: Responses,
+    known: bool,
 ) -> Prediction:
-    """The average of the latent values over time is a GP with covariance K₀ + K/T.
+    """The average of the latent values over time is a GP with covariance K₀ + K/T, where K₀ is the effects'.
 
     The deviations from it are independent of it and involve K alone. Each part is interpolated.
     """
     field, beta = emulator.approximation.field, emulator.approximation.beta
-    latent = jax.scipy.special.logit(p) - (emulator.design(sites, lags) @ beta)[..., 0]
+    latent = jax.scipy.special.logit(p) - (emulator.terms_at(sites, lags) @ beta)[..., 0]
     average, length = latent.mean(axis=1, keepdims=True), p.shape[1]
 
-    def pieces(process: Process) -> tuple[Array, Array, Array]:
+    def pieces(process: Process) -> tuple[Float[Array, "n n"], Float[Array, "rows n"], Float[Array, " rows"]]:
         own = process.covariance(sites, sites) + jitter(process, len(sites), 1e-12) * jnp.eye(len(sites))
         return own, process.covariance(inputs, sites), process.diagonal(inputs)
 
-    def krige(own: Array, cross: Array, prior: Array, values: Array) -> tuple[Array, Array]:
+    def krige(
+        own: Float[Array, "n n"],
+        cross: Float[Array, "rows n"],
+        prior: Float[Array, " rows"],
+        values: Float[Array, "n T"],
+    ) -> tuple[Float[Array, "rows T"], Float[Array, "rows 1"]]:
         root = inverse_root(own)
         return cross @ root @ (root.T @ values), jnp.maximum(prior - squared_norm(cross @ root), 0.0)[:, None]
 
     own, cross, prior = pieces(field.transient.process)
     own, prior = own + field.nugget * jnp.eye(len(sites)), prior + field.nugget
-    own0, cross0, prior0 = (0.0, 0 * cross, 0.0) if field.persistent is None else pieces(field.persistent.process)
+    shared = [pieces(effect.over_inputs()) for effect in field.effects]
+    own0, cross0, prior0 = (sum((part[i] for part in shared), 0 * like) for i, like in enumerate((own, cross, prior)))
     deviation, deviation_variance = krige(own, cross, prior, latent - average)
     level, level_variance = krige(own0 + own / length, cross0 + cross / length, prior0 + prior / length, average)
     future, future_variance = krige(own0 + own / length, cross0, prior0 + prior, average)
@@ -53,12 +65,14 @@ def _interpolate(
     observed = jnp.arange(history.steps) < length
     mean = jnp.where(observed, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(observed, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
-    mean = emulator.design(inputs, pasts(history, emulator.terms.order, known)) @ beta + mean[..., None]
+    mean = emulator.terms_at(inputs, pasts(history, emulator.terms.order, known)) @ beta + mean[..., None]
     return summarise(normal_mixture(mean[..., None], variance[..., None, None], history))
 
 
 @numerics()
-def interpolate(model: Model, X_new: Any, p: Any, history: Any = None, steps: int | None = None) -> Prediction:
+def interpolate(
+    model: Model, X_new: Data, p: Data, history: Data | None = None, steps: int | None = None
+) -> Prediction:
     """The distribution of p at new inputs when p is known at the training inputs.
 
     The coefficients and covariance parameters are taken as known. Without a nugget, a training input with
@@ -71,8 +85,10 @@ def interpolate(model: Model, X_new: Any, p: Any, history: Any = None, steps: in
         history: As in `predict`.
         steps: As in `predict`.
     """
-    check_model(model)
-    training = model._training
+    fitted = read_model(model)
+    training, field = fitted.training, fitted.approximation.field
+    if varying := [name for name, effect in zip(field.names, field.effects, strict=True) if effect.varies]:
+        raise ValueError(f"model has {varying[0]}=True, which the theorem lacks. Use jbgp.predict with a posterior.")
     responses, order, shape = training.responses, training.terms.order, (len(training.inputs), model.steps)
     if order and (responses.trials.shape[1] > 1 or not (has_tracer(responses) or responses.complete)):
         raise ValueError(
@@ -87,9 +103,9 @@ def interpolate(model: Model, X_new: Any, p: Any, history: Any = None, steps: in
     size = len(training.sites)
     require_memory(64.0 * size**2, device_bytes(), f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
     table = training.read_inputs(X_new)
-    inputs, (series, known) = training.scaling(table.cells), read_history(history, steps, table, model)
+    inputs, (series, known) = training.scaling(table.cells), read_history(history, steps, table, fitted)
     xp = namespace(training, values)
     first = xp.argsort(training.site, stable=True)[xp.searchsorted(xp.sort(training.site), np.arange(size))]
     lags = lagged(responses.successes[first, :1], order).swapaxes(1, 2)
-    arrays = (Emulator.of(model), training.sites, lags, values.reshape(shape)[first], inputs, series)
+    arrays = (Emulator.of(fitted), training.sites, lags, values.reshape(shape)[first], inputs, series)
     return run(_interpolate, *arrays, known=known)

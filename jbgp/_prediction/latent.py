@@ -3,14 +3,18 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jbgp._base.precision import is_traced
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.terms import Scaling, Terms
-from jbgp._fitting.approximation import Approximation
-from jbgp._fitting.model import Model
+from jbgp._effects.field import Field
+from jbgp._iteration.approximation import Approximation
 from jbgp._kernels.process import squared_norm
-from jbgp._solvers.prior import Field
+from jbgp._record.fitted import Fitted
+from jbgp._sampling.posterior import Draws
+from jbgp._solvers.design import Design
 
 
 @pytree
@@ -22,24 +26,18 @@ class Emulator:
     terms: Terms = static()
 
     @classmethod
-    def of(cls, model: Model, *arguments: object) -> "Emulator":
-        """Only a traced call can be in float32, so a concrete one leaves the largest turned form behind."""
-        fit = model._approximation
-        fit = fit if is_traced(model, arguments) else dataclasses.replace(fit, turned=None)
-        return cls(fit, model._training.scaling, model._training.terms)
+    def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
+        """Only a traced call can be in float32, so a concrete one leaves the largest rotated form behind."""
+        fit = fitted.approximation
+        fit = fit if is_traced(fitted, arguments) else dataclasses.replace(fit, rotated=None)
+        return cls(fit, fitted.training.scaling, fitted.training.terms)
 
-    def design(self, inputs: Array, lags: Array) -> Array:
-        """(n, T or 1, pasts, m), for lags (n or 1, T or 1, pasts, order)."""
+    def terms_at(self, inputs: Inputs, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
         return self.terms.design(inputs[:, None, None], lags, self.scaling)
 
-
-@pytree
-class Draws:
-    """Posterior draws of ξ (J, T, r) and u (J, k), and the field that they multiply."""
-
-    field: Field
-    transient: Array
-    shared: Array
+    def design(self, field: Field, inputs: Inputs, lags: Lags, steps: int) -> Design:
+        features = field.features_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), lags)
+        return Design(features, self.terms_at(inputs, lags))
 
 
 @pytree
@@ -50,14 +48,14 @@ class Latent:
     all inputs and steps. `loading` is kept as a part for each step plus a part for each past.
     """
 
-    mean: Array  # (n, T, pasts)
-    step_loading: Array  # (n, T, k)
-    past_loading: Array  # (n, T or 1, pasts, k)
-    own_variance: Array  # (n, T): of Z_t given u, and the nugget
-    lasting_variance: Array  # (n,): of the part of Z₀ that u leaves out
+    mean: Float[Array, "rows steps pasts"]
+    step_loading: Float[Array, "rows steps k"]
+    past_loading: Float[Array, " rows #steps pasts k"]
+    own_variance: Float[Array, "rows steps"]  # of Z_t given u, and the nugget
+    lasting_variance: Float[Array, " rows"]  # of the part of the effects that u leaves out
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> Float[Array, "rows steps pasts"]:
         by_step = self.own_variance + self.lasting_variance[:, None] + squared_norm(self.step_loading)
         if self.past_loading.shape[1] == 1:
             cross = jnp.einsum("ntk,nsk->nts", self.step_loading, self.past_loading[:, 0])
@@ -66,69 +64,69 @@ class Latent:
         return jnp.maximum(by_step[..., None] + 2 * cross + squared_norm(self.past_loading), 0.0)
 
 
-def pad_steps(array: Array, steps: int) -> Array:
+def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "rows {steps} *rest"]:
     """Zeros along axis 1 for the steps where the data say nothing about Z_t."""
     return jnp.pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
 
 
-def _quadratic_forms(matrices: Array, rows: Array) -> Array:
-    """c′ M_t c as (n, T), for matrices (T, r, r) and rows c (n, r)."""
+def _quadratic_forms(matrices: Float[Array, "T r r"], rows: Float[Array, "rows r"]) -> Float[Array, "rows T"]:
+    """c′ M_t c for each row c."""
     smoothed = rows @ matrices.reshape(-1, rows.shape[1]).T
     return jnp.einsum("ntr,nr->nt", smoothed.reshape(len(rows), len(matrices), rows.shape[1]), rows)
 
 
-def _blocks_at(fit: Approximation, inputs: Array, steps: int) -> tuple[Array, Array, Array]:
-    """Z_t given u at the first `steps`: its mean (n, steps), its coupling to u (n, steps, k) and its variance."""
+def _blocks_at(
+    fit: Approximation, inputs: Inputs, steps: int
+) -> tuple[Float[Array, "rows steps"], Float[Array, "rows steps k"], Float[Array, "rows steps"]]:
+    """Z_t given u at the first `steps`: its mean, its coupling to u and its variance."""
     basis, weights, coupling = fit.field.transient, fit.weights[:steps], fit.coupling[:steps]
-    if fit.turned is None or inputs.dtype != jnp.float32:
+    if fit.rotated is None or inputs.dtype != jnp.float32:
         features = basis.features(inputs)
         variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(fit.reduction[:steps], features)
         return features @ weights.T, jnp.einsum("nr,trk->ntk", features, coupling), variance
-    turned = fit.turned.reduction
-    change, prior = turned.split(basis, inputs)
-    along = change @ turned.axes
-    explained = 2 * along @ turned.at_centre[:steps].T + _quadratic_forms(turned.matrix[:steps], along)
+    rotated = fit.rotated.reduction
+    change, prior = rotated.split(basis, inputs)
+    along = change @ rotated.axes
+    explained = 2 * along @ rotated.at_centre[:steps].T + _quadratic_forms(rotated.matrix[:steps], along)
     return (
-        fit.turned.weights[:steps] + change @ weights.T,
-        fit.turned.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
-        prior[:, None] + turned.left[:steps] - explained,
+        fit.rotated.weights[:steps] + change @ weights.T,
+        fit.rotated.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
+        prior[:, None] + rotated.left[:steps] - explained,
     )
 
 
-def gaussian_latent(emulator: Emulator, inputs: Array, lags: Array, steps: int, same_z: bool = True) -> Latent:
+def gaussian_latent(emulator: Emulator, inputs: Inputs, lags: Lags, steps: int, same_z: bool = True) -> Latent:
     """Without `same_z`, every step has a fresh Z_t, as the steps past T always do."""
     fit = emulator.approximation
-    field, rank = fit.field, fit.persistent_rank
-    known = min(steps, len(fit.weights)) if same_z else 0
-    transient, through_blocks, own = (pad_steps(part, steps) for part in _blocks_at(fit, inputs, known))
-    persistent, lasting = field.persistent_part(inputs)
-    design = emulator.design(inputs, lags)
-
-    mean = design @ fit.beta + (transient + (persistent @ fit.shared[:rank])[:, None])[..., None]
+    field, known = fit.field, min(steps, len(fit.weights)) if same_z else 0
+    transient, coupling, own = (pad_steps(part, steps) for part in _blocks_at(fit, inputs, known))
     own = jnp.where(jnp.arange(steps) < known, own, field.transient.process.diagonal(inputs)[:, None])
-    step_loading = (persistent @ fit.root[:rank])[:, None] - through_blocks @ fit.root
-    return Latent(mean, step_loading, design @ fit.root[rank:], own + field.nugget, lasting)
-
-
-def sampled_latent(emulator: Emulator, draws: Draws, inputs: Array, lags: Array, steps: int) -> tuple[Array, Array]:
-    """The paper's Lemma 4.1 for each draw: means (n, T, pasts, J) and variances (n, T, 1, 1)."""
-    field, rank = draws.field, emulator.approximation.persistent_rank
-    known = min(steps, draws.transient.shape[1])
-    features = field.transient.features(inputs)
-    persistent, lasting = field.persistent_part(inputs)
-    transient = pad_steps(jnp.einsum("nr,jtr->ntj", features, draws.transient[:, :known]), steps)
-    latent = transient + (persistent @ draws.shared[:, :rank].T)[:, None]
-    mean = emulator.design(inputs, lags) @ draws.shared[:, rank:].T + latent[:, :, None]
-    own = jnp.where(
-        jnp.arange(steps) < known,
-        field.transient.leftover(inputs, features)[:, None],
-        field.transient.process.diagonal(inputs)[:, None],
+    design = emulator.design(field, inputs, lags, steps)
+    return Latent(
+        mean=design @ fit.shared + transient[..., None],
+        step_loading=-coupling @ fit.root,
+        past_loading=design @ fit.root,
+        own_variance=own + field.nugget,
+        lasting_variance=field.leftover_variance(inputs),
     )
-    return mean, (own + field.nugget + lasting[:, None])[..., None, None]
 
 
-def error_covariance(emulator: Emulator, inputs: Array, lags: Array, directions: Array, same_z: bool) -> Array:
-    """The covariance (q, q) of q sums of logits, weighted by `directions` (n, T, pasts, q).
+def sampled_latent(
+    emulator: Emulator, draws: Draws, inputs: Inputs, lags: Lags, steps: int
+) -> tuple[Float[Array, "rows steps pasts draws"], Float[Array, "rows steps 1 1"]]:
+    """The paper's Lemma 4.1: the logit's mean for each draw, and its variance."""
+    field, known = draws.field, min(steps, draws.transient.shape[1])
+    leftover = field.transient.leftover(inputs)
+    transient = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[:, :known]), steps)
+    mean = emulator.design(field, inputs, lags, steps) @ draws.shared.T + transient[:, :, None]
+    own = jnp.where(jnp.arange(steps) < known, leftover.variance[:, None], leftover.process.diagonal(inputs)[:, None])
+    return mean, (own + field.nugget + field.leftover_variance(inputs)[:, None])[..., None, None]
+
+
+def error_covariance(
+    emulator: Emulator, inputs: Inputs, lags: Lags, directions: Float[Array, "rows steps pasts q"], same_z: bool
+) -> Float[Array, "q q"]:
+    """The covariance of q sums of logits, weighted by `directions`.
 
     The emulator's errors at different cells are correlated, so they do not average out.
     """
@@ -144,7 +142,5 @@ def error_covariance(emulator: Emulator, inputs: Array, lags: Array, directions:
     projected = jnp.einsum("ntq,nr->trq", by_step[:, :known], field.transient.features(inputs))
     covariance = common @ common.T + jnp.einsum("atq,ab,btp->qp", by_step, prior, by_step)
     covariance -= jnp.einsum("taq,tab,tbp->qp", projected, fit.reduction[:known], projected)
-    if field.persistent is not None:
-        total = by_step.sum(axis=1)
-        covariance += total.T @ field.persistent.leftover_covariance(inputs) @ total
-    return covariance
+    total = by_step.sum(axis=1)
+    return covariance + total.T @ field.leftover_covariance(inputs) @ total

@@ -1,17 +1,17 @@
 """`jbgp.log_likelihood`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, numerics
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Data, Elementwise, Inputs, Scalar
 from jbgp._data.arguments import flag
 from jbgp._data.cells import Cells, build_cells, lag_patterns
 from jbgp._data.responses import Responses
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
@@ -20,7 +20,7 @@ from jbgp._prediction.mixture import gaussian_mixture
 from jbgp._prediction.predict import scratch_per_row
 
 
-def log_score(successes: Array, trials: Array, yes: Array, no: Array) -> Array:
+def log_score(successes: Elementwise, trials: Elementwise, yes: Elementwise, no: Elementwise) -> Elementwise:
     """Per cell, from the probabilities of a 1 and of a 0."""
     tiny = jnp.finfo(yes.dtype).tiny
     return successes * jnp.log(jnp.maximum(yes, tiny)) + (trials - successes) * jnp.log(jnp.maximum(no, tiny))
@@ -32,7 +32,7 @@ def cells_by_row(responses: Responses, lags: tuple[int, ...]) -> Cells:
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
-def _of_counts(emulator: Emulator, rows: tuple[Array, Cells], same_z: bool) -> Array:
+def _of_counts(emulator: Emulator, rows: tuple[Inputs, Cells], same_z: bool) -> Float[Array, " rows"]:
     inputs, cells = rows
     latent = gaussian_latent(emulator, inputs, cells.lags, cells.trials.shape[1], same_z)
     yes, no = expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
@@ -40,23 +40,27 @@ def _of_counts(emulator: Emulator, rows: tuple[Array, Cells], same_z: bool) -> A
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
-def _of_series(emulator: Emulator, rows: tuple[Array, Responses], same_z: bool) -> Array:
+def _of_series(emulator: Emulator, rows: tuple[Inputs, Responses], same_z: bool) -> Float[Array, " rows"]:
     inputs, responses = rows
     lags = lag_patterns(emulator.terms.order)[None, None]
     latent = gaussian_latent(emulator, inputs, lags, responses.steps, same_z)
 
-    def one_replicate(series: Responses) -> Array:
-        history = jax.tree.map(lambda array: array[:, None], series)
-        mixture = gaussian_mixture(latent, history, emulator.approximation.persistent_rank > 0)
+    def one_replicate(
+        successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
+    ) -> Float[Array, " rows"]:
+        history = Responses(successes[:, None], trials[:, None])
+        mixture = gaussian_mixture(latent, history, emulator.approximation.field)
         both = expectation(jnp.stack([mixture.mean, -mixture.mean]), mixture.variance)
         yes, no = jnp.sum(mixture.weight * both, axis=(-2, -1))
-        return log_score(series.successes, series.trials, yes, no).sum(axis=1)
+        return log_score(successes, trials, yes, no).sum(axis=1)
 
-    return jax.vmap(one_replicate, in_axes=1)(responses).sum(axis=0)
+    return jax.vmap(one_replicate, in_axes=1)(responses.successes, responses.trials).sum(axis=0)
 
 
 @numerics()
-def log_likelihood(model: Model, X_new: Any, Y_new: Any, *, same_z: bool = True, trials: Any = None) -> Array:
+def log_likelihood(
+    model: Model, X_new: Data, Y_new: Data, *, same_z: bool = True, trials: Data | None = None
+) -> Scalar:
     """The sum of the one-step-ahead log predictive probabilities of new series.
 
     It works under `jit`, `vmap` and `grad`, to second order, so it can be a `numpyro.factor`.
@@ -69,16 +73,16 @@ def log_likelihood(model: Model, X_new: Any, Y_new: Any, *, same_z: bool = True,
         same_z: Whether the new series share the training runs' Z_t. If not, Z_t follows its prior.
         trials: The numbers of trials, when `Y_new` holds counts.
     """
-    check_model(model)
-    training, same_z = model._training, flag("same_z", same_z)
+    fitted = read_model(model)
+    training, same_z = fitted.training, flag("same_z", same_z)
     table, order = training.read_inputs(X_new), training.terms.order
     inputs = training.scaling(table.cells)
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, may_skip=True).responses
-    emulator = Emulator.of(model, inputs, responses)
+    emulator = Emulator.of(fitted, inputs, responses)
     if responses.complete or (order == 0 and not has_tracer(responses)):
         cells = cells_by_row(responses, training.terms.lags)
-        per_row = scratch_per_row(model, responses.steps, cells.trials.shape[2])
+        per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
         return map_rows(_of_counts, emulator, (inputs, cells), per_row, same_z=same_z).sum()
     check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")
-    per_row = scratch_per_row(model, responses.steps, 2**order * responses.trials.shape[1])
+    per_row = scratch_per_row(fitted, responses.steps, 2**order * responses.trials.shape[1])
     return map_rows(_of_series, emulator, (inputs, responses), per_row, same_z=same_z).sum()

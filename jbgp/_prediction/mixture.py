@@ -1,37 +1,44 @@
 """Combine the logit's distribution for each past with the probability of that past."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.cells import lag_patterns, lagged
 from jbgp._data.responses import Responses
+from jbgp._effects.field import Field
 from jbgp._kernels.lag_states import state_weights
 from jbgp._kernels.logit_normal import expectation
 from jbgp._kernels.process import squared_norm
-from jbgp._prediction.latent import Draws, Emulator, Latent, gaussian_latent, sampled_latent
+from jbgp._prediction.latent import Emulator, Latent, gaussian_latent, sampled_latent
 from jbgp._prediction.prediction import Mixture
+from jbgp._sampling.posterior import Draws
 
 FACTOR_NODES = 16
 
+Components: TypeAlias = Float[Array, "rows steps #pasts #draws"]
 
-def pasts(history: Responses, order: int, known: bool) -> Array:
+
+def pasts(history: Responses, order: int, known: bool) -> Lags:
     """The lags to consider: the observed ones if all are `known`, else every pattern."""
     return lagged(history.successes, order).swapaxes(1, 2) if known else lag_patterns(order)[None, None]
 
 
-def _weights(mean: Array, variance: Array, history: Responses) -> Array:
+def _weights(mean: Components, variance: Components, history: Responses) -> Components:
     return state_weights(expectation(mean, variance), history.successes.mT[..., None], history.trials.mT[..., None])
 
 
-def normal_mixture(mean: Array, variance: Array, history: Responses) -> Mixture:
-    """For logits (n, T, pasts, J) that are independent over time given the draw j."""
+def normal_mixture(mean: Components, variance: Components, history: Responses) -> Mixture:
+    """For logits that are independent over time given the draw."""
     weight = jnp.ones((len(mean), 1, 1, 1)) if mean.shape[2] == 1 else _weights(mean, variance, history)
     return Mixture(weight / mean.shape[3], mean, variance)
 
 
 def _lasting_mixture(latent: Latent, history: Responses) -> Mixture:
-    """Allow for an error in Z₀(x) being the same at every step, which makes runs of 1s or 0s likelier.
+    """Allow for an effect's error being the same at every step, which makes runs of 1s or 0s likelier.
 
     The recursion runs at each quadrature node of that error. Given each past, the error's mean and
     variance then define one normal component.
@@ -52,16 +59,16 @@ def _lasting_mixture(latent: Latent, history: Responses) -> Mixture:
     return Mixture(total / masses.sum(), mean + loading * shift, rest + loading**2 * spread)
 
 
-def gaussian_mixture(latent: Latent, history: Responses, persistent: bool) -> Mixture:
+def gaussian_mixture(latent: Latent, history: Responses, field: Field) -> Mixture:
     """For one series at each input."""
-    if persistent and latent.mean.shape[2] > 1:
+    if field.effects and latent.mean.shape[2] > 1:
         return _lasting_mixture(latent, history)
     return normal_mixture(latent.mean[..., None], latent.variance[..., None], history)
 
 
-def build_mixture(emulator: Emulator, draws: Draws | None, inputs: Array, history: Responses, known: bool) -> Mixture:
+def build_mixture(emulator: Emulator, draws: Draws | None, inputs: Inputs, history: Responses, known: bool) -> Mixture:
     lags = pasts(history, emulator.terms.order, known)
     if draws is None:
         latent = gaussian_latent(emulator, inputs, lags, history.steps)
-        return gaussian_mixture(latent, history, emulator.approximation.persistent_rank > 0)
+        return gaussian_mixture(latent, history, emulator.approximation.field)
     return normal_mixture(*sampled_latent(emulator, draws, inputs, lags, history.steps), history)

@@ -1,33 +1,33 @@
 """`jbgp.predict`."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import namespace, numerics
-from jbgp._base.pytree import Array
+from jbgp._base.types import Data, Inputs
 from jbgp._data.arguments import count
 from jbgp._data.containers import Labelled
 from jbgp._data.responses import Responses
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.latent import Draws, Emulator
+from jbgp._prediction.latent import Emulator
 from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
 from jbgp._prediction.prediction import Prediction, summarise
-from jbgp._sampling.posterior import Posterior, check_posterior
+from jbgp._record.fitted import Fitted
+from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 
-def read_history(history: Any, steps: int | None, inputs: Labelled, model: Model) -> tuple[Responses, bool]:
+def read_history(history: Data | None, steps: int | None, inputs: Labelled, fitted: Fitted) -> tuple[Responses, bool]:
     """One series for each input, cut or padded with missing cells to `steps`; and whether no lag is missing."""
     if history is None:
-        nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, model.steps if steps is None else count("steps", steps)))
+        nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, fitted.steps if steps is None else count("steps", steps)))
         series = Responses(nothing, nothing)
     else:
-        series = model._training.read_series(history, inputs, name="history").responses
+        series = fitted.training.read_series(history, inputs, name="history").responses
         if series.trials.shape[1] != 1:
             raise ValueError(
                 f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "
@@ -38,35 +38,27 @@ def read_history(history: Any, steps: int | None, inputs: Labelled, model: Model
             series = jax.tree.map(lambda x: namespace(x).pad(x, padding)[..., :steps], series)
     if not (known := series.complete):
         check_recursion(
-            model._training.terms.order,
+            fitted.training.terms.order,
             "history is absent, incomplete or traced",
             "Pass a complete history, or average the draws of jbgp.emulate.",
         )
     return series, known
 
 
-def read_draws(posterior: Posterior | None, model: Model) -> Draws | None:
-    if posterior is None:
-        return None
-    check_posterior(posterior, model)
-    transient, shared = (x.reshape(-1, *x.shape[2:]) for x in (posterior._transient, posterior._shared))
-    return Draws(posterior._field, transient, shared)
-
-
-def scratch_per_row(model: Model, steps: int, pasts: int) -> int:
+def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
     """Roughly how many numbers the Gaussian predictor holds for each input."""
-    _, rank, shared = model._approximation.coupling.shape
-    return steps * (rank + pasts * (shared + FACTOR_NODES)) + model._approximation.field.transient.process.scratch
+    _, rank, shared = fitted.approximation.coupling.shape
+    return steps * (rank + pasts * (shared + FACTOR_NODES)) + fitted.approximation.field.transient.process.scratch
 
 
 @functools.partial(jax.jit, static_argnames="known")
-def _predict(source: tuple[Emulator, Draws | None], rows: tuple[Array, Responses], known: bool) -> Prediction:
+def _predict(source: tuple[Emulator, Draws | None], rows: tuple[Inputs, Responses], known: bool) -> Prediction:
     return summarise(build_mixture(*source, *rows, known))
 
 
 @numerics()
 def predict(
-    model: Model, X_new: Any, history: Any = None, steps: int | None = None, posterior: Posterior | None = None
+    model: Model, X_new: Data, history: Data | None = None, steps: int | None = None, posterior: Posterior | None = None
 ) -> Prediction:
     """The distribution of p at new inputs, given the training data.
 
@@ -85,11 +77,11 @@ def predict(
     Returns:
         The `Prediction`.
     """
-    check_model(model)
-    table = model._training.read_inputs(X_new)
-    inputs, (series, known) = model._training.scaling(table.cells), read_history(history, steps, table, model)
-    draws = read_draws(posterior, model)
-    pasts = 1 if known else 2**model._training.terms.order
+    fitted = read_model(model)
+    table = fitted.training.read_inputs(X_new)
+    inputs, (series, known) = fitted.training.scaling(table.cells), read_history(history, steps, table, fitted)
+    draws = read_draws(posterior, fitted)
+    pasts = 1 if known else 2**fitted.training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     require_memory(
         24.0 * len(inputs) * components,
@@ -98,10 +90,10 @@ def predict(
         "Predict fewer rows at a time" + ("." if draws is None else ", or pass posterior.thin(10)."),
     )
     per_row = (
-        scratch_per_row(model, series.steps, pasts)
+        scratch_per_row(fitted, series.steps, pasts)
         if draws is None
         else 2 * components + draws.field.transient.process.scratch
     )
     return map_rows(
-        _predict, (Emulator.of(model, draws, inputs, series), draws), (inputs, series), per_row, known=known
+        _predict, (Emulator.of(fitted, draws, inputs, series), draws), (inputs, series), per_row, known=known
     )

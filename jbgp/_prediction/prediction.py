@@ -5,10 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jbgp._base.precision import has_tracer, namespace, run
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
 from jbgp._base.table import to_frame
+from jbgp._base.types import Array, Data
 from jbgp._data.arguments import probability
 from jbgp._data.containers import unpack_pair
 from jbgp._kernels.logit_normal import mixture_quantile, moments
@@ -17,15 +20,15 @@ from jbgp._prediction.chunks import map_rows
 
 @pytree
 class Mixture:
-    """Normal components of the logit: arrays that broadcast to (n, T, pasts, draws)."""
+    """Normal components of the logit."""
 
-    weight: Array
-    mean: Array
-    variance: Array
+    weight: Float[Array, " rows #steps #pasts #draws"]
+    mean: Float[Array, "rows steps pasts draws"]
+    variance: Float[Array, "rows steps #pasts #draws"]
 
 
 @jax.jit
-def _quantiles(levels: Array, mixture: Mixture) -> Array:
+def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "rows steps q"]:
     parts = jnp.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
     flat = [part.reshape(*part.shape[:-2], -1) for part in parts]
     return jnp.moveaxis(jax.lax.map(lambda level: mixture_quantile(level, *flat), levels), 0, -1)
@@ -40,11 +43,11 @@ class Prediction:
         variance: The variance of p, (n_new, steps).
     """
 
-    mean: Array
-    variance: Array
+    mean: Float[Array, "*cells"]
+    variance: Float[Array, "*cells"]
     _mixture: Mixture
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
         """The `q` quantile of p, (n_new, steps). Several levels add a leading axis."""
         xp = namespace(self, q)
         levels = xp.asarray(probability("q", q, closed=True))
@@ -52,7 +55,7 @@ class Prediction:
         found = map_rows(_quantiles, levels.reshape(-1), self._mixture, per_row)
         return namespace(found).moveaxis(found, -1, 0).reshape(levels.shape + self.mean.shape)
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
         """The lower and upper ends of the central interval that holds p with probability `level`."""
         tail = (1 - probability("level", level)) / 2
         lower, upper = self.quantile(namespace(tail).stack([tail, 1 - tail]))
@@ -78,19 +81,19 @@ def summarise(mixture: Mixture) -> Prediction:
 
 
 @jax.jit
-def _logit_normal(mean: Array, variance: Array) -> Prediction:
+def _logit_normal(mean: Float[Array, "*cells"], variance: Float[Array, "*cells"]) -> Prediction:
     flat = [part.reshape(-1, 1, 1, 1) for part in (mean, variance)]
     found = summarise(Mixture(jnp.ones_like(flat[0]), *flat))
     return Prediction(found.mean.reshape(mean.shape), found.variance.reshape(mean.shape), found._mixture)
 
 
-def logit_normal(mean: Any, variance: Any) -> Prediction:
+def logit_normal(mean: Data, variance: Data) -> Prediction:
     """The distribution of p when its logit is normal with this `mean` and `variance`, which broadcast.
 
     The result's mean and variance are the paper's κ and τ, right to 1e-8.
     """
-    mean, variance = unpack_pair(mean, variance, ("mean", "variance"))
-    mean, variance = mean.floats("mean"), variance.floats("variance")
+    tables = unpack_pair(mean, variance, ("mean", "variance"))
+    mean, variance = tables[0].floats("mean"), tables[1].floats("variance")
     if not has_tracer(mean, variance) and not (np.isfinite(mean + variance).all() and np.all(variance >= 0)):
         raise ValueError("mean and variance must be finite, and variance at least 0. Check for NaN and signs.")
     return run(_logit_normal, *namespace(mean, variance).broadcast_arrays(mean, variance))

@@ -1,18 +1,21 @@
 """Effective sample sizes and R-hat for many cells, in bounded memory."""
 
 import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.types import Array
 
 _VALUES_AT_ONCE = 2**17
 _LARGEST_RHAT = 1.05
 _LEAST_ESS = 100
 
 
-def has_mixed(ess: np.ndarray, rhat: np.ndarray) -> bool:
+def has_mixed(ess: Float[Array, "*cells"], rhat: Float[Array, "*cells"]) -> bool:
     return bool(np.all(rhat <= _LARGEST_RHAT) and np.all(ess >= _LEAST_ESS))
 
 
-def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """NumPyro's effective sample size and split R-hat for draws (chains, draws, ...).
+def diagnose(draws: Float[Array, "chains draws *cells"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
+    """NumPyro's effective sample size and split R-hat.
 
     A cell that never moves, as when p rounds to 1, counts as independent draws.
     """

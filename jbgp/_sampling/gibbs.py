@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int, Shaped
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Count, Key
 from jbgp._sampling import hamiltonian, single_site
 from jbgp._sampling.hamiltonian import Point
-from jbgp._sampling.target import Target
+from jbgp._sampling.target import Position, Shared, Target
 
 SAMPLERS = ("block", "single_site")
 
@@ -16,30 +17,31 @@ SAMPLERS = ("block", "single_site")
 class Chain(NamedTuple):
     """`step_size` and `acceptance` have one entry for each block, then one for the shared unknowns."""
 
-    key: Array
-    iteration: Array
+    key: Shaped[jax.Array, "*chains"]
+    iteration: Int[Array, "*chains"]
     blocks: Point
-    shared: Array
-    step_size: Array
-    acceptance: Array
+    shared: Float[Array, "*chains sampled"]
+    step_size: Float[Array, "*chains updates"]
+    acceptance: Float[Array, "*chains updates"]
 
 
-def block_point(target: Target, blocks: Array, shared: Array) -> Point:
+def block_point(target: Target, blocks: Position, shared: Shared) -> Point:
     return hamiltonian.evaluate(lambda x: target.energy(x, shared)[0], blocks)
 
 
-def start_chain(key: Array, target: Target) -> Chain:
+def start_chain(key: Key, target: Target) -> Chain:
     """Start from a draw of the Gaussian approximation, so that chains begin apart."""
     key, block_key, shared_key = jax.random.split(key, 3)
     shared = jax.random.normal(shared_key, target.shared_root.shape[1:])
     blocks = block_point(target, jax.random.normal(block_key, target.block_shape), shared)
     ones = jnp.ones(len(target.mode) + 1)
-    return Chain(key, jnp.zeros((), int), blocks, shared, 0.6 * ones, ones)
+    return Chain(key, iteration=jnp.zeros((), int), blocks=blocks, shared=shared, step_size=0.6 * ones, acceptance=ones)
 
 
-def transition(chain: Chain, target: Target, num_warmup: Array, sampler: str) -> Chain:
+def transition(chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
     key, block_key, shared_key = jax.random.split(chain.key, 3)
-    shared, shared_acceptance = chain.shared, jnp.ones(1)
+    shared = chain.shared
+    shared_acceptance: Array = jnp.ones(1)
     if sampler == "block":
         blocks, acceptance = hamiltonian.update(
             block_key, lambda x: target.energy(x, shared)[0], chain.blocks, chain.step_size[:-1]
@@ -50,7 +52,7 @@ def transition(chain: Chain, target: Target, num_warmup: Array, sampler: str) ->
 
     if shared.size:
 
-        def energy(x: Array) -> Array:
+        def energy(x: Float[Array, "1 sampled"]) -> Float[Array, "1"]:
             by_block, prior = target.energy(blocks.position, x[0])
             return (by_block.sum() + prior)[None]
 
@@ -62,4 +64,4 @@ def transition(chain: Chain, target: Target, num_warmup: Array, sampler: str) ->
     acceptance = jnp.concatenate([acceptance, shared_acceptance])
     tuned = hamiltonian.adapt(chain.step_size, acceptance, chain.iteration)
     step_size = jnp.where(chain.iteration < num_warmup, tuned, chain.step_size)
-    return Chain(key, chain.iteration + 1, blocks, shared, step_size, acceptance)
+    return Chain(key, chain.iteration + 1, blocks=blocks, shared=shared, step_size=step_size, acceptance=acceptance)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Count
 from jbgp._sampling.gibbs import Chain, block_point
 from jbgp._sampling.readout import Readout
 from jbgp._sampling.target import Target
@@ -16,11 +17,13 @@ _MISMATCH = 0.03  # on the logit scale
 _NEWTON_STEPS = 3
 
 
-def _logit(p: Array) -> Array:
+def _logit(p: Float[Array, "rows T"]) -> Float[Array, "rows T"]:
     return jax.scipy.special.logit(jnp.clip(p, 1e-6, 1 - 1e-6))
 
 
-def start_near(chain: Chain, target: Target, readout: Readout, p: Array | None, beta: Array | None) -> Chain:
+def start_near(
+    chain: Chain, target: Target, readout: Readout, p: Float[Array, "rows T"] | None, beta: Float[Array, " m"] | None
+) -> Chain:
     """The chain, moved to these scaled coefficients and as near to `p` as is plausible.
 
     A smooth GP cannot take arbitrary values. So its coordinates x minimise |x|² + |logit p(x) − logit p|² / s² for
@@ -35,13 +38,13 @@ def start_near(chain: Chain, target: Target, readout: Readout, p: Array | None, 
     if p is not None:
         start, unravel = ravel_pytree((blocks, free))
 
-        def misfit(x: Array) -> Array:
+        def misfit(x: Float[jax.Array, " size"]) -> Float[Array, "rows T"]:
             position, shared = unravel(x)
             point = dataclasses.replace(chain.blocks, position=position)
             moved = chain._replace(blocks=point, shared=jnp.concatenate([shared, held]))
             return (_logit(readout.draw(target, moved)[0]) - _logit(p)) / _MISMATCH
 
-        def improve(_: Array, x: Array) -> Array:
+        def improve(_: Count, x: Float[jax.Array, " size"]) -> Float[jax.Array, " size"]:
             residual, forward = jax.linearize(misfit, x)
             backward = jax.vjp(misfit, x)[1]
             gradient = x + backward(residual)[0]

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
 from jbgp._base.precision import float64, fresh, has_tracer, numerics, to_numpy
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._data.arguments import instance, probability
-from jbgp._fitting.model import Model
+from jbgp._fitting.model import Model, read_model
 from jbgp._sampling.gibbs import Chain, start_chain, transition
 from jbgp._sampling.initial import start_near
 from jbgp._sampling.sample import prepare
@@ -20,14 +21,14 @@ from jbgp._sampling.sample import prepare
 class GibbsState(NamedTuple):
     """NumPyro replaces `rng_key` to carry on from a state, so that is the key which the next transition uses."""
 
-    z: dict[str, Array]
-    acceptance: Array
+    z: dict[str, Float[Array, "..."]]
+    acceptance: Float[Array, "*chains T"]
     chain: Chain
-    rng_key: Array
-    num_warmup: Array
+    rng_key: jax.Array
+    num_warmup: Int[Array, "*chains"]
 
 
-def _typed(key: Array) -> Array:
+def _typed(key: jax.Array) -> jax.Array:
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
@@ -45,9 +46,10 @@ class MetropolisWithinGibbs(MCMCKernel):
     """
 
     def __init__(self, model: Model, sampler: str = "block", sample_coef: bool | None = None) -> None:
+        fitted = read_model(model)
         with float64():
-            target, readout = to_numpy(prepare(model, sampler, sample_coef))
-        self._prepared, self._sampler = (target, readout, model._to_user), sampler
+            target, readout = to_numpy(prepare(fitted, sampler, sample_coef))
+        self._prepared, self._sampler = (target, readout, fitted.to_user), sampler
         self._shapes: dict[str, tuple[int, ...]] = {"p": readout.weights.shape[:2]}
         if target.shared_root.shape[1] == len(target.shared):
             self._shapes["coef"] = model.coef.shape
@@ -63,13 +65,13 @@ class MetropolisWithinGibbs(MCMCKernel):
     def _arrays(self) -> Any:
         return jax.tree.map(jnp.asarray, fresh(self._prepared))
 
-    def _state(self, chain: Chain, like: Array, num_warmup: Array) -> GibbsState:
+    def _state(self, chain: Chain, like: jax.Array, num_warmup: Int[Array, ""]) -> GibbsState:
         """Its key is typed or raw, as `like` is."""
         target, readout, to_user = self._arrays()
         p, _, shared = readout.draw(target, chain)
         z = {"p": p} | ({"coef": to_user @ shared[-len(to_user) :]} if "coef" in self._shapes else {})
         key = chain.key if _typed(like) is like else jax.random.key_data(chain.key)
-        return GibbsState(z, chain.acceptance[:-1], chain, key, num_warmup)
+        return GibbsState(z, acceptance=chain.acceptance[:-1], chain=chain, rng_key=key, num_warmup=num_warmup)
 
     def _read_start(self, init_params: Any, chains: tuple[int, ...]) -> dict[str, Array]:
         instance("init_params", given := {} if init_params is None else init_params, Mapping, "a dict, or None")
@@ -88,8 +90,15 @@ class MetropolisWithinGibbs(MCMCKernel):
         return {name: jnp.asarray(value, float) for name, value in given.items()}
 
     @numerics()
-    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
-        def start(key: Array, given: dict[str, Array]) -> GibbsState:
+    def init(
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: Mapping[str, Array] | None,
+        model_args: object,
+        model_kwargs: object,
+    ) -> GibbsState:
+        def start(key: jax.Array, given: dict[str, Array]) -> GibbsState:
             target, readout, to_user = self._arrays()
             chain = start_chain(_typed(key), target)
             if given:
@@ -102,7 +111,7 @@ class MetropolisWithinGibbs(MCMCKernel):
         return jax.jit(jax.vmap(start) if chains else start)(rng_key, self._read_start(init_params, chains))
 
     @numerics()
-    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+    def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
         def step(state: GibbsState) -> GibbsState:
             chain = state.chain._replace(key=_typed(state.rng_key))
             chain = transition(chain, self._arrays()[0], state.num_warmup, self._sampler)

@@ -5,14 +5,25 @@ import hashlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, UInt8
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.pytree import Array, pytree, read_only, static
+from jbgp._base.pytree import pytree, read_only, static
 from jbgp._base.table import require
+from jbgp._base.types import Array
 from jbgp._data.arguments import count, instance
-from jbgp._fitting.model import Model
+from jbgp._effects.field import Field
+from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
-from jbgp._solvers.prior import Field
+
+
+@pytree
+class Draws:
+    """Draws of ξ and u, and the field that they multiply."""
+
+    field: Field
+    transient: Float[Array, "*draws T r"]
+    shared: Float[Array, "*draws k"]
 
 
 @pytree
@@ -30,16 +41,14 @@ class Posterior:
         sampler: The sampler's name.
     """
 
-    p: Array
-    coef: Array
-    acceptance: Array
-    shared_acceptance: Array
-    ess: Array
-    rhat: Array
-    _field: Field
-    _transient: Array  # (chains, draws, T, r): ξ
-    _shared: Array  # (chains, draws, k): u
-    _fingerprint: Array
+    p: Float[Array, "chains draws rows T"]
+    coef: Float[Array, "chains draws m"]
+    acceptance: Float[Array, "chains T"]
+    shared_acceptance: Float[Array, " chains"]
+    ess: Float[Array, "rows T"]
+    rhat: Float[Array, "rows T"]
+    _latent: Draws
+    _fingerprint: UInt8[Array, "8"]
     sampler: str = static()
 
     @property
@@ -49,12 +58,12 @@ class Posterior:
 
     def thin(self, every: int) -> "Posterior":
         """Keep one draw in `every`, which makes prediction that much cheaper."""
-        names = ("p", "coef", "_transient", "_shared")
-        kept = {name: np.array(getattr(self, name)[:, :: count("every", every)]) for name in names}
-        if kept["p"].shape[1] < 4:
+        whole = self.p, self.coef, self._latent.transient, self._latent.shared
+        p, coef, transient, shared = (np.array(part[:, :: count("every", every)]) for part in whole)
+        if p.shape[1] < 4:
             raise ValueError(f"every={every} leaves under 4 of {self.p.shape[1]} draws. Pass a smaller number.")
-        ess, rhat = diagnose(kept["p"])
-        return read_only(dataclasses.replace(self, ess=ess, rhat=rhat, **kept))  # type: ignore[arg-type]
+        (ess, rhat), latent = diagnose(p), Draws(self._latent.field, transient, shared)
+        return read_only(dataclasses.replace(self, p=p, coef=coef, ess=ess, rhat=rhat, _latent=latent))
 
     def to_arviz(self) -> Any:
         """The draws of `p`, and of `coef` if it was sampled, for ArviZ."""
@@ -74,14 +83,19 @@ class Posterior:
         )
 
 
-def fingerprint(model: Model) -> np.ndarray:
+def fingerprint(fitted: Fitted) -> UInt8[np.ndarray, "8"]:
     """Identifies the data that a model was fitted to, and to single precision the estimates."""
-    parts = (model._training.responses.successes, model._training.sites, model._approximation.shared)
+    parts = (fitted.training.responses.successes, fitted.training.sites, fitted.approximation.shared)
     digest = hashlib.sha256(b"".join(np.asarray(part, np.float32).tobytes() for part in parts)).digest()
     return np.frombuffer(digest[:8], np.uint8)
 
 
-def check_posterior(posterior: Any, model: Model) -> None:
+def read_draws(posterior: Posterior | None, fitted: Fitted) -> Draws | None:
+    """Check a `posterior` argument, and give the draws of all its chains along one axis."""
+    if posterior is None:
+        return None
     instance("posterior", posterior, Posterior, "the result of jbgp.sample_posterior, or None")
-    if not has_tracer(model, posterior) and not np.array_equal(posterior._fingerprint, fingerprint(model)):
+    if not has_tracer(fitted, posterior) and not np.array_equal(posterior._fingerprint, fingerprint(fitted)):
         raise ValueError("posterior was drawn from another model. Call jbgp.sample_posterior on this one.")
+    latent = posterior._latent
+    return Draws(latent.field, *(part.reshape(-1, *part.shape[2:]) for part in (latent.transient, latent.shared)))

@@ -1,24 +1,24 @@
 """`jbgp.sample_posterior`."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import UInt32
 
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import float64, fresh, to_numpy
 from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Count, Seed
 from jbgp._base.warnings import MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
-from jbgp._fitting.model import Model, check_model
-from jbgp._fitting.single_precision import turned_field
+from jbgp._fitting.model import Model, read_model
+from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose
 from jbgp._sampling.gibbs import SAMPLERS, Chain, start_chain, transition
-from jbgp._sampling.posterior import Posterior, fingerprint
+from jbgp._sampling.posterior import Draws, Posterior, fingerprint
 from jbgp._sampling.readout import Readout, build_readout
 from jbgp._sampling.target import Target, build_target
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement, choose_placement
@@ -27,24 +27,21 @@ _CELLS_PER_CALL = 400_000
 _DRAWS_PER_CALL = (25, 10, 5, 1)
 
 
-def prepare(model: Model, sampler: str, sample_coef: bool | None) -> tuple[Target, Readout]:
+def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Target, Readout]:
     """Check the sampler's options, and build what its transitions read."""
-    check_model(model)
-    if choice("sampler", sampler, SAMPLERS) == "single_site" and model.rank is not None:
+    if choice("sampler", sampler, SAMPLERS) == "single_site" and fitted.rank is not None:
         raise ValueError(
-            f"sampler='single_site' needs the dense solver, but the model has rank={model.rank}. "
-            f"Use sampler='block', or fit with rank={len(model._training.sites)}."
+            f"sampler='single_site' needs the dense solver, but the model has rank={fitted.rank}. "
+            f"Use sampler='block', or fit with rank={len(fitted.training.sites)}."
         )
-    sample_coef = model._options.persistent if sample_coef is None else flag("sample_coef", sample_coef)
-    model = fresh(model)
-    approximation = dataclasses.replace(model._approximation, turned=None)
-    target = build_target(model._training, approximation, model._alpha, model._logit, model._report.ridge, sample_coef)
-    return target, build_readout(model._training, approximation.beta, model._logit)
+    sample_coef = bool(fitted.options.effects) if sample_coef is None else flag("sample_coef", sample_coef)
+    fitted = fresh(fitted)
+    return build_target(fitted, sample_coef), build_readout(fitted)
 
 
 @functools.partial(jax.jit, static_argnames="placement")
-def start_chains(seeds: Array, target: Target, placement: Placement) -> Chain:
-    def start(seed: Array, target: Target) -> Chain:
+def start_chains(seeds: UInt32[jax.Array, "chains 2"], target: Target, placement: Placement) -> Chain:
+    def start(seed: UInt32[jax.Array, "2"], target: Target) -> Chain:
         return start_chain(jax.random.wrap_key_data(seed, impl="threefry2x32"), target)
 
     return placement.shard(jax.vmap(start, (0, None)), (SPLIT, WHOLE), SPLIT)(seeds, target)
@@ -55,7 +52,7 @@ def advance(
     chains: Chain,
     target: Target,
     readout: Readout,
-    num_warmup: Array,
+    num_warmup: Count,
     *,
     sampler: str,
     length: int,
@@ -63,7 +60,7 @@ def advance(
 ) -> tuple[Chain, tuple[Array, ...]]:
     """`length` transitions of every chain, with p, ξ, u and the acceptance probabilities after each."""
 
-    def run_chain(chain: Chain, target: Target, readout: Readout, num_warmup: Array) -> Any:
+    def run_chain(chain: Chain, target: Target, readout: Readout, num_warmup: Count) -> Any:
         def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, ...]]:
             chain = transition(chain, target, num_warmup, sampler)
             return chain, (*readout.draw(target, chain), chain.acceptance)
@@ -74,8 +71,8 @@ def advance(
     return placement.shard(together, (SPLIT, WHOLE, WHOLE, WHOLE), SPLIT)(chains, target, readout, num_warmup)
 
 
-def _check_memory(model: Model, num_chains: int, num_draws: int) -> None:
-    per_draw = 8.0 * model.steps * (len(model._training.inputs) + model._approximation.weights.shape[1])
+def _check_memory(fitted: Fitted, num_chains: int, num_draws: int) -> None:
+    per_draw = 8.0 * fitted.steps * (len(fitted.training.inputs) + fitted.approximation.weights.shape[1])
     require_memory(
         1.1 * per_draw * num_chains * num_draws,
         host_bytes(),
@@ -86,7 +83,7 @@ def _check_memory(model: Model, num_chains: int, num_draws: int) -> None:
 
 def sample_posterior(
     model: Model,
-    key: Any,
+    key: Seed,
     num_chains: int = 4,
     num_draws: int = 500,
     *,
@@ -115,16 +112,16 @@ def sample_posterior(
         The `Posterior`. A `MixingWarning` is given if its chains have not mixed.
     """
     require_concrete("sample_posterior", model, key)
-    check_model(model)
+    fitted = read_model(model)
     num_chains, num_draws = count("num_chains", num_chains), count("num_draws", num_draws, 4)
     num_warmup, key = count("num_warmup", num_warmup, 0), random_key(key)
-    _check_memory(model, num_chains, num_draws)
+    _check_memory(fitted, num_chains, num_draws)
     placement, total = choose_placement(mesh), num_warmup + num_draws
     # Short calls keep the progress bar and Ctrl-C responsive.
-    length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * num_chains * model._logit.size <= _CELLS_PER_CALL)
+    length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * num_chains * fitted.logit.size <= _CELLS_PER_CALL)
 
     with float64(), progress_bar(progress, "Sampling", total) as bar:
-        target, readout = placement.put(prepare(model, sampler, sample_coef))
+        target, readout = placement.put(prepare(fitted, sampler, sample_coef))
         seeds = placement.put(jax.random.bits(key, (num_chains, 2), np.uint32), SPLIT)
         chains, kept = start_chains(seeds, target, placement), list[np.ndarray]()
         for done in range(0, total, length):
@@ -137,14 +134,22 @@ def sample_posterior(
             for whole, part in zip(kept, draws if first < last else (), strict=False):
                 whole[:, first - num_warmup : last - num_warmup] = part[:num_chains, first - done : last - done]
             bar.update(last - done)
-        field = turned_field(placement.fetch(target.field))
+        field = placement.fetch(target.field).with_float32_forms()
 
     p, transient, shared, acceptance = kept
-    coef = np.einsum("cdk,mk->cdm", shared[..., model._approximation.persistent_rank :], model._to_user)
+    coef = np.einsum("cdk,mk->cdm", shared[..., field.rank :], fitted.to_user)
     acceptance = acceptance.mean(axis=1)
     ess, rhat = diagnose(p)
     posterior = Posterior(
-        p, coef, acceptance[:, :-1], acceptance[:, -1], ess, rhat, field, transient, shared, fingerprint(model), sampler
+        p=p,
+        coef=coef,
+        acceptance=acceptance[:, :-1],
+        shared_acceptance=acceptance[:, -1],
+        ess=ess,
+        rhat=rhat,
+        _latent=Draws(field, transient, shared),
+        _fingerprint=fingerprint(fitted),
+        sampler=sampler,
     )
     if not posterior.mixed:
         warn(

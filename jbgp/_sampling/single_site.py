@@ -1,27 +1,29 @@
 """The paper's sampler: each site in turn is proposed from its prior given the others."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Key
 from jbgp._kernels.likelihood import log_probability
-from jbgp._sampling.target import Target
+from jbgp._sampling.target import Position, Shared, Target
 
 
-def sweep(key: Array, target: Target, blocks: Array, shared: Array) -> tuple[Array, Array]:
+def sweep(key: Key, target: Target, blocks: Position, shared: Shared) -> tuple[Position, Float[Array, " T"]]:
     """One pass over the sites, in all blocks at once. Needs the dense solver, where Φ is square.
 
     Row i of the basis's projection is column i of Φ⁻¹: the direction of ξ that moves site i alone. Its
     squared length is that site's prior precision given the others.
     """
-    start, u = target.coordinates(blocks, shared)
-    problem = target.problem
-    logit = problem.design @ u[target.persistent.shape[1] :] + target.latent(blocks, shared)[0][..., None]
+    start, problem = target.coordinates(blocks, shared)[0], target.problem
+    logit = target.logit(*target.latent(blocks, shared)[:2])
     normal_key, uniform_key = jax.random.split(key)
     shape = logit.shape[1::-1]
 
-    def visit(xi: Array, site: tuple[Array, ...]) -> tuple[Array, Array]:
+    def visit(xi: jax.Array, site: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         direction, successes, trials, current, normal, uniform = site
         precision = direction @ direction
         change = normal * lax.rsqrt(precision) - xi @ direction / precision
@@ -31,7 +33,7 @@ def sweep(key: Array, target: Target, blocks: Array, shared: Array) -> tuple[Arr
 
     by_site = (array.swapaxes(0, 1) for array in (problem.successes, problem.trials, logit))
     noise = jax.random.normal(normal_key, shape), jax.random.uniform(uniform_key, shape)
-    end, acceptance = lax.scan(visit, start, (target.field.transient.projection, *by_site, *noise))
+    end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *noise))
 
     head, change = target.scale.shape[-1], end - start
     leading = lax.map(lambda pair: jax.scipy.linalg.solve_triangular(*pair), (target.scale, change[:, :head]))

@@ -7,33 +7,41 @@ blocks are nearly independent of the shared unknowns u, and Gibbs steps between 
 
 import dataclasses
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, PerCell, Scalar
 from jbgp._data.training import Training
-from jbgp._fitting.approximation import Approximation
-from jbgp._fitting.iwls import Problem
+from jbgp._effects.field import Field
+from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.iwls import Problem
 from jbgp._kernels.likelihood import log_probability, score_and_weight
 from jbgp._kernels.process import Basis, inverse_root, squared_norm
+from jbgp._record.fitted import Fitted
+from jbgp._solvers.design import Design
 from jbgp._solvers.placement import Placement
-from jbgp._solvers.prior import Field, build_prior
 
 _TAIL_INFORMATION = 0.25
 _HEAD_MULTIPLE = 32
 
+Position: TypeAlias = Float[Array, "T size"]
+Shared: TypeAlias = Float[Array, " sampled"]
+
 
 @pytree
 class Remainder:
-    """The diagonal part D at low rank. Every array but `variance` is (T, n) or (T, n, k)."""
+    """The diagonal part D at low rank."""
 
-    variance: Array
-    mode: Array
-    damped: Array
-    scale: Array
-    design: Array
+    variance: Float[Array, " n"]
+    mode: Float[Array, "T n"]
+    damped: Float[Array, "T n"]
+    scale: Float[Array, "T n"]
+    design: Float[Array, "T n k"]  # Ū
 
 
 @pytree
@@ -42,13 +50,13 @@ class Target:
 
     problem: Problem
     field: Field  # its transient basis gives the features that ξ multiplies
-    features: Array  # (n, r): Φ
-    persistent: Array  # (n, r₀)
-    mode: Array  # (T, r): ξ at the mode
-    scale: Array  # (T, q, q): whitens the first q ≤ r coordinates of ξ; the data barely touch the rest
-    coupling: Array  # (T, r, k)
-    shared: Array  # (k,): u at the mode
-    shared_root: Array  # (k, the number sampled)
+    features: Float[Array, "n r"]  # Φ
+    effects: Float[Array, "#T n #C R"]  # F
+    mode: Float[Array, "T r"]  # ξ at the mode
+    scale: Float[Array, "T head head"]  # whitens the first coordinates of ξ; the data barely touch the rest
+    coupling: Float[Array, "T r k"]
+    shared: Float[Array, " k"]  # u at the mode
+    shared_root: Float[Array, "k sampled"]
     remainder: Remainder | None
 
     @property
@@ -56,8 +64,8 @@ class Target:
         steps, rank = self.mode.shape
         return steps, rank + (0 if self.remainder is None else len(self.features))
 
-    def coordinates(self, blocks: Array, shared: Array) -> tuple[Array, Array]:
-        """ξ (T, r) and u (k,)."""
+    def coordinates(self, blocks: Position, shared: Shared) -> tuple[Float[Array, "T r"], Float[Array, " k"]]:
+        """ξ and u."""
         head, rank = self.scale.shape[-1], self.mode.shape[1]
         change = jnp.concatenate([jnp.einsum("tab,tb->ta", self.scale, blocks[:, :head]), blocks[:, head:rank]], 1)
         if shared.size == 0:
@@ -65,8 +73,10 @@ class Target:
         shift = self.shared_root @ shared
         return self.mode + change - self.coupling @ shift, self.shared + shift
 
-    def latent(self, blocks: Array, shared: Array) -> tuple[Array, Array, Array]:
-        """Z_t + Z₀ (T, n), u, and minus the log prior density of each block."""
+    def latent(
+        self, blocks: Position, shared: Shared
+    ) -> tuple[Float[Array, "T n"], Float[Array, " k"], Float[Array, " T"]]:
+        """Z_t, u, and minus the log prior density of each block."""
         xi, u = self.coordinates(blocks, shared)
         latent, energy = xi @ self.features.T, squared_norm(xi) / 2
         if (rest := self.remainder) is not None:
@@ -74,23 +84,24 @@ class Target:
             root = jnp.sqrt(rest.variance)
             epsilon = rest.mode - root * rest.damped * moved + rest.scale * blocks[:, xi.shape[1] :]
             latent, energy = latent + root * epsilon, energy + squared_norm(epsilon) / 2
-        return latent + self.persistent @ u[: self.persistent.shape[1]], u, energy
+        return latent, u, energy
 
-    def energy(self, blocks: Array, shared: Array) -> tuple[Array, Array]:
+    def logit(self, latent: Float[Array, "T n"], u: Float[Array, " k"]) -> PerCell:
+        return Design(self.effects, self.problem.design) @ u + latent[..., None]
+
+    def energy(self, blocks: Position, shared: Shared) -> tuple[Float[Array, " T"], Scalar]:
         """Minus the log posterior, as one term for each block and one for the prior of u."""
         latent, u, prior = self.latent(blocks, shared)
-        v, beta = jnp.split(u, [self.persistent.shape[1]])
-        fit = log_probability(
-            self.problem.successes, self.problem.trials, self.problem.design @ beta + latent[..., None]
-        )
+        v, beta = jnp.split(u, [self.field.rank])
+        fit = log_probability(self.problem.successes, self.problem.trials, self.logit(latent, u))
         fit = fit.reshape(len(fit), -1)
         return prior - fit @ jnp.ones(fit.shape[1]), (v @ v + self.problem.ridge * beta @ beta) / 2
 
 
 @jax.jit
-def _principal_axes(training: Training, field: Field, logit: Array) -> tuple[Array, Array]:
+def _principal_axes(training: Training, field: Field, logit: PerCell) -> tuple[Float[Array, "r r"], Float[Array, " r"]]:
     """The directions of ξ from the best informed down, and the information in each."""
-    features, _, _ = build_prior(field, training.sites).covariance.root(field.transient)
+    features, _, _ = field.prior(training.locations).covariance.root(field.transient)
     weights = score_and_weight(training.cells.successes, training.cells.trials, logit)[1].sum(axis=2)
     values, vectors = jnp.linalg.eigh(features.T @ (weights.max(axis=0)[:, None] * features))
     return vectors[:, ::-1], values[::-1]
@@ -100,55 +111,59 @@ def _principal_axes(training: Training, field: Field, logit: Array) -> tuple[Arr
 def whiten(
     training: Training,
     approximation: Approximation,
-    alpha: Array,
-    logit: Array,
-    ridge: Array,
-    axes: Array | None = None,
+    alpha: Float[Array, "T n"],
+    logit: PerCell,
+    ridge: Scalar,
+    axes: Float[Array, "r r"] | None = None,
     *,
     head: int | None = None,
     sample_coef: bool = True,
 ) -> Target:
-    """The target, with ξ turned to `axes`. With no `head`, the coordinates are exactly white."""
+    """The target, with ξ rotated to `axes`. With no `head`, the coordinates are exactly white."""
     field, design, cells = approximation.field, training.design, training.cells
-    prior = build_prior(field, training.sites)
+    prior = field.prior(training.locations)
     features, diagonal, basis = prior.covariance.root(field.transient)
     # The dense solver keeps its coupling by site; the low-rank one keeps it in ξ already.
     coupling = features.T @ approximation.coupling if diagonal is None else approximation.coupling
-    if axes is not None:
+    if axes is not None and basis.projection is not None:
         features, coupling = features @ axes, axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
     cell_weights = score_and_weight(cells.successes, cells.trials, logit)[1]
     weights, remainder = cell_weights.sum(axis=2), None
     if diagonal is not None:
         shares = cell_weights / jnp.where(weights > 0, weights, 1.0)[..., None]
-        persistent = jnp.broadcast_to(prior.persistent, (len(weights), *prior.persistent.shape))
-        shared_design = jnp.concatenate([persistent, jnp.einsum("tic,ticm->tim", shares, design)], axis=2)
         shrink = 1 / (1 + weights * diagonal)
         weights *= shrink
-        remainder = Remainder(diagonal, jnp.sqrt(diagonal) * alpha, weights, jnp.sqrt(shrink), shared_design)
+        remainder = Remainder(
+            variance=diagonal,
+            mode=jnp.sqrt(diagonal) * alpha,
+            damped=weights,
+            scale=jnp.sqrt(shrink),
+            design=Design(prior.features, design).centre(shares)[0],
+        )
     leading = features[:, :head]
     scale = Placement().map(
         lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights
     )
     return Target(
-        Problem(cells.successes, cells.trials, design, ridge),
-        dataclasses.replace(field, transient=basis),
-        features,
-        prior.persistent,
-        alpha @ features,
-        scale,
-        coupling,
-        approximation.shared,
-        approximation.root if sample_coef else approximation.root[:, : approximation.persistent_rank],
-        remainder,
+        problem=Problem(cells.successes, cells.trials, design, ridge),
+        field=dataclasses.replace(field, transient=basis),
+        features=features,
+        effects=prior.features,
+        mode=alpha @ features,
+        scale=scale,
+        coupling=coupling,
+        shared=approximation.shared,
+        shared_root=approximation.root if sample_coef else approximation.root[:, : field.rank],
+        remainder=remainder,
     )
 
 
-def build_target(
-    training: Training, approximation: Approximation, alpha: Array, logit: Array, ridge: Array, sample_coef: bool
-) -> Target:
+def build_target(fitted: Fitted, sample_coef: bool) -> Target:
     """Whiten only the directions that the data inform. Metropolis corrects for the rest, and steps are cheap."""
-    axes, information = _principal_axes(training, approximation.field, logit)
+    approximation = dataclasses.replace(fitted.approximation, rotated=None)
+    axes, information = _principal_axes(fitted.training, approximation.field, fitted.logit)
     informed = int(np.sum(np.cumsum(np.asarray(information)[::-1]) > _TAIL_INFORMATION))
     head = min(len(information), _HEAD_MULTIPLE * (informed // _HEAD_MULTIPLE + 1))
-    return whiten(training, approximation, alpha, logit, ridge, axes, head=head, sample_coef=sample_coef)
+    mode = fitted.alpha, fitted.logit, fitted.report.ridge
+    return whiten(fitted.training, approximation, *mode, axes, head=head, sample_coef=sample_coef)

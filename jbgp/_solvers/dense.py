@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, SiteColumns
 from jbgp._kernels.process import Basis, inverse_root, jitter
 from jbgp._solvers.inverse import invert
 from jbgp._solvers.placement import Placement, sum_blocks
@@ -14,24 +16,24 @@ from jbgp._solvers.whitening import pivoted_inverse_root
 class Dense:
     """Implements `Covariance`."""
 
-    matrix: Array
+    matrix: Float[Array, "n n"]
 
-    def multiply(self, vectors: Array) -> Array:
+    def multiply(self, vectors: SiteColumns) -> SiteColumns:
         return jnp.tensordot(self.matrix, vectors, (1, 1)).swapaxes(0, 1)
 
-    def factor(self, weights: Array, placement: Placement) -> "DenseBlocks":
+    def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "DenseBlocks":
         inverse, log_determinant = placement.map(lambda w: invert(self.matrix, 1 / w), weights)
         return DenseBlocks(inverse, log_determinant + jnp.sum(jnp.log(weights), axis=1))
 
-    def project(self, vectors: Array) -> Array:
+    def project(self, vectors: SiteColumns) -> SiteColumns:
         return vectors
 
-    def root(self, basis: Basis) -> tuple[Array, None, Basis]:
+    def root(self, basis: Basis) -> tuple[Float[Array, "n n"], None, Basis]:
         if self.matrix.dtype == jnp.float32:
             projection = pivoted_inverse_root(self.matrix)
             return self.matrix @ projection, None, Basis(basis.process, basis.anchors, projection)
         size = len(self.matrix)
-        matrix = self.matrix + jitter(basis.process, size, 1e-11) * jnp.eye(size)
+        matrix = jnp.eye(size) * jitter(basis.process, size, 1e-11) + self.matrix
         return lax.linalg.cholesky(matrix), None, Basis(basis.process, basis.anchors, inverse_root(matrix))
 
 
@@ -39,15 +41,15 @@ class Dense:
 class DenseBlocks:
     """Implements `Blocks`."""
 
-    inverse: Array
-    log_determinant: Array
+    inverse: Float[Array, "T n n"]
+    log_determinant: Float[Array, " T"]
 
-    def solve(self, vectors: Array) -> Array:
+    def solve(self, vectors: SiteColumns) -> SiteColumns:
         return self.inverse @ vectors
 
-    def derivative(self, vectors: Array) -> tuple[Dense, Array]:
+    def derivative(self, vectors: SiteColumns) -> tuple[Dense, Float[Array, "T n"]]:
         gradient = sum_blocks(self.inverse) - jnp.einsum("tik,tjk->ij", vectors, vectors)
         return Dense(gradient), jnp.diagonal(self.inverse, axis1=1, axis2=2)
 
-    def reduction(self) -> Array:
+    def reduction(self) -> Float[Array, "T n n"]:
         return self.inverse

@@ -6,7 +6,9 @@ Q_t = (K + W_t⁻¹)⁻¹, fitting, sampling and prediction need nothing but the
 
 from typing import Any, Protocol
 
-from jbgp._base.pytree import Array
+from jaxtyping import Float
+
+from jbgp._base.types import Array, SiteColumns
 from jbgp._kernels.process import Basis
 from jbgp._solvers.placement import Placement
 
@@ -15,30 +17,30 @@ class Blocks(Protocol):
     """The factored blocks."""
 
     @property
-    def log_determinant(self) -> Array:
-        """(T,): log |I + W_t K|."""
+    def log_determinant(self) -> Float[Array, " T"]:
+        """log |I + W_t K|."""
 
-    def solve(self, vectors: Array) -> Array:
-        """Q_t times vectors (T, n, k)."""
+    def solve(self, vectors: SiteColumns) -> SiteColumns:
+        """Q_t times vectors."""
 
-    def derivative(self, vectors: Array) -> tuple[Any, Array]:
+    def derivative(self, vectors: SiteColumns) -> tuple[Any, Float[Array, "T n"]]:
         """The gradient of Σ_t (log |I + W_t K| − tr V_t′K V_t) in the covariance's leaves, and diag Q_t."""
 
-    def reduction(self) -> Array:
-        """(T, r, r): R_t such that the data lower the variance at features c by c′R_t c."""
+    def reduction(self) -> Float[Array, "T r r"]:
+        """R_t such that the data lower the variance at features c by c′R_t c."""
 
 
 class Covariance(Protocol):
     """K, as a pytree."""
 
-    def multiply(self, vectors: Array) -> Array:
-        """K times vectors (T, n, k)."""
+    def multiply(self, vectors: SiteColumns) -> SiteColumns:
+        """K times vectors."""
 
-    def factor(self, weights: Array, placement: Placement) -> Blocks:
-        """Factor every block, for positive weights (T, n)."""
+    def factor(self, weights: Float[Array, "T n"], placement: Placement) -> Blocks:
+        """Factor every block, for positive weights."""
 
-    def project(self, vectors: Array) -> Array:
-        """(T, n, k) to (T, r, k), so that features c give the cross-covariance's product with vectors."""
+    def project(self, vectors: SiteColumns) -> Float[Array, "T r k"]:
+        """Such that features c times the result give the cross-covariance times `vectors`."""
 
-    def root(self, basis: Basis) -> tuple[Array, Array | None, Basis]:
+    def root(self, basis: Basis) -> tuple[Float[Array, "n r"], Float[Array, " n"] | None, Basis]:
         """Φ and D with K = ΦΦ′ + diag D, and the whitened basis that extends Φ to new inputs."""

@@ -2,15 +2,16 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Scalar
 from jbgp._kernels.process import inverse_root
 
 _SMALLEST_SPLIT = 63
 _DEEPEST_SPLIT = 3
 
 
-def _invert_directly(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+def _invert_directly(matrix: Float[Array, "n n"], diagonal: Float[Array, " n"]) -> tuple[Float[Array, "n n"], Scalar]:
     """For V = L L′, the Cholesky factor of [[V, I], [I, large]] has L⁻ᵀ below its diagonal.
 
     A small triangular solve would wake OpenBLAS's threads, which then compete with XLA's for the cores
@@ -20,12 +21,14 @@ def _invert_directly(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     if size > _SMALLEST_SPLIT:
         root = inverse_root(matrix + jnp.diag(diagonal))
     else:
-        bordered = jnp.block([[matrix + jnp.diag(diagonal), identity], [identity, jnp.diag(1e3 / diagonal)]])
+        bordered = jnp.block([[jnp.diag(diagonal) + matrix, identity], [identity, jnp.diag(1e3 / diagonal)]])
         root = lax.linalg.cholesky(bordered.T, symmetrize_input=False).T[:size, size:].T
     return root @ root.T, -2 * jnp.sum(jnp.log(jnp.diagonal(root)))
 
 
-def invert(matrix: Array, diagonal: Array, depth: int = _DEEPEST_SPLIT) -> tuple[Array, Array]:
+def invert(
+    matrix: Float[Array, "n n"], diagonal: Float[Array, " n"], depth: int = _DEEPEST_SPLIT
+) -> tuple[Float[Array, "n n"], Scalar]:
     """The inverse and the log-determinant of matrix + diag(diagonal).
 
     Halving by Schur complements takes 4n³/3 operations, nearly all at matrix-product speed; a Cholesky

@@ -1,8 +1,10 @@
 """The low-rank solver: K ≈ ΦΦ′ + diag D, with D restoring the exact diagonal. Memory is linear in n."""
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, SiteColumns
 from jbgp._kernels.process import Basis
 from jbgp._solvers.inverse import invert
 from jbgp._solvers.placement import Placement, sum_blocks
@@ -12,19 +14,19 @@ from jbgp._solvers.placement import Placement, sum_blocks
 class LowRank:
     """Implements `Covariance`."""
 
-    features: Array
-    diagonal: Array
+    features: Float[Array, "n r"]
+    diagonal: Float[Array, " n"]
 
-    def project(self, vectors: Array) -> Array:
+    def project(self, vectors: SiteColumns) -> Float[Array, "T r k"]:
         return jnp.einsum("tik,ir->tkr", vectors, self.features).mT
 
-    def expand(self, coordinates: Array) -> Array:
+    def expand(self, coordinates: Float[Array, "T r k"]) -> SiteColumns:
         return jnp.einsum("trk,ir->tki", coordinates, self.features).mT
 
-    def multiply(self, vectors: Array) -> Array:
+    def multiply(self, vectors: SiteColumns) -> SiteColumns:
         return self.expand(self.project(vectors)) + self.diagonal[:, None] * vectors
 
-    def factor(self, weights: Array, placement: Placement) -> "LowRankBlocks":
+    def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "LowRankBlocks":
         damped = weights / (1 + weights * self.diagonal)
         ones = jnp.ones(self.features.shape[1])
         core, log_determinant = placement.map(
@@ -33,7 +35,7 @@ class LowRank:
         log_determinant += jnp.sum(jnp.log1p(weights * self.diagonal), axis=1)
         return LowRankBlocks(self, damped, core, log_determinant, placement)
 
-    def root(self, basis: Basis) -> tuple[Array, Array, Basis]:
+    def root(self, basis: Basis) -> tuple[Float[Array, "n r"], Float[Array, " n"], Basis]:
         return self.features, self.diagonal, basis
 
 
@@ -42,20 +44,22 @@ class LowRankBlocks:
     """Implements `Blocks` by Woodbury's identity, with core_t = (I + Φ′ damped_t Φ)⁻¹."""
 
     covariance: LowRank
-    damped: Array
-    core: Array
-    log_determinant: Array
+    damped: Float[Array, "T n"]
+    core: Float[Array, "T r r"]
+    log_determinant: Float[Array, " T"]
     placement: Placement = static()
 
-    def solve(self, vectors: Array) -> Array:
+    def solve(self, vectors: SiteColumns) -> SiteColumns:
         weighted = self.damped[..., None] * vectors
         explained = self.covariance.expand(self.core @ self.covariance.project(weighted))
         return weighted - self.damped[..., None] * explained
 
-    def derivative(self, vectors: Array) -> tuple[LowRank, Array]:
+    def derivative(self, vectors: SiteColumns) -> tuple[LowRank, Float[Array, "T n"]]:
         features = self.covariance.features
 
-        def block(parts: tuple[Array, Array]) -> tuple[Array, Array]:
+        def block(
+            parts: tuple[Float[Array, " n"], Float[Array, "r r"]],
+        ) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
             damped, core = parts
             smoothed = features @ core
             return damped[:, None] * smoothed, damped - damped**2 * jnp.einsum("ir,ir->i", smoothed, features)
@@ -65,5 +69,5 @@ class LowRankBlocks:
         squares = jnp.einsum("tik,tik->ti", vectors, vectors)
         return LowRank(2 * (solved - outer), sum_blocks(diagonal - squares)), diagonal
 
-    def reduction(self) -> Array:
+    def reduction(self) -> Float[Array, "T r r"]:
         return jnp.eye(self.core.shape[-1]) - self.core

@@ -6,18 +6,19 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
 from jbgp._base.meshes import varying_like
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Count, Scalar, Sites
 from jbgp._kernels.process import Process
 
 
 def pivoted_cholesky(
-    column: Callable[[Array], Array], diagonal: Array, rank: int, floor: Array
-) -> tuple[Array, Array, Array]:
-    """The factor (rank, n), the pivots, and the diagonal left over. Pivots below `floor` add nothing."""
+    column: Callable[[Count], Float[Array, " n"]], diagonal: Float[Array, " n"], rank: int, floor: Scalar
+) -> tuple[Float[Array, "{rank} n"], Int[Array, " {rank}"], Float[Array, " n"]]:
+    """The factor, the pivots, and the diagonal left over. Pivots below `floor` add nothing."""
 
-    def step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(index: Count, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         factor, pivots, remaining, taken = state
         # Ties, which regular designs are full of, go to the first site and not to rounding error.
         open_variance = jnp.where(taken, -1.0, remaining)
@@ -34,7 +35,7 @@ def pivoted_cholesky(
 
 
 @functools.partial(jax.jit, static_argnames="rank")
-def choose_anchors(process: Process, sites: Array, rank: int) -> tuple[Array, Array]:
+def choose_anchors(process: Process, sites: Sites, rank: int) -> tuple[Float[Array, "{rank} d"], Scalar]:
     """The `rank` sites that, one by one, explain the most variance; and the mean variance left out."""
     _, pivots, remaining = pivoted_cholesky(
         lambda pivot: process.covariance(sites, sites[pivot][None])[:, 0],

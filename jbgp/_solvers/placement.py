@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import fresh
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 
 AXIS = "jbgp"
-SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+SPLIT: Any = PartitionSpec(AXIS)  # These stand in for the arrays of any record.
+WHOLE: Any = PartitionSpec()
 _BATCH_BYTES = 2**29
 
 
@@ -93,11 +95,11 @@ def _identity(tree: Any) -> Any:
     return tree
 
 
-def _split(array: Array, batch: int) -> Array:
+def _split(array: Shaped[Array, " T *rest"], batch: int) -> Shaped[Array, "T//{batch} {batch} *rest"]:
     return array.reshape(len(array) // batch, batch, *array.shape[1:])
 
 
-def sum_blocks(array: Array) -> Array:
+def sum_blocks(array: Float[Array, " T *rest"]) -> Float[Array, "*rest"]:
     """Sum over the leading axis as a product, which XLA's CPU backend runs far faster than a reduction."""
     flat = array.reshape(len(array), array.size // len(array))
     return (jnp.ones(len(array), array.dtype) @ flat).reshape(array.shape[1:])

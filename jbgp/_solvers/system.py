@@ -1,13 +1,12 @@
-"""The weighted least-squares system of one IWLS step.
-
-The unknowns shared by all blocks, u = (v, β), are Z₀'s coordinates and the coefficients. One Schur
-complement eliminates the blocks and leaves their precision. Z is kept as the prior covariance times α.
-"""
+"""The linear system of one IWLS step. One Schur complement eliminates the blocks, and leaves the precision of u."""
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._kernels.process import inverse_root
+from jbgp._solvers.design import Design
 from jbgp._solvers.interface import Blocks
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
@@ -15,59 +14,75 @@ from jbgp._solvers.prior import Prior
 
 @pytree
 class System:
-    """Shapes use T blocks, n sites, C slots, m coefficients and k = r₀ + m shared unknowns."""
+    """With `hold_coef`, β is given and u is v alone."""
 
     prior: Prior
-    blocks: Blocks
-    weights: Array  # (T, n), summed over the slots
-    centred: Array  # (T, n, C, m): the design less its weighted mean over the slots
-    mean_design: Array  # (T, n, m)
-    coupling: Array  # (T, n, k): Q_t times the design of u
-    root: Array  # (k, k), upper triangular: root @ root.T is the covariance of u
+    blocks: Blocks  # Q_t
+    weights: Float[Array, "T n C"]  # W
+    site_weights: Float[Array, "T n"]  # w
+    centred: Float[Array, "T n C j"]  # Ũ
+    coupling: Float[Array, "T n k"]  # Q_t Ū_t
+    root: Float[Array, "k k"]  # upper triangular, with root @ root.T = H⁻¹
     placement: Placement = static()
 
     @property
-    def rank(self) -> int:
-        """r₀, the number of Z₀'s coordinates."""
-        return self.prior.persistent.shape[1]
+    def shares(self) -> PerCell:
+        """s = W / w."""
+        return self.weights / self.site_weights[..., None]
 
-    def free_root(self, hold_coef: bool) -> Array:
-        """A root of the covariance of u. With β held, it is the triangular root's first r₀ columns."""
-        return self.root[:, : self.rank] if hold_coef else self.root
+    def free_root(self, hold_coef: bool) -> Float[Array, "k _"]:
+        """A root of the covariance of u. With β held, it is the triangular root's first R columns."""
+        return self.root[:, : self.prior.rank] if hold_coef else self.root
 
-    def log_determinant(self, hold_coef: bool) -> Array:
-        """log |I + WΣ| over all blocks, plus log |X′V⁻¹X| unless β is held."""
+    def log_determinant(self, hold_coef: bool) -> Scalar:
+        """Equation 6: D = Σ_t log |I + w_t K| + log |H|."""
         shared = jnp.diagonal(self.free_root(hold_coef))
         return self.placement.total(self.blocks.log_determinant.sum()) - 2 * jnp.sum(jnp.log(shared))
 
-    def solve(self, site_force: Array, coef_force: Array, hold_coef: bool) -> tuple[Array, Array]:
-        """The changes in α (T, n, p) and β (m, p) that balance p sets of forces.
+    def solve(
+        self, residual: CellColumns, coef_residual: Float[Array, "m p"], hold_coef: bool
+    ) -> tuple[CellColumns, Float[Array, "m p"]]:
+        """Equation 5: Δα and Δβ for p right-hand sides (e, g), with ē = E′e.
 
-        `site_force` (T, n, p) acts on the latent value of each site, and so on β through the mean design.
-        `coef_force` (m, p) acts on β alone.
+        H Δu = Σ_t (Q_t Ū_t)′ ē_t / w_t + Ũ′e + (0, g)
+        Δᾱ_t = Q_t (ē_t / w_t − Ū_t Δu)
+        Δα = e − s ē − W Ũ Δu + s Δᾱ
         """
-        working = site_force / self.weights[..., None]
-        force = self.placement.total(jnp.einsum("tik,tip->kp", self.coupling, working))
+        rank, varying, by_site = self.prior.rank, self.centred.shape[-1], residual.sum(axis=2)
+        working = by_site / self.site_weights[..., None]
+        right = jnp.einsum("tik,tip->kp", self.coupling, working)
+        right = self.placement.total(right.at[-varying:].add(jnp.einsum("ticj,ticp->jp", self.centred, residual)))
         root = self.free_root(hold_coef)
-        shared = root @ (root.T @ force.at[self.rank :].add(coef_force))
-        return self.blocks.solve(working) - self.coupling @ shared, shared[self.rank :]
+        shared = root @ (root.T @ right.at[rank:].add(coef_residual))
+        alpha = (self.blocks.solve(working) - self.coupling @ shared)[:, :, None]
+        if residual.shape[2] > 1:
+            shares = self.shares[..., None]
+            within = residual - shares * by_site[:, :, None]
+            alpha = within - self.weights[..., None] * (self.centred @ shared[-varying:]) + shares * alpha
+        return alpha, shared[rank:]
 
 
-def build_system(prior: Prior, design: Array, weights: Array, ridge: Array, placement: Placement) -> System:
-    """Factor the system for a design (T, n, C, m), weights (T, n, C) and a prior precision on β."""
+def build_system(
+    prior: Prior, terms: Float[Array, "T n C m"], weights: PerCell, ridge: Scalar, placement: Placement
+) -> System:
+    """Equation 4: Q_t = (K + w_t⁻¹)⁻¹, and H = diag(I, λI) + Σ_t Ū_t′ Q_t Ū_t + Ũ′WŨ."""
     # A floor stands in for zero weight: a missing cell then has a huge noise variance, and no influence.
     site_weights = jnp.maximum(weights.sum(axis=2), jnp.finfo(weights.dtype).eps ** 2)
-    mean_design = jnp.sum((weights / site_weights[..., None])[..., None] * design, axis=2)
-    centred = design - mean_design[:, :, None]
+    by_site, centred = Design(prior.features, terms).centre(weights / site_weights[..., None])
     blocks = prior.covariance.factor(site_weights, placement)
-
-    rank = prior.persistent.shape[1]
-    shared = jnp.concatenate([jnp.broadcast_to(prior.persistent, (*weights.shape[:2], rank)), mean_design], 2)
-    coupling = blocks.solve(shared)
-    precision = jnp.einsum("tik,til->kl", shared, coupling)
-    if design.shape[2] > 1:
+    coupling = blocks.solve(by_site)
+    precision = jnp.einsum("tik,til->kl", by_site, coupling)
+    if weights.shape[2] > 1:
         within = jnp.einsum("tick,ticl->kl", centred, weights[..., None] * centred)
-        precision = precision.at[rank:, rank:].add(within)
-    own = jnp.concatenate([jnp.ones(rank), jnp.full(design.shape[-1], ridge)])
-    root = inverse_root(placement.total(precision) + jnp.diag(own))
-    return System(prior, blocks, site_weights, centred, mean_design, coupling, root, placement)
+        precision = precision.at[-len(within) :, -len(within) :].add(within)
+    own = jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)])
+    return System(
+        prior=prior,
+        blocks=blocks,
+        weights=weights,
+        site_weights=site_weights,
+        centred=centred,
+        coupling=coupling,
+        root=inverse_root(placement.total(precision) + jnp.diag(own)),
+        placement=placement,
+    )

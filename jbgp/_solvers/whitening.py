@@ -2,15 +2,16 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._kernels.process import Basis, Process, inverse_root, jitter
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _LEAST_PIVOT = 32  # in rounding errors of the largest variance
 
 
-def pivoted_inverse_root(matrix: Array) -> Array:
+def pivoted_inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """U with U U′ the inverse of `matrix` on those rows that rounding error can tell from the others.
 
     The other columns are zero. In float32, enough jitter to factor every row would change the model.
@@ -23,7 +24,7 @@ def pivoted_inverse_root(matrix: Array) -> Array:
     return (root * kept)[jnp.argsort(pivots)]
 
 
-def whitened_basis(process: Process, anchors: Array) -> Basis:
+def whitened_basis(process: Process, anchors: Float[Array, "r d"]) -> Basis:
     """Features whose inner product is the Nyström approximation of the covariance."""
     matrix = process.covariance(anchors, anchors)
     if matrix.dtype == jnp.float32:

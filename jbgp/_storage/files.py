@@ -9,7 +9,8 @@ from typing import Any
 
 from jbgp._base.pytree import read_only
 from jbgp._data.arguments import instance, require_concrete
-from jbgp._fitting.model import Model
+from jbgp._fitting.model import Model, read_model
+from jbgp._record.fitted import Fitted
 from jbgp._sampling.posterior import Posterior
 from jbgp._storage.archive import NewerFormatError, read_archive, write_archive
 from jbgp._storage.records import decode_model, decode_posterior, encode_model, encode_posterior
@@ -44,7 +45,8 @@ def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(f"path={str(path)!r} is in a folder that does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"path={str(path)!r} is a folder or a device. Pass the name of a file.")
-    write_archive(target, *(encode_posterior(model) if isinstance(model, Posterior) else encode_model(model)))
+    record = encode_posterior(model) if isinstance(model, Posterior) else encode_model(read_model(model))
+    write_archive(target, *record)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -54,7 +56,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise FileNotFoundError(f"path={str(path)!r} is not a file. Pass a file written by jbgp.save.")
     try:
         header, arrays = read_archive(source)
-        return read_only({"model": decode_model, "posterior": decode_posterior}[header["kind"]](header, arrays))
+        found = {"model": decode_model, "posterior": decode_posterior}[header["kind"]](header, arrays)
+        return read_only(Model(found) if isinstance(found, Fitted) else found)
     except (NewerFormatError, PermissionError):
         raise
     except _DAMAGE as error:

@@ -1,6 +1,7 @@
 """Models and posteriors as a JSON header and named arrays. The names are the format: keep them."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
 from jbgp._data.training import Labels, Training
-from jbgp._fitting.approximation import Approximation
-from jbgp._fitting.model import Model, Report
-from jbgp._fitting.options import Options
-from jbgp._fitting.single_precision import turned_field, with_turned_forms
+from jbgp._effects.field import Field
+from jbgp._effects.interface import Read
+from jbgp._effects.over_inputs import stored_basis
+from jbgp._effects.transient import Transient
+from jbgp._iteration.approximation import Approximation
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
-from jbgp._kernels.process import Basis, Process
-from jbgp._sampling.posterior import Posterior
-from jbgp._solvers.prior import Field
+from jbgp._record.fitted import Fitted, Report
+from jbgp._record.options import EFFECTS, Options, chosen_effects
+from jbgp._sampling.posterior import Draws, Posterior
 
 Record = tuple[dict[str, Any], dict[str, Any]]
 
@@ -31,10 +33,10 @@ _LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out"), "")
 _REPORT |= {"information": "pp", "held": "p"}
-_MODE = {"_alpha": "Tn", "_logit": "TnC"}
+_MODE = {"alpha": "Tn", "logit": "TnC"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
-_POSTERIOR |= {"_transient": "cjTr", "_shared": "cjk", "_fingerprint": "f"}
-_PROCESS = {"variance": "", "theta": "d"}
+_POSTERIOR |= {"_fingerprint": "f"}
+_LATENT = {"transient": "cjTr", "shared": "cjk"}
 _KERNELS = {"power_exponential": PowerExponential, "matern": Matern}
 
 
@@ -52,7 +54,7 @@ class _Reader:
         if self.sizes.setdefault(letter, size) != size:
             raise ValueError(f"{what} has a size of {size} where {self.sizes[letter]} is expected")
 
-    def array(self, name: str, axes: str) -> np.ndarray:
+    def array(self, name: str, axes: Sequence[str]) -> np.ndarray:
         array = self.arrays[name]
         if array.ndim != len(axes) or np.isnan(array).any():
             raise ValueError(f"{name} has the wrong number of axes, or holds NaN")
@@ -62,6 +64,10 @@ class _Reader:
 
     def group(self, group: str, axes: dict[str, str]) -> dict[str, Any]:
         return {name: self.array(f"{group}/{name.lstrip('_')}", letters) for name, letters in axes.items()}
+
+    def apart(self, group: str) -> Read:
+        """For a group whose letters, other than d, are its own."""
+        return lambda name, axes: self.array(f"{group}/{name}", [a if a == "d" else f"{group}/{a}" for a in axes])
 
 
 def _encode_kernel(kernel: Any) -> dict[str, Any]:
@@ -76,49 +82,51 @@ def _decode_kernel(entry: dict[str, Any]) -> Kernel:
 
 
 def _encode_field(field: Field) -> Record:
-    process, arrays = field.transient.process, {"field/nugget": field.nugget}
-    for name, basis in (("transient", field.transient), ("persistent", field.persistent)):
-        if basis is not None:
-            arrays |= _collect(name, basis.process, _PROCESS) | {f"{name}/anchors": basis.anchors}
-            arrays |= {} if basis.projection is None else {f"{name}/projection": basis.projection}
+    groups = {"field": {"nugget": field.nugget}, "transient": stored_basis(field.transient)}
+    groups |= {name: effect.stored() for name, effect in zip(field.names, field.effects, strict=True)}
+    arrays = {f"{group}/{name}": array for group, parts in groups.items() for name, array in parts.items()}
+    process = field.transient.process
     return {"kernel": _encode_kernel(process.kernel), "orthogonal_to": process.orthogonal_to}, arrays
 
 
 def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
-    def basis(name: str, size: str) -> Basis:
-        kernel = _decode_kernel(header["kernel"])
-        process = Process(**reader.group(name, _PROCESS), kernel=kernel, orthogonal_to=header["orthogonal_to"])
-        projected = name == "persistent" or f"{name}/projection" in reader.arrays
-        projection = reader.array(f"{name}/projection", 2 * size) if projected else None
-        return Basis(process, reader.array(f"{name}/anchors", size + "d"), projection)
-
-    persistent = basis("persistent", "z") if "persistent/anchors" in reader.arrays else None
-    return Field(basis("transient", "r"), persistent, reader.array("field/nugget", ""))
+    settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
+    names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
+    transient = Transient(*settings).load_basis(reader.apart("transient"), "transient/projection" in reader.arrays)
+    reader.expect("r", len(transient.anchors), "transient/anchors")
+    effects = tuple(EFFECTS[name](*settings).load(reader.apart(name)) for name in names)
+    return Field(transient, effects, nugget=reader.array("field/nugget", ""), names=names)
 
 
-def encode_model(model: Model) -> Record:
-    training = model._training
-    header, arrays = _encode_field(model._approximation.field)
-    options = {name: value for name, value in vars(model._options).items() if name != "kernel"}
-    arrays |= {f"parameters/{name}": value for name, value in model._parameters.items()}
+def encode_model(fitted: Fitted) -> Record:
+    training = fitted.training
+    header, arrays = _encode_field(fitted.approximation.field)
+    options = {name: value for name, value in vars(fitted.options).items() if name not in ("kernel", "effects")}
+    options |= {name: name in fitted.options.effects for name in EFFECTS}
+    arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
     for group, source, axes in (
         ("training", training, _TRAINING),
         ("responses", training.responses, _RESPONSES),
         ("cells", training.cells, _CELLS),
         ("scaling", training.scaling, _SCALING),
         ("labels", training.labels, _LABELS),
-        ("approximation", model._approximation, _APPROXIMATION),
-        ("report", model._report, _REPORT),
-        ("mode", model, _MODE),
+        ("approximation", fitted.approximation, _APPROXIMATION),
+        ("report", fitted.report, _REPORT),
+        ("mode", fitted, _MODE),
     ):
         arrays |= _collect(group, source, axes)
     return header | {"kind": "model", "options": options, "column_names": training.column_names}, arrays
 
 
-def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
-    reader, saved = _Reader(arrays), header["options"]
+def _decode_options(header: dict[str, Any]) -> Options:
+    saved = header["options"]
     fixed = tuple((name, tuple(value) if isinstance(value, list) else value) for name, value in saved["fixed"])
-    options = Options(**saved | {"fixed": fixed, "kernel": _decode_kernel(header["kernel"])})
+    plain = {name: value for name, value in saved.items() if name not in (*EFFECTS, "fixed")}
+    return Options(**plain, fixed=fixed, kernel=_decode_kernel(header["kernel"]), effects=chosen_effects(saved))
+
+
+def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    reader, options = _Reader(arrays), _decode_options(header)
     basics, responses = (reader.group("training", _TRAINING), Responses(**reader.group("responses", _RESPONSES)))
     cells, scaling = Cells(**reader.group("cells", _CELLS)), Scaling(**reader.group("scaling", _SCALING))
     approximation = Approximation(_decode_field(header, reader), **reader.group("approximation", _APPROXIMATION))
@@ -130,8 +138,8 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
     terms = options.terms(names or default_names(sizes["d"]))
-    reader.expect("k", approximation.persistent_rank + len(terms.pairs), "the list of terms")
-    if terms.order > sizes["L"] or options.persistent != (approximation.persistent_rank > 0):
+    reader.expect("k", approximation.field.rank + len(terms.pairs), "the list of terms")
+    if terms.order > sizes["L"] or options.effects != approximation.field.names:
         raise ValueError("its options disagree with its arrays")
     lengths = options.family.sizes(sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
@@ -139,24 +147,24 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
     reader.expect("b", labels.rows.shape[1], "a label's digest")
     labels = Labels(**reader.group("labels", _LABELS)) if "labels/rows" in arrays else labels
     basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
-    return Model(
-        Training(**basics, terms=terms, column_names=names),
-        reader.group("parameters", {name: "d" if size else "" for name, size in lengths.items()}),
-        with_turned_forms(approximation),
+    return Fitted(
+        training=Training(**basics, terms=terms, column_names=names),
+        parameters=reader.group("parameters", {name: "d" if size else "" for name, size in lengths.items()}),
+        approximation=approximation.with_float32_forms(),
         **reader.group("mode", _MODE),
-        _report=Report(**reader.group("report", _REPORT)),
-        _options=options,
+        report=Report(**reader.group("report", _REPORT)),
+        options=options,
     )
 
 
 def encode_posterior(posterior: Posterior) -> Record:
-    header, arrays = _encode_field(posterior._field)
-    return header | {"kind": "posterior", "sampler": posterior.sampler}, arrays | _collect(
-        "draws", posterior, _POSTERIOR
-    )
+    latent = posterior._latent
+    header, arrays = _encode_field(latent.field)
+    arrays |= _collect("draws", posterior, _POSTERIOR) | _collect("draws", latent, _LATENT)
+    return header | {"kind": "posterior", "sampler": posterior.sampler}, arrays
 
 
 def decode_posterior(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Posterior:
     reader = _Reader(arrays)
-    draws = reader.group("draws", _POSTERIOR)
-    return Posterior(**draws, _field=turned_field(_decode_field(header, reader)), sampler=str(header["sampler"]))
+    latent = Draws(_decode_field(header, reader).with_float32_forms(), **reader.group("draws", _LATENT))
+    return Posterior(**reader.group("draws", _POSTERIOR), _latent=latent, sampler=str(header["sampler"]))

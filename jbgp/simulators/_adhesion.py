@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key, require_concrete
 from jbgp._data.inputs import describe, read_new_inputs
 from jbgp._data.labels import Axis
@@ -32,12 +33,18 @@ _MOST_EVENTS = 1e6
 
 
 @jax.jit
-def _contact(key: Array, active: Array, controls: Array, on_rate: Array, off_rate: Array) -> tuple[Array, Array]:
-    """One contact and the wait after it, for clusters (n, replicates). Returns adhesion and the new state."""
+def _contact(
+    key: Key,
+    active: Bool[Array, "n replicates"],
+    controls: Float[Array, "n 6"],
+    on_rate: Scalar | Count,
+    off_rate: Scalar | Count,
+) -> tuple[Bool[Array, "n replicates"], Bool[Array, "n replicates"]]:
+    """One contact and the wait after it. Returns adhesion and the new state."""
     on_gain, off_gain, half_life, duration, wait, proofreading = controls.T[..., None]
     decay = math.log(2) / half_life
 
-    def react(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def react(state: tuple[Any, ...]) -> tuple[Any, ...]:
         key, time, bonds, active = state
         key, draw_key = jax.random.split(key)
         clock, pick = jax.random.uniform(draw_key, (2, *time.shape))
@@ -49,21 +56,21 @@ def _contact(key: Array, active: Array, controls: Array, on_rate: Array, off_rat
         change = jnp.where(pick < bind, 1, jnp.where(pick < bind + unbind, -1, 0))
         return key, time, bonds + happens * change, active ^ (happens & (change == 0))
 
-    start = (key, jnp.zeros(active.shape), jnp.zeros(active.shape, int), active)
+    start = (key, jnp.zeros(active.shape), jnp.zeros(active.shape, int), jnp.asarray(active))
     key, _, bonds, active = lax.while_loop(lambda state: jnp.any(state[1] < duration), react, start)
     return bonds > 0, active & (jax.random.uniform(key, active.shape) < jnp.exp(-decay * wait))
 
 
 def cell_adhesion(
-    key: Any,
-    X: Any,
+    key: Seed,
+    X: Data,
     replicates: int = 50,
     contacts: int = 100,
     *,
     on_rate: float = 0.3,
     off_rate: float = 0.5,
     progress: bool | None = None,
-) -> np.ndarray:
+) -> Float[np.ndarray, "n replicates contacts"]:
     """Simulate an adhesion frequency assay. This is jbgp's own model, not the paper's simulator or data.
 
     One receptor cluster is resting or active and holds b bonds. During a contact of length `Tc`, a bond
@@ -87,7 +94,8 @@ def cell_adhesion(
     require_concrete("simulators.cell_adhesion", key, X)
     names = tuple(ADHESION_RANGES)
     controls, key = read_new_inputs(X, names, Axis(names), "X").cells, random_key(key)
-    for row, column in np.argwhere((controls < 0) | ((controls == 0) & np.isin(names, ["Kf_p", "T_half"]))):
+    if (wrong := (controls < 0) | ((controls == 0) & np.isin(names, ["Kf_p", "T_half"]))).any():
+        row, column = np.argwhere(wrong)[0]
         raise ValueError(
             f"X {describe(names, column)} is {controls[row, column]:g} in row {row}. Pass positive values."
         )

@@ -1,12 +1,13 @@
 """The two simulation studies of Sung et al., section 5."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import expit
 
-from jbgp._base.pytree import Array, pytree, read_only
+from jbgp._base.pytree import pytree, read_only
+from jbgp._base.types import Seed
 from jbgp._data.arguments import count, numpy_generator
 
 _COEF = np.array([0.5, -3.0, 2.0, -2.0, 1.0, 0.5, 0.8])
@@ -27,17 +28,17 @@ class Study:
         p_test: The true probability of each held-out response, given the responses before it.
     """
 
-    X: Array
-    Y: Array
-    X_test: Array
-    Y_test: Array
-    p_test: Array
+    X: Float[np.ndarray, "n 5"]
+    Y: Float[np.ndarray, "n T"]
+    X_test: Float[np.ndarray, "rows 5"]
+    Y_test: Float[np.ndarray, "rows T"]
+    p_test: Float[np.ndarray, "rows T"]
 
 
 Surface = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 
-def _simulate(key: Any, n: int, steps: int, n_test: int, surface: Surface, memory: float) -> Study:
+def _simulate(key: Seed, n: int, steps: int, n_test: int, surface: Surface, memory: float) -> Study:
     generator = numpy_generator(key)
     inputs = generator.random((count("n", n) + count("n_test", n_test), 5))
     logit = surface(inputs, count("steps", steps), generator)
@@ -45,7 +46,7 @@ def _simulate(key: Any, n: int, steps: int, n_test: int, surface: Surface, memor
     for step in range(steps):
         p[:, step] = expit(logit[:, step] + (memory * y[:, step - 1] if step else 0.0))
         y[:, step] = generator.random(len(inputs)) < p[:, step]
-    return read_only(Study(inputs[:n], y[:n], inputs[n:], y[n:], p[n:]))
+    return read_only(Study(X=inputs[:n], Y=y[:n], X_test=inputs[n:], Y_test=y[n:], p_test=p[n:]))
 
 
 def _gp_surface(inputs: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
@@ -68,7 +69,7 @@ def _friedman_surface(inputs: np.ndarray, steps: int, _: np.random.Generator) ->
     return np.repeat(logit[:, None], steps, axis=1)
 
 
-def gp_study(key: Any, n: int = 200, steps: int = 20, n_test: int = 100) -> Study:
+def gp_study(key: Seed, n: int = 200, steps: int = 20, n_test: int = 100) -> Study:
     """Draw from the model itself, as in the paper's section 5.1.
 
     The coefficients are (0.5, −3, 2, −2, 1, 0.5) and 0.8 for the lag; σ² is 1, θ is (0.5, 1, 1.5, 2, 2.5)
@@ -83,7 +84,7 @@ def gp_study(key: Any, n: int = 200, steps: int = 20, n_test: int = 100) -> Stud
     return _simulate(key, n, steps, n_test, _gp_surface, _COEF[-1])
 
 
-def friedman_study(key: Any, n: int = 200, steps: int = 20, n_test: int = 100) -> Study:
+def friedman_study(key: Seed, n: int = 200, steps: int = 20, n_test: int = 100) -> Study:
     """Draw from a Friedman surface that is the same at every step, with a lag coefficient of 1.
 
     This is the paper's section 5.2. The arguments are those of `gp_study`.

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jaxtyping import Bool, Float
 from numpyro import distributions
 from numpyro.infer import NUTS, init_to_feasible
 
 from jbgp._analysis.calibration.discrepancy import Discrepancy
-from jbgp._analysis.calibration.losses import Comparison
+from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._analysis.calibration.optima import Optima
 from jbgp._base.precision import fresh
 from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import Array, pytree
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Key, Scalar
 from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
@@ -26,7 +28,7 @@ from jbgp._kernels.logit_normal import expectation
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
-    key: Array
+    key: Key
     num_chains: int
     num_warmup: int
     num_draws: int
@@ -53,32 +55,31 @@ def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tupl
 
 @pytree
 class _Problem:
-    """On scaled inputs. `settings` (k, q) are those of the two-valued parameters, which are summed out."""
+    """On scaled inputs. `settings` are those of the two-valued parameters, which are summed out."""
 
     comparison: Comparison
     discrepancy: Discrepancy | None
     scaling: Scaling
-    limits: Array
-    two_valued: Array
-    settings: Array
-    shift_root: Array
+    limits: Float[Array, "q 2"]
+    two_valued: Bool[Array, " q"]
+    settings: Float[Array, "settings q"]
+    shift_root: Float[Array, "q q"]
 
-    def points(self, share: Array) -> Array:
+    def points(self, share: Point) -> Float[Array, "settings q"]:
         return jnp.where(self.two_valued, self.settings, self.limits[:, 0] + share * jnp.ptp(self.limits, axis=1))
 
-    def log_densities(self, values: dict[str, Array], priors: dict[int, Any]) -> Array:
+    def log_densities(self, values: dict[str, Array], priors: dict[int, Any]) -> Float[Array, " settings"]:
         """For each setting: the log of the likelihood, the parameters' priors and the discrepancy's."""
 
-        def one(point: Array) -> Array:
-            latent, offsets, density = self.comparison.latent(point + self.shift_root @ values["shift"]), 0.0, 0.0
-            if self.discrepancy is not None:
-                offsets, density = self.discrepancy.offsets(latent.mean, values["size"], values["errors"])
+        def one(point: Point) -> Scalar:
+            latent, extra = self.comparison.latent(point + self.shift_root @ values["shift"]), self.discrepancy
+            offsets, density = extra.offsets(latent.mean, values["size"], values["errors"]) if extra else (0.0, 0.0)
             logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
             own = self.scaling.center + self.scaling.width * point
             density += sum(prior.log_prob(own[index]) for index, prior in priors.items())
             return density - self.comparison.loss(expectation(jnp.stack([logit, -logit]), latent.variance))
 
-        return jax.vmap(one)(self.points(values["share"]))
+        return jnp.asarray(jax.vmap(one)(self.points(values["share"])))
 
 
 def _model(priors: dict[int, Any], problem: _Problem) -> None:
@@ -102,8 +103,8 @@ def sample_parameters(
     optima: Optima,
     discrepancy: float,
     chains: Chains,
-) -> tuple[np.ndarray, int]:
-    """Scaled draws (chains, draws, q), and the number of divergent transitions.
+) -> tuple[Float[np.ndarray, "chains draws q"], int]:
+    """Scaled draws, and the number of divergent transitions.
 
     The emulator's error is common to all field cells. To first order it acts as a shift of the
     parameters, with covariance `optima.emulator_covariance`, so one shift for each parameter stands in for it.
@@ -112,7 +113,17 @@ def sample_parameters(
     shift_root = vectors * np.sqrt(np.clip(values, 0.0, 0.25))
     extra = Discrepancy.near(comparison, optima.points[0], discrepancy) if discrepancy else None
     problem = jax.device_put(
-        fresh(_Problem(comparison, extra, scaling, box.limits, box.two_valued, box.combinations(), shift_root))
+        fresh(
+            _Problem(
+                comparison=comparison,
+                discrepancy=extra,
+                scaling=scaling,
+                limits=box.limits,
+                two_valued=box.two_valued,
+                settings=box.combinations(),
+                shift_root=shift_root,
+            )
+        )
     )
     initial: dict[str, Array] = {"shift": jnp.zeros(len(values))}
     if extra is not None:
@@ -122,7 +133,7 @@ def sample_parameters(
     start = jax.jit(lambda key, values, problem: kernel.init(key, chains.num_warmup, values, (problem,), {}))
 
     @jax.jit
-    def step(state: Any, problem: _Problem) -> tuple[Any, Array]:
+    def step(state: Any, problem: _Problem) -> tuple[Any, Point]:
         state = kernel.sample(state, (problem,), {})
         values = kernel.postprocess_fn((problem,), {})(state.z)
         points = problem.points(values["share"])

@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._analysis.calibration.field import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
@@ -14,28 +15,33 @@ from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._base.precision import float64, fresh, to_numpy
+from jbgp._base.types import Array, Data, Seed
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
-from jbgp._fitting.model import Model, check_model
+from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.log_likelihood import cells_by_row
+from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 Problems = list[tuple[str, type[JbgpWarning]]]
 _WIDEST_IDENTIFIED = 0.8  # the 95% interval's share of the range
 _DISCREPANCY_SCALE = 0.5
 
 
-def _compare(model: Model, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
-    cells = cells_by_row(field.responses, model._training.terms.lags)
+def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
+    cells = cells_by_row(field.responses, fitted.training.terms.lags)
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
-    scaled = model._training.scaling.select(field.known)(field.controls)
-    return Comparison(Emulator.of(model), scaled, cells, unknown, same_z)
+    scaled = fitted.training.scaling.select(field.known)(field.controls)
+    return Comparison(Emulator.of(fitted), scaled, cells, unknown, same_z)
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
@@ -58,7 +64,9 @@ def _finish(result: Calibration, problems: Problems) -> Calibration:
     return to_numpy(dataclasses.replace(result, identified=~(vague | split), notes=tuple(m for m, _ in problems)))
 
 
-def _with_draws(result: Calibration, draws: np.ndarray, divergent: int, box: Box, problems: Problems) -> Calibration:
+def _with_draws(
+    result: Calibration, draws: Float[Array, "chains draws q"], divergent: int, box: Box, problems: Problems
+) -> Calibration:
     ess, rhat = diagnose(draws)
     mixed = has_mixed(ess, rhat) and divergent <= 0.01 * draws[..., 0].size
     if not mixed:
@@ -85,17 +93,17 @@ def _read_discrepancy(discrepancy: Any) -> float:
 
 def calibrate(
     model: Model,
-    X_field: Any,
-    Y_field: Any,
+    X_field: Data | None,
+    Y_field: Data,
     parameters: Sequence[int | str],
     *,
     method: str = "likelihood",
-    bounds: Any = None,
+    bounds: Data | None = None,
     same_z: bool = True,
     starts: int | None = None,
-    trials: Any = None,
-    key: Any = None,
-    priors: Any = None,
+    trials: Data | None = None,
+    key: Seed | None = None,
+    priors: "Distribution | Sequence[Distribution] | Mapping[Any, Distribution] | None" = None,
     discrepancy: bool | float = False,
     num_chains: int = 2,
     num_warmup: int = 300,
@@ -130,12 +138,12 @@ def calibrate(
     Returns:
         The `Calibration`. An `IdentifiabilityWarning` is given for a parameter that it flags.
     """
-    check_model(model)
+    fitted = read_model(model)
     require_concrete("calibrate", model, X_field, Y_field)
     method, discrepancy = (choice("method", method, ("likelihood", "l2", "bayes")), _read_discrepancy(discrepancy))
     unknown = column_indices(parameters, model.input_names, "parameters")
     names = tuple(model.input_names[index] for index in unknown)
-    training = model._training
+    training = fitted.training
     scaling: Scaling = training.scaling.select(unknown)
     limits = read_bounds(bounds, names, scaling.bounds, "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)
@@ -143,20 +151,20 @@ def calibrate(
         # NumPyro is imported only when it is needed, since that takes a noticeable time.
         from jbgp._analysis.calibration import bayes
 
-        priors, limits = bayes.read_priors(priors, names, limits)
+        by_index, limits = bayes.read_priors(priors, names, limits)
         sizes = (count("num_chains", num_chains), count("num_warmup", num_warmup), count("num_draws", num_draws, 4))
         chains = bayes.Chains(random_key(key), *sizes, progress)
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
     field = read_field(training, X_field, Y_field, trials, unknown)
-    comparison, problems = _compare(model, field, unknown, flag("same_z", same_z)), Problems()
+    comparison, problems = _compare(fitted, field, unknown, flag("same_z", same_z)), Problems()
     problems += [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)
-    surface = FieldSurface(model, comparison, field.responses, other_names) if method == "l2" else None
+    surface = FieldSurface(fitted, comparison, field.responses, other_names) if method == "l2" else None
     box = Box.over(limits, training.inputs[:, list(unknown)])
     scaled_box = Box(scaling(box.limits.T).T, box.two_valued)
 
-    def to_user(points: np.ndarray) -> np.ndarray:
+    def to_user(points: Float[Array, "*points q"]) -> Float[Array, "*points q"]:
         return box.nearest(scaling.center + scaling.width * points)
 
     with float64():
@@ -166,7 +174,7 @@ def calibrate(
         result = Calibration(
             estimate=to_user(found.points[0]),
             covariance=found.covariance * np.outer(scaling.width, scaling.width),
-            identified=None,
+            identified=np.ones(len(names), bool),
             on_bound=(found.points[0, :, None] == scaled_box.limits).any(axis=1) & ~box.two_valued,
             converged=found.converged,
             optima=to_user(found.points),
@@ -183,7 +191,7 @@ def calibrate(
             problems.append(("The search did not converge. Narrow the bounds, or raise starts.", ConvergenceWarning))
         if method == "bayes":
             draws, divergent = bayes.sample_parameters(
-                comparison, scaling, scaled_box, priors, found, discrepancy, chains
+                comparison, scaling, scaled_box, by_index, found, discrepancy, chains
             )
             result = _with_draws(result, to_user(draws), divergent, box, problems)
     if beyond := extrapolation(training, result.estimate[None], list(unknown)):

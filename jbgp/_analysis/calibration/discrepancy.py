@@ -12,26 +12,28 @@ is kept, so the linearisation affects only speed.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, response_weight
-from jbgp._base.pytree import Array, pytree
-from jbgp._kernels.correlation import PowerExponential
+from jbgp._analysis.calibration.losses import Comparison, Point, response_weight
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Scalar
+from jbgp._kernels.correlation import PowerExponential, correlation
 from jbgp._kernels.logit_normal import expectation
 
 _THETA = 0.25  # for each input, on the unit box
 
 
-def _features(controls: Array) -> np.ndarray:
+def _features(controls: Float[Array, "rows known"]) -> Float[np.ndarray, "rows k"]:
     """A root of the correlation between the field's inputs, without its negligible directions."""
     theta = jnp.full(controls.shape[1], _THETA * controls.shape[1])
-    correlation = jnp.broadcast_to(PowerExponential()._correlation(controls, controls, theta), (len(controls),) * 2)
-    values, vectors = np.linalg.eigh(correlation)
+    matrix = correlation(PowerExponential(), controls, controls, theta) if theta.size else np.ones((len(controls),) * 2)
+    values, vectors = np.linalg.eigh(matrix)
     keep = values > 1e-3 * values[-1]
     return vectors[:, keep] * np.sqrt(values[keep])
 
 
 @jax.jit
-def _linearise(comparison: Comparison, point: Array) -> tuple[Array, Array]:
+def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"]]:
     """Each cell's weight, and each run's weighted sum of working responses."""
     cells, latent = comparison.cells, comparison.latent(point)
     p, slope = expectation(latent.mean, latent.variance), response_weight(latent)
@@ -42,14 +44,14 @@ def _linearise(comparison: Comparison, point: Array) -> tuple[Array, Array]:
 
 @pytree
 class Discrepancy:
-    scale: Array
-    weights: Array  # (n, T, pasts)
-    working: Array  # (n,)
-    features: Array  # (n, k), turned so that the data inform each column's coefficient independently
-    information: Array  # (k,): about those coefficients, with the level integrated out
+    scale: Scalar
+    weights: Float[Array, "rows steps pasts"]
+    working: Float[Array, " rows"]
+    features: Float[Array, "rows k"]  # rotated so that the data inform each column's coefficient independently
+    information: Float[Array, " k"]  # about those coefficients, with the level integrated out
 
     @classmethod
-    def near(cls, comparison: Comparison, point: np.ndarray, scale: float) -> "Discrepancy":
+    def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
         weights, working = _linearise(comparison, point)
         by_run, features = np.asarray(weights).sum(axis=(1, 2)), _features(comparison.controls)
         with_level = by_run @ features
@@ -57,8 +59,10 @@ class Discrepancy:
         values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))
         return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0))
 
-    def offsets(self, logit: Array, size: Array, errors: Array) -> tuple[Array, Array]:
-        """Each run's offset (n,), and the log prior density of `errors` (1 + k,), up to a constant."""
+    def offsets(
+        self, logit: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
+    ) -> tuple[Float[Array, " rows"], Scalar]:
+        """Each run's offset, and the log prior density of the 1 + k `errors`, up to a constant."""
         by_run = self.weights.sum(axis=(1, 2))
         pull = self.working - jnp.sum(self.weights * logit, axis=(1, 2))
         level_precision, precision = by_run.sum() + self.scale**-2, 1 + size**2 * self.information

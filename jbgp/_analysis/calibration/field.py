@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jbgp._base.types import Array, Inputs
 from jbgp._data.bounds import outside
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import read_new_inputs
@@ -20,12 +22,12 @@ class FieldData:
     """The columns `known` of X in the user's units, the series, and what was assumed in reading them."""
 
     known: list[int]
-    controls: np.ndarray
+    controls: Float[Array, "rows known"]
     responses: Responses
     notes: list[str]
 
 
-def extrapolation(training: Training, inputs: np.ndarray, columns: list[int]) -> str:
+def extrapolation(training: Training, inputs: Inputs, columns: list[int]) -> str:
     """Which of these columns lie well outside both the training box and the training runs; empty if none."""
     span = np.vstack([training.scaling.bounds.T, training.inputs])[:, columns]
     limits = np.stack([span.min(axis=0), span.max(axis=0)], axis=1)

@@ -4,26 +4,28 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, surface_noise
+from jbgp._analysis.calibration.losses import Comparison, Leverage, Point, surface_noise
 from jbgp._base.precision import run
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.box import Box, has_two_values
 from jbgp._data.cells import Cells, lag_patterns
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
 from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
-from jbgp._fitting.model import Model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.latent import Emulator, gaussian_latent
+from jbgp._record.fitted import Fitted
+from jbgp._record.options import chosen_effects
 
 _POINTS = 128
 
 
 @jax.jit
-def _surface(emulator: Emulator, inputs: Array, lags: Array) -> Array:
+def _surface(emulator: Emulator, inputs: Inputs, lags: Lags) -> Float[Array, "rows steps pasts"]:
     latent = gaussian_latent(emulator, inputs, lags, len(emulator.approximation.weights))
     return expectation(latent.mean, latent.variance)
 
@@ -34,17 +36,18 @@ class FieldSurface:
     Steps and pasts are weighted as often as they occur in the field data.
     """
 
-    def __init__(self, model: Model, observed: Comparison, responses: Responses, names: tuple[str, ...]) -> None:
+    def __init__(self, fitted: Fitted, observed: Comparison, responses: Responses, names: tuple[str, ...]) -> None:
         lower, upper = observed.controls.min(axis=0), observed.controls.max(axis=0)
         if not names or np.any(lower == upper):
             raise ValueError(
                 "method='l2' fits a surface to the field data, so X_field needs at least one column and "
                 "every column must vary. Use method='likelihood'."
             )
-        order = model._training.terms.order
+        order = fitted.training.terms.order
         check_recursion(order, "method='l2' compares every past", "Use method='likelihood'.")
+        effects = chosen_effects({"persistent": responses.steps > 1})
         options = dataclasses.replace(
-            model._options, persistent=responses.steps > 1, orthogonal=False, nugget=False, drop=(), fixed=(), rank=None
+            fitted.options, effects=effects, orthogonal=False, nugget=False, drop=(), fixed=(), rank=None
         )
         scaling = Scaling((lower + upper) / 2, upper - lower)
         try:
@@ -54,7 +57,7 @@ class FieldSurface:
         except ValueError as error:
             raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
-        trained = np.delete(model._training.inputs, observed.unknown, axis=1)
+        trained = np.delete(fitted.training.inputs, observed.unknown, axis=1)
         box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls))
         points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
         matches = (observed.cells.lags[:, :, :, None] == lags).all(axis=-1)
@@ -65,6 +68,6 @@ class FieldSurface:
         cells = Cells(weights * run(_surface, self.emulator, self.inputs, self.lags), weights, lags)
         self.comparison = dataclasses.replace(observed, controls=points, cells=cells, squared=True)
 
-    def noise(self, _point: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    def noise(self, _point: Point, leverage: Leverage) -> Float[Array, "q q"]:
         cells = dataclasses.replace(self.comparison.cells, lags=self.lags)
         return run(surface_noise, self.emulator, self.inputs, cells, leverage, same_z=True)

@@ -1,16 +1,23 @@
 """The calibration losses, and the covariance of their minimisers."""
 
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.cells import Cells
 from jbgp._kernels.logit_normal import expectation, moments
 from jbgp._prediction.latent import Emulator, Latent, error_covariance, gaussian_latent
 from jbgp._prediction.log_likelihood import log_score
+
+Point: TypeAlias = Float[Array, " q"]
+Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
+BothOutcomes: TypeAlias = Float[Array, "2 rows steps pasts"]
 
 
 @pytree
@@ -21,28 +28,28 @@ class Comparison:
     """
 
     emulator: Emulator
-    controls: Array
+    controls: Float[Array, "rows known"]
     cells: Cells
     unknown: tuple[int, ...] = static()
     same_z: bool = static()
     squared: bool = static(default=False)
 
-    def inputs(self, point: Array) -> Array:
+    def inputs(self, point: Point) -> Inputs:
         columns = jnp.concatenate([jnp.broadcast_to(point, (len(self.controls), len(point))), self.controls], 1)
         known = [index for index in range(columns.shape[1]) if index not in self.unknown]
         return columns[:, np.argsort([*self.unknown, *known])]
 
-    def latent(self, point: Array) -> Latent:
+    def latent(self, point: Point) -> Latent:
         return gaussian_latent(
             self.emulator, self.inputs(point), self.cells.lags, self.cells.trials.shape[1], self.same_z
         )
 
-    def probabilities(self, point: Array) -> Array:
+    def probabilities(self, point: Point) -> BothOutcomes:
         """The predictive probabilities of a 1 and of a 0, stacked."""
         latent = self.latent(point)
         return expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
 
-    def loss(self, probabilities: Array) -> Array:
+    def loss(self, probabilities: BothOutcomes) -> Scalar:
         cells, (yes, no) = self.cells, probabilities
         if not self.squared:
             return -log_score(cells.successes, cells.trials, yes, no).sum()
@@ -52,39 +59,48 @@ class Comparison:
 
 @pytree
 class Local:
-    """The loss near a point. Its gradient is minus the sum of `leverage` (n, T, pasts, q) times the residuals."""
+    """The loss near a point. Its gradient is minus the sum of `leverage` times the residuals."""
 
-    value: Array
-    gradient: Array
-    information: Array
-    drift: Array
-    leverage: Array
-    by_run: Array  # (n, q): each field run's part of the gradient
+    value: Scalar
+    gradient: Point
+    information: Float[Array, "q q"]
+    drift: Scalar
+    leverage: Leverage
+    by_run: Float[Array, "rows q"]  # each field run's part of the gradient
 
 
 @jax.jit
-def loss_at(comparison: Comparison, point: Array) -> Array:
+def loss_at(comparison: Comparison, point: Point) -> Scalar:
     return comparison.loss(comparison.probabilities(point))
 
 
 @jax.jit
-def linearise(comparison: Comparison, point: Array) -> Local:
+def linearise(comparison: Comparison, point: Point) -> Local:
     jacobian, both = jax.jacfwd(lambda x: (comparison.probabilities(x),) * 2, has_aux=True)(point)
     cells, (yes, no), slope = comparison.cells, both, jacobian[0]
     leverage = 4 * slope if comparison.squared else slope / jnp.maximum(yes * no, 1e-300)[..., None]
     by_run = jnp.einsum("ntsq,nts->nq", leverage, (cells.trials - cells.successes) * yes - cells.successes * no)
     information = jnp.einsum("ntsq,nts,ntsp->qp", leverage, cells.trials, slope)
-    return Local(comparison.loss(both), by_run.sum(axis=0), information, jnp.zeros(()), leverage, by_run)
+    return Local(
+        value=comparison.loss(both),
+        gradient=by_run.sum(axis=0),
+        information=information,
+        drift=jnp.zeros(()),
+        leverage=leverage,
+        by_run=by_run,
+    )
 
 
-def response_weight(latent: Latent) -> Array:
+def response_weight(latent: Latent) -> Float[Array, "rows steps pasts"]:
     """E[p(1 − p)]: a response's variance given p, and also the mean slope of p in the logit."""
     mean, variance = moments(latent.mean, latent.variance)
     return jnp.maximum(mean * (1 - mean) - variance, 0.0)
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
-def surface_noise(emulator: Emulator, inputs: Array, cells: Cells, leverage: Array, same_z: bool) -> Array:
+def surface_noise(
+    emulator: Emulator, inputs: Inputs, cells: Cells, leverage: Leverage, same_z: bool
+) -> Float[Array, "q q"]:
     """The covariance that a fitted surface's errors give the loss's gradient."""
     latent = gaussian_latent(emulator, inputs, cells.lags, cells.trials.shape[1], same_z)
     directions = leverage * (cells.trials * response_weight(latent))[..., None]
@@ -92,12 +108,12 @@ def surface_noise(emulator: Emulator, inputs: Array, cells: Cells, leverage: Arr
 
 
 @jax.jit
-def emulator_noise(comparison: Comparison, point: Array, leverage: Array) -> Array:
+def emulator_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
     return surface_noise(comparison.emulator, comparison.inputs(point), comparison.cells, leverage, comparison.same_z)
 
 
 @jax.jit
-def response_noise(comparison: Comparison, point: Array, leverage: Array) -> Array:
+def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
     """The covariance that the field responses' own randomness gives the gradient."""
     variance = comparison.cells.trials * response_weight(comparison.latent(point))
     return jnp.einsum("ntsq,nts,ntsp->qp", leverage, variance, leverage)

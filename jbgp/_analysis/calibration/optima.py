@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise, linearise, loss_at
 from jbgp._base.progress import progress_bar
+from jbgp._base.types import Array
 from jbgp._data.box import Box
-from jbgp._fitting.optimiser import Outcome, Region, minimise
+from jbgp._search.optimiser import Outcome, Region, minimise
 
 _SAME_OPTIMUM = 0.02  # as a share of the range
 _RIVAL_LOSS = 1.92  # half the 95% point of a chi-square with one degree of freedom
@@ -20,13 +22,13 @@ _SLICE_SHARES = np.linspace(0, 1, 41)[:, None]
 class Optima:
     """On scaled inputs, best first."""
 
-    points: np.ndarray
-    losses: np.ndarray
+    points: Float[np.ndarray, "k q"]
+    losses: Float[np.ndarray, " k"]
     converged: bool
-    covariance: np.ndarray
-    emulator_covariance: np.ndarray
-    rivals: np.ndarray
-    slices: np.ndarray
+    covariance: Float[np.ndarray, "q q"]
+    emulator_covariance: Float[np.ndarray, "q q"]
+    rivals: Float[np.ndarray, "rivals q"]
+    slices: Float[np.ndarray, "q values"]
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
@@ -69,11 +71,7 @@ def _excess_scatter(by_run: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def find_optima(
-    comparison: Comparison,
-    box: Box,
-    starts: int,
-    field_noise: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    progress: bool | None,
+    comparison: Comparison, box: Box, starts: int, field_noise: Callable[[Array, Array], Array], progress: bool | None
 ) -> Optima:
     """The covariance is a sandwich: the gradient's noise, from field and emulator, through the curvature."""
     outcomes = _search(comparison, box, starts, progress)
@@ -86,7 +84,7 @@ def find_optima(
     if not comparison.squared:
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
 
-    def sandwich(noise: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def sandwich(noise: np.ndarray, free: Bool[Array, " q"]) -> np.ndarray:
         inverse = np.zeros_like(noise)
         inverse[np.ix_(free, free)] = np.linalg.inv((local.information + floor)[np.ix_(free, free)])
         return inverse @ noise @ inverse
@@ -99,4 +97,12 @@ def find_optima(
         [float(loss_at(comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
         for moved in np.eye(len(best), dtype=bool)
     ]
-    return Optima(points, losses, outcomes[0].converged, covariance, emulator_covariance, rivals, np.array(slices))
+    return Optima(
+        points=points,
+        losses=losses,
+        converged=outcomes[0].converged,
+        covariance=covariance,
+        emulator_covariance=emulator_covariance,
+        rivals=rivals,
+        slices=np.array(slices),
+    )

@@ -3,10 +3,12 @@
 import textwrap
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
-from jbgp._base.pytree import Array, pytree, static
+from jbgp._base.pytree import pytree, static
 from jbgp._base.table import Table
+from jbgp._base.types import Array, Flag
 from jbgp._data.arguments import probability
 
 
@@ -30,28 +32,28 @@ class Calibration:
         notes: Sentences on anything that needs attention.
     """
 
-    estimate: Array
-    covariance: Array
-    identified: Array
-    on_bound: Array
-    converged: Array
-    optima: Array
-    losses: Array
-    bounds: Array
-    draws: Array | None
-    _rivals: Array  # the optima that the data cannot tell from the best, the best included
-    _slices: Array  # (q, values): the loss along each parameter through the best optimum
+    estimate: Float[Array, " q"]
+    covariance: Float[Array, "q q"]
+    identified: Bool[Array, " q"]
+    on_bound: Bool[Array, " q"]
+    converged: Flag
+    optima: Float[Array, "k q"]
+    losses: Float[Array, " k"]
+    bounds: Float[Array, "q 2"]
+    draws: Float[Array, "chains draws q"] | None
+    _rivals: Float[Array, "rivals q"]  # the optima that the data cannot tell from the best, the best included
+    _slices: Float[Array, "q values"]  # the loss along each parameter through the best optimum
     names: tuple[str, ...] = static()
     method: str = static()
     same_z: bool = static()
     notes: tuple[str, ...] = static(default=())
 
     @property
-    def stderr(self) -> Array:
+    def stderr(self) -> Float[Array, " q"]:
         """The square roots of the diagonal of `covariance`."""
         return self.covariance.diagonal() ** 0.5
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
         """Lower and upper ends: posterior quantiles, or normal limits that span every rival optimum."""
         tail = (1 - float(probability("level", level))) / 2
         if self.draws is not None:

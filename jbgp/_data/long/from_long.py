@@ -1,10 +1,12 @@
 """`jbgp.from_long`."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
+from narwhals.typing import IntoFrame
 
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._data.arguments import flag
@@ -86,15 +88,15 @@ def _step_labels(values: list[Any], index: np.ndarray, step: np.ndarray) -> list
 
 
 def from_long(
-    table: Any,
+    table: IntoFrame,
     *,
     unit: str = "unit",
     time: str = "time",
     response: str = "y",
     replicate: str | None = None,
     inputs: Sequence[str] | None = None,
-    start: Any = None,
-    every: Any = None,
+    start: str | float | datetime.date | np.datetime64 | None = None,
+    every: str | float | datetime.timedelta | np.timedelta64 | None = None,
     return_labels: bool = False,
 ) -> tuple[Any, ...]:
     """Turn a table with one row for each observation into `X` and `Y`.

@@ -1,19 +1,14 @@
 """What a user should know about a fit. The serious notes are also given as warnings."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import chdtrc
 
 from jbgp._base.precision import run
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
 from jbgp._data.responses import Responses
-from jbgp._fitting.budget import RANK_TOLERANCE
-from jbgp._fitting.start import SEPARATION_SD, logistic_regression
+from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._kernels.process import anchor_covariance
-
-if TYPE_CHECKING:
-    from jbgp._fitting.model import Model
+from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 
 _NOTICE_LEVEL = 0.005
 
@@ -24,47 +19,47 @@ def _never_switches(responses: Responses) -> bool:
     return bool(repeats >= 20 and np.all((successes == 0) | (successes == trials)))
 
 
-def problems(model: "Model") -> list[tuple[str, type[JbgpWarning]]]:
+def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     found: list[tuple[str, type[JbgpWarning]]] = []
-    if not model.converged:
+    if not fitted.report.converged:
         message = (
-            f"The fit did not converge in {model.iterations} iterations, so its estimates are unreliable. "
+            f"The fit did not converge in {fitted.report.iterations} iterations, so its estimates are unreliable. "
             "Raise max_iterations, hold poorly determined parameters with fixed=, or try the other method."
         )
         found.append((message, ConvergenceWarning))
-    if model._report.ridge > 0:
+    if fitted.report.ridge > 0:
         message = (
             "The data show separation: the model predicts some responses perfectly, so coefficients "
             f"grow without bound. A normal prior (sd {SEPARATION_SD:g} on inputs scaled to unit range) keeps "
             "them finite: trust the signs, not the sizes. Add runs near the boundary, or drop the term."
         )
-        if model._options.laplace:
+        if fitted.options.laplace:
             message += " Laplace's method is poor at huge variances: compare method='pql'."
         found.append((message, SeparationWarning))
-    elif _never_switches(model._training.responses):
+    elif _never_switches(fitted.training.responses):
         message = (
             "No series in Y ever switches, which is a form of separation: the steps repeat one response "
             "and overstate the evidence. Fit one step of each series."
         )
         found.append((message, SeparationWarning))
-    return found + rank_problems(model)
+    return found + rank_problems(fitted)
 
 
-def rank_problems(model: "Model") -> list[tuple[str, type[JbgpWarning]]]:
-    if model.rank is None or model._report.left_out <= RANK_TOLERANCE:
+def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    if fitted.rank is None or fitted.report.left_out <= RANK_TOLERANCE:
         return []
     message = (
-        f"rank={model.rank} is too low for the fitted theta: it leaves out a mean variance of "
-        f"{model._report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
-        f"Fit with a higher rank, or rank={len(model._training.sites)} for the dense solver."
+        f"rank={fitted.rank} is too low for the fitted theta: it leaves out a mean variance of "
+        f"{fitted.report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
+        f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
     )
     return [(message, RankWarning)]
 
 
-def scale_notes(model: "Model") -> list[str]:
+def scale_notes(fitted: Fitted) -> list[str]:
     """One θ cannot suit an input of one sign whose values span decades, and so crowd at one end."""
     notes = []
-    for name, column in zip(model.input_names, model._training.inputs.T, strict=True):
+    for name, column in zip(fitted.training.names, fitted.training.inputs.T, strict=True):
         sizes = np.unique(np.abs(column[column != 0]))
         if len(sizes) < 3 or column.min() < 0 < column.max():
             continue
@@ -77,47 +72,40 @@ def scale_notes(model: "Model") -> list[str]:
     return notes
 
 
-def limit_notes(model: "Model") -> list[str]:
+def limit_notes(fitted: Fitted) -> list[str]:
     """One note for each estimate at a limit. The θs of a GP that has vanished go unmentioned."""
-    sides = dict(zip(model._layout.labels(model.input_names), model._at_limit, strict=True))
-    notes = []
-    for label, side in sides.items():
-        if "[" in label:
-            if sides[label[: label.index("theta")] + "variance"] < 0:
-                continue
-            meaning = "the GP hardly varies with this input" if side > 0 else "the GP acts as noise here"
-        elif side > 0:
-            meaning = "the GP either separates the responses or acts as a polynomial"
-        else:
-            meaning = "the data show no such noise" if label == "nugget" else "the data show no such GP signal"
-        if side:
+    layout, sides, notes = fitted.layout, fitted.at_limit, []
+    vanished = {entry.name for entry, side in zip(layout.entries, sides, strict=True) if side < 0}
+    for label, entry, side in zip(layout.labels(fitted.training.names), layout.entries, sides, strict=True):
+        if side and entry.scaled_by not in vanished:
+            meaning = entry.when_strongest if side * entry.power > 0 else entry.when_weakest
             notes.append(f"{label} is at its {'upper' if side > 0 else 'lower'} limit: {meaning}.")
     return notes
 
 
-def signal_notes(model: "Model") -> list[str]:
+def signal_notes(fitted: Fitted) -> list[str]:
     """Pure noise often gives a small positive variance, so the fit is also set beside one with no GP."""
-    report, cells, design = model._report, model._training.cells, model._training.design
-    if model._options.persistent or model._options.nugget or report.held[0] or model._at_limit[0]:
+    report, cells, design = fitted.report, fitted.training.cells, fitted.training.design
+    if fitted.options.effects or fitted.options.nugget or report.held[0] or fitted.at_limit[0]:
         return []
     logit = design @ logistic_regression(cells, design, float(report.ridge)).beta
-    gain = model.log_likelihood - np.sum(cells.successes * logit - cells.trials * np.logaddexp(logit, 0.0))
+    gain = fitted.report.log_likelihood - np.sum(cells.successes * logit - cells.trials * np.logaddexp(logit, 0.0))
     if gain > np.sum(~report.held):
         return []
     return ["variance cannot be told from its lower limit: by AIC the data show no GP signal, and theta means little."]
 
 
-def persistence_p_value(model: "Model") -> float:
+def persistence_p_value(fitted: Fitted) -> float:
     """A score test for a GP that is shared by all steps and has the fitted correlation.
 
     Without one, the residuals summed over time have covariance S, so their quadratic form in the kernel
     is a weighted sum of chi-squares. Two moments of it are matched.
     """
-    approximation = model._approximation
+    approximation = fitted.approximation
     basis, total = approximation.field.transient, approximation.weights.sum(axis=0)
     explained = approximation.coupling.sum(axis=0) @ approximation.root
     spread = approximation.reduction.sum(axis=0) - explained @ explained.T
-    gram = np.eye(len(total)) if model.rank else run(anchor_covariance, basis, basis.anchors)
+    gram = np.eye(len(total)) if fitted.rank else run(anchor_covariance, basis, basis.anchors)
     product = gram @ spread
     mean, half_variance = np.trace(product), np.sum(product * product.T)
     if min(mean, half_variance) < 1e-20:  # The mean already fits every site.
@@ -125,10 +113,10 @@ def persistence_p_value(model: "Model") -> float:
     return float(chdtrc(mean**2 / half_variance, max(total @ gram @ total, 0.0) * mean / half_variance))
 
 
-def persistence_notes(model: "Model") -> list[str]:
-    if model._options.persistent or model.steps == 1:
+def persistence_notes(fitted: Fitted) -> list[str]:
+    if fitted.options.effects or fitted.steps == 1:
         return []
-    if persistence_p_value(model) >= _NOTICE_LEVEL:
+    if persistence_p_value(fitted) >= _NOTICE_LEVEL:
         return []
     return [
         f"Residuals persist by input across steps (p < {_NOTICE_LEVEL}). This model mistakes such structure "
@@ -136,12 +124,12 @@ def persistence_notes(model: "Model") -> list[str]:
     ]
 
 
-def orthogonal_notes(model: "Model") -> list[str]:
+def orthogonal_notes(fitted: Fitted) -> list[str]:
     """An orthogonal Z_t averages to 0, so it cannot follow a level that changes from step to step."""
-    if not model._options.orthogonal or model.steps == 1:
+    if not fitted.options.orthogonal or fitted.steps == 1:
         return []
-    weights = model._weights.sum(axis=(1, 2))
-    statistic = np.sum(model._alpha.sum(axis=1)[weights > 0] ** 2 / weights[weights > 0])
+    weights = fitted.weights.sum(axis=(1, 2))
+    statistic = np.sum(fitted.alpha.sum(axis=1)[weights > 0] ** 2 / weights[weights > 0])
     if chdtrc(np.sum(weights > 0), statistic) >= _NOTICE_LEVEL:
         return []
     return [

@@ -6,14 +6,15 @@ region replaces the line search, because PQL has a gradient but no objective to 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Float
 
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array, Scalar
 
 _MEMORY = 8
 _WIDEST_RADIUS = 1.2
@@ -25,34 +26,36 @@ _UNSETTLED = 1.0
 _TRUSTED_DRIFT = 0.1  # for each unit of the step
 
 State = TypeVar("State")
-Pairs = tuple[tuple[np.ndarray, np.ndarray], ...]
+Point: TypeAlias = Float[np.ndarray, " p"]
+Matrix: TypeAlias = Float[np.ndarray, "p p"]
+Pairs: TypeAlias = tuple[tuple[Point, Point], ...]
 
 
 class Local(Protocol):
     """What is known at a point. `drift` is how far an inner solve still moved; 0 means exact."""
 
     @property
-    def value(self) -> Array: ...
+    def value(self) -> Scalar: ...
     @property
-    def gradient(self) -> Array: ...
+    def gradient(self) -> Float[Array, " p"]: ...
     @property
-    def information(self) -> Array: ...
+    def information(self) -> Float[Array, "p p"]: ...
     @property
-    def drift(self) -> Array: ...
+    def drift(self) -> Scalar: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Region:
     """Bounds, equal for a held coordinate; and the size of a large step in each coordinate."""
 
-    lower: np.ndarray
-    upper: np.ndarray
-    stride: np.ndarray
+    lower: Point
+    upper: Point
+    stride: Point
 
 
 @dataclasses.dataclass(frozen=True)
 class Visit(Generic[State]):
-    point: np.ndarray
+    point: Point
     local: Any
     state: State
 
@@ -66,7 +69,9 @@ class Outcome(Generic[State]):
 
 
 @jax.jit
-def _lbfgs_inverse(moves: Array, changes: Array, weights: Array) -> Array:
+def _lbfgs_inverse(
+    moves: Float[Array, "M p"], changes: Float[Array, "M p"], weights: Float[Array, " M"]
+) -> Float[Array, "p p"]:
     """The matrix that optax applies to a gradient, given its memory. It overwrites the last slot."""
     solver = optax.scale_by_lbfgs(memory_size=len(weights), scale_init_precond=False)
     origin = jnp.zeros_like(moves[0])
@@ -74,7 +79,7 @@ def _lbfgs_inverse(moves: Array, changes: Array, weights: Array) -> Array:
     return jax.vmap(lambda gradient: solver.update(gradient, memory, origin)[0])(jnp.eye(len(origin)))
 
 
-def _free_part(visit: Visit[Any], region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _free_part(visit: Visit[Any], region: Region) -> tuple[Point, Point, Matrix]:
     """The stride of each coordinate that may move, else 0; and the gradient and information in strides."""
     gradient = visit.local.gradient
     blocked = ((visit.point <= region.lower) & (gradient >= 0)) | ((visit.point >= region.upper) & (gradient <= 0))
@@ -89,7 +94,7 @@ def _remaining_gain(visit: Visit[Any], region: Region) -> float:
     return float(np.sum((gradient @ vectors) ** 2 / (np.abs(values) + _FLAT_CURVATURE)))
 
 
-def _curvature(information: np.ndarray, pairs: Pairs) -> np.ndarray:
+def _curvature(information: Matrix, pairs: Pairs) -> Matrix:
     """The information matrix as corrected by the secant pairs that show a clearly positive curvature."""
     values, vectors = np.linalg.eigh(information)
     stretch = np.sqrt(np.abs(values) + _DAMPING)
@@ -104,7 +109,7 @@ def _curvature(information: np.ndarray, pairs: Pairs) -> np.ndarray:
     return root @ np.linalg.solve(np.asarray(_lbfgs_inverse(moves, changes, weights)), root.T)
 
 
-def _box_minimum(gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _box_minimum(gradient: Point, curvature: Matrix, lower: Point, upper: Point) -> Point:
     """Minimise a convex quadratic over a box around 0, by the active-set method."""
     step, free = np.zeros_like(gradient), lower < upper
     for _ in range(10 * len(step)):
@@ -124,7 +129,7 @@ def _box_minimum(gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray,
     return step
 
 
-def _propose(visit: Visit[Any], region: Region, pairs: Pairs, radius: float) -> np.ndarray:
+def _propose(visit: Visit[Any], region: Region, pairs: Pairs, radius: float) -> Point:
     scale, gradient, information = _free_part(visit, region)
     curvature = _curvature(information, tuple((s * (scale > 0) / region.stride, y * scale) for s, y in pairs))
     lower, upper = ((edge - visit.point) / region.stride for edge in (region.lower, region.upper))
@@ -159,8 +164,8 @@ def _is_optimum(
 
 
 def minimise(
-    evaluate: Callable[[np.ndarray, np.ndarray, State], tuple[Local, State]],
-    point: np.ndarray,
+    evaluate: Callable[[Point, Point, State], tuple[Local, State]],
+    point: Point,
     state: State,
     region: Region,
     *,

@@ -6,11 +6,8 @@ from jax.sharding import Mesh
 
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
-from jbgp._fitting.options import Options
 from jbgp._kernels.orthogonal import quadrature_size
-
-RANK_TOLERANCE = 0.005
-"""The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
+from jbgp._record.options import Options
 
 FIRST_RANK = 64
 _LARGEST_RANK = 1024
@@ -26,7 +23,7 @@ class Budget:
     slots: int
     terms: int
     parameters: int
-    persistent: bool
+    effects: int
     requested: int | None
     nodes: int  # of an orthogonal kernel's quadrature, for each site
     mesh: Mesh | None
@@ -34,10 +31,17 @@ class Budget:
     @classmethod
     def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
         (steps, sites, slots), dimension = training.cells.trials.shape, training.sites.shape[1]
-        parameters = sum(size or 1 for size in options.family.sizes(dimension).values())
-        nodes = quadrature_size(options.kernel, dimension) * options.orthogonal
-        terms = len(training.terms.pairs)
-        return cls(sites, steps, slots, terms, parameters, options.persistent, options.rank, nodes, mesh)
+        return cls(
+            sites=sites,
+            steps=steps,
+            slots=slots,
+            terms=len(training.terms.pairs),
+            parameters=len(options.family.entries(dimension)),
+            effects=len(options.effects),
+            requested=options.rank,
+            nodes=quadrature_size(options.kernel, dimension) * options.orthogonal,
+            mesh=mesh,
+        )
 
     def bytes(self, rank: int | None) -> float:
         """A device's peak memory in a fit, counting the best and the current iterate and the kernel's scratch.
@@ -45,16 +49,16 @@ class Budget:
         A mesh shares out the steps. Every device holds the prior and its derivatives whole.
         """
         size, steps = rank or self.sites, -(-self.steps // (1 if self.mesh is None else self.mesh.size))
-        shared = self.terms + size * self.persistent
+        shared = self.terms + size * self.effects
         blocks = steps * (4 * size**2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
-        prior = (4 + 4 * self.persistent) * self.parameters * self.sites * size
+        prior = (4 + 4 * self.effects) * self.parameters * self.sites * size
         return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
 
     def result_bytes(self, rank: int | None) -> float:
         """The memory of the design and the finished model, which every host holds whole."""
         size = rank or self.sites
-        blocks = size * (size + self.terms + size * self.persistent)
+        blocks = size * (size + self.terms + size * self.effects)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
     def _needs(self, rank: int | None) -> list[tuple[float, float]]:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from jbgp._fitting.budget import FIRST_RANK, RANK_TOLERANCE, Budget
-from jbgp._fitting.objective import WarmStart
-from jbgp._fitting.optimiser import Visit
-from jbgp._fitting.start import SEPARATION_SD, Logistic, logistic_regression, starting_points
-from jbgp._fitting.stepper import Found, Run, Stepper
+from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regression
+from jbgp._iteration.objective import WarmStart
+from jbgp._record.fitted import RANK_TOLERANCE, Fitted
+from jbgp._search.budget import FIRST_RANK, Budget
+from jbgp._search.optimiser import Point, Visit
+from jbgp._search.start import starting_points
+from jbgp._search.stepper import Run, Stepper
 
 _TOLERANCE = 1e-7
 _ROUGH_TOLERANCE = 1e-2
@@ -15,7 +17,7 @@ _WARM_START_FROM = 320
 _HOPELESS_LOSS = 30.0
 
 
-def _ran_away(stepper: Stepper, visit: Visit[WarmStart]) -> bool:
+def _diverged(stepper: Stepper, visit: Visit[WarmStart]) -> bool:
     """Whether an estimated variance is huge, with the mode classifying nearly every response correctly.
 
     That happens when the GP truly separates the data. It is also a false optimum of both objectives:
@@ -30,8 +32,8 @@ def _ran_away(stepper: Stepper, visit: Visit[WarmStart]) -> bool:
 
 
 def _beats(stepper: Stepper, rival: Run, best: Run) -> bool:
-    """By the objective; or by leave-one-out prediction, where a runaway makes the objective unreliable."""
-    if _ran_away(stepper, rival.outcome.visit) or _ran_away(stepper, best.outcome.visit):
+    """By the objective; or by leave-one-out prediction, where divergence makes the objective unreliable."""
+    if _diverged(stepper, rival.outcome.visit) or _diverged(stepper, best.outcome.visit):
         return bool(rival.objective.held_out > best.objective.held_out)
     # The margin keeps equal optima from swapping on rounding error.
     return (rival.outcome.converged, best.objective.value - rival.objective.value) > (best.outcome.converged, 1e-3)
@@ -40,13 +42,13 @@ def _beats(stepper: Stepper, rival: Run, best: Run) -> bool:
 def _best_start(stepper: Stepper, logistic: Logistic, rank: int | None, tolerance: float) -> Run:
     """More starts follow the first when the data are weak or it ends badly."""
     training, layout, warm = stepper.training, stepper.layout, stepper.begin(logistic)
-    points, clear = starting_points(training.sites, training.cells, stepper.design, logistic, layout)
+    points, clear = starting_points(training, stepper.design, logistic, layout)
     points = list({point.tobytes(): point for point in points}.values())
 
-    def start(point: np.ndarray) -> Run:
+    def start(point: Point) -> Run:
         anchors = stepper.anchors(point, rank)[0]
         point = np.concatenate([point, logistic.beta]) if layout.options.laplace else point
-        return stepper.search(point, warm, anchors, tolerance, stop=lambda visit: _ran_away(stepper, visit))
+        return stepper.search(point, warm, anchors, tolerance, stop=lambda visit: _diverged(stepper, visit))
 
     best = start(points[0])
     settled = best.outcome.converged and (clear or layout.held[layout.is_theta].all())
@@ -63,11 +65,11 @@ def _resume(stepper: Stepper, run: Run, rank: int | None, tolerance: float) -> R
         stepper.anchors(run.point, rank)[0],
         tolerance,
         pairs=run.outcome.pairs,
-        stop=lambda visit: _ran_away(stepper, visit),
+        stop=lambda visit: _diverged(stepper, visit),
     )
 
 
-def _rank_needed(stepper: Stepper, point: np.ndarray, rank: int) -> int | None:
+def _rank_needed(stepper: Stepper, point: Point, rank: int) -> int | None:
     """Double the rank until it meets the tolerance, the dense solver is cheaper, or memory ends."""
     budget = Budget.of(stepper.training, stepper.options, stepper.placement.mesh)
     # The margin leaves room for the estimates to move once more.
@@ -95,13 +97,13 @@ def _over_ranks(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
 
 
 def _switch_off_needless(stepper: Stepper, full: Run) -> Run:
-    """Put one of two GPs at its lower limit if the restricted likelihood's AIC is better without it.
+    """Put one component at its lower limit if the restricted likelihood's AIC is better without it.
 
-    Left on, a GP that the data do not call for fits noise with its d + 1 parameters, and predictions suffer.
+    Left on, a GP that the data do not call for fits noise with its parameters, and predictions suffer.
     """
     layout, size = stepper.layout, len(stepper.layout.held)
-    for prefix in ("persistent_", ""):
-        own = layout.pack({name: name in (f"{prefix}variance", f"{prefix}theta") for name in layout.sizes})
+    for component in reversed(stepper.options.family.components):
+        own = np.array([component.parameters[0].name in (entry.name, entry.scaled_by) for entry in layout.entries])
         variance = np.flatnonzero(own)[0]
         if layout.held[variance]:
             continue
@@ -122,11 +124,11 @@ def _switch_off_needless(stepper: Stepper, full: Run) -> Run:
     return full
 
 
-def find_estimates(stepper: Stepper, rank: int | None) -> Found:
+def find_estimates(stepper: Stepper, rank: int | None) -> Fitted:
     cells, options = stepper.training.cells, stepper.options
     run = _over_ranks(stepper, logistic_regression(cells, stepper.design), rank)
-    if _ran_away(stepper, run.outcome.visit):
+    if _diverged(stepper, run.outcome.visit):
         run = _over_ranks(stepper, logistic_regression(cells, stepper.design, SEPARATION_SD**-2), rank)
-    if options.persistent and not options.laplace:
+    if options.effects and not options.laplace:
         run = _switch_off_needless(stepper, run)
     return stepper.collect(run)

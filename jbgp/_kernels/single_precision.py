@@ -13,31 +13,41 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, namespace, run
-from jbgp._base.pytree import Array
-from jbgp._fitting.approximation import Approximation, TurnedBlocks
-from jbgp._kernels.process import Basis, Turned, anchor_covariance
-from jbgp._solvers.prior import Field
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Flag, Scalar, Sites
+from jbgp._kernels.process import Basis, Rotated, anchor_covariance
 
 _EPS = float(np.finfo(np.float32).eps)
 _LEAST_EIGENVALUE = 10 * _EPS  # as a share of the covariances' size; below it, a feature is mostly rounding error
 _HARMLESS_ERROR = 1e-4  # in the variance of a logit
 
 
-def _covariances(basis: Basis, inputs: np.ndarray) -> np.ndarray:
+@pytree
+class RotatedBlocks:
+    """The dense solver's blocks: the reduction, and the others' products at the box's centre."""
+
+    reduction: Rotated
+    weights: Float[Array, " T"]
+    coupling: Float[Array, "T k"]
+
+
+def _covariances(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
     with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
         return run(anchor_covariance, basis, inputs)
 
 
-def _unturned(matrix: Array) -> Turned:
-    xp = namespace(matrix)
-    return Turned(
-        xp.eye(matrix.shape[-1]), matrix, np.array(False), xp.zeros(matrix.shape[:-1]), xp.zeros(matrix.shape[:-2])
+def _unrotated(matrix: Float[Array, "*blocks r r"]) -> Rotated:
+    """Under a transformation there is no float64 to start from, so the form repeats the matrix."""
+    xp, shape = namespace(matrix), matrix.shape
+    return Rotated(
+        xp.eye(shape[-1]), matrix, np.array(False), at_centre=xp.zeros(shape[:-1]), left=xp.zeros(shape[:-2])
     )
 
 
-def _centre(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
     """Whether to centre, the covariances that are then taken off, and the variance there.
 
     It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
@@ -47,42 +57,32 @@ def _centre(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return centred, covariances * centred, variance * centred
 
 
-def _turned_basis(basis: Basis | None) -> Basis | None:
+def with_rotated_projection(basis: Basis) -> Basis:
     """The projection's singular values are the inverse roots of the covariance's eigenvalues."""
-    if basis is None or basis.projection is None:
+    if (projection := basis.projection) is None:
         return basis
     if has_tracer(basis):
-        return dataclasses.replace(basis, turned=_unturned(basis.projection))
-    basis = dataclasses.replace(basis, turned=None)
+        return dataclasses.replace(basis, rotated=_unrotated(projection))
+    basis = dataclasses.replace(basis, rotated=None)
     centred, covariances, variance = _centre(basis)
-    left, values, right = np.linalg.svd(np.ascontiguousarray(basis.projection))
+    left, values, right = np.linalg.svd(np.ascontiguousarray(projection))
     size = basis.process.variance - covariances.mean()
     matrix = left * values * (values**2 * _LEAST_EIGENVALUE * size < 1)
     features = covariances @ matrix
-    turned = Turned(right.T, matrix, centred, features, np.asarray(variance - features @ features))
-    return dataclasses.replace(basis, turned=turned)
+    rotated = Rotated(right.T, matrix, centred, at_centre=features, left=np.asarray(variance - features @ features))
+    return dataclasses.replace(basis, rotated=rotated)
 
 
-def turned_field(field: Field) -> Field:
-    return dataclasses.replace(
-        field, transient=_turned_basis(field.transient) or field.transient, persistent=_turned_basis(field.persistent)
-    )
-
-
-def _turned_blocks(fit: Approximation) -> TurnedBlocks:
+def rotate_blocks(
+    basis: Basis, weights: Float[Array, "T r"], reduction: Float[Array, "T r r"], coupling: Float[Array, "T r k"]
+) -> RotatedBlocks:
     """Where rounding is harmless, as it usually is, this holds the same reduction and costs nothing."""
-    basis, reduction, xp = fit.field.transient, fit.reduction, namespace(fit)
+    xp = namespace(basis, weights, reduction, coupling)
     size = xp.linalg.norm(reduction.diagonal(axis1=1, axis2=2), axis=1).max()
-    if has_tracer(fit) or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:
-        return TurnedBlocks(_unturned(reduction), xp.zeros(len(reduction)), xp.zeros(fit.coupling.shape[::2]))
+    if xp is not np or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:
+        return RotatedBlocks(_unrotated(reduction), xp.zeros(len(reduction)), xp.zeros(coupling.shape[::2]))
     centred, covariances, variance = _centre(basis)
     axes, smoothed = np.linalg.eigh(_covariances(basis, basis.anchors))[1], reduction @ covariances
-    turned = Turned(axes, axes.T @ reduction @ axes, centred, smoothed @ axes, variance - smoothed @ covariances)
-    return TurnedBlocks(turned, fit.weights @ covariances, covariances @ fit.coupling)
-
-
-def with_turned_forms(approximation: Approximation) -> Approximation:
-    """Under a transformation there is no float64 to start from, so the forms repeat the matrices."""
-    dense = approximation.field.transient.projection is None
-    turned = _turned_blocks(approximation) if dense else None
-    return dataclasses.replace(approximation, field=turned_field(approximation.field), turned=turned)
+    left = variance - smoothed @ covariances
+    rotated = Rotated(axes, axes.T @ reduction @ axes, centred, at_centre=smoothed @ axes, left=left)
+    return RotatedBlocks(rotated, weights @ covariances, covariances @ coupling)

@@ -5,21 +5,33 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.pytree import Array
+from jbgp._base.types import Array
 from jbgp._data.arguments import choice, count, flag, instance
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import in_input_order
 from jbgp._data.labels import Axis
 from jbgp._data.terms import Terms
+from jbgp._effects.family import Family
+from jbgp._effects.interface import Effect
+from jbgp._effects.persistent import Persistent
+from jbgp._effects.transient import Transient
 from jbgp._kernels.correlation import Kernel
-from jbgp._solvers.prior import Family
+
+EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent}
+"""Each effect under the name of its option, which also names its group in a saved file."""
 
 MOST_STARTS = 10
 
 
-@dataclasses.dataclass(frozen=True)
+def chosen_effects(switches: Mapping[str, Any]) -> tuple[str, ...]:
+    """The effects whose options are on."""
+    return tuple(name for name in EFFECTS if flag(name, switches.get(name, False)))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Hashable, so that it can sit in a model's static part. `fixed` is in the user's units."""
 
@@ -28,13 +40,13 @@ class Options:
     mean: str
     kernel: Kernel
     orthogonal: bool
-    persistent: bool
+    effects: tuple[str, ...]
     method: str
-    nugget: bool
     rank: int | None
     starts: int | None
     max_iterations: int
-    drop: tuple[str, ...] = ()
+    nugget: bool = False
+    drop: Sequence[str] = ()
     fixed: tuple[tuple[str, Any], ...] = ()
 
     def __post_init__(self) -> None:
@@ -44,7 +56,6 @@ class Options:
             "interaction_order": count("interaction_order", self.interaction_order, 0),
             "mean": choice("mean", self.mean, ("linear", "constant")),
             "orthogonal": flag("orthogonal", self.orthogonal),
-            "persistent": flag("persistent", self.persistent),
             "method": choice("method", self.method, ("pql", "laplace")),
             "rank": None if self.rank is None else count("rank", self.rank),
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
@@ -56,7 +67,9 @@ class Options:
 
     @property
     def family(self) -> Family:
-        return Family(self.kernel, self.mean if self.orthogonal else None, self.nugget, self.persistent)
+        orthogonal_to = self.mean if self.orthogonal else None
+        effects = tuple(EFFECTS[name](self.kernel, orthogonal_to) for name in self.effects)
+        return Family(Transient(self.kernel, orthogonal_to, self.nugget), effects, self.effects)
 
     @property
     def laplace(self) -> bool:
@@ -70,17 +83,14 @@ class Options:
                     f"{name}={order} needs more than {order} steps, but Y has T={shape[-1]}. "
                     f"Set {name} to at most {shape[-1] - 1}, and check that time is Y's last axis."
                 )
-        if self.persistent and shape[-1] == 1:
-            raise ValueError(
-                "persistent=True needs at least 2 steps: with T=1 the persistent term Z0 and the step's own "
-                "Z_t cannot be told apart. Use persistent=False, where one GP stands for both."
-            )
+        for effect in self.family.effects:
+            effect.check_steps(shape[-1])
 
     def terms(self, input_names: Sequence[str]) -> Terms:
         full = Terms.full(len(input_names), self.ar_order, self.interaction_order, self.mean == "linear")
         names = full.names(input_names)
-        for name in (name for name in names if names.count(name) > 1):
-            raise ValueError(f"X has a column whose name makes two terms called {name!r}. Rename it.")
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"X has a column whose name makes two terms called {repeated[0]!r}. Rename it.")
         for name in self.drop:
             choice("drop", name, names)
         kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in self.drop)
@@ -96,7 +106,7 @@ def read_parameters(
     names: Sequence[str],
     columns: Axis,
     coef_names: Sequence[str] = (),
-) -> dict[str, Array]:
+) -> dict[str, Float[Array, "..."]]:
     """Check a mapping of parameter values. One number stands for every input's θ, and labelled ones are matched."""
     instance(name, values, Mapping, "a dict such as {'variance': 2.0}")
     checked = {}

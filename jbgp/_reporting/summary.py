@@ -2,17 +2,17 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jbgp._base.table import Table, plain_html
+from jbgp._base.types import Array
 from jbgp._data.arguments import choice, probability, require_concrete
-from jbgp._fitting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
-
-if TYPE_CHECKING:
-    from jbgp._fitting.model import Model
+from jbgp._record.fitted import Fitted
+from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -44,11 +44,11 @@ class Summary:
         return f"<div><p>{heading}</p>{self.coefficients._repr_html_()}{self.parameters._repr_html_()}{notes}</div>"
 
 
-def _coefficient_table(model: "Model", quantile: float, stderr: np.ndarray) -> Table:
-    coef = model.coef
+def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m"]) -> Table:
+    coef = fitted.coef
     return Table(
         {
-            "term": model.coef_names,
+            "term": fitted.coef_names,
             "estimate": coef,
             "stderr": stderr,
             "z": coef / stderr,
@@ -59,12 +59,12 @@ def _coefficient_table(model: "Model", quantile: float, stderr: np.ndarray) -> T
     )
 
 
-def _parameter_table(model: "Model", quantile: float) -> Table:
+def _parameter_table(fitted: Fitted, quantile: float) -> Table:
     """Theorem 3.3 on the log scale, with the average information in place of the expected."""
-    layout, held = model._layout, model._report.held
-    estimate, side = layout.pack(model._parameters), model._at_limit
+    layout, held = fitted.layout, fitted.report.held
+    estimate, side = layout.pack(fitted.parameters), fitted.at_limit
     free = ~held & (side == 0)
-    values, vectors = np.linalg.eigh(model._report.information[np.ix_(free, free)])
+    values, vectors = np.linalg.eigh(fitted.report.information[np.ix_(free, free)])
     spread = np.where(held, 0.0, np.inf)
     spread[free] = quantile * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-12)))
     factor = np.where(spread < 20, np.exp(np.minimum(spread, 20)), np.inf)
@@ -75,7 +75,7 @@ def _parameter_table(model: "Model", quantile: float) -> Table:
     )
     return Table(
         {
-            "parameter": layout.labels(model.input_names),
+            "parameter": layout.labels(fitted.training.names),
             "estimate": estimate,
             "lower": estimate / factor,
             "upper": estimate * factor,
@@ -84,40 +84,41 @@ def _parameter_table(model: "Model", quantile: float) -> Table:
     )
 
 
-def _heading(model: "Model", level: float, stderr: str) -> tuple[str, ...]:
-    options, training = model._options, model._training
+def _heading(fitted: Fitted, level: float, stderr: str) -> tuple[str, ...]:
+    options, training = fitted.options, fitted.training
     rows, replicates, steps = training.responses.trials.shape
-    extras = [", orthogonal"] * options.orthogonal + [", with a term that persists"] * options.persistent
+    extras = [", orthogonal"] * options.orthogonal + [f", with {e.description}" for e in options.family.effects]
     solver = "dense"
-    if model.rank is not None:
-        solver = f"low rank {model.rank} (leaves out variance {model._report.left_out:.2g})"
-    ending = "converged" if model.converged else "NOT converged"
-    criteria = f"Fit:     log-likelihood {model.log_likelihood:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
+    if fitted.rank is not None:
+        solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
+    ending = "converged" if fitted.report.converged else "NOT converged"
+    aic, bic = fitted.criteria()
+    criteria = f"Fit:     log-likelihood {fitted.report.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
     return (
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
         f"Kernel:  {options.kernel}{''.join(extras)}",
-        f"Method:  {'Laplace' if options.laplace else 'PQL and REML'}, {ending} after {model.iterations} "
+        f"Method:  {'Laplace' if options.laplace else 'PQL and REML'}, {ending} after {fitted.report.iterations} "
         f"iterations; solver: {solver}",
         *[criteria] * options.laplace,
         f"Errors:  {stderr}; intervals are {100 * level:g}%",
     )
 
 
-def summarise(model: "Model", level: float, stderr: str) -> Summary:
-    require_concrete("Model.summary", model)
+def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
+    require_concrete("Model.summary", fitted)
     quantile = ndtri((1 + float(probability("level", level))) / 2)
     marginal = choice("stderr", stderr, ("marginal", "conditional")) == "marginal"
     return Summary(
-        _coefficient_table(model, quantile, model.stderr if marginal else model.conditional_stderr),
-        _parameter_table(model, quantile),
-        (
-            *(message for message, _ in problems(model)),
-            *scale_notes(model),
-            *limit_notes(model),
-            *signal_notes(model),
-            *persistence_notes(model),
-            *orthogonal_notes(model),
+        coefficients=_coefficient_table(fitted, quantile, fitted.stderr(marginal)),
+        parameters=_parameter_table(fitted, quantile),
+        notes=(
+            *(message for message, _ in problems(fitted)),
+            *scale_notes(fitted),
+            *limit_notes(fitted),
+            *signal_notes(fitted),
+            *persistence_notes(fitted),
+            *orthogonal_notes(fitted),
         ),
-        _heading(model, level, stderr),
+        _heading=_heading(fitted, level, stderr),
     )

@@ -1,0 +1,65 @@
+"""The components of one model, and their parameters as one vector."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.precision import namespace
+from jbgp._base.types import Anchors, Array, Sites, Values
+from jbgp._effects.field import Field
+from jbgp._effects.interface import Component, Effect
+from jbgp._effects.parameters import Parameter
+from jbgp._effects.transient import Transient
+from jbgp._kernels.process import Basis
+from jbgp._solvers.whitening import whitened_basis
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """The choices that shape the prior. `names` are the options that turned the effects on."""
+
+    transient: Transient
+    effects: tuple[Effect, ...]
+    names: tuple[str, ...]
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return self.transient, *self.effects
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for component in self.components for parameter in component.parameters)
+
+    def sizes(self, dimension: int) -> dict[str, int | None]:
+        """The parameters in order, each with its length; None marks a scalar."""
+        return {parameter.name: dimension if parameter.per_input else None for parameter in self.parameters}
+
+    def counts(self, dimension: int) -> list[int]:
+        """How many coordinates each component has."""
+        sizes = self.sizes(dimension)
+        return [sum(sizes[p.name] or 1 for p in component.parameters) for component in self.components]
+
+    def entries(self, dimension: int) -> list[Parameter]:
+        """The parameter that each coordinate belongs to."""
+        return [p for p in self.parameters for _ in range(dimension if p.per_input else 1)]
+
+    def decode(self, point: Float[Array, " p"], dimension: int) -> Values:
+        """The parameters, on scaled inputs, at a point that starts with their coordinates."""
+        knee, power = np.array([(entry.knee, entry.power) for entry in self.entries(dimension)]).T
+        vector, parts, start = (knee * namespace(point).expm1(point[: len(knee)])) ** power, {}, 0
+        for name, size in self.sizes(dimension).items():
+            parts[name] = vector[start] if size is None else vector[start : start + size]
+            start += size or 1
+        return parts
+
+    def field(self, values: Values, sites: Sites, anchors: Anchors) -> Field:
+        process = self.transient.process(values)
+        own, *others = anchors or (sites,) * len(self.components)
+        return Field(
+            transient=Basis(process, sites, None) if anchors is None else whitened_basis(process, own),
+            effects=tuple(effect.build(values, at) for effect, at in zip(self.effects, others, strict=True)),
+            nugget=values.get("nugget", jnp.zeros(())),
+            names=self.names,
+        )

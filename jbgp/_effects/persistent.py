@@ -1,0 +1,78 @@
+"""Z₀: a GP over the inputs that is the same at every step."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Sites, Values
+from jbgp._data.cells import Locations
+from jbgp._effects.interface import Effect, EffectBasis, Read, Start
+from jbgp._effects.over_inputs import OverInputs, stored_basis
+from jbgp._effects.parameters import Parameter, theta_parameter
+from jbgp._effects.screen import Residuals, screen
+from jbgp._kernels.process import Basis, Leftover, Process
+from jbgp._kernels.single_precision import with_rotated_projection
+from jbgp._solvers.whitening import whitened_basis
+
+
+@pytree
+class PersistentBasis(EffectBasis):
+    basis: Basis
+
+    varies = False
+
+    @property
+    def anchors(self) -> Float[Array, "r d"]:
+        return self.basis.anchors
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis.anchors)
+
+    def features(self, cells: Locations) -> Float[Array, "1 n 1 R"]:
+        return self.basis.features(cells.inputs)[None, :, None]
+
+    def leftover(self, inputs: Sites) -> Leftover:
+        return self.basis.leftover(inputs)
+
+    def over_inputs(self) -> Process:
+        return self.basis.process
+
+    def stored(self) -> dict[str, Array | float]:
+        return stored_basis(self.basis)
+
+    def with_float32_forms(self) -> "PersistentBasis":
+        return dataclasses.replace(self, basis=with_rotated_projection(self.basis))
+
+
+class Persistent(OverInputs, Effect):
+    description = "a term that persists"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        variance = Parameter("persistent_variance")
+        return variance, theta_parameter("persistent_theta", self.kernel, variance.name)
+
+    def check_steps(self, steps: int) -> None:
+        if steps == 1:
+            raise ValueError(
+                "persistent=True needs at least 2 steps: with T=1 the persistent term Z0 and the step's own "
+                "Z_t cannot be told apart. Use persistent=False, where one GP stands for both."
+            )
+
+    def start(self, residuals: Residuals) -> Start:
+        """It shows in each site's total over the steps, and leaves the deviations from that."""
+        total, weight = (part.sum(axis=0, keepdims=True) for part in (residuals.values, residuals.weights))
+        screened = screen(dataclasses.replace(residuals, values=total, weights=weight))
+        rest = residuals.values - residuals.weights * total / np.maximum(weight, 1e-12)
+        guess = functools.partial(self.guess, screened)
+        return Start(screened.evidence, guess, dataclasses.replace(residuals, values=rest))
+
+    def build(self, values: Values, anchors: Float[Array, "r d"]) -> PersistentBasis:
+        return PersistentBasis(whitened_basis(self.process(values), anchors))
+
+    def load(self, read: Read) -> PersistentBasis:
+        return PersistentBasis(self.load_basis(read))

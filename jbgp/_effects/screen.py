@@ -1,0 +1,55 @@
+"""Starting values for a GP, from score tests on a logistic regression's residuals."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.types import Array
+from jbgp._kernels.correlation import Kernel, theta_powers
+
+_SCREENED_RANGES = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """The outer product of `explained` is the part of the residuals' covariance that fitting the mean removed."""
+
+    sites: Float[Array, "n d"]
+    values: Float[Array, "T n"]
+    weights: Float[Array, "T n"]
+    explained: Float[Array, "m n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Screen:
+    """The largest z value; and the one-step variance and the θ of a Gaussian correlation that go with it."""
+
+    evidence: float
+    variance: float
+    theta: float
+
+    def guess(self, kernel: Kernel, halvings: float) -> tuple[float, float]:
+        """A variance, and a θ for `kernel` after so many further halvings."""
+        units, roughness = theta_powers(kernel)
+        # The ratio of the mean of |δ|**roughness to that of δ², for uniform inputs.
+        conversion = 12 / ((roughness + 1) * (roughness + 2))
+        variance = np.clip(1.5 * self.variance, 0.5 if halvings else 0.1, 10.0)
+        return variance, (conversion * self.theta * 2.0**-halvings) ** (units / roughness)
+
+
+def screen(residuals: Residuals) -> Screen:
+    """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
+    values, weights, explained = residuals.values, residuals.weights, residuals.explained
+    excess = np.einsum("ti,tj->ij", values, values) + np.einsum("ki,kj->ij", explained, explained)
+    excess -= np.diag(weights.sum(axis=0))
+    pairs, dimension = np.einsum("ti,tj->ij", weights, weights), residuals.sites.shape[1]
+    distances = sum(np.subtract.outer(column, column) ** 2 for column in residuals.sites.T) / dimension
+    correlation, scores, information = np.exp(-distances / 2), [], []
+    for _ in range(_SCREENED_RANGES):
+        scores.append(np.einsum("ij,ij->", excess, correlation))
+        correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
+        information.append(np.einsum("ij,ij->", pairs, correlation) + 1e-12)
+    z = scores / np.sqrt(2 * np.array(information))
+    best = int(np.argmax(z)) if z.max() > 1 else 3
+    return Screen(z.max(), scores[best] / information[best], dimension * 2.0 ** (1 - max(best, 2)))

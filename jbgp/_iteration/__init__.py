@@ -1,0 +1,1 @@
+"""The numerical step of a fit. docs/algorithm.md has its equations."""

@@ -1,0 +1,52 @@
+"""The Gaussian approximation at the mode, in the form that prediction uses."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array
+from jbgp._effects.field import Field
+from jbgp._iteration.iwls import Step
+from jbgp._kernels.single_precision import RotatedBlocks, rotate_blocks
+
+
+@pytree
+class Approximation:
+    """Equation 15: given the shared unknowns u = (v, β), Z_t at features c is normal.
+
+    Its mean is c′(weights_t − coupling_t (u − shared)), and its variance is the prior's less
+    c′ reduction_t c. And u is normal with mean `shared` and covariance root @ root.T.
+    """
+
+    field: Field
+    weights: Float[Array, "T r"]
+    reduction: Float[Array, "T r r"]
+    coupling: Float[Array, "T r k"]
+    shared: Float[Array, " k"]
+    root: Float[Array, "k k"]
+    rotated: RotatedBlocks | None = None  # for the dense solver
+
+    @property
+    def beta(self) -> Float[Array, " m"]:
+        return self.shared[self.field.rank :]
+
+    def with_float32_forms(self) -> "Approximation":
+        basis, rotated = self.field.transient, None
+        if basis.projection is None:
+            rotated = rotate_blocks(basis, weights=self.weights, reduction=self.reduction, coupling=self.coupling)
+        return dataclasses.replace(self, field=self.field.with_float32_forms(), rotated=rotated)
+
+
+def approximate(field: Field, step: Step) -> Approximation:
+    system, alpha = step.system, step.mode.alpha[..., None]
+    project = system.prior.covariance.project
+    return Approximation(
+        field=field,
+        weights=project(alpha.sum(axis=2))[..., 0],
+        reduction=system.blocks.reduction(),
+        coupling=project(system.coupling),
+        shared=jnp.concatenate([system.prior.coordinates(alpha, system.placement)[:, 0], step.mode.beta]),
+        root=system.root,
+    )

@@ -1,0 +1,89 @@
+"""The derivatives of one iteration. They all reuse the IWLS step's factorisation.
+
+A gradient here is one device's share, which the caller sums over the devices.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jbgp._base.types import Array, CellColumns, PerCell, Scalar
+from jbgp._iteration.iwls import Problem, Step, latent
+from jbgp._kernels.process import squared_norm
+from jbgp._solvers.design import sum_like
+from jbgp._solvers.prior import Prior
+from jbgp._solvers.system import System
+
+
+def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, "T n"]]:
+    """Equation 8: the gradient at fixed weights. With G_t = Q_t Ū_t and ᾱ = E′α,
+
+    ∂f/∂K = ½ Σ_t (Q_t − G_t H⁻¹ G_t′ − ᾱ_t ᾱ_t′)
+    ∂f/∂F = (s G + W Ũ) H⁻¹[:, v] − α v′
+
+    It also gives each site's leverage, h = 1 − diag(Q − G H⁻¹ G′) / w.
+    """
+    system, alpha = step.system, step.newton.alpha[..., None]
+    prior, root = system.prior, system.free_root(hold_coef)
+    coupled = system.coupling @ root
+    covariance, diagonal = system.blocks.derivative(jnp.concatenate([coupled, alpha.sum(axis=2)], axis=2))
+    leverage = 1 - (diagonal - squared_norm(coupled)) / system.site_weights
+
+    by_cell = coupled[:, :, None]
+    if prior.features.shape[2] > 1:
+        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * (system.centred @ root)
+    features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
+    features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
+    return Prior(jax.tree.map(lambda leaf: leaf / 2, covariance), features), leverage
+
+
+def through_kernels(
+    prior_at: Callable[[Sequence[Array]], Prior], groups: Sequence[Array], step: Step, gradient: Prior
+) -> tuple[Float[Array, " p"], CellColumns]:
+    """Equation 9: ∂f/∂ψ = ⟨∂f/∂K, ∂K/∂ψ⟩ + ⟨∂f/∂F, ∂F/∂ψ⟩, and the logits' shift at fixed α, δ = (∂Σ/∂ψ) α.
+
+    Each component's `group` of coordinates is differentiated apart, which skips the derivatives known to be zero.
+    """
+    system, alpha = step.system, step.newton.alpha
+
+    def along(index: int, direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
+        tangent = jax.jvp(
+            lambda group: prior_at([*groups[:index], group, *groups[index + 1 :]]), (groups[index],), (direction,)
+        )[1]
+        shift = jax.jvp(lambda prior: latent(prior, alpha, system.placement), (system.prior,), (tangent,))[1]
+        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tangent, gradient))), shift
+
+    parts = [jax.vmap(functools.partial(along, i), out_axes=(0, 3))(jnp.eye(len(g))) for i, g in enumerate(groups)]
+    slopes, shifts = jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts], axis=3)
+    return slopes, jnp.broadcast_to(shifts, (*alpha.shape, len(slopes)))
+
+
+def mode_jacobian(problem: Problem, system: System, shift: CellColumns, hold_coef: bool) -> CellColumns:
+    """Equation 10: J = δ + X Δβ + Σ Δα, where Δα and Δβ solve the IWLS system for e = −Wδ and g = 0."""
+    nothing = jnp.zeros((problem.design.shape[-1], shift.shape[-1]))
+    alpha, beta = system.solve(-system.weights[..., None] * shift, nothing, hold_coef)
+    return shift + problem.design @ beta + system.prior.multiply(alpha, system.placement)
+
+
+def log_determinant_slope(system: System, at: PerCell, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
+    """Equation 11: ½ ∂D/∂η = ½ (1 − 2p) W Var(η), through the weights.
+
+    Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features differ between slots.
+    """
+    variance = (leverage / system.site_weights)[..., None]
+    if system.prior.features.shape[2] > 1:
+        root = system.free_root(hold_coef)
+        by_site, within = (system.coupling @ root / system.site_weights[..., None])[:, :, None], system.centred @ root
+        variance += jnp.sum((2 * by_site + within) * within, axis=-1)
+    return -jnp.tanh(at / 2) * system.weights * variance / 2
+
+
+def average_information(system: System, shift: CellColumns, jacobian: CellColumns, count: int) -> Float[Array, "p p"]:
+    """Equation 13: ½ δ′WJ among the first `count` coordinates, ψ, and δ′WJ among the rest, β."""
+    product = jnp.einsum("ticp,ticq->pq", shift, system.weights[..., None] * jacobian)
+    is_coef = jnp.arange(len(product)) >= count
+    scale = jnp.where(is_coef, 1.0, 0.5) * (is_coef[:, None] == is_coef)
+    return scale * system.placement.total(product + product.T) / 2

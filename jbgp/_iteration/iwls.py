@@ -1,0 +1,111 @@
+"""One safeguarded IWLS step towards the mode of the penalised likelihood."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jbgp._base.meshes import varying_like
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, PerCell, Scalar
+from jbgp._kernels.likelihood import log_probability, score_and_weight
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.prior import Prior
+from jbgp._solvers.system import System, build_system
+
+_SHORTEST_STEP = 1e-4
+
+
+@pytree
+class Problem:
+    successes: Float[Array, "T n C"]  # y
+    trials: Float[Array, "T n C"]  # N
+    design: Float[Array, "T n C m"]  # X
+    ridge: Scalar  # λ, the prior precision of every coefficient
+
+
+@pytree
+class Mode:
+    """The logits are Xβ + Σα."""
+
+    alpha: Float[Array, "T n C"]
+    beta: Float[Array, " m"]
+
+
+@pytree
+class Step:
+    """What an IWLS step found."""
+
+    system: System  # at the point of linearisation
+    newton: Mode  # the full step
+    mode: Mode  # the step as shortened by the line search
+    logit: Float[Array, "T n C"]  # at `mode`
+    loss: Scalar  # −ℓ + α′Σα / 2 at `mode`
+    drift: Scalar  # the weighted root-mean-square distance from the point of linearisation to the full step
+
+
+def latent(prior: Prior, alpha: PerCell, placement: Placement) -> Float[Array, "T n #C"]:
+    """Σα: Z_t plus the effects."""
+    return prior.multiply(alpha[..., None], placement)[..., 0]
+
+
+def _newton_change(problem: Problem, system: System, start: Mode, score: PerCell, hold_coef: bool) -> Mode:
+    """Equation 2: Δα + W (X Δβ + Σ Δα) = e and λ Δβ − X′Δα = g, with e = score − α and g = X′α − λβ.
+
+    The solve is for the change, so its rounding error vanishes as the steps do.
+    """
+    coef_residual = system.placement.total(jnp.einsum("ticm,tic->m", problem.design, start.alpha))
+    coef_residual -= problem.ridge * start.beta
+    alpha, beta = system.solve((score - start.alpha)[..., None], coef_residual[:, None], hold_coef)
+    return Mode(alpha[..., 0], beta[:, 0])
+
+
+def _step_length(objective: Callable[[Scalar], Scalar]) -> Scalar:
+    """Halve from 1 until the objective has not risen."""
+    ceiling = jnp.asarray(objective(0.0))
+    ceiling += jnp.finfo(ceiling.dtype).eps ** 0.6 * (1 + jnp.abs(ceiling))
+    return lax.while_loop(
+        lambda size: ~(objective(size) <= ceiling) & (size > _SHORTEST_STEP),
+        lambda size: size / 2,
+        varying_like(jnp.ones(()), ceiling),
+    )
+
+
+def _drift(problem: Problem, system: System, at: PerCell, end: PerCell) -> Scalar:
+    """Weighted by both ends, so that a cell counts if the data inform it at either."""
+    both = system.weights + score_and_weight(problem.successes, problem.trials, end)[1]
+    moments = system.placement.total(jnp.stack([jnp.sum(both * (end - at) ** 2), jnp.sum(both)]))
+    return jnp.sqrt(lax.stop_gradient(moments[0] / moments[1]))
+
+
+def iwls_step(
+    problem: Problem, prior: Prior, start: Mode, at: PerCell | None, hold_coef: bool, placement: Placement
+) -> Step:
+    """Linearise the likelihood at the logits `at` (by default those of `start`) and solve."""
+    start_latent = latent(prior, start.alpha, placement)
+    start_logit = problem.design @ start.beta + start_latent
+    at = start_logit if at is None else at
+    score, weights = score_and_weight(problem.successes, problem.trials, at)
+    system = build_system(prior, problem.design, weights, problem.ridge, placement)
+    change = _newton_change(problem, system, start, score + weights * (at - start_logit), hold_coef)
+    latent_change = latent(prior, change.alpha, placement)
+    logit_change = problem.design @ change.beta + latent_change
+
+    def moved(size: Scalar) -> Mode:
+        return Mode(start.alpha + size * change.alpha, start.beta + size * change.beta)
+
+    def loss(size: Scalar) -> Scalar:
+        fit = log_probability(problem.successes, problem.trials, start_logit + size * logit_change)
+        penalty = moved(size).alpha * (start_latent + size * latent_change) / 2
+        return placement.total(jnp.sum(penalty) - jnp.sum(fit))
+
+    size = _step_length(lambda size: lax.stop_gradient(loss(size) + problem.ridge * jnp.sum(moved(size).beta ** 2) / 2))
+    return Step(
+        system=system,
+        newton=moved(1.0),
+        mode=moved(size),
+        logit=start_logit + size * logit_change,
+        loss=loss(size),
+        drift=_drift(problem, system, at, start_logit + logit_change),
+    )

@@ -1,0 +1,102 @@
+"""The state of a fitted model. `Model` is its public face."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jbgp._base.precision import namespace, numerics
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Count, Flag, PerCell, Scalar
+from jbgp._data.training import Training
+from jbgp._iteration.approximation import Approximation
+from jbgp._record.layout import Layout
+from jbgp._record.options import Options
+
+RANK_TOLERANCE = 0.005
+"""The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
+
+
+@pytree
+class Report:
+    """How a fit ended."""
+
+    converged: Flag
+    iterations: Count
+    log_likelihood: Scalar
+    information: Float[Array, "p p"]  # of the logs of the covariance parameters
+    ridge: Scalar  # the prior precision of each scaled coefficient; positive only under separation
+    left_out: Scalar  # the mean prior variance that the rank leaves out
+    held: Bool[Array, " p"]  # which covariance parameters were not estimated
+
+
+@pytree
+class Fitted:
+    """`parameters` and the coefficients' properties are in the user's units. The rest is on scaled inputs."""
+
+    training: Training
+    parameters: dict[str, Float[Array, "..."]]
+    approximation: Approximation
+    alpha: Float[Array, "T n"]  # summed over the slots
+    logit: Float[Array, "T n C"]
+    report: Report
+    options: Options = static()
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.options, self.training.scaling)
+
+    @property
+    def steps(self) -> int:
+        return self.training.responses.steps
+
+    @property
+    def rank(self) -> int | None:
+        """None for the dense solver."""
+        anchors = self.approximation.field.anchors
+        return None if anchors is None else len(anchors[0])
+
+    @property
+    def weights(self) -> PerCell:
+        """The IWLS weights at the mode."""
+        return self.training.cells.trials * (1 - namespace(self).tanh(self.logit / 2) ** 2) / 4
+
+    @property
+    def at_limit(self) -> Int[np.ndarray, " p"]:
+        """As `Layout.at_limit`, with 0 for a held parameter."""
+        return np.where(self.report.held, 0, self.layout.at_limit(self.parameters))
+
+    @property
+    def to_user(self) -> Float[Array, "m m"]:
+        return self.training.terms.to_user(self.training.scaling)
+
+    @property
+    def coef_names(self) -> tuple[str, ...]:
+        return self.training.terms.names(self.training.names)
+
+    @property
+    @numerics()
+    def coef(self) -> Float[Array, " m"]:
+        return self.to_user @ self.approximation.beta
+
+    @property
+    @numerics()
+    def coef_covariance(self) -> Float[Array, "m m"]:
+        rank = self.approximation.field.rank
+        root = self.to_user @ self.approximation.root[rank:, rank:]
+        return root @ root.T
+
+    @numerics()
+    def stderr(self, marginal: bool = True) -> Float[Array, " m"]:
+        """Unless `marginal`, from (X′WX)⁻¹, which treats the latent values as known."""
+        if marginal:
+            return self.coef_covariance.diagonal() ** 0.5
+        xp, design = namespace(self), self.training.design
+        information = xp.einsum("tick,tic,ticl->kl", design, self.weights, design)
+        covariance = xp.linalg.inv(information + self.report.ridge * xp.eye(len(information)))
+        return (self.to_user @ covariance @ self.to_user.T).diagonal() ** 0.5
+
+    @numerics()
+    def criteria(self) -> tuple[Scalar, Scalar]:
+        """AIC and BIC."""
+        size = self.training.cells.trials.sum()
+        estimated, deviance = len(self.coef_names) + (~self.report.held).sum(), -2 * self.report.log_likelihood
+        return 2 * estimated + deviance, estimated * namespace(size).log(size) + deviance

@@ -1,0 +1,90 @@
+"""The covariance parameters in the user's units, and as the point that the optimiser moves."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jbgp._base.types import Array, Values
+from jbgp._data.terms import Scaling
+from jbgp._effects.parameters import Parameter
+from jbgp._record.options import Options
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    options: Options
+    scaling: Scaling
+
+    @functools.cached_property
+    def sizes(self) -> dict[str, int | None]:
+        return self.options.family.sizes(len(self.scaling.width))
+
+    @functools.cached_property
+    def entries(self) -> list[Parameter]:
+        return self.options.family.entries(len(self.scaling.width))
+
+    def _each(self, attribute: str) -> Float[np.ndarray, " p"]:
+        return np.array([getattr(entry, attribute) for entry in self.entries])
+
+    def _units(self) -> Values:
+        return {p.name: self.scaling.width**p.units if p.per_input else 1.0 for p in self.options.family.parameters}
+
+    def scaled(self, parameters: Values) -> Values:
+        """Parameters in the user's units, on scaled inputs."""
+        units = self._units()
+        return {name: value / units[name] for name, value in parameters.items()}
+
+    def pack(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(values[name], size or 1) for name, size in self.sizes.items()])
+
+    def _encode(self, scaled: Values) -> Float[np.ndarray, " p"]:
+        return np.log1p(self.pack(scaled) ** (1 / self._each("power")) / self._each("knee"))
+
+    def point(self, scaled: Values) -> Float[np.ndarray, " p"]:
+        """The coordinates of scaled parameters, inside the limits, with held values put in."""
+        point = self._encode({**scaled, **self.scaled({name: np.array(v) for name, v in self.options.fixed})})
+        return np.where(self.held, point, np.clip(point, *self.limits))
+
+    def scaled_at(self, point: Float[np.ndarray, " p"]) -> Values:
+        return self.options.family.decode(point, len(self.scaling.width))
+
+    def parameters(self, point: Float[np.ndarray, " p"]) -> dict[str, Array]:
+        """In the user's units. Held values come back exactly."""
+        units = self._units()
+        values = {name: value * units[name] for name, value in self.scaled_at(point).items()}
+        return {name: np.array(value) for name, value in (values | dict(self.options.fixed)).items()}
+
+    def log_information(self, point: Float[np.ndarray, " p"], information: Float[Array, "p p"]) -> Float[Array, "q q"]:
+        """An information matrix for the point, as one for the logs of the parameters."""
+        count = len(self.entries)
+        slope = -np.expm1(-point[:count]) / self._each("power")
+        return slope[:, None] * information[:count, :count] * slope
+
+    @property
+    def held(self) -> Bool[np.ndarray, " p"]:
+        return np.array([entry.name in dict(self.options.fixed) for entry in self.entries])
+
+    @property
+    def is_theta(self) -> Bool[np.ndarray, " p"]:
+        return self._each("power") < 0
+
+    @property
+    def limits(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+        knee = self._each("knee")
+        return np.log1p(self._each("weakest") / knee), np.log1p(self._each("strongest") / knee)
+
+    def at_limit(self, parameters: Values) -> Int[np.ndarray, " p"]:
+        """−1 or 1 for each parameter at its lower or upper limit, and 0 otherwise."""
+        point, (lower, upper) = self._encode(self.scaled(parameters)), self.limits
+        return ((point > upper - 0.01) * 1 - (point < 1.01 * lower)) * np.where(self.is_theta, -1, 1)
+
+    def labels(self, input_names: tuple[str, ...]) -> list[str]:
+        return [
+            label
+            for name, size in self.sizes.items()
+            for label in ([name] if size is None else [f"{name}[{column}]" for column in input_names])
+        ]

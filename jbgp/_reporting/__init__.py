@@ -1,0 +1,1 @@
+"""What a user is told about a fit."""

@@ -1,0 +1,1 @@
+"""The search for the estimates: starts, ranks and the optimiser."""
