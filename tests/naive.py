@@ -39,7 +39,8 @@ class Naive:
     def __init__(self, X, Y, parameters, order=1, correlation=power_exponential):
         self.parameters, self.correlation, self.order = parameters, correlation, order
         self.x, self.t, self.D, self.y = rows(X, Y, order)
-        self.S = self.covariance(self.x, self.t, self.x, self.t)
+        self.cells = self.x, self.t, self.D
+        self.S = self.covariance(self.cells, self.cells)
         same = (self.t[:, None] == self.t) & (self.x[:, None] == self.x).all(axis=-1)
         self.S = self.S + parameters.get("nugget", 0.0) * same
         self.eta = np.zeros(len(self.y))
@@ -55,8 +56,9 @@ class Naive:
             if np.abs(self.eta - previous).max() < 1e-10:
                 break
 
-    def covariance(self, x, t, other_x, other_t):
-        given = self.parameters
+    def covariance(self, left, right):
+        """Between cells given as inputs, steps and rows of the model matrix."""
+        (x, t, _), (other_x, other_t, _), given = left, right, self.parameters
         total = given["variance"] * self.correlation(x, other_x, given["theta"]) * (t[:, None] == other_t)
         if "persistent_variance" in given:
             total = total + given["persistent_variance"] * self.correlation(x, other_x, given["persistent_theta"])
@@ -77,10 +79,10 @@ class Naive:
 
     def latent(self, X_new, history):
         """Universal kriging: the mean and covariance of the logits, flattened by row and then step."""
-        x, t, D, _ = rows(X_new, history, self.order)
-        cross = self.covariance(x, t, self.x, self.t)
+        _, t, D = new = rows(X_new, history, self.order)[:3]
+        cross = self.covariance(new, self.cells)
         left = D - cross @ self.Vi @ self.D
-        prior = self.covariance(x, t, x, t) + self.parameters.get("nugget", 0.0) * np.eye(len(t))
+        prior = self.covariance(new, new) + self.parameters.get("nugget", 0.0) * np.eye(len(t))
         return D @ self.coef + cross @ self.alpha, prior - cross @ self.Vi @ cross.T + left @ self.C @ left.T
 
     def predict(self, X_new, history):

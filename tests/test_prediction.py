@@ -93,10 +93,10 @@ def test_interpolation_is_kriging_on_the_true_logits(persistent):
     p = expit(np.random.default_rng(0).normal(size=Y.shape))
     again = jbgp.interpolate(model, X, p, Y)
     assert_allclose([again.mean, again.variance], [p, 0 * p], atol=1e-7)
-    x, step, design, _ = naive.rows(X_NEW, HISTORY[:, :4])
-    cross = dense.covariance(x, step, dense.x, dense.t)
+    _, _, design = new = naive.rows(X_NEW, HISTORY[:, :4])[:3]
+    cross = dense.covariance(new, dense.cells)
     mean = design @ model.coef + cross @ np.linalg.solve(dense.S, logit(p).ravel() - dense.D @ model.coef)
-    variance = np.diag(dense.covariance(x, step, x, step) - cross @ np.linalg.solve(dense.S, cross.T))
+    variance = np.diag(dense.covariance(new, new) - cross @ np.linalg.solve(dense.S, cross.T))
     found = jbgp.interpolate(model, X_NEW, p, HISTORY[:, :4])
     assert_allclose([found.mean.ravel(), found.variance.ravel()], naive.logit_normal(mean, variance), atol=1e-7)
 

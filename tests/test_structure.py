@@ -1,0 +1,111 @@
+"""The source keeps its shape: open records, no cycles, real types, checked shapes, and equations that can be found."""
+
+import ast
+import graphlib
+import inspect
+import re
+import typing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import run_script
+
+import jbgp
+import jbgp.plots
+import jbgp.sklearn
+from jbgp._data.cells import Cells
+from jbgp._iteration.logistic import logistic_regression
+from jbgp._solvers.design import sum_like
+
+ROOT = Path(__file__).parents[1]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in sorted((ROOT / "jbgp").rglob("*.py"))
+}
+
+
+def nodes(*kinds):
+    return [(module, node) for module, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
+def test_few_places_reach_into_the_private_attributes_of_another_object():
+    reaches = [
+        f"{module}:{node.lineno} {ast.unparse(node)}"
+        for module, node in nodes(ast.Attribute)
+        if re.fullmatch(r"_[^_].*", node.attr) and ast.unparse(node.value) not in ("self", "cls")
+    ]
+    assert len(reaches) <= 20, reaches
+
+
+def test_no_files_import_each_other_even_for_types_or_inside_functions():
+    graph = graphlib.TopologicalSorter()
+    for module, node in nodes(ast.Import, ast.ImportFrom):
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        for name in (prefix + alias.name for alias in node.names):
+            graph.add(module, name if name in TREES else name.rpartition(".")[0])
+    assert set(TREES) - set(graph.static_order()) == {name for name in TREES if len(TREES[name].body) == 1}
+
+
+def test_only_its_own_file_and_the_public_face_name_an_effect():
+    documentation = {id(node.value) for _, node in nodes(ast.Expr)}
+    naming = {
+        module
+        for module, node in nodes(ast.Constant, ast.Name, ast.Attribute, ast.keyword)
+        if id(node) not in documentation and re.search("persistent", ast.unparse(node), re.IGNORECASE)
+    }
+    assert {module.removeprefix("jbgp.") for module in naming} == {
+        "_effects.persistent",
+        "_record.options",  # lists it
+        "_fitting.fit",  # its argument
+        "_fitting.model",  # its properties
+        "_reporting.notes",  # recommends it
+        "_analysis.calibration.field_surface",  # uses it as a user would
+    }
+
+
+def public_callables():
+    for module in (jbgp, jbgp.design, jbgp.plots, jbgp.simulators, jbgp.sklearn):
+        for value in (getattr(module, name) for name in module.__all__):
+            members = vars(value).items() if inspect.isclass(value) else [("", value)]
+            for name, member in members:
+                if inspect.isfunction(member) and (not name.startswith("_") or name == "__init__"):
+                    yield member
+
+
+def test_no_public_argument_is_untyped():
+    untyped = [
+        f"{function.__qualname__}({name})"
+        for function in public_callables()
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self" and parameter.annotation in (typing.Any, "Any", parameter.empty)
+    ]
+    assert not untyped
+
+
+def test_a_wrong_shape_fails_here():
+    with pytest.raises(TypeError, match="sum_like"):
+        sum_like(np.ones((3, 4, 2, 1)), np.ones((3, 5, 2, 6)))
+    with pytest.raises(TypeError, match="logistic_regression"):
+        logistic_regression(Cells(np.ones((3, 4, 2)), np.ones((3, 4, 1)), np.ones((3, 4, 2, 1))), np.ones((3, 4, 2, 1)))
+
+
+def test_users_pay_for_no_check():
+    script = """
+        import numpy as np
+        from jbgp._solvers.design import sum_like
+        print(sum_like(np.ones((3, 4, 2, 1)), np.ones((3, 5, 2, 6))).shape, hasattr(sum_like, "__wrapped__"))
+    """
+    assert run_script(script).strip() == "(3, 4, 2, 1) False"
+
+
+def test_each_equation_names_the_function_that_cites_it():
+    page = (ROOT / "docs" / "algorithm.md").read_text(encoding="utf-8")
+    listed = re.findall(r"(?m)^\| (\d+) \|.*\[`(?:\w+\.)?(\w+)`\]\(\.\./([\w/]+)\.py\) \|$", page)
+    cited = [
+        (found[1], node.name, module.replace(".", "/"))
+        for module, node in nodes(ast.FunctionDef, ast.ClassDef)
+        if (found := re.match(r"Equation (\d+):", ast.get_docstring(node) or ""))
+    ]
+    assert listed == sorted(cited, key=lambda entry: int(entry[0]))
+    assert re.findall(r"(?m)^ +\((\d+)\) ", page) == [number for number, _, _ in listed] != []
