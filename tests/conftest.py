@@ -17,6 +17,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Named in pyproject.toml, the class would import jbgp before the hook above is in place.
+    config.addinivalue_line("filterwarnings", "error::jbgp.JbgpWarning")
+
+
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 

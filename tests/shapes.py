@@ -19,17 +19,21 @@ def _is_array(hint):
     return inspect.isclass(hint) and not typing.get_origin(hint) and issubclass(hint, AbstractArray)
 
 
+def _is_ours(hint):
+    return inspect.isclass(hint) and hint.__module__.startswith("jbgp")
+
+
 @functools.cache
-def _has_shape(hint):
+def _holds(hint, kind):
     parts = () if typing.get_origin(hint) is collections.abc.Callable else typing.get_args(hint)
-    return _is_array(hint) or any(map(_has_shape, parts))
+    return kind(hint) or any(_holds(part, kind) for part in parts)
 
 
 def _check_record(value):
     if isinstance(value, tuple | list):
         for part in value[:8]:
             _check_record(part)
-    if type(value).__module__.startswith("jbgp") and (hints := inspect.get_annotations(type(value))):
+    if _is_ours(type(value)) and (hints := inspect.get_annotations(type(value))):
         with jaxtyped("context"):
             _check_all(type(value).__name__, {name: getattr(value, name, None) for name in hints}, hints)
 
@@ -42,13 +46,13 @@ def _matches(value, hint):
         # NumPy gives scalars for empty shapes, and JAX wraps the constants of a trace.
         is_plain = isinstance(value, jax.Array | np.ndarray) or not hasattr(value, "dtype")
         return isinstance(value if is_plain else np.asarray(value), hint)
-    if not _has_shape(hint):
+    if not _holds(hint, _is_array):
         return isinstance(value, hint) if hint in (float, int, bool, np.bool_, type(None)) else True
     if not isinstance(value, origin):
         return False
     if origin is tuple and parts[-1] is not ...:
         return len(value) == len(parts) and all(
-            not _has_shape(h) or _matches(v, h) for v, h in zip(value, parts, strict=True)
+            not _holds(h, _is_array) or _matches(v, h) for v, h in zip(value, parts, strict=True)
         )
     if isinstance(value, collections.abc.Mapping):
         return all(_matches(item, parts[1]) for item in value.values())
@@ -57,10 +61,11 @@ def _matches(value, hint):
 
 def _check_all(where, values, hints):
     for name, value in values.items():
-        if _has_shape(hint := hints.get(name)) and not _matches(value, hint):
+        if _holds(hint := hints.get(name), _is_array) and not _matches(value, hint):
             found = jax.tree.map(lambda leaf: f"{getattr(leaf, 'dtype', type(leaf))}{np.shape(leaf)}", value)
             raise TypeError(f"{where}: {name} is {found}, which is not {hint}")
-        _check_record(value)
+        if _holds(hint, _is_ours):
+            _check_record(value)
 
 
 def checker(function):

@@ -33,7 +33,9 @@ def test_few_places_reach_into_the_private_attributes_of_another_object():
     reaches = [
         f"{module}:{node.lineno} {ast.unparse(node)}"
         for module, node in nodes(ast.Attribute)
-        if re.fullmatch(r"_[^_].*", node.attr) and ast.unparse(node.value) not in ("self", "cls")
+        if re.fullmatch(r"_[^_].*", node.attr)
+        and node.attr not in ("_replace", "_asdict")  # the public methods of a named tuple
+        and ast.unparse(node.value) not in ("self", "cls")
     ]
     assert len(reaches) <= 20, reaches
 
