@@ -74,8 +74,9 @@ class Times:
         """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
         occupied, stated = np.unique(steps), self.timeline.every is not None
         usual, stray = self._usual_grid()
-        coarser = not stated and usual > 1.5 * every
-        if coarser and 0 < stray.mean() <= _FEW:
+        gaps = self._gaps_within_units()
+        regular = 2 * np.sum(np.abs(gaps / usual - 1) < _NEAR) > gaps.size
+        if not stated and regular and usual > 1.5 * every and 0 < stray.mean() <= _FEW:
             return f"{self._shown(stray)} is off the usual spacing. Correct it, or {self._remedy(usual)}"
         if not stated and usual > 2.5 * every:
             return f"a unit's rows are several steps apart, as at {self._shown(stray | ~stray.any())}. " + (
