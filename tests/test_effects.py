@@ -106,12 +106,17 @@ def model(data):
     return fit_swing(data, method="laplace")
 
 
+def assert_stationary(objective, values):
+    """The objective is flat in what was estimated, though not in what was held."""
+    slopes = [(name, abs(objective(up) - objective(down)) / 2e-4) for name, up, down in nudged(values, 1e-4)]
+    free, held = ([slope for name, slope in slopes if (name in HELD) == wanted] for wanted in (False, True))
+    assert max(free) < 5e-3 < 0.1 < max(held), slopes
+
+
 def test_laplace_ends_at_the_maximum_of_the_naive_likelihood(data, model):
     best = model.parameters | {"coef": model.coef}
     assert_allclose(model.log_likelihood, NaiveSwing(*data, best).laplace(), atol=1e-5)
-    for name, up, down in nudged(best, 1e-4):
-        slope = (NaiveSwing(*data, up).laplace() - NaiveSwing(*data, down).laplace()) / 2e-4
-        assert (abs(slope) < 5e-3) == (name not in HELD), name
+    assert_stationary(lambda values: NaiveSwing(*data, values).laplace(), best)
 
 
 @pytest.mark.slow
@@ -119,9 +124,7 @@ def test_pql_ends_where_the_naive_reml_gradient_vanishes(data):
     model = fit_swing(data)
     here = NaiveSwing(*data, model.parameters)
     assert_allclose(model.coef, here.coef, atol=1e-5)
-    for name, up, down in nudged(model.parameters, 1e-4):
-        slope = (here.reml(NaiveSwing(*data, up)) - here.reml(NaiveSwing(*data, down))) / 2e-4
-        assert (abs(slope) < 5e-3) == (name not in HELD), name
+    assert_stationary(lambda values: here.reml(NaiveSwing(*data, values)), model.parameters)
 
 
 def test_predictions_are_the_naive_ones_also_past_the_last_step(data, model):

@@ -139,7 +139,9 @@ class _Dates:
     def _in_periods(self, unit: str) -> np.ndarray:
         """Days or months, less the usual time within one. The start counts as its whole day or month."""
         whole = self.local.astype(f"datetime64[{unit}]")
-        within = (self.local - whole) / ((whole + 1).astype(self.local.dtype) - whole)
+        within = (self.local - whole) / (
+            (whole + np.timedelta64(1, np.datetime_data(whole.dtype)[0])).astype(self.local.dtype) - whole
+        )
         within = within[: self.size] - within[np.argmax(self.request.counts)]
         return whole.astype(np.int64) + np.pad(within, (0, len(whole) - self.size))
 
