@@ -67,6 +67,18 @@ def test_fits_of_one_shape_and_folds_compile_nothing(model):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def test_importing_numpyro_late_keeps_what_was_compiled():
+    script = """
+        import jax, jbgp
+        traced = jax.jit(lambda x: print("traced") or x)
+        traced(1.0)
+        import numpyro
+        traced(1.0)
+    """
+    assert run_script(script).split() == ["traced"]
+
+
+@pytest.mark.slow
 def test_the_persistent_cache_serves_every_kernel(tmp_path):
     script = """
         import jax, jbgp, support
@@ -141,6 +153,7 @@ print(mesh.size)
 """
 
 
+@pytest.mark.slow
 def test_three_virtual_devices_match_one():
     start = "import jax\nCASES = [dict(persistent=True), dict(method='laplace', rank=36)]\n"
     assert run_script(start + MESH_CHECK, JAX_NUM_CPU_DEVICES="3").split() == ["3"]
@@ -212,6 +225,7 @@ print(found[0][0].sharding.spec[0])
     assert run_script(USERS_MESH + script, mode, JAX_NUM_CPU_DEVICES="2").split() == ["rows"]
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

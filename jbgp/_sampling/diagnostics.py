@@ -1,5 +1,7 @@
 """Effective sample sizes and R-hat for many cells, in bounded memory."""
 
+# NumPyro imports this, and on JAX 0.12 that makes every compiled kernel stale. Done first, it costs no compilation.
+import jax.extend  # noqa: F401
 import numpy as np
 from jaxtyping import Float
 
