@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -36,9 +37,8 @@ def test_the_api_reference_is_current():
     assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == built, "run: python docs/build_api.py"
 
 
-def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["jbgp"])
-    runpy.run_module("jbgp", run_name="__main__")
-    assert float(re.search(r"RMSPE against the true p: (\S+)", capsys.readouterr().out)[1]) < 0.1
+@pytest.mark.slow
+def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "jbgp"], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert float(re.search(r"RMSPE against the true p: (\S+)", done.stdout)[1]) < 0.1
     assert (tmp_path / "jbgp-demo.png").read_bytes().startswith(b"\x89PNG")
