@@ -27,6 +27,13 @@ def make_data(seed=0, n=40, steps=12, replicates=None, persistent=0.0, deviation
     return X, Y if replicates else Y[:, 0]
 
 
+def slow_but_first(*cases):
+    """Parameters of a test, of which only the first runs without `--slow`."""
+    import pytest  # Scripts import this module too, and need no pytest.
+
+    return [cases[0], *(pytest.param(*(c if isinstance(c, tuple) else [c]), marks=pytest.mark.slow) for c in cases[1:])]
+
+
 def start_script(script, *arguments, **env):
     return subprocess.Popen(
         [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],

@@ -29,6 +29,7 @@ def test_backward_elimination_keeps_real_terms_and_every_input_in_the_kernel():
     assert smaller.coef_names == ("intercept", "x1", "lag1") and smaller.theta[0] < 1
 
 
+@pytest.mark.slow
 def test_lag_orders_are_compared_on_the_same_cells():
     X, Y = make_data(replicates=6, missing=0.15)
     table = jbgp.compare_lags(jbgp.fit(X, Y, ar_order=1), (0, 1, 2))
@@ -63,6 +64,7 @@ def test_series_statistics_by_hand():
     assert_allclose(list(found.values()), [3 / 5, 4 / 7, 6 / 4, 9 / 5, 3.5])
 
 
+@pytest.mark.slow
 def test_the_predictive_check_finds_memory_that_the_model_lacks():
     X, Y = make_data(replicates=6, memory=1.5, deviation=0.6)
     wrong, right = (jbgp.predictive_check(jbgp.fit(X, Y, ar_order=order), 0) for order in (0, 1))

@@ -97,6 +97,7 @@ def test_the_error_covariance_matches_the_naive_one(lasting_data, lasting_model)
     )
 
 
+@pytest.mark.slow
 def test_a_field_with_its_own_z_is_less_informative(model):
     Y = jbgp.emulate(model, np.repeat(np.c_[CONTROLS[:, 0], np.full(25, 0.5)], 5, axis=0), 0, 1).y.reshape(25, 5, -1)
     same = jbgp.calibrate(model, CONTROLS[:, 0], Y, [1])
@@ -105,12 +106,14 @@ def test_a_field_with_its_own_z_is_less_informative(model):
     assert own.stderr[0] > 2 * same.stderr[0] and "their own Z_t" in str(own)
 
 
+@pytest.mark.slow
 def test_two_unknowns_in_any_order(fitted):
     Y = simulate(5, np.c_[CONTROLS[:, 0], np.tile([0.7, 13.0], (25, 1))], replicates=20)
     found = jbgp.calibrate(fitted, CONTROLS[:, 0], Y, [2, 1])
     assert np.all(np.abs(found.estimate - [13.0, 0.7]) < 3 * found.stderr) and np.all(found.stderr < [0.7, 0.1])
 
 
+@pytest.mark.slow
 def test_l2_agrees_with_the_likelihood_when_the_model_is_right(fitted, observed, result):
     found = jbgp.calibrate(fitted, CONTROLS, observed, [2], method="l2")
     assert abs(found.estimate - result.estimate) < result.stderr
@@ -146,6 +149,7 @@ def test_mirror_optima_are_both_reported():
     assert found.interval()[0] < 12 and found.interval()[1] > 18
 
 
+@pytest.mark.slow
 def test_bayes_combines_the_prior_with_the_likelihood_and_the_emulators_error(fitted, observed, result):
     prior = distributions.Normal(15.0, 0.4)
     found = jbgp.calibrate(fitted, CONTROLS, observed, [2], method="bayes", key=0, priors={"rate": prior})
@@ -212,6 +216,7 @@ def test_the_discrepancys_coordinates_keep_its_prior(fitted, observed):
     assert_allclose(constants, constants[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_likelihood_fits_in_a_users_numpyro_model(fitted, observed, result):
     def own_model():
         rate = numpyro.sample("rate", distributions.Uniform(10, 20))

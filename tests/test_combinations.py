@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, make_data
+from support import X_NEW, make_data, slow_but_first
 
 import jbgp
 
@@ -20,7 +20,7 @@ def test_the_cases_cover_every_pair():
 
 
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
-@pytest.mark.parametrize("case", [CASES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[1:])])
+@pytest.mark.parametrize("case", slow_but_first(*CASES))
 def test_options_combine(tmp_path, case):
     kernel, orthogonal, persistent, laplace, low_rank, replicates, missing = map(int, case)
     X, Y = make_data(1, n=30, steps=8, replicates=3 * replicates, persistent=1.5, missing=0.1 * missing)

@@ -114,6 +114,7 @@ def test_bars_show_when_watched_or_asked_for(monkeypatch, data, option, terminal
         "[jbgp.fit(*data, ar_order=1, starts=10) for _ in range(10**9)]",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_endless_work(work):
     script = f"""
         import signal, jbgp, support

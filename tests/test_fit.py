@@ -137,6 +137,7 @@ def test_a_false_optimum_at_a_huge_variance_is_passed_over():
     assert model.converged and model.variance < 10
 
 
+@pytest.mark.slow
 def test_the_persistent_term_is_recommended_and_kept_only_where_it_exists():
     lasting, fleeting = friedman_study(0, 100), gp_study(0, 100)
     plain = [jbgp.fit(s.X, s.Y, ar_order=1) for s in (lasting, fleeting)]
@@ -147,11 +148,13 @@ def test_the_persistent_term_is_recommended_and_kept_only_where_it_exists():
     assert_allclose(both[1].coef, plain[1].coef, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_orthogonal_fit_notes_a_level_that_moves():
     fits = [jbgp.fit(*make_data(deviation=deviation), ar_order=1, orthogonal=True) for deviation in (1.3, 0.0)]
     assert ["orthogonal=False" in " ".join(fit.summary().notes) for fit in fits] == [True, False]
 
 
+@pytest.mark.slow
 def test_the_gp_study_is_predicted_well_and_honestly():
     found = []
     for seed in range(10):

@@ -32,12 +32,14 @@ def test_units_do_not_matter(model):
     assert_allclose(moved.stderr[1:3] * scale, model.stderr[1:3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_fit_is_continuous_as_rows_merge():
     fits = [jbgp.fit(np.vstack([X, X[:5] + gap]), np.vstack([Y, 1 - Y[:5]]), ar_order=1) for gap in (0, 2e-8, 1e-5)]
     for near, tolerance in zip(fits[1:], (1e-4, 1e-3), strict=True):
         assert_allclose(jbgp.predict(near, X_NEW).mean, jbgp.predict(fits[0], X_NEW).mean, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_close_points_on_a_line_fit_and_sample():
     x = np.linspace(0, 1e-3, 100)
     p = 0.5 + 0.4 * np.sin(6e3 * x)

@@ -152,6 +152,7 @@ def test_parameters_and_limits_are_matched(named):
         assert_allclose(jbgp.main_effects(named, box=box, num_values=2)["value"], [0.1, 0.2, 0.5, 0.6])
 
 
+@pytest.mark.slow
 def test_the_classifier_pairs_rows_by_label():
     expected = GPClassifier().fit(X, Y.day1).predict_proba(X)
     assert_array_equal(GPClassifier().fit(X, Y.day1.sort_index()).predict_proba(X), expected)

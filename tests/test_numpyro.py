@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import MCMC
+from support import run_script
 
 import jbgp
 
@@ -43,6 +44,7 @@ def test_sampling_carries_on_from_a_warm_up_with_the_key_it_is_given(model, post
     assert_array_equal(mcmc.last_state.chain.iteration, [1100, 1100])
 
 
+@pytest.mark.slow
 def test_sampled_coefficients_come_back_even_from_a_far_start(model):
     mcmc = runner(model, "vectorized", sample_coef=True)
     start = {"p": np.stack([np.full((40, 12), 0.05), np.full((40, 12), 0.95)]), "coef": np.zeros((2, 4))}
@@ -52,6 +54,7 @@ def test_sampled_coefficients_come_back_even_from_a_far_start(model):
     assert_allclose(coef.std(axis=0), expected.std(axis=(0, 1)), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_chain_starts_where_it_is_told_to(lasting_model):
     kernel = jbgp.MetropolisWithinGibbs(lasting_model)
     wanted = kernel.init(jax.random.key(1), 10, None, (), {}).z
@@ -73,3 +76,20 @@ def test_a_chain_starts_where_it_is_told_to(lasting_model):
 def test_a_bad_start_is_named(model, start, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jbgp.MetropolisWithinGibbs(model).init(jax.random.key(0), 10, start, (), {})
+
+
+@pytest.mark.slow
+def test_parallel_chains_give_the_sequential_draws_under_a_progress_bar():
+    script = """
+        import jax, jbgp, numpy as np, support
+        from numpyro.infer import MCMC
+        model, draws = jbgp.fit(*support.make_data(n=12, steps=4), fixed={"variance": 1.0, "theta": 0.2}), []
+        for method in ("sequential", "parallel"):
+            kernel = jbgp.MetropolisWithinGibbs(model, sample_coef=True)
+            mcmc = MCMC(kernel, num_warmup=10, num_samples=20, num_chains=2, chain_method=method)
+            mcmc.run(jax.random.key(0))
+            draws.append(mcmc.get_samples()["p"])
+        np.testing.assert_allclose(*draws, atol=1e-6)
+        mcmc.print_summary()
+    """
+    assert "coef[2]" in run_script(script, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1")

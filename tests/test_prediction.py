@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, logit
-from support import X_NEW, make_data
+from support import X_NEW, make_data, slow_but_first
 
 import jbgp
 
@@ -62,7 +62,7 @@ def test_with_a_posterior_steps_past_the_data_follow_the_prior(model, posterior)
     assert_allclose([found.mean[:, -1], found.variance[:, -1]], expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("case", ["two_lags", "lasting_model", "sampled"])
+@pytest.mark.parametrize("case", slow_but_first("sampled", "two_lags", "lasting_model"))
 def test_emulated_paths_have_the_predicted_distribution(request, case):
     model = request.getfixturevalue("model" if case == "sampled" else case)
     posterior = request.getfixturevalue("posterior") if case == "sampled" else None

@@ -11,6 +11,7 @@ def read(folder, name):
     return jbgp.from_long(pd.read_csv(folder / f"{name}.csv"), replicate="rep" if name == "crossbill" else None)
 
 
+@pytest.mark.slow
 def test_a_year_of_rain_goes_through_everything(real_data):
     X, Y = read(real_data, "noaa_rain_1990")
     out = np.arange(112) % 4 == 0
@@ -22,6 +23,7 @@ def test_a_year_of_rain_goes_through_everything(real_data):
         )
 
 
+@pytest.mark.slow
 def test_the_sampler_mixes_on_thirty_days_of_rain(real_data):
     X, Y = read(real_data, "noaa_rain_1990")
     posterior = jbgp.sample_posterior(jbgp.fit(X, Y[:, :30], ar_order=1), 0)
@@ -36,6 +38,7 @@ def test_crossbill_beats_logistic_regression(real_data):
     assert jbgp.scores(Y[out, 0], jbgp.predict(model, X[out], Y[out, 0]).mean)["logarithmic"] > -0.446
 
 
+@pytest.mark.slow
 def test_climate_converges_near_separation(real_data):
     X, Y = read(real_data, "climate_crashes")
     with pytest.warns(jbgp.SeparationWarning):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from support import make_data
+from support import make_data, slow_but_first
 
 import jbgp
 from jbgp.simulators import gp_study
@@ -42,7 +42,9 @@ def importance_moments(X, Y, prior, model, sample_coef=False):
 
 @pytest.mark.parametrize(
     ("sampler", "persistent", "sample_coef"),
-    [("block", False, False), ("single_site", False, False), ("block", True, True), ("single_site", True, False)],
+    slow_but_first(
+        ("block", False, False), ("single_site", False, False), ("block", True, True), ("single_site", True, False)
+    ),
 )
 def test_samplers_match_importance_sampling(tiny, sampler, persistent, sample_coef):
     fixed = HELD | LASTING if persistent else HELD
@@ -54,6 +56,7 @@ def test_samplers_match_importance_sampling(tiny, sampler, persistent, sample_co
     assert (np.ptp(posterior.coef, axis=(0, 1)) > 0).all() == sample_coef
 
 
+@pytest.mark.slow
 def test_the_low_rank_sampler_draws_from_the_low_rank_model(tiny):
     with pytest.warns(jbgp.RankWarning):
         model = jbgp.fit(*tiny, ar_order=1, fixed=HELD, rank=3)
@@ -68,6 +71,7 @@ def test_the_low_rank_sampler_draws_from_the_low_rank_model(tiny):
         jbgp.sample_posterior(model, 1, sampler="single_site")
 
 
+@pytest.mark.slow
 def test_the_default_sampler_mixes_on_the_gp_study():
     import arviz
 

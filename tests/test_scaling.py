@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import X_NEW, finish, make_data, run_script, start_script
+from support import X_NEW, finish, make_data, run_script, slow_but_first, start_script
 
 import jbgp
 from jbgp._base.precision import float64
@@ -17,7 +17,7 @@ from jbgp._search import stepper
 from jbgp._solvers.placement import Placement, batch_size
 
 
-@pytest.mark.parametrize("options", [{}, {"persistent": True, "method": "laplace"}], ids=str)
+@pytest.mark.parametrize("options", slow_but_first({}, {"persistent": True, "method": "laplace"}), ids=str)
 def test_a_sufficient_rank_gives_the_dense_answer(lasting_data, options):
     dense, low = (jbgp.fit(*lasting_data, ar_order=1, rank=rank, **options) for rank in (None, 38))
     assert (dense.rank, low.rank) == (None, 38) and "low rank 38" in str(low.summary())
@@ -31,6 +31,7 @@ def test_a_rank_that_is_too_low_warns(data):
 
 
 @pytest.mark.parametrize(("theta", "rank"), [(0.1, 64), (0.03, 128)])
+@pytest.mark.slow
 def test_the_rank_is_chosen_to_meet_the_tolerance(theta, rank):
     X, Y = make_data(n=1100, steps=2)
     assert jbgp.fit(X, Y, fixed={"variance": 1.0, "theta": theta}).rank == rank
@@ -94,6 +95,7 @@ def test_the_persistent_cache_serves_every_kernel(tmp_path):
 
 
 @pytest.mark.parametrize("rank", [None, 30])
+@pytest.mark.slow
 def test_the_batched_path_gives_the_same_fit(monkeypatch, data, rank):
     expected = jbgp.fit(*data, ar_order=1, rank=rank)
     monkeypatch.setattr(stepper, "choose_placement", lambda *_: Placement(batch=5))
@@ -105,6 +107,7 @@ def test_batches_are_even_and_bounded():
     assert [batch_size(50, size) for size in (1e6, 2e7, 1e12)] == [50, 25, 1]
 
 
+@pytest.mark.slow
 def test_the_kernels_lower_for_cuda_without_callbacks_or_transfers(monkeypatch, lasting_data):
     lowered = {}
 

@@ -34,6 +34,7 @@ def test_models_and_posteriors_come_back_whole(tmp_path, lasting_model, posterio
 
 
 @pytest.mark.parametrize("x64", ["0", "1"])
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(tmp_path, model, posterior, x64):
     jbgp.save(model, tmp_path / "model")
     jbgp.save(posterior, tmp_path / "posterior")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from naive import Naive
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, make_data, run_script
+from support import X_NEW, make_data, run_script, slow_but_first
 
 import jbgp
 
@@ -29,12 +29,12 @@ def differences(function, x, step=1e-5):
 
 @pytest.mark.parametrize(
     "options",
-    [
+    slow_but_first(
         {"kernel": jbgp.PowerExponential(1.0)},
         {"kernel": jbgp.PowerExponential(1.5), "orthogonal": True},
         {"kernel": jbgp.Matern(0.5)},
         {"kernel": jbgp.Matern(1.5)},
-    ],
+    ),
     ids=str,
 )
 def test_gradients_match_differences_at_a_training_input_and_elsewhere(data, options):
@@ -47,6 +47,7 @@ def test_gradients_match_differences_at_a_training_input_and_elsewhere(data, opt
 
 
 @pytest.mark.parametrize("case", ["lasting", "matern"])
+@pytest.mark.slow
 def test_second_derivatives_match_differences_at_a_training_input(request, lasting_data, case):
     if case == "lasting":
         model = request.getfixturevalue("lasting_model")
@@ -74,6 +75,7 @@ def test_transformations_run_in_the_users_precision(model, x64):
     assert_allclose(gradient, slope, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_persistent_models_draws_and_paths_can_be_traced_in_single_precision(lasting_model, model, posterior):
     found = jax.jit(lambda m, x: jbgp.predict(m, x).interval())(lasting_model, X_NEW)
     assert_allclose(found, jbgp.predict(lasting_model, X_NEW).interval(), atol=2e-3)
@@ -141,6 +143,7 @@ def test_conditioning_survives_large_coefficients_that_z0_offsets(small):
     assert found.converged and abs(jbgp.predict(found, small[0]).mean.mean() - np.nanmean(small[1])) < 0.1
 
 
+@pytest.mark.slow
 def test_conditioning_is_differentiable_in_parameters_and_inputs(small):
     X, _, model = small
 
