@@ -84,6 +84,7 @@ def test_proposed_runs_and_plots_keep_the_two_values(switched):
 
 @pytest.mark.parametrize("method", ["likelihood", pytest.param("bayes", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("level", [0.1, 0.3])
+@pytest.mark.usefixtures("optimised")
 def test_a_two_valued_parameter_is_calibrated_to_one_of_its_values(switched, method, level):
     field = simulate(1, np.c_[np.full(40, level), X[:, 1]])
     found = jbgp.calibrate(switched, X[:, 1], field, [0], method=method, key=0)

@@ -150,6 +150,7 @@ def test_mirror_optima_are_both_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_bayes_combines_the_prior_with_the_likelihood_and_the_emulators_error(fitted, observed, result):
     prior = distributions.Normal(15.0, 0.4)
     found = jbgp.calibrate(fitted, CONTROLS, observed, [2], method="bayes", key=0, priors={"rate": prior})
@@ -159,6 +160,7 @@ def test_bayes_combines_the_prior_with_the_likelihood_and_the_emulators_error(fi
     assert_allclose(found.stderr, precision**-0.5, rtol=0.2)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_discrepancy_widens_the_interval_to_cover_a_biased_field(fitted):
     Y = simulate(3, field(14.0), bias=0.6)
     assert jbgp.calibrate(fitted, CONTROLS, Y, [2]).interval()[0] > 14

@@ -38,6 +38,7 @@ def test_the_api_reference_is_current():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path):
     done = subprocess.run([sys.executable, "-m", "jbgp"], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert float(re.search(r"RMSPE against the true p: (\S+)", done.stdout)[1]) < 0.1

@@ -12,6 +12,7 @@ def read(folder, name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_year_of_rain_goes_through_everything(real_data):
     X, Y = read(real_data, "noaa_rain_1990")
     out = np.arange(112) % 4 == 0
@@ -24,6 +25,7 @@ def test_a_year_of_rain_goes_through_everything(real_data):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_sampler_mixes_on_thirty_days_of_rain(real_data):
     X, Y = read(real_data, "noaa_rain_1990")
     posterior = jbgp.sample_posterior(jbgp.fit(X, Y[:, :30], ar_order=1), 0)
@@ -39,6 +41,7 @@ def test_crossbill_beats_logistic_regression(real_data):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_climate_converges_near_separation(real_data):
     X, Y = read(real_data, "climate_crashes")
     with pytest.warns(jbgp.SeparationWarning):

@@ -45,12 +45,14 @@ def friedman(study):
     return model
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_friedman_study_after_saving(tmp_path, study, friedman):
     jbgp.save(friedman, tmp_path / "model")
     assert_agree(jbgp.load(tmp_path / "model"), study.X_test, study.Y_test)
 
 
 @slow
+@pytest.mark.usefixtures("optimised")
 def test_the_friedman_study_without_a_history_and_with_a_posterior(study, friedman):
     assert_agree(friedman, study.X_test[:20])
     posterior = jbgp.sample_posterior(friedman, 0)
@@ -62,6 +64,7 @@ def test_the_friedman_study_conditioned_in_single_precision(study, friedman):
     assert_agree(friedman, study.X_test[:20], study.Y_test[:20], jbgp.condition)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_variance_at_its_upper_limit(study, friedman):
     extreme = jbgp.condition(friedman, {"persistent_variance": 1e4, "persistent_theta": 4 * friedman.persistent_theta})
     assert_agree(extreme, study.X_test, study.Y_test)
@@ -78,6 +81,7 @@ def test_a_large_variance_without_z0(rank, kernel):
 
 
 @slow
+@pytest.mark.usefixtures("optimised")
 def test_paths_of_the_friedman_study(study, friedman):
     def spread(model):
         return jax.scipy.special.logit(jbgp.emulate(model, study.X_test[:10], 0, 40_000, 1).p).std(axis=0)

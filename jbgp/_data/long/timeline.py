@@ -5,7 +5,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -136,12 +136,11 @@ class _Dates:
     def _timeline(self, ticks: np.ndarray, scale: str, every: float | None = None) -> Timeline:
         return Timeline(ticks[: self.size], ticks[-1] if len(ticks) > self.size else None, every, scale)
 
-    def _in_periods(self, unit: str) -> np.ndarray:
+    def _in_periods(self, unit: Literal["D", "M"]) -> np.ndarray:
         """Days or months, less the usual time within one. The start counts as its whole day or month."""
         whole = self.local.astype(f"datetime64[{unit}]")
-        within = (self.local - whole) / (
-            (whole + np.timedelta64(1, np.datetime_data(whole.dtype)[0])).astype(self.local.dtype) - whole
-        )
+        following = whole + np.timedelta64(1, unit)
+        within = (self.local - whole) / (following.astype(self.local.dtype) - whole)
         within = within[: self.size] - within[np.argmax(self.request.counts)]
         return whole.astype(np.int64) + np.pad(within, (0, len(whole) - self.size))
 
