@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from support import X_NEW, make_data
 
 import jbgp
+from jbgp._kernels.process import Process
+from jbgp._solvers.whitening import whitened_basis
 from jbgp.simulators import friedman_study
 
 slow = pytest.mark.slow
@@ -60,8 +62,21 @@ def test_the_friedman_study_without_a_history_and_with_a_posterior(study, friedm
 
 
 @slow
+@pytest.mark.usefixtures("optimised")
 def test_the_friedman_study_conditioned_in_single_precision(study, friedman):
-    assert_agree(friedman, study.X_test[:20], study.Y_test[:20], jbgp.condition)
+    assert_agree(friedman, study.X_test, study.Y_test, jbgp.condition)
+
+
+@pytest.mark.parametrize("kernel", [jbgp.PowerExponential(), jbgp.Matern()], ids=str)
+def test_features_made_in_single_precision_keep_the_covariance(kernel):
+    anchors = np.random.default_rng(0).random((60, 3)) - 0.5
+    anchors[-1] = anchors[0]
+    features = jax.jit(lambda process: whitened_basis(process, jnp.asarray(anchors)).features(jnp.asarray(anchors)))
+    for theta in (0.1, 3.0, 30.0, 1e4):
+        found = np.asarray(features(Process(300.0, np.full(3, theta), kernel, None)), float)
+        with jax.enable_x64(True):
+            expected = Process(300.0, np.full(3, theta), kernel, None).covariance(anchors.copy(), anchors.copy())
+        assert_allclose(found @ found.T, expected, atol=300 * 1e-5)
 
 
 @pytest.mark.usefixtures("optimised")

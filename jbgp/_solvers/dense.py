@@ -30,7 +30,7 @@ class Dense:
 
     def root(self, basis: Basis) -> tuple[Float[Array, "n n"], None, Basis]:
         if self.matrix.dtype == jnp.float32:
-            projection = pivoted_inverse_root(self.matrix)
+            projection = pivoted_inverse_root(self.matrix, jnp.diagonal(self.matrix).max())
             return self.matrix @ projection, None, Basis(basis.process, basis.anchors, projection)
         size = len(self.matrix)
         matrix = jnp.eye(size) * jitter(basis.process, size, 1e-11) + self.matrix
