@@ -36,7 +36,7 @@ def _float32_inverse_root(process: Process, anchors: Float[Array, "r d"]) -> Flo
         return pivoted_inverse_root(matrix, jnp.diagonal(matrix).max())
     less_one = correlation_less_one(process.kernel, anchors, anchors, process.theta)
     central = jax.nn.one_hot(jnp.argmax(less_one.min(axis=1)), len(anchors), dtype=matrix.dtype)
-    others, with_central = 1 - central, less_one @ central
+    others, with_central = 1 - central, central @ less_one
     differences = less_one - jnp.outer(others, with_central) - jnp.outer(with_central, others)
     largest = -2 * with_central.min()
     matrix = jnp.where(largest < 1, process.variance * (differences + jnp.diag(central)), matrix)
