@@ -118,7 +118,7 @@ def _working_week(days: np.ndarray) -> np.busdaycalendar | None:
     mask = weekdays if weekdays[5:].any() else np.arange(7) < 5
     if weekdays[5:].any() and (np.ptp(days).astype(int) < 20 or mask.sum() not in (5, 6)):
         return None
-    calendar = np.busdaycalendar(mask)
+    calendar = np.busdaycalendar(mask.tolist())
     working = np.busday_count(days.min(), days.max(), busdaycal=calendar) + 1
     return calendar if len(np.unique(days)) >= _BUSY * working else None
 
