@@ -1,6 +1,7 @@
 """Give each row its step, and say when the grid of steps looks wrong."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +42,7 @@ class Times:
     def _shown(self, rows: Any) -> str:
         return listing([str(self.values[i]).removesuffix(" 00:00:00") for i in np.unique(self.index[rows])], 3)
 
+    @functools.cached_property
     def _gaps_within_units(self) -> np.ndarray:
         order = np.lexsort((self._ticks, self.unit))
         gaps = np.diff(self._ticks[order])[np.diff(self.unit[order]) == 0]
@@ -48,7 +50,7 @@ class Times:
 
     def _usual_grid(self) -> tuple[float, np.ndarray]:
         """The median gap between a unit's rows, and which rows lie off the grid of that spacing."""
-        gaps = np.sort(self._gaps_within_units())
+        gaps = np.sort(self._gaps_within_units)
         usual = float(gaps[len(gaps) // 2]) if gaps.size else smallest_gap(self.timeline.ticks)
         ticks, counts = np.unique(self._ticks, return_counts=True)
         # A time that is close to a commoner one is off the grid, even if that is uneven in days, as months are.
@@ -74,7 +76,7 @@ class Times:
         """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
         occupied, stated = np.unique(steps), self.timeline.every is not None
         usual, stray = self._usual_grid()
-        gaps = self._gaps_within_units()
+        gaps = self._gaps_within_units
         regular = 2 * np.sum(np.abs(gaps / usual - 1) < _NEAR) > gaps.size
         if not stated and regular and usual > 1.5 * every and 0 < stray.mean() <= _FEW:
             return f"{self._shown(stray)} is off the usual spacing. Correct it, or {self._remedy(usual)}"
