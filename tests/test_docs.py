@@ -2,11 +2,10 @@
 
 import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from support import run_script
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,6 +39,12 @@ def test_the_api_reference_is_current():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path):
-    done = subprocess.run([sys.executable, "-m", "jbgp"], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert float(re.search(r"RMSPE against the true p: (\S+)", done.stdout)[1]) < 0.1
+    # In this process, runpy would cache the shape-checked bytecode where `python -m jbgp` then finds it.
+    script = """
+        import os, runpy, sys, warnings, jbgp
+        os.chdir(sys.argv.pop())
+        warnings.simplefilter("error", jbgp.JbgpWarning)
+        runpy.run_module("jbgp", run_name="__main__")
+    """
+    assert float(re.search(r"RMSPE against the true p: (\S+)", run_script(script, tmp_path))[1]) < 0.1
     assert (tmp_path / "jbgp-demo.png").read_bytes().startswith(b"\x89PNG")

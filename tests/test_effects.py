@@ -110,7 +110,7 @@ def assert_stationary(objective, values):
     """The objective is flat in what was estimated, though not in what was held."""
     slopes = [(name, abs(objective(up) - objective(down)) / 2e-4) for name, up, down in nudged(values, 1e-4)]
     free, held = ([slope for name, slope in slopes if (name in HELD) == wanted] for wanted in (False, True))
-    assert max(free) < 5e-3 < 0.1 < max(held), slopes
+    assert np.max(free) < 5e-3 < 0.1 < np.max(held), slopes
 
 
 def test_laplace_ends_at_the_maximum_of_the_naive_likelihood(data, model):
