@@ -25,6 +25,7 @@ from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Matern, PowerExponential
+from jbgp._prediction.curve import predict_curve
 from jbgp._prediction.emulate import Paths, emulate
 from jbgp._prediction.interpolate import interpolate
 from jbgp._prediction.log_likelihood import log_likelihood
@@ -77,6 +78,7 @@ __all__ = [
     "memory_effect",
     "next_inputs",
     "predict",
+    "predict_curve",
     "predictive_check",
     "rmspe",
     "sample_posterior",

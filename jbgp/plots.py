@@ -80,8 +80,11 @@ def over_input(
 def over_time(
     prediction: Prediction, row: int = 0, *, truth: Data | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """The predictive mean and band of one row over the steps. `truth` (steps,) is drawn as dots."""
-    instance("prediction", prediction, Prediction, "the result of jbgp.predict")
+    """The predictive mean and band of one row over the steps, from `predict` or `predict_curve`.
+
+    `truth` (steps,) is drawn as dots.
+    """
+    instance("prediction", prediction, Prediction, "the result of jbgp.predict or jbgp.predict_curve")
     steps = np.arange(prediction.mean.shape[1])
     ax = _band(_axes(ax), steps, prediction, _index("row", row, len(prediction.mean)), level)
     if truth is not None:

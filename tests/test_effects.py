@@ -13,7 +13,8 @@ from support import X_NEW
 
 import jbgp
 from jbgp._base.pytree import pytree
-from jbgp._effects.interface import Effect, EffectBasis, Start
+from jbgp._effects.interface import Effect, Start, VaryingBasis
+from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
 from jbgp._fitting import fit
 from jbgp._kernels.process import Leftover, Process
@@ -30,19 +31,22 @@ def waves(xp, x, step, lag, frequency):
 
 
 @pytree
-class SwingBasis(EffectBasis):
+class SwingBasis(VaryingBasis):
     variance: float
     frequency: float
 
-    varies, rank, anchors = True, 3, np.zeros((1, 2))
+    rank, anchors = 3, np.zeros((1, 2))
 
     def features(self, cells):
         inputs, steps = cells.inputs[:, None] + 0.5, cells.steps[:, None, None]
         return self.variance**0.5 * waves(jnp, inputs, steps, cells.lags[..., 0], self.frequency)
 
-    def leftover(self, inputs):
+    def omitted_variance(self, inputs, steps):
+        return jnp.zeros((len(inputs), 1))
+
+    def omitted(self, inputs, steps):
         nothing = Process(jnp.zeros(()), jnp.ones(2), jbgp.PowerExponential(), None)
-        return Leftover(nothing, inputs, jnp.zeros((len(inputs), 0)), jnp.zeros(len(inputs)))
+        return Omitted.lasting(Leftover(nothing, inputs, jnp.zeros((len(inputs), 0)), jnp.zeros(len(inputs))))
 
     def stored(self):
         return dataclasses.asdict(self)

@@ -110,7 +110,7 @@ def npy(array=None, shape=None):
         (lambda: SAVED.read_bytes()[:-200], "truncated"),
         (lambda: pickle.dumps({}), "not a jbgp file"),
         (lambda: rewritten({"jbgp.json": lambda _: None}), "no jbgp header"),
-        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 2')}), "version 2.*upgrade"),
+        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 3')}), "version 3.*upgrade"),
         (
             lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"ar_order": 1', b'"ar_order": 9999999999')}),
             "lag orders",

@@ -58,6 +58,7 @@ def test_only_its_own_file_and_the_public_face_name_an_effect():
     }
     assert {module.removeprefix("jbgp.") for module in naming} == {
         "_effects.persistent",
+        "_effects.evolving",  # is a wider Z₀, and keeps its parameters' names
         "_record.options",  # lists it
         "_fitting.fit",  # its argument
         "_fitting.model",  # its properties

@@ -10,36 +10,53 @@ from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Data, Inputs
 from jbgp._data.arguments import count as checked_count
+from jbgp._data.cells import lag_patterns
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import moments
+from jbgp._kernels.process import smooth_root
+from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.latent import Emulator, gaussian_latent
-from jbgp._prediction.mixture import gaussian_mixture, pasts
+from jbgp._prediction.mixture import build_mixture
+from jbgp._prediction.predict import scratch_per_row
 
 _CANDIDATES = 1024
+_STEPS = 6
 
 
 @jax.jit
-def _uncertainty(
-    emulator: Emulator, inputs: Inputs
-) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Float[Array, "rows rows"], Float[Array, "rows rows"]]:
-    """Averaged over steps and pasts: the variance of p, and a response's weight p(1 − p).
-
-    Then the logit's covariance between the inputs: the part that each step has alone, and the part common to all.
-    """
-    fit = emulator.approximation
-    nothing = jnp.zeros((len(inputs), 1, len(fit.weights)))
-    history = Responses(nothing, nothing)
-    latent = gaussian_latent(emulator, inputs, pasts(history, emulator.terms.order, False), history.steps)
-    mixture = gaussian_mixture(latent, history, fit.field)
+def _averages(emulator: Emulator, inputs: Inputs) -> Float[Array, "rows 2"]:
+    """Over steps and pasts: the variance of p, and a response's weight p(1 − p)."""
+    nothing = jnp.zeros((len(inputs), 1, len(emulator.approximation.weights)))
+    mixture = build_mixture(emulator, None, inputs, Responses(nothing, nothing), known=False)
     mean, spread = moments(mixture.mean, mixture.variance)
-    variance, weight = jnp.sum(mixture.weight * jnp.stack([spread, mean * (1 - mean)]), axis=(-2, -1)).mean(axis=-1)
+    return jnp.sum(mixture.weight * jnp.stack([spread, mean * (1 - mean)]), axis=(-2, -1)).mean(axis=-1).T
 
-    features = fit.field.transient.features(inputs)
+
+@jax.jit
+def _loadings(emulator: Emulator, inputs: Inputs) -> Float[Array, "rows _"]:
+    """Their products are the covariances that u gives the logits: of the average step, or averaged over a few."""
+    fit, lags = emulator.approximation, lag_patterns(emulator.terms.order)[None, None]
+    latent = gaussian_latent(emulator, inputs, lags, steps := len(fit.weights))
+    loading = latent.step_loading + latent.past_loading.mean(axis=2)
+    if not fit.field.varying:
+        return loading.mean(axis=1)
+    return loading[:, (2 * np.arange(_STEPS) + 1) * steps // (2 * _STEPS)].reshape(len(inputs), -1) / _STEPS**0.5
+
+
+@jax.jit
+def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
+    """The logit's covariance given u: the part that each step has alone, and the part that lasts."""
+    fit = emulator.approximation
+    features, common = fit.field.transient.features(inputs), jnp.zeros((len(inputs),) * 2)
     own = fit.field.transient.process.covariance(inputs, inputs) - features @ fit.reduction.mean(axis=0) @ features.T
-    loading = latent.step_loading.mean(axis=1) + latent.past_loading.mean(axis=(1, 2))
-    return variance, weight, own, loading @ loading.T + fit.field.leftover_covariance(inputs)
+    for effect in fit.field.effects:
+        omitted = effect.omitted(inputs, len(fit.weights))
+        variance = effect.omitted_variance(inputs, len(fit.weights)).mean(axis=1)
+        scale = smooth_root(variance) / smooth_root(omitted.over_inputs.variance)
+        common += scale[:, None] * omitted.over_inputs.covariance() * scale
+    return own, common
 
 
 def next_inputs(
@@ -71,7 +88,14 @@ def next_inputs(
     check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * len(pool) ** 2, limit, f"Comparing {len(pool)} candidates", "Pass fewer candidates.")
-    variance, weight, own, common = map(np.array, run(_uncertainty, Emulator.of(fitted), training.scaling(pool)))
+    emulator, inputs = Emulator.of(fitted), training.scaling(pool)
+    per_row = scratch_per_row(fitted, model.steps, 2**training.terms.order)
+    (variance, weight), loading = (
+        map_rows(_averages, emulator, inputs, per_row).T,
+        map_rows(_loadings, emulator, inputs, per_row),
+    )
+    own, common = map(np.array, run(_covariances, emulator, inputs))
+    common += loading @ loading.T
     series = training.responses.trials.sum(axis=1).mean()
     tiny = np.finfo(float).eps
     per_logit_variance, chosen = variance / np.maximum(np.diag(own) + np.diag(common), tiny), list[int]()

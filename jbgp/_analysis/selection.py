@@ -97,15 +97,20 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     orders = [count("orders", order, 0) for order in orders]
     if not orders:
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")
+    if fitted.options.absorbing is not None:
+        raise ValueError("model has absorbing=, under which lags have no effect, so there is no order to choose.")
     if max(orders) and fitted.training.responses.trials.max() > 1:
         raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
     base, fits = dataclasses.replace(fitted.options, method="laplace", drop=()), []
-    dataclasses.replace(base, ar_order=max(orders)).check_steps(fitted.training.responses.trials.shape)
+    dataclasses.replace(base, ar_order=max(orders)).for_series(fitted.training.responses.trials.shape)
+    by_lag = base.family.labels
     with progress_bar(progress, "Comparing", len(orders)) as bar:
         for order in orders:
             options = dataclasses.replace(base, ar_order=order, interaction_order=min(base.interaction_order, order))
             present = options.terms(model.input_names).names(model.input_names)
             options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
+            if options.order != base.order:  # A held value for each lag suits one order only.
+                options = dataclasses.replace(options, fixed=tuple(f for f in base.fixed if f[0] not in by_lag))
             fits.append(_refit(model, options, range(1, max(orders) + 1)))
             bar.update()
     names = ("log_likelihood", "aic", "bic", "converged")

@@ -32,8 +32,8 @@ Lags: TypeAlias = Float[Array, "#rows #steps pasts L"]
 Values: TypeAlias = Mapping[str, Float[Array, "..."] | float]
 """Covariance parameters by name."""
 
-Anchors: TypeAlias = tuple[Float[Array, "_ d"], ...] | None
-"""The anchors of Z_t and then of each effect; None stands for the dense solver."""
+Anchors: TypeAlias = tuple[Any, ...]
+"""What the features of Z_t and then of each effect rest on. None stands for every site: for Z_t, the dense solver."""
 
 Data: TypeAlias = ArrayLike | IntoFrame | Mapping[Any, Any] | Sequence[Any]
 """What users pass: numbers in an array, a list, a frame, a series or a mapping."""

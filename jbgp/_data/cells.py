@@ -1,13 +1,12 @@
 """Collapse series to counts per step, distinct input and lag pattern."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, PerCell
+from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 
 
@@ -18,6 +17,10 @@ class Cells:
     successes: Float[Array, "a b C"]
     trials: Float[Array, "a b C"]
     lags: Float[Array, "#a #b C L"]
+
+    def weights(self, logit: Float[Array, "a b C"]) -> Float[Array, "a b C"]:
+        """The IWLS weights at these logits."""
+        return self.trials * (1 - namespace(self, logit).tanh(logit / 2) ** 2) / 4
 
 
 @pytree
@@ -40,12 +43,12 @@ def shifted(series: Shaped[Array, "*series T"], lag: int, before: float = 0.0) -
     return namespace(series).pad(series, padding, constant_values=before)[..., : series.shape[-1]]
 
 
-def lagged(series: Float[Array, "*series T"], order: int) -> Float[Array, "*series T {order}"]:
-    """The last `order` responses at each step, with 0 before the first step."""
+def lagged(series: Float[Array, "*series T"], order: int, before: float = 0.0) -> Float[Array, "*series T {order}"]:
+    """The last `order` responses at each step."""
     xp = namespace(series)
     if order == 0:
         return xp.zeros((*series.shape, 0))
-    return xp.stack([shifted(series, lag) for lag in range(1, order + 1)], axis=-1)
+    return xp.stack([shifted(series, lag, before) for lag in range(1, order + 1)], axis=-1)
 
 
 def find_sites(inputs: Inputs) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " rows"]]:
@@ -54,19 +57,22 @@ def find_sites(inputs: Inputs) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, "
     return first, site.reshape(-1)
 
 
-def build_cells(responses: Responses, needed: Sequence[int], site: Int[Array, " rows"] | None = None) -> Cells:
-    """Cells for the lags in `needed`; one whose response or needed lag is missing gets no trials.
+def build_cells(responses: Responses, past: Past, site: Int[Array, " rows"] | None = None) -> Cells:
+    """A cell gets no trials if its response or a lag of `past` is missing, or its series has been absorbed.
 
     A slot is a lag pattern or, where a site has fewer series than there are patterns, a series. The
     shapes do not depend on the responses' values. Without `site`, every row is its own site.
     """
-    order = max(needed, default=0)
+    order, before = past.order, past.before
     successes, trials = responses.successes, responses.trials
-    for lag in needed:
-        known = shifted(responses.trials > 0, lag, before=True)
+    open_ended = responses.trials > 0
+    if past.absorbing is not None:
+        open_ended &= responses.successes != past.absorbing
+    for lag in past.lags:
+        known = shifted(open_ended, lag, before=not past.skipped)
         successes, trials = successes * known, trials * known
     if has_tracer(responses):
-        lags = lagged(responses.successes, order)
+        lags = lagged(responses.successes, order, before)
         return Cells(successes.transpose(2, 0, 1), trials.transpose(2, 0, 1), lags.transpose(2, 0, 1, 3))
 
     rows, replicates, steps = trials.shape
@@ -78,13 +84,13 @@ def build_cells(responses: Responses, needed: Sequence[int], site: Int[Array, " 
     index = (np.arange(steps) * shape[1] + site[:, None, None]) * shape[2] + np.zeros((replicates, 1), int)
     if by_pattern:
         for lag in range(1, order + 1):
-            index += shifted(responses.successes.astype(int) << (lag - 1), lag)
+            index += shifted(responses.successes.astype(int), lag, before) << (lag - 1)
         lags = np.broadcast_to(lag_patterns(order), (*shape, order)).copy()
     else:
         place = np.argsort(np.argsort(site, kind="stable")) - (np.cumsum(rows_per_site) - rows_per_site)[site]
         index += (place[:, None] * replicates + np.arange(replicates))[..., None]
         lags = np.zeros((*shape, order))
-        lags.reshape(-1, order)[index] = lagged(responses.successes, order)
+        lags.reshape(-1, order)[index] = lagged(responses.successes, order, before)
 
     def total(counts: Float[Array, "rows replicates T"]) -> PerCell:
         return np.bincount(index.ravel(), counts.ravel(), int(np.prod(shape))).reshape(shape)

@@ -172,7 +172,7 @@ def read_series(
         if lags:
             raise ValueError(
                 f"trials cannot be used with lags (here up to {lags}): counts do not say which series had "
-                f"which past. Pass {name} as (n, replicates, T), or set ar_order=0 and interaction_order=0."
+                f"which past. Pass {name} as (n, replicates, T), or fit with no lags and no absorbing value."
             )
         counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
     elif not has_tracer(values) and np.any(observed & (values != 0) & (values != 1)):

@@ -9,6 +9,9 @@ from jaxtyping import Float
 from jbgp._base.precision import fresh, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
+from jbgp._data.past import Past
+
+_NO_PAST = Past()
 
 
 @pytree
@@ -35,6 +38,7 @@ class Terms:
     """Each term is a pair (input, lag), counted from 1; a 0 means that factor is absent."""
 
     pairs: tuple[tuple[int, int], ...]
+    past: Past = _NO_PAST
 
     @classmethod
     def full(cls, dimension: int, ar_order: int, interaction_order: int, linear: bool) -> "Terms":
@@ -50,13 +54,8 @@ class Terms:
 
     @property
     def order(self) -> int:
-        """The longest lag."""
-        return max(lag for _, lag in self.pairs)
-
-    @property
-    def lags(self) -> tuple[int, ...]:
-        """The lags in use."""
-        return tuple(sorted({lag for _, lag in self.pairs} - {0}))
+        """The longest lag that the model reads."""
+        return self.past.order
 
     def names(self, input_names: Sequence[str]) -> tuple[str, ...]:
         return tuple(

@@ -69,11 +69,14 @@ class Training:
     def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
         rows, steps = inputs.axes[0], Axis.recall(self.labels.steps)
-        return read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
+        series = read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
+        self.terms.past.check(series.responses, options.get("name", "Y"))
+        return series
 
     def with_cells(self, responses: Responses, terms: Terms, needed_lags: Sequence[int] | None = None) -> "Training":
         """The same runs, with other responses or terms."""
-        cells = build_cells(responses, terms.lags if needed_lags is None else needed_lags, self.site)
+        past = terms.past if needed_lags is None else dataclasses.replace(terms.past, lags=tuple(needed_lags))
+        cells = build_cells(responses, past, self.site)
         return dataclasses.replace(self, responses=responses, cells=cells, terms=terms)
 
 
@@ -93,7 +96,7 @@ def assemble(
         first = site = np.arange(len(inputs))
     else:
         first, site = find_sites(inputs)
-    cells, labels = build_cells(responses, terms.lags, site), Labels.of(axes, inputs, responses)
+    cells, labels = build_cells(responses, terms.past, site), Labels.of(axes, inputs, responses)
     return Training(
         inputs=inputs,
         responses=responses,

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jbgp._base.precision import namespace
 from jbgp._base.types import Anchors, Array, Sites, Values
 from jbgp._effects.field import Field
-from jbgp._effects.interface import Component, Effect
+from jbgp._effects.interface import Component, Effect, SelfRanked
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.transient import Transient
 from jbgp._kernels.process import Basis
@@ -32,9 +32,18 @@ class Family:
     def parameters(self) -> tuple[Parameter, ...]:
         return tuple(parameter for component in self.components for parameter in component.parameters)
 
+    @property
+    def self_ranked(self) -> bool:
+        """Whether an effect picks its own rank. Such a model is fitted under weak priors."""
+        return any(isinstance(effect, SelfRanked) for effect in self.effects)
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        return {parameter.name: parameter.labels for parameter in self.parameters if parameter.labels}
+
     def sizes(self, dimension: int) -> dict[str, int | None]:
         """The parameters in order, each with its length; None marks a scalar."""
-        return {parameter.name: dimension if parameter.per_input else None for parameter in self.parameters}
+        return {parameter.name: parameter.size(dimension) for parameter in self.parameters}
 
     def counts(self, dimension: int) -> list[int]:
         """How many coordinates each component has."""
@@ -43,7 +52,7 @@ class Family:
 
     def entries(self, dimension: int) -> list[Parameter]:
         """The parameter that each coordinate belongs to."""
-        return [p for p in self.parameters for _ in range(dimension if p.per_input else 1)]
+        return [p for p in self.parameters for _ in range(p.size(dimension) or 1)]
 
     def decode(self, point: Float[Array, " p"], dimension: int) -> Values:
         """The parameters, on scaled inputs, at a point that starts with their coordinates."""
@@ -56,9 +65,9 @@ class Family:
 
     def field(self, values: Values, sites: Sites, anchors: Anchors) -> Field:
         process = self.transient.process(values)
-        own, *others = anchors or (sites,) * len(self.components)
+        own, *others = (sites if at is None else at for at in anchors)
         return Field(
-            transient=Basis(process, sites, None) if anchors is None else whitened_basis(process, own),
+            transient=Basis(process, sites, None) if anchors[0] is None else whitened_basis(process, own),
             effects=tuple(effect.build(values, at) for effect, at in zip(self.effects, others, strict=True)),
             nugget=values.get("nugget", jnp.zeros(())),
             names=self.names,

@@ -9,12 +9,13 @@ from jaxtyping import Float
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Inputs, Lags, Scalar, Sites
 from jbgp._data.cells import Locations
-from jbgp._effects.interface import EffectBasis
+from jbgp._effects.interface import EffectBasis, LastingBasis, VaryingBasis
 from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.dense import Dense
 from jbgp._solvers.low_rank import LowRank
 from jbgp._solvers.prior import Prior
+from jbgp._solvers.products import Products
 
 
 @pytree
@@ -33,8 +34,14 @@ class Field:
 
     @property
     def anchors(self) -> Anchors:
-        anchors = self.transient.anchors, *(effect.anchors for effect in self.effects)
-        return None if self.transient.projection is None else anchors
+        dense = self.transient.projection is None
+        effects = (None if dense and isinstance(effect, LastingBasis) else effect.anchors for effect in self.effects)
+        return None if dense else self.transient.anchors, *effects
+
+    @property
+    def varying(self) -> tuple[str, ...]:
+        """The names of the effects that depend on the step or the past."""
+        return tuple(name for name, e in zip(self.names, self.effects, strict=True) if isinstance(e, VaryingBasis))
 
     def features(self, cells: Locations) -> Float[Array, "#T n #C R"]:
         """F: the effects' features, side by side."""
@@ -48,20 +55,34 @@ class Field:
         """The same, with the axes in the order that prediction uses."""
         return self.features(Locations(inputs, steps, lags.swapaxes(0, 1))).swapaxes(0, 1)
 
-    def leftover_variance(self, inputs: Sites) -> Float[Array, " n"]:
-        """What the effects' features leave out."""
-        return sum((effect.leftover(inputs).variance for effect in self.effects), jnp.zeros(len(inputs)))
+    def times_draws(
+        self, inputs: Inputs, step: Scalar, lags: Float[Array, "draws rows L"], v: Float[Array, "draws R"]
+    ) -> Float[Array, "draws rows"]:
+        """F v at one step, where each draw has its own v and its own pasts."""
+        features = self._factored(Locations(inputs, jnp.reshape(step, 1), lags.swapaxes(0, 1)[None]))
+        if isinstance(features, Products):
+            by_mode = jnp.einsum("jr,rm,nr->njm", v * features.steps, features.modes, features.inputs)
+            return jnp.sum(by_mode * features.signs[0], axis=-1).T
+        return v @ features[0, :, 0].T if features.shape[2] == 1 else jnp.einsum("njr,jr->jn", features[0], v)
 
-    def leftover_covariance(self, inputs: Sites) -> Float[Array, "n n"]:
-        return sum((effect.leftover(inputs).covariance() for effect in self.effects), jnp.zeros((len(inputs),) * 2))
+    def _factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
+        return self.effects[0].factored(cells) if len(self.effects) == 1 else self.features(cells)
+
+    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
+        """What the effects' features leave out."""
+        return sum((effect.omitted_variance(inputs, steps) for effect in self.effects), jnp.zeros((len(inputs), 1)))
+
+    def lasting_variance(self, inputs: Sites) -> Float[Array, " n"]:
+        lasting = (effect.omitted_variance(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
+        return sum(lasting, jnp.zeros((len(inputs), 1)))[:, 0]
 
     def prior(self, cells: Locations) -> Prior:
-        """At low rank, what the effects' features leave out joins the blocks' diagonal, so variances stay exact."""
-        sites, features = cells.inputs, self.features(cells)
+        """At low rank, what lasting effects' features leave out joins the blocks' diagonal, so variances stay exact."""
+        sites, features = cells.inputs, self._factored(cells)
         if self.transient.projection is None:
             return Prior(Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites))), features)
         own = self.transient.leftover(sites)
-        return Prior(LowRank(own.features, own.variance + self.leftover_variance(sites) + self.nugget), features)
+        return Prior(LowRank(own.features, own.variance + self.lasting_variance(sites) + self.nugget), features)
 
     def with_float32_forms(self) -> "Field":
         effects = tuple(effect.with_float32_forms() for effect in self.effects)
@@ -70,5 +91,5 @@ class Field:
 
 @jax.jit
 def left_out(field: Field, sites: Sites) -> Scalar:
-    """The mean prior variance that a low-rank field's features miss."""
-    return (field.transient.leftover(sites).variance + field.leftover_variance(sites)).mean()
+    """The mean prior variance that Z_t's rank leaves out."""
+    return (field.transient.leftover(sites).variance + field.lasting_variance(sites)).mean()

@@ -8,16 +8,19 @@ parameters here are scaled to the unit box.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Scalar, Sites, Values
+from jbgp._base.types import Array, Inputs, PerCell, Scalar, Sites, Values
 from jbgp._data.cells import Locations
+from jbgp._effects.frame import Candidates
+from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.screen import Residuals
 from jbgp._kernels.correlation import Kernel
-from jbgp._kernels.process import Leftover, Process
+from jbgp._kernels.process import Process
+from jbgp._solvers.products import Products
 
 Read: TypeAlias = Callable[[str, str], Array]
 """Gives a stored array from its name and its axes' letters, which it checks. `d` is the number of inputs."""
@@ -49,17 +52,15 @@ class Component(abc.ABC):
 
     @abc.abstractmethod
     def choose_anchors(self, values: Values, sites: Sites, rank: int) -> tuple[Array, Scalar]:
-        """The inputs that its features should rest on at this rank, and the mean variance that they leave out."""
+        """The inputs that its features should rest on at Z_t's rank, and the mean variance that they leave out."""
 
 
 class EffectBasis(abc.ABC):
-    """An effect at given parameters. Subclasses are pytrees."""
-
-    varies: ClassVar[bool]  # whether it depends on the step or the past, as well as on the inputs
+    """An effect at given parameters. Subclasses are pytrees, and derive from one of the next two."""
 
     @property
     @abc.abstractmethod
-    def anchors(self) -> Float[Array, "r d"]:
+    def anchors(self) -> Any:
         """Those that it was built on."""
 
     @property
@@ -71,9 +72,17 @@ class EffectBasis(abc.ABC):
     def features(self, cells: Locations) -> Float[Array, "#T n #C R"]:
         """At training cells or new ones. An axis along which they do not vary has length 1."""
 
+    def factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
+        """The same, as products if they have that form."""
+        return self.features(cells)
+
     @abc.abstractmethod
-    def leftover(self, inputs: Sites) -> Leftover:
-        """What the features leave out, as a GP over the inputs that is the same at every step."""
+    def omitted(self, inputs: Inputs, steps: int) -> Omitted:
+        """What the features leave out at the first `steps`."""
+
+    @abc.abstractmethod
+    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
+        """Its variance, which is the same after every past."""
 
     @abc.abstractmethod
     def stored(self) -> dict[str, Array | float]:
@@ -83,22 +92,47 @@ class EffectBasis(abc.ABC):
     def with_float32_forms(self) -> Self:
         """With whatever it needs to survive rounding to float32; see `_kernels/single_precision.py`."""
 
+
+class LastingBasis(EffectBasis):
+    """An effect of the inputs alone. It has Z_t's rank, and what that leaves out joins the blocks' diagonal."""
+
+    @abc.abstractmethod
     def over_inputs(self) -> Process:
-        """The whole effect as a GP over the inputs, which one that does not vary can give."""
-        raise NotImplementedError
+        """The whole effect as a GP."""
 
 
+class VaryingBasis(EffectBasis):
+    """An effect that depends on the step or the past. A fit ignores what its features leave out."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Effect(Component):
+    """`steps` is the length of the series that were fitted, and `order` the number of lags that an effect may read."""
+
+    steps: int = 0
+    order: int = 0
+
     description: ClassVar[str]  # for the summary's heading
+    replaces: ClassVar[tuple[str, ...]] = ()  # the effects that are special cases of it
 
     @abc.abstractmethod
     def check_steps(self, steps: int) -> None:
         """Raise `ValueError` if series of this length cannot identify it."""
 
     @abc.abstractmethod
-    def build(self, values: Values, anchors: Float[Array, "r d"]) -> EffectBasis:
+    def build(self, values: Values, anchors: Any) -> EffectBasis:
         """Pure, and differentiable in `values`. Beside the dense solver, every site is an anchor."""
 
     @abc.abstractmethod
     def load(self, read: Read) -> EffectBasis:
         """The reverse of `EffectBasis.stored`."""
+
+
+class SelfRanked(Effect):
+    """An effect whose rank is not Z_t's. A fit builds it on as many of its candidates as the data can inform."""
+
+    optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
+
+    @abc.abstractmethod
+    def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
+        """At these IWLS weights, and fit for any rank up to `rank`."""

@@ -19,14 +19,22 @@ class Parameter:
 
     name: str
     per_input: bool = False
+    labels: tuple[str, ...] = ()  # of its entries, if it has several that are not one for each input
     units: float = 0.0  # each value has the units of its input to this power
     power: float = 1.0
     knee: float = 0.05
     weakest: float = 1e-4
     strongest: float = 1e4
-    when_weakest: str = "the data show no such GP signal"
+    usual: float = 10.0  # the strength at which a weak prior begins to tell; see `priors.py`
+    pull: float = 0.0  # how firmly that prior keeps it from 0
+    pulled_with: str | None = None  # a parameter whose being switched off ends the pull
+    when_weakest: str = "the data show no such GP signal"  # empty for no note
     when_strongest: str = "the GP either separates the responses or acts as a polynomial"
     scaled_by: str | None = None  # the variance without which it means nothing
+
+    def size(self, dimension: int) -> int | None:
+        """Its length; None marks a scalar."""
+        return dimension if self.per_input else len(self.labels) or None
 
 
 def theta_parameter(name: str, kernel: Kernel, scaled_by: str) -> Parameter:

@@ -7,22 +7,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Sites, Values
+from jbgp._base.types import Array, Inputs, Values
 from jbgp._data.cells import Locations
-from jbgp._effects.interface import Effect, EffectBasis, Read, Start
+from jbgp._effects.interface import Effect, LastingBasis, Read, Start
+from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
 from jbgp._effects.parameters import Parameter, theta_parameter
 from jbgp._effects.screen import Residuals, screen
-from jbgp._kernels.process import Basis, Leftover, Process
+from jbgp._kernels.process import Basis, Process
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.whitening import whitened_basis
 
 
 @pytree
-class PersistentBasis(EffectBasis):
+class PersistentBasis(LastingBasis):
     basis: Basis
-
-    varies = False
 
     @property
     def anchors(self) -> Float[Array, "r d"]:
@@ -35,8 +34,11 @@ class PersistentBasis(EffectBasis):
     def features(self, cells: Locations) -> Float[Array, "1 n 1 R"]:
         return self.basis.features(cells.inputs)[None, :, None]
 
-    def leftover(self, inputs: Sites) -> Leftover:
-        return self.basis.leftover(inputs)
+    def omitted(self, inputs: Inputs, steps: int) -> Omitted:
+        return Omitted.lasting(self.basis.leftover(inputs))
+
+    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows 1"]:
+        return self.basis.leftover(inputs).variance[:, None]
 
     def over_inputs(self) -> Process:
         return self.basis.process

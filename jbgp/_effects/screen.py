@@ -38,14 +38,18 @@ class Screen:
         return variance, (conversion * self.theta * 2.0**-halvings) ** (units / roughness)
 
 
+def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    """The squared difference between two sites, averaged over the inputs."""
+    return np.sum([np.subtract.outer(column, column) ** 2 for column in sites.T], axis=0) / sites.shape[1]
+
+
 def screen(residuals: Residuals) -> Screen:
     """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
     values, weights, explained = residuals.values, residuals.weights, residuals.explained
     excess = np.einsum("ti,tj->ij", values, values) + np.einsum("ki,kj->ij", explained, explained)
     excess -= np.diag(weights.sum(axis=0))
     pairs, dimension = np.einsum("ti,tj->ij", weights, weights), residuals.sites.shape[1]
-    distances = sum(np.subtract.outer(column, column) ** 2 for column in residuals.sites.T) / dimension
-    correlation, scores, information = np.exp(-distances / 2), [], []
+    correlation, scores, information = np.exp(-mean_squares(residuals.sites) / 2), [], []
     for _ in range(_SCREENED_RANGES):
         scores.append(np.einsum("ij,ij->", excess, correlation))
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
@@ -53,3 +57,30 @@ def screen(residuals: Residuals) -> Screen:
     z = scores / np.sqrt(2 * np.array(information))
     best = int(np.argmax(z)) if z.max() > 1 else 3
     return Screen(z.max(), scores[best] / information[best], dimension * 2.0 ** (1 - max(best, 2)))
+
+
+def screen_over_time(residuals: Residuals) -> tuple[Screen, float, Residuals]:
+    """Test for a GP over the inputs and the step, through products between different steps alone, which Z_t lacks.
+
+    It also gives the θ, in squared steps, of a Gaussian correlation over time; and the residuals less their local mean.
+    """
+    values, weights = residuals.values, residuals.weights
+    steps, dimension = len(values), residuals.sites.shape[1]
+    gaps = np.subtract.outer(np.arange(steps), np.arange(steps)) ** 2
+    step_thetas = 4.0 * steps**2 * 0.5 ** np.arange(int(np.log2(2 * steps**2)) + 1)
+    correlation, found = np.exp(-mean_squares(residuals.sites) / 2), []
+    for halvings in range(_SCREENED_RANGES):
+        products = values @ correlation @ values.T
+        correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
+        pairs = weights @ correlation @ weights.T
+        for step_theta in step_thetas:
+            over_time = np.exp(-gaps / step_theta) - np.eye(steps)
+            score, information = np.vdot(products, over_time), np.vdot(pairs, over_time**2) + 1e-12
+            screened = Screen(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
+            found.append((screened, step_theta))
+    best, step_theta = max(found, key=lambda pair: pair[0].evidence)
+    if best.evidence < 3:
+        best, step_theta = dataclasses.replace(best, theta=dimension / 4), step_thetas[2]
+    nearby = np.exp(-gaps / step_theta)
+    rest = values - weights * (nearby @ values) / np.maximum(nearby @ weights, 1e-12)
+    return best, step_theta, dataclasses.replace(residuals, values=rest)

@@ -7,11 +7,12 @@ import numpy as np
 
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
-from jbgp._base.types import Array, Data
+from jbgp._base.types import Anchors, Array, Data, Scalar
 from jbgp._base.warnings import ConvergenceWarning, warn
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training, check_enough_runs, check_full_rank
 from jbgp._fitting.model import Model, read_model
+from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.mode import find_mode
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import read_parameters
@@ -34,11 +35,11 @@ def _check_runs(fitted: Fitted, training: Training) -> None:
         require_memory(budget.bytes(None), device_bytes(), work, "Use jbgp.fit, which can choose a rank.")
 
 
-def _conditioned(old: Fitted, training: Training, given: dict[str, Array]) -> Fitted:
+def _conditioned(old: Fitted, training: Training, given: dict[str, Array], anchors: Anchors, missed: Scalar) -> Fitted:
     values, beta = old.parameters | given, old.approximation.beta
     if (coef := values.pop("coef", None)) is not None:
         beta = training.terms.to_user(training.scaling, inverse=True) @ coef
-    arrays = training, old.layout.scaled(values), old.approximation.field.anchors, beta, old.report.ridge
+    arrays = training, old.layout.scaled(values), anchors, beta, old.report.ridge
     found = run(find_mode, *arrays, family=old.options.family, hold_coef=coef is not None or old.options.laplace)
     report = dataclasses.replace(
         old.report,
@@ -46,6 +47,7 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array]) -> Fi
         iterations=found.iterations,
         log_likelihood=found.log_likelihood,
         left_out=found.left_out,
+        missed=missed,
         held=np.ones(len(old.report.held), bool),
     )
     return Fitted(
@@ -94,11 +96,18 @@ def condition(
     if append is None:
         warn_if_few_replace_many(old.training, training)
     sizes, given = old.layout.sizes | {"coef": len(old.coef_names)}, {} if parameters is None else parameters
-    new = _conditioned(
-        old, training, read_parameters("parameters", given, sizes, training.names, training.columns, old.coef_names)
-    )
+    labels = old.options.family.labels | {"coef": old.coef_names}
+    values = read_parameters("parameters", given, sizes, training.names, training.columns, labels)
+    new = _conditioned(old, training, values, old.approximation.field.anchors, old.report.missed)
     if has_tracer(new):
+        if old.options.family.self_ranked and new.steps > old.steps:
+            raise ValueError(
+                f"Y has {new.steps} steps, but the model's surface has features for {old.steps}, and under jit, grad "
+                "or vmap it cannot choose more. Condition on the longer series outside the transformation first."
+            )
         return Model(new)
+    if old.options.family.self_ranked and new.report.converged and (frames := better_frames(old, new)):
+        new = _conditioned(old, training, values, *frames)
     if not new.report.converged:
         warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
     for message, category in rank_problems(new) if training is not old.training else ():

@@ -42,6 +42,9 @@ def fit(
     rank: int | None = None,
     progress: bool | None = None,
     *,
+    evolving: bool = False,
+    initial: int | str = 0,
+    absorbing: int | None = None,
     nugget: float | str = 0.0,
     trials: Data | None = None,
     drop: Sequence[str] = (),
@@ -64,9 +67,16 @@ def fit(
         persistent: Add a second GP, Z₀, that all steps share.
         method: `"pql"` for the paper's PQL and REML, or `"laplace"` for the Laplace marginal likelihood.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`,
-            `"persistent_variance"` and `"persistent_theta"`.
-        rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance.
+            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`.
+        rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance. An
+            evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
+        evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
+            parameter. It implies `persistent`, and is the choice for a simulator.
+        initial: The responses before step 1: 0, 1 or `"unknown"`. If unknown, the first responses enter the fit
+            only as lags.
+        absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
+            all have the same past, the mean has no lags.
         nugget: The variance of independent noise on each logit, or `"estimate"`.
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
@@ -86,27 +96,31 @@ def fit(
         mean=mean,
         kernel=kernel,
         orthogonal=orthogonal,
-        effects=chosen_effects({"persistent": persistent}),
+        effects=chosen_effects({"persistent": persistent, "evolving": evolving}),
         method=method,
         rank=rank,
         starts=starts,
         max_iterations=max_iterations,
+        initial=initial,
+        absorbing=absorbing,
         drop=drop,
     )
     table, column_names = read_training_inputs(X)
     inputs, (rows, columns) = table.cells, table.axes
     names = column_names or default_names(inputs.shape[1])
     options = with_fixed(options, fixed, nugget, names, columns)
-    lags = max(options.ar_order, options.interaction_order)
+    lags = options.order if options.absorbing is None else 1
     series = read_series(Y, inputs.shape, trials=trials, lags=lags, rows=rows)
-    options.check_steps(series.responses.trials.shape)
+    options = options.for_series(series.responses.trials.shape)
+    terms = options.terms(names)
+    terms.past.check(series.responses, "Y")
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
     limits = read_bounds(box, names, extent, "box", columns, holds_data=True)
     if beyond := outside(inputs, limits, names, 1e-6):
         warn(f"X lies outside box: {beyond}. Widen box, or check its order and units.", JbgpWarning)
     scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1))
     axes = (series.rows, columns, series.steps)
-    training = assemble(inputs, series.responses, scaling, options.terms(names), column_names, axes)
+    training = assemble(inputs, series.responses, scaling, terms, column_names, axes)
     return Model(estimate(training, options, progress, mesh))
 
 

@@ -69,13 +69,13 @@ class Model:
 
     @property
     def persistent_variance(self) -> Scalar | None:
-        """The variance of Z₀; None without `persistent=True`."""
+        """The variance of Z₀; None without `persistent=True` or `evolving=True`."""
         value = self._fitted.parameters.get("persistent_variance")
         return None if value is None else _scalar(value)
 
     @property
     def persistent_theta(self) -> Float[Array, "*batch d"] | None:
-        """θ of Z₀; None without `persistent=True`."""
+        """θ of Z₀, one for each input; None without Z₀. Those of the step and the lags are in `parameters`."""
         return self._fitted.parameters.get("persistent_theta")
 
     @property

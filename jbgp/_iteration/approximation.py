@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
 from jbgp._effects.field import Field
-from jbgp._iteration.iwls import Step
+from jbgp._iteration.iwls import Mode
 from jbgp._kernels.single_precision import RotatedBlocks, rotate_blocks
+from jbgp._solvers.system import System
 
 
 @pytree
@@ -39,14 +40,14 @@ class Approximation:
         return dataclasses.replace(self, field=self.field.with_float32_forms(), rotated=rotated)
 
 
-def approximate(field: Field, step: Step) -> Approximation:
-    system, alpha = step.system, step.mode.alpha[..., None]
+def approximate(field: Field, system: System, centre: Mode) -> Approximation:
+    alpha = centre.alpha[..., None]
     project = system.prior.covariance.project
     return Approximation(
         field=field,
         weights=project(alpha.sum(axis=2))[..., 0],
         reduction=system.blocks.reduction(),
         coupling=project(system.coupling),
-        shared=jnp.concatenate([system.prior.coordinates(alpha, system.placement)[:, 0], step.mode.beta]),
+        shared=jnp.concatenate([system.prior.coordinates(alpha, system.placement)[:, 0], centre.beta]),
         root=system.root,
     )

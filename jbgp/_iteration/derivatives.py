@@ -37,7 +37,7 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
         by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * (system.centred @ root)
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
-    return Prior(jax.tree.map(lambda leaf: leaf / 2, covariance), features), leverage
+    return prior.gradient(jax.tree.map(lambda leaf: leaf / 2, covariance), features), leverage
 
 
 def through_kernels(
@@ -68,16 +68,18 @@ def mode_jacobian(problem: Problem, system: System, shift: CellColumns, hold_coe
     return shift + problem.design @ beta + system.prior.multiply(alpha, system.placement)
 
 
-def log_determinant_slope(system: System, at: PerCell, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
-    """Equation 11: ½ ∂D/∂η = ½ (1 − 2p) W Var(η), through the weights.
-
-    Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features differ between slots.
-    """
+def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
+    """Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features differ between slots."""
     variance = (leverage / system.site_weights)[..., None]
     if system.prior.features.shape[2] > 1:
         root = system.free_root(hold_coef)
         by_site, within = (system.coupling @ root / system.site_weights[..., None])[:, :, None], system.centred @ root
         variance += jnp.sum((2 * by_site + within) * within, axis=-1)
+    return jnp.broadcast_to(variance, system.weights.shape)
+
+
+def log_determinant_slope(system: System, at: PerCell, variance: PerCell) -> PerCell:
+    """Equation 11: ½ ∂D/∂η = ½ (1 − 2p) W Var(η), through the weights."""
     return -jnp.tanh(at / 2) * system.weights * variance / 2
 
 

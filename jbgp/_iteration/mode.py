@@ -15,7 +15,9 @@ from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
 from jbgp._iteration.approximation import Approximation, approximate
+from jbgp._iteration.derivatives import gradient_in_prior, logit_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
+from jbgp._iteration.skew import posterior_mean
 from jbgp._solvers.placement import Placement
 
 _MOST_STEPS = 100
@@ -68,12 +70,16 @@ def find_mode(
     mode = Mode(mode.alpha, beta) if hold_coef else mode
     mode = lax.fori_loop(0, 2, lambda _, mode: step(problem, prior, mode).newton, mode)
     last = step(problem, prior, mode)
+    centre = last.mode
+    if family.self_ranked:
+        variance = logit_variance(last.system, gradient_in_prior(last, hold_coef)[1], hold_coef)
+        centre = posterior_mean(last, last.logit, variance, hold_coef)
     return Solution(
-        approximation=approximate(field, last),
+        approximation=approximate(field, last.system, centre),
         alpha=last.mode.alpha.sum(axis=2),
         logit=last.logit,
         converged=(drift <= tolerance) & jnp.isfinite(last.loss),
         iterations=count + 3,
         log_likelihood=-last.loss - last.system.log_determinant(hold_coef=True) / 2,
-        left_out=jnp.zeros(()) if anchors is None else left_out(field, training.sites),
+        left_out=jnp.zeros(()) if anchors[0] is None else left_out(field, training.sites),
     )

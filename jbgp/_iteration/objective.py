@@ -16,6 +16,7 @@ from jbgp._effects.field import Field
 from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
+from jbgp._iteration.skew import posterior_mean
 from jbgp._kernels.likelihood import log_probability
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement
 
@@ -58,10 +59,10 @@ def _value(step: Step, at: PerCell, slope: PerCell, hold_coef: bool) -> Scalar:
 def _laplace_gradient(
     problem: Problem, step: Step, partial: Float[Array, " _"], jacobian: CellColumns, slope: PerCell
 ) -> Float[Array, " p"]:
-    """Equation 12: (∂f/∂ψ, −X′(y − Np)) + J′ ½ ∂D/∂η."""
+    """Equation 12: (∂f/∂ψ, −X′(y − Np)) + J′ ½ ∂D/∂η. Where β is integrated out, the point has no part for it."""
     score = problem.successes - problem.trials * jax.nn.sigmoid(step.logit)
     in_coef = -jnp.einsum("ticm,tic->m", problem.design, score)
-    return jnp.concatenate([partial, in_coef]) + jnp.einsum("ticp,tic->p", jacobian, slope)
+    return jnp.concatenate([partial, in_coef])[: jacobian.shape[-1]] + jnp.einsum("ticp,tic->p", jacobian, slope)
 
 
 def _misclassified(problem: Problem, step: Step) -> Scalar:
@@ -105,9 +106,11 @@ def _evaluate(
     if laplace:
         shift = jnp.concatenate([shift, problem.design], axis=-1)
     jacobian = derivatives.mode_jacobian(problem, step.system, shift, hold_coef=laplace)
-    slope = derivatives.log_determinant_slope(step.system, at, leverage, hold_coef=laplace)
-    if laplace:
+    variance = derivatives.logit_variance(step.system, leverage, hold_coef=laplace)
+    slope = derivatives.log_determinant_slope(step.system, at, variance)
+    if laplace or family.self_ranked:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
+    centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.self_ranked else step.mode
 
     ridge = problem.ridge * (jnp.arange(len(point)) >= count)
     objective = Objective(
@@ -119,7 +122,7 @@ def _evaluate(
         misclassified=_misclassified(problem, step),
         held_out=_held_out_score(problem, step, leverage),
     )
-    return objective, WarmStart(step.mode, step.logit, jacobian), approximate(field, step)
+    return objective, WarmStart(step.mode, step.logit, jacobian), approximate(field, step.system, centre)
 
 
 @functools.partial(

@@ -116,6 +116,11 @@ def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
     return jnp.einsum("...i,...i->...", rows, rows)
 
 
+def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """A square root whose derivative is finite at 0, and below it by rounding."""
+    return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
+
+
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper-triangular U with U U′ = matrix⁻¹."""
     lower = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)

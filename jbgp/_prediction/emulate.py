@@ -1,32 +1,36 @@
 """`jbgp.emulate`: the dynamic emulator."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.meshes import varying_like
-from jbgp._base.precision import namespace, numerics, run
+from jbgp._base.precision import has_tracer, namespace, numerics, run
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Count, Data, Inputs, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key
-from jbgp._data.cells import Locations
+from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
+from jbgp._kernels.lag_modes import mode_count
+from jbgp._kernels.lag_states import check_recursion
+from jbgp._kernels.logit_normal import expectation
 from jbgp._kernels.process import Leftover
 from jbgp._prediction.latent import Emulator
+from jbgp._prediction.predict import read_history
+from jbgp._prediction.walk import ByDraw, Pasts, walk
+from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _JOINT_RANK = 256
-
-ByDraw: TypeAlias = Float[Array, "draws rows"]
-Pasts: TypeAlias = Float[Array, "L draws rows"]
 
 
 @pytree
@@ -89,51 +93,74 @@ def _posterior_draws(key: Key, draws: Draws, number: int) -> Draws:
     return Draws(draws.field, draws.transient[index], draws.shared[index])
 
 
-def _shared_logit(emulator: Emulator, draws: Draws, inputs: Inputs, key: Key) -> Callable[[Count, Pasts], ByDraw]:
+def _shared_logit(
+    emulator: Emulator, draws: Draws, inputs: Inputs, steps: int, key: Key
+) -> Callable[[Count, Pasts], ByDraw]:
     """The mean plus the effects in each draw, as a function of the step and the past."""
-    field, order = draws.field, emulator.terms.order
+    field, order, number = draws.field, emulator.terms.order, len(draws.shared)
     v, beta = jnp.split(draws.shared, [field.rank], axis=1)
     # The mean is linear in the lags: a level, and a slope for each lag.
     means = jnp.einsum("nsm,jm->sjn", emulator.terms_at(inputs, jnp.eye(order + 1, order, -1)[None, None])[:, 0], beta)
-    level, slopes = means[0], means[1:] - means[0]
+    omitted = []
     for effect in field.effects:
-        level, key = level + _Noise.of(effect.leftover(inputs)).draw(key, len(v)), jax.random.fold_in(key, 1)
+        part = effect.omitted(inputs, steps)
+        shape = (len(inputs), *part.scale.shape[1:], number)
+        copies = _Noise.of(part.over_inputs).draw(key, math.prod(shape[1:])).T.reshape(shape)
+        omitted.append((part.over_lags, part.by_mode(copies).transpose(1, 3, 0, 2)))
+        key = jax.random.fold_in(key, 1)
 
     def effects(step: Count, lags: Pasts) -> ByDraw:
-        features = field.features(Locations(inputs, jnp.full(1, step, inputs.dtype), lags.T[None]))[0]
-        return v @ features[:, 0].T if features.shape[1] == 1 else jnp.einsum("njr,jr->jn", features, v)
+        by_cell = jnp.moveaxis(lags, 0, -1)
+        rest = sum(jnp.sum(modes(by_cell) * drawn[step % len(drawn)], axis=-1) for modes, drawn in omitted)
+        return rest + field.times_draws(inputs, jnp.asarray(step, inputs.dtype), by_cell, v)
 
-    if any(effect.varies for effect in field.effects):
+    level, slopes = means[0], means[1:] - means[0]
+    if field.varying:
         return lambda step, lags: level + jnp.sum(slopes * lags, axis=0) + effects(step, lags)
     level += effects(0, jnp.zeros_like(slopes))
     return lambda _, lags: level + jnp.sum(slopes * lags, axis=0)
 
 
-@functools.partial(jax.jit, static_argnames=("number", "steps"))
-def _emulate(emulator: Emulator, source: Target | Draws, inputs: Inputs, key: Key, number: int, steps: int) -> Paths:
+@functools.partial(jax.jit, static_argnames=("number", "gaps"))
+def _emulate(
+    emulator: Emulator, source: Target | Draws, inputs: Inputs, history: Responses, key: Key, number: int, gaps: bool
+) -> Paths:
     source_key, shared_key, path_key = jax.random.split(key, 3)
     if isinstance(source, Target):
         draws = _approximate_draws(source_key, source, number)
     else:
         draws = _posterior_draws(source_key, source, number)
-    shared_logit, order = _shared_logit(emulator, draws, inputs, shared_key), emulator.terms.order
-    leftover, known = draws.field.transient.leftover(inputs), draws.transient.shape[1]
+    past, steps, known = emulator.terms.past, history.steps, draws.transient.shape[1]
+    shared_logit = _shared_logit(emulator, draws, inputs, steps, shared_key)
+    leftover = draws.field.transient.leftover(inputs)
     noise = _Noise.of(leftover, draws.field.nugget)
 
-    def advance(lags: Pasts, step: Count) -> tuple[Pasts, tuple[ByDraw, ByDraw]]:
-        prior_key, noise_key, response_key = jax.random.split(jax.random.fold_in(path_key, step), 3)
+    def chance(step: Count, lags: Pasts, fresh: Float[Array, " rows"] | None = None) -> ByDraw:
+        """With `fresh`, it is averaged over a new Z_t of that variance."""
+        logit = shared_logit(step, lags)
+        if fresh is not None:
+            return expectation(logit, fresh)
+        prior_key, noise_key, _ = jax.random.split(jax.random.fold_in(path_key, step), 3)
         coordinates = lax.cond(
             step < known,
             lambda: draws.transient[:, jnp.minimum(step, known - 1)],
             lambda: jax.random.normal(prior_key, draws.transient[:, 0].shape),
         )
-        p = jax.nn.sigmoid(shared_logit(step, lags) + coordinates @ leftover.features.T + noise.draw(noise_key, number))
-        y = jax.random.bernoulli(response_key, p).astype(p.dtype)
-        return jnp.concatenate([y[None], lags])[:order], (p, y)
+        logit += coordinates @ leftover.features.T + noise.draw(noise_key, number)
+        return jax.nn.sigmoid(past.absorb(logit[..., None], jnp.moveaxis(lags, 0, -1)[:, :, None])[..., 0])
 
-    start: Pasts = varying_like(jnp.zeros((order, number, len(inputs))), inputs, draws)
-    p, y = lax.scan(advance, start, jnp.arange(steps))[1]
+    def response_key(step: Count) -> Key:
+        return jax.random.split(jax.random.fold_in(path_key, step), 3)[2]
+
+    start = varying_like(jnp.full((past.order, number, len(inputs)), past.before), inputs, draws)
+    before = functools.partial(chance, 0, fresh=leftover.process.diagonal(inputs) + draws.field.nugget)
+    p, y = walk(chance, response_key, start, history, before if past.stationary else None, gaps)
     return Paths(jnp.moveaxis(p, 0, -1), jnp.moveaxis(y, 0, -1))
+
+
+def _has_gaps(history: Responses) -> bool:
+    """Whether an observed response may follow a missing one."""
+    return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
 
 
 @numerics()
@@ -144,8 +171,10 @@ def emulate(
     num_draws: int = 1000,
     steps: int | None = None,
     posterior: Posterior | None = None,
+    *,
+    history: Data | None = None,
 ) -> Paths:
-    """Draw whole new series at new inputs, feeding each response back as the next lag.
+    """Draw whole series at new inputs, feeding each response back as the next lag.
 
     Within a draw the inputs share the coefficients and the GPs. That is exact up to 256 inputs; with
     more, the last of the correlation is dropped and each input's own distribution stays exact.
@@ -155,17 +184,26 @@ def emulate(
         X_new: Inputs (n_new, d).
         key: A JAX key or an integer seed.
         num_draws: How many paths to draw at each input.
-        steps: Their length; by default T. Past T, Z_t follows its prior.
+        steps: Their length; by default T, or the history's if that is longer. Past T, see `predict`.
         posterior: Draws from `sample_posterior`. Without them the Gaussian approximation is drawn from.
+        history: Observed series (n_new, any length) to continue. Observed responses are kept, and the rest are
+            drawn given them. As in `predict`, they act through the lags only.
 
     Returns:
         The `Paths`.
     """
     fitted = read_model(model)
-    inputs = fitted.training.scaling(fitted.training.read_inputs(X_new).cells)
-    number, steps = count("num_draws", num_draws), model.steps if steps is None else count("steps", steps)
+    table, past = fitted.training.read_inputs(X_new), fitted.training.terms.past
+    inputs, number = fitted.training.scaling(table.cells), count("num_draws", num_draws)
+    series = read_history(history, steps, table, fitted, least=fitted.steps)
+    gaps = history is not None and past.order > 0 and _has_gaps(series)
+    if gaps or past.stationary:
+        cause = "history has gaps or is traced" if gaps else "The model has initial='unknown'"
+        check_recursion(past.order, cause, "Use a model with fewer lags.")
+    warn_of_forecast(fitted, steps := series.steps)
+    copies = 4 + gaps * 2**past.order + bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
     require_memory(
-        8.0 * number * (4 * len(inputs) * steps + 3 * fitted.approximation.weights.size),
+        8.0 * number * (copies * len(inputs) * steps + 3 * fitted.approximation.weights.size),
         device_bytes(),
         f"Emulating {number} draws of {len(inputs)} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
@@ -173,4 +211,4 @@ def emulate(
     source = read_draws(posterior, fitted) or run(
         whiten, fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
     )
-    return run(_emulate, Emulator.of(fitted), source, inputs, random_key(key), number=number, steps=steps)
+    return run(_emulate, Emulator.of(fitted), source, inputs, series, random_key(key), number=number, gaps=gaps)

@@ -15,11 +15,12 @@ from jbgp._data.cells import lagged
 from jbgp._data.containers import unpack
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
+from jbgp._effects.interface import LastingBasis
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.process import Process, inverse_root, jitter, squared_norm
 from jbgp._prediction.latent import Emulator, pad_steps
 from jbgp._prediction.mixture import normal_mixture, pasts
-from jbgp._prediction.predict import read_history
+from jbgp._prediction.predict import lags_known, read_history
 from jbgp._prediction.prediction import Prediction, summarise
 
 
@@ -56,7 +57,7 @@ def _interpolate(
 
     own, cross, prior = pieces(field.transient.process)
     own, prior = own + field.nugget * jnp.eye(len(sites)), prior + field.nugget
-    shared = [pieces(effect.over_inputs()) for effect in field.effects]
+    shared = [pieces(effect.over_inputs()) for effect in field.effects if isinstance(effect, LastingBasis)]
     own0, cross0, prior0 = (sum((part[i] for part in shared), 0 * like) for i, like in enumerate((own, cross, prior)))
     deviation, deviation_variance = krige(own, cross, prior, latent - average)
     level, level_variance = krige(own0 + own / length, cross0 + cross / length, prior0 + prior / length, average)
@@ -65,8 +66,8 @@ def _interpolate(
     observed = jnp.arange(history.steps) < length
     mean = jnp.where(observed, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(observed, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
-    mean = emulator.terms_at(inputs, pasts(history, emulator.terms.order, known)) @ beta + mean[..., None]
-    return summarise(normal_mixture(mean[..., None], variance[..., None, None], history))
+    mean = emulator.terms_at(inputs, pasts(history, emulator.terms.past, known)) @ beta + mean[..., None]
+    return summarise(normal_mixture(mean[..., None], variance[..., None, None], history, emulator.terms.past))
 
 
 @numerics()
@@ -87,8 +88,10 @@ def interpolate(
     """
     fitted = read_model(model)
     training, field = fitted.training, fitted.approximation.field
-    if varying := [name for name, effect in zip(field.names, field.effects, strict=True) if effect.varies]:
-        raise ValueError(f"model has {varying[0]}=True, which the theorem lacks. Use jbgp.predict with a posterior.")
+    past = training.terms.past
+    lacking = [f"{name}=True" for name in field.varying] + ["absorbing="] * (past.absorbing is not None)
+    if lacking := lacking + ["initial='unknown'"] * past.stationary:
+        raise ValueError(f"model has {lacking[0]}, which the theorem lacks. Use jbgp.predict with a posterior.")
     responses, order, shape = training.responses, training.terms.order, (len(training.inputs), model.steps)
     if order and (responses.trials.shape[1] > 1 or not (has_tracer(responses) or responses.complete)):
         raise ValueError(
@@ -103,9 +106,9 @@ def interpolate(
     size = len(training.sites)
     require_memory(64.0 * size**2, device_bytes(), f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
     table = training.read_inputs(X_new)
-    inputs, (series, known) = training.scaling(table.cells), read_history(history, steps, table, fitted)
+    inputs, series = training.scaling(table.cells), read_history(history, steps, table, fitted)
     xp = namespace(training, values)
     first = xp.argsort(training.site, stable=True)[xp.searchsorted(xp.sort(training.site), np.arange(size))]
-    lags = lagged(responses.successes[first, :1], order).swapaxes(1, 2)
+    lags = lagged(responses.successes[first, :1], order, past.before).swapaxes(1, 2)
     arrays = (Emulator.of(fitted), training.sites, lags, values.reshape(shape)[first], inputs, series)
-    return run(_interpolate, *arrays, known=known)
+    return run(_interpolate, *arrays, known=lags_known(series, fitted))

@@ -11,7 +11,8 @@ from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.terms import Scaling, Terms
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
-from jbgp._kernels.process import squared_norm
+from jbgp._kernels.fixed_normals import FixedNormals
+from jbgp._kernels.process import smooth_root, squared_norm
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.posterior import Draws
 from jbgp._solvers.design import Design
@@ -52,16 +53,20 @@ class Latent:
     step_loading: Float[Array, "rows steps k"]
     past_loading: Float[Array, " rows #steps pasts k"]
     own_variance: Float[Array, "rows steps"]  # of Z_t given u, and the nugget
-    lasting_variance: Float[Array, " rows"]  # of the part of the effects that u leaves out
+    omitted_variance: Float[Array, " rows #steps"]  # of the part of the effects that u leaves out
 
     @property
     def variance(self) -> Float[Array, "rows steps pasts"]:
-        by_step = self.own_variance + self.lasting_variance[:, None] + squared_norm(self.step_loading)
+        by_step = self.own_variance + self.omitted_variance + squared_norm(self.step_loading)
         if self.past_loading.shape[1] == 1:
             cross = jnp.einsum("ntk,nsk->nts", self.step_loading, self.past_loading[:, 0])
         else:
             cross = jnp.einsum("ntk,ntsk->nts", self.step_loading, self.past_loading)
         return jnp.maximum(by_step[..., None] + 2 * cross + squared_norm(self.past_loading), 0.0)
+
+    @property
+    def deviation(self) -> Float[Array, "rows steps pasts"]:
+        return smooth_root(self.variance)
 
 
 def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "rows {steps} *rest"]:
@@ -103,24 +108,42 @@ def gaussian_latent(emulator: Emulator, inputs: Inputs, lags: Lags, steps: int, 
     own = jnp.where(jnp.arange(steps) < known, own, field.transient.process.diagonal(inputs)[:, None])
     design = emulator.design(field, inputs, lags, steps)
     return Latent(
-        mean=design @ fit.shared + transient[..., None],
+        mean=emulator.terms.past.absorb(design @ fit.shared + transient[..., None], lags),
         step_loading=-coupling @ fit.root,
         past_loading=design @ fit.root,
         own_variance=own + field.nugget,
-        lasting_variance=field.leftover_variance(inputs),
+        omitted_variance=field.omitted_variance(inputs, steps),
     )
+
+
+def omitted_draws(
+    field: Field, inputs: Inputs, lags: Lags, steps: int, normals: FixedNormals
+) -> Float[Array, "#rows #steps #pasts #draws"]:
+    """Draws of what the effects leave out, for each input taken alone."""
+    total = jnp.zeros((1, 1, 1, 1))
+    for place, effect in enumerate(field.effects):
+        omitted = effect.omitted(inputs, steps)
+        total += omitted.one_by_one(normals(f"effect {place}", omitted.scale.shape[1:]), lags)
+    return total
 
 
 def sampled_latent(
     emulator: Emulator, draws: Draws, inputs: Inputs, lags: Lags, steps: int
 ) -> tuple[Float[Array, "rows steps pasts draws"], Float[Array, "rows steps 1 1"]]:
-    """The paper's Lemma 4.1: the logit's mean for each draw, and its variance."""
+    """The paper's Lemma 4.1: the logit's mean for each draw, and its variance.
+
+    What a varying effect leaves out is large past T and correlated over time, so each draw gets its own value of it.
+    """
     field, known = draws.field, min(steps, draws.transient.shape[1])
     leftover = field.transient.leftover(inputs)
     transient = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[:, :known]), steps)
     mean = emulator.design(field, inputs, lags, steps) @ draws.shared.T + transient[:, :, None]
     own = jnp.where(jnp.arange(steps) < known, leftover.variance[:, None], leftover.process.diagonal(inputs)[:, None])
-    return mean, (own + field.nugget + field.leftover_variance(inputs)[:, None])[..., None, None]
+    if field.varying:
+        mean += omitted_draws(field, inputs, lags, steps, FixedNormals(0, len(draws.shared)))
+    else:
+        own += field.omitted_variance(inputs, steps)
+    return emulator.terms.past.absorb(mean, lags), (own + field.nugget)[..., None, None]
 
 
 def error_covariance(
@@ -142,5 +165,4 @@ def error_covariance(
     projected = jnp.einsum("ntq,nr->trq", by_step[:, :known], field.transient.features(inputs))
     covariance = common @ common.T + jnp.einsum("atq,ab,btp->qp", by_step, prior, by_step)
     covariance -= jnp.einsum("taq,tab,tbp->qp", projected, fit.reduction[:known], projected)
-    total = by_step.sum(axis=1)
-    return covariance + total.T @ field.leftover_covariance(inputs) @ total
+    return sum((effect.omitted(inputs, steps).covariance(lags, directions) for effect in field.effects), covariance)

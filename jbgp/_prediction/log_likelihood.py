@@ -10,6 +10,7 @@ from jbgp._base.precision import has_tracer, numerics
 from jbgp._base.types import Array, Data, Elementwise, Inputs, Scalar
 from jbgp._data.arguments import flag
 from jbgp._data.cells import Cells, build_cells, lag_patterns
+from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
@@ -26,9 +27,9 @@ def log_score(successes: Elementwise, trials: Elementwise, yes: Elementwise, no:
     return successes * jnp.log(jnp.maximum(yes, tiny)) + (trials - successes) * jnp.log(jnp.maximum(no, tiny))
 
 
-def cells_by_row(responses: Responses, lags: tuple[int, ...]) -> Cells:
+def cells_by_row(responses: Responses, past: Past) -> Cells:
     """Counts as (n, T, pasts), so that replicates cost nothing."""
-    return jax.tree.map(lambda array: array.swapaxes(0, 1), build_cells(responses, lags))
+    return jax.tree.map(lambda array: array.swapaxes(0, 1), build_cells(responses, past))
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
@@ -44,15 +45,15 @@ def _of_series(emulator: Emulator, rows: tuple[Inputs, Responses], same_z: bool)
     inputs, responses = rows
     lags = lag_patterns(emulator.terms.order)[None, None]
     latent = gaussian_latent(emulator, inputs, lags, responses.steps, same_z)
+    mixture_after = gaussian_mixture(emulator, inputs, lags, latent)
 
     def one_replicate(
         successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
     ) -> Float[Array, " rows"]:
-        history = Responses(successes[:, None], trials[:, None])
-        mixture = gaussian_mixture(latent, history, emulator.approximation.field)
+        mixture = mixture_after(Responses(successes[:, None], trials[:, None]))
         both = expectation(jnp.stack([mixture.mean, -mixture.mean]), mixture.variance)
         yes, no = jnp.sum(mixture.weight * both, axis=(-2, -1))
-        return log_score(successes, trials, yes, no).sum(axis=1)
+        return log_score(successes, trials, yes, no)[:, emulator.terms.past.skipped :].sum(axis=1)
 
     return jax.vmap(one_replicate, in_axes=1)(responses.successes, responses.trials).sum(axis=0)
 
@@ -69,7 +70,8 @@ def log_likelihood(
         model: A fitted model.
         X_new: Inputs (n_new, d).
         Y_new: Series (n_new,), (n_new, steps) or (n_new, replicates, steps). A missing response adds
-            nothing, and a missing lag is averaged over, as in `predict`.
+            nothing, and a missing lag is averaged over, as in `predict`. With `initial="unknown"`, the first
+            responses are only lags.
         same_z: Whether the new series share the training runs' Z_t. If not, Z_t follows its prior.
         trials: The numbers of trials, when `Y_new` holds counts.
     """
@@ -80,7 +82,7 @@ def log_likelihood(
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, may_skip=True).responses
     emulator = Emulator.of(fitted, inputs, responses)
     if responses.complete or (order == 0 and not has_tracer(responses)):
-        cells = cells_by_row(responses, training.terms.lags)
+        cells = cells_by_row(responses, training.terms.past)
         per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
         return map_rows(_of_counts, emulator, (inputs, cells), per_row, same_z=same_z).sum()
     check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")

@@ -14,41 +14,51 @@ from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._prediction.chunks import map_rows
+from jbgp._prediction.errors import ERROR_DRAWS
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
 from jbgp._prediction.prediction import Prediction, summarise
 from jbgp._record.fitted import Fitted
+from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 
-def read_history(history: Data | None, steps: int | None, inputs: Labelled, fitted: Fitted) -> tuple[Responses, bool]:
-    """One series for each input, cut or padded with missing cells to `steps`; and whether no lag is missing."""
+def read_history(
+    history: Data | None, steps: int | None, inputs: Labelled, fitted: Fitted, least: int = 1
+) -> Responses:
+    """One series for each input, cut or padded with missing cells to `steps`, or without that to at `least` so many."""
     if history is None:
         nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, fitted.steps if steps is None else count("steps", steps)))
-        series = Responses(nothing, nothing)
-    else:
-        series = fitted.training.read_series(history, inputs, name="history").responses
-        if series.trials.shape[1] != 1:
-            raise ValueError(
-                f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "
-                f"such as history[:, 0], of shape ({len(inputs.cells)}, {series.steps})."
-            )
-        if steps is not None:
-            padding = [(0, 0), (0, 0), (0, max(0, count("steps", steps) - series.steps))]
-            series = jax.tree.map(lambda x: namespace(x).pad(x, padding)[..., :steps], series)
-    if not (known := series.complete):
-        check_recursion(
-            fitted.training.terms.order,
-            "history is absent, incomplete or traced",
-            "Pass a complete history, or average the draws of jbgp.emulate.",
+        return Responses(nothing, nothing)
+    series = fitted.training.read_series(history, inputs, name="history").responses
+    if series.trials.shape[1] != 1:
+        raise ValueError(
+            f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "
+            f"such as history[:, 0], of shape ({len(inputs.cells)}, {series.steps})."
         )
-    return series, known
+    length = max(series.steps, least) if steps is None else count("steps", steps)
+    padding = [(0, 0), (0, 0), (0, max(0, length - series.steps))]
+    return jax.tree.map(lambda x: namespace(x).pad(x, padding)[..., :length], series)
+
+
+def lags_known(series: Responses, fitted: Fitted) -> bool:
+    """Whether no lag is missing. If one is, the pasts must be few enough to average over."""
+    past = fitted.training.terms.past
+    if not (known := past.is_known(series)):
+        cause = "The model has initial='unknown'" if past.stationary else "history is absent, incomplete or traced"
+        remedy = (
+            "Use fewer lags." if past.stationary else "Pass a complete history, or average the draws of jbgp.emulate."
+        )
+        check_recursion(past.order, cause, remedy)
+    return known
 
 
 def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
     """Roughly how many numbers the Gaussian predictor holds for each input."""
     _, rank, shared = fitted.approximation.coupling.shape
-    return steps * (rank + pasts * (shared + FACTOR_NODES)) + fitted.approximation.field.transient.process.scratch
+    field = fitted.approximation.field
+    nodes = 2 * ERROR_DRAWS if field.varying and pasts > 1 else FACTOR_NODES
+    return steps * (rank + pasts * (shared + nodes)) + field.transient.process.scratch
 
 
 @functools.partial(jax.jit, static_argnames="known")
@@ -70,7 +80,7 @@ def predict(
         history: The observed series (n_new, steps). Column t of the result uses only the columns before t,
             through the lags. Missing cells, or all of them without a history, are averaged over exactly.
         steps: How many steps to predict: by default the history's length, or else T. Past T, Z_t follows
-            its prior.
+            its prior, and an evolving surface carries on with growing uncertainty.
         posterior: Draws from `sample_posterior`, for the paper's Monte Carlo predictor. Without them the
             Gaussian approximation at the mode is used, with the uncertainty of the coefficients.
 
@@ -79,8 +89,9 @@ def predict(
     """
     fitted = read_model(model)
     table = fitted.training.read_inputs(X_new)
-    inputs, (series, known) = fitted.training.scaling(table.cells), read_history(history, steps, table, fitted)
-    draws = read_draws(posterior, fitted)
+    inputs, series = fitted.training.scaling(table.cells), read_history(history, steps, table, fitted)
+    known, draws = lags_known(series, fitted), read_draws(posterior, fitted)
+    warn_of_forecast(fitted, series.steps)
     pasts = 1 if known else 2**fitted.training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     require_memory(

@@ -36,7 +36,7 @@ def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "ro
 
 @pytree
 class Prediction:
-    """What `predict` returns: the distribution of p at each new input and step.
+    """What `predict` and `predict_curve` return: the distribution of a probability p at each new input and step.
 
     Attributes:
         mean: The mean of p, (n_new, steps). It is also the probability that y is 1.

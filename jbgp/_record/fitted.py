@@ -14,6 +14,9 @@ from jbgp._record.options import Options
 RANK_TOLERANCE = 0.005
 """The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
 
+MISSED_TOLERANCE = 1.0
+"""The most that an effect that picks its own rank may lose by it: as much as one needless coefficient costs."""
+
 
 @pytree
 class Report:
@@ -25,6 +28,7 @@ class Report:
     information: Float[Array, "p p"]  # of the logs of the covariance parameters
     ridge: Scalar  # the prior precision of each scaled coefficient; positive only under separation
     left_out: Scalar  # the mean prior variance that the rank leaves out
+    missed: Scalar  # what an effect that picks its own rank loses by it; see `Candidates.missed`
     held: Bool[Array, " p"]  # which covariance parameters were not estimated
 
 
@@ -51,13 +55,13 @@ class Fitted:
     @property
     def rank(self) -> int | None:
         """None for the dense solver."""
-        anchors = self.approximation.field.anchors
-        return None if anchors is None else len(anchors[0])
+        anchors = self.approximation.field.anchors[0]
+        return None if anchors is None else len(anchors)
 
     @property
     def weights(self) -> PerCell:
         """The IWLS weights at the mode."""
-        return self.training.cells.trials * (1 - namespace(self).tanh(self.logit / 2) ** 2) / 4
+        return self.training.cells.weights(self.logit)
 
     @property
     def at_limit(self) -> Int[np.ndarray, " p"]:

@@ -83,8 +83,9 @@ class Layout:
         return ((point > upper - 0.01) * 1 - (point < 1.01 * lower)) * np.where(self.is_theta, -1, 1)
 
     def labels(self, input_names: tuple[str, ...]) -> list[str]:
+        own = self.options.family.labels
         return [
             label
             for name, size in self.sizes.items()
-            for label in ([name] if size is None else [f"{name}[{column}]" for column in input_names])
+            for label in ([name] if size is None else [f"{name}[{entry}]" for entry in own.get(name, input_names)])
         ]

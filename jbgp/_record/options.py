@@ -13,22 +13,25 @@ from jbgp._data.arguments import choice, count, flag, instance
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import in_input_order
 from jbgp._data.labels import Axis
+from jbgp._data.past import UNKNOWN, Past
 from jbgp._data.terms import Terms
+from jbgp._effects.evolving import Evolving
 from jbgp._effects.family import Family
 from jbgp._effects.interface import Effect
 from jbgp._effects.persistent import Persistent
 from jbgp._effects.transient import Transient
 from jbgp._kernels.correlation import Kernel
 
-EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent}
+EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent, "evolving": Evolving}
 """Each effect under the name of its option, which also names its group in a saved file."""
 
 MOST_STARTS = 10
 
 
 def chosen_effects(switches: Mapping[str, Any]) -> tuple[str, ...]:
-    """The effects whose options are on."""
-    return tuple(name for name in EFFECTS if flag(name, switches.get(name, False)))
+    """The effects whose options are on, less those that another replaces."""
+    on = [name for name in EFFECTS if flag(name, switches.get(name, False))]
+    return tuple(name for name in on if not any(name in EFFECTS[other].replaces for other in on))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,9 @@ class Options:
     starts: int | None
     max_iterations: int
     nugget: bool = False
+    initial: int | str = 0
+    absorbing: int | None = None
+    steps: int = 0  # of the series that were fitted
     drop: Sequence[str] = ()
     fixed: tuple[tuple[str, Any], ...] = ()
 
@@ -60,6 +66,9 @@ class Options:
             "rank": None if self.rank is None else count("rank", self.rank),
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
             "max_iterations": count("max_iterations", self.max_iterations),
+            "initial": choice("initial", self.initial, (0, 1, UNKNOWN)),
+            "absorbing": choice("absorbing", self.absorbing, (None, 0, 1)),
+            "steps": count("steps", self.steps, 0),
             "drop": (self.drop,) if isinstance(self.drop, str) else tuple(map(str, self.drop)),
         }
         for name, value in checked.items():
@@ -68,15 +77,20 @@ class Options:
     @property
     def family(self) -> Family:
         orthogonal_to = self.mean if self.orthogonal else None
-        effects = tuple(EFFECTS[name](self.kernel, orthogonal_to) for name in self.effects)
+        effects = tuple(EFFECTS[name](self.kernel, orthogonal_to, self.steps, self.order) for name in self.effects)
         return Family(Transient(self.kernel, orthogonal_to, self.nugget), effects, self.effects)
+
+    @property
+    def order(self) -> int:
+        """How many lags can act on the logit. Until a series is absorbed its past is constant, so then none can."""
+        return max(self.ar_order, self.interaction_order) if self.absorbing is None else 0
 
     @property
     def laplace(self) -> bool:
         return self.method == "laplace"
 
-    def check_steps(self, shape: tuple[int, ...]) -> None:
-        """Check against responses of shape (n, replicates, T)."""
+    def for_series(self, shape: tuple[int, ...]) -> "Options":
+        """Check against responses of shape (n, replicates, T), and record their length."""
         for name in ("ar_order", "interaction_order"):
             if (order := getattr(self, name)) >= shape[-1]:
                 raise ValueError(
@@ -85,9 +99,11 @@ class Options:
                 )
         for effect in self.family.effects:
             effect.check_steps(shape[-1])
+        return dataclasses.replace(self, steps=shape[-1])
 
     def terms(self, input_names: Sequence[str]) -> Terms:
-        full = Terms.full(len(input_names), self.ar_order, self.interaction_order, self.mean == "linear")
+        ar_order, interaction_order = min(self.ar_order, self.order), min(self.interaction_order, self.order)
+        full = Terms.full(len(input_names), ar_order, interaction_order, self.mean == "linear")
         names = full.names(input_names)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"X has a column whose name makes two terms called {repeated[0]!r}. Rename it.")
@@ -96,7 +112,9 @@ class Options:
         kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in self.drop)
         if not kept:
             raise ValueError("drop removes every term of the mean. Keep at least the intercept.")
-        return Terms(kept)
+        lags = {lag for _, lag in kept} | set(range(1 + self.order * self.family.self_ranked))
+        lags = lags - {0} if self.absorbing is None else {1}
+        return Terms(kept, Past(tuple(sorted(lags)), self.initial, self.absorbing))
 
 
 def read_parameters(
@@ -105,16 +123,19 @@ def read_parameters(
     sizes: Mapping[str, int | None],
     names: Sequence[str],
     columns: Axis,
-    coef_names: Sequence[str] = (),
+    labels: Mapping[str, Sequence[str]],
 ) -> dict[str, Float[Array, "..."]]:
-    """Check a mapping of parameter values. One number stands for every input's θ, and labelled ones are matched."""
+    """Check a mapping of parameter values. One number stands for every input's θ, and labelled ones are matched.
+
+    `labels` are those of the parameters whose entries are not the inputs.
+    """
     instance(name, values, Mapping, "a dict such as {'variance': 2.0}")
     checked = {}
     for key, value in values.items():
         if key not in sizes:
             raise ValueError(f"{name} has {key!r}, which this model lacks. Choose from {list(sizes)}.")
         shape, xp = () if sizes[key] is None else (sizes[key],), namespace(value)
-        entries = (coef_names, Axis(coef_names)) if key == "coef" else (names, columns)
+        entries = (labels[key], Axis(labels[key])) if key in labels else (names, columns)
         table = in_input_order(unpack(value, f"{name}[{key!r}]"), *entries, f"{name}[{key!r}]")
         try:
             array = xp.array(table.cells, dtype=float)
@@ -141,6 +162,6 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], 
         if nugget > 0:
             fixed["nugget"] = nugget
     options = dataclasses.replace(options, nugget=estimated or "nugget" in fixed)
-    values = read_parameters("fixed", fixed, options.family.sizes(len(names)), names, columns)
+    values = read_parameters("fixed", fixed, options.family.sizes(len(names)), names, columns, options.family.labels)
     held = ((key, tuple(v.tolist()) if v.ndim else float(v)) for key, v in sorted(values.items()))
     return dataclasses.replace(options, fixed=tuple(held))

@@ -8,9 +8,8 @@ from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, Se
 from jbgp._data.responses import Responses
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._kernels.process import anchor_covariance
-from jbgp._record.fitted import RANK_TOLERANCE, Fitted
-
-_NOTICE_LEVEL = 0.005
+from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
+from jbgp._reporting.dynamics import NOTICE_LEVEL
 
 
 def _never_switches(responses: Responses) -> bool:
@@ -46,14 +45,21 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
 
 
 def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    found: list[tuple[str, type[JbgpWarning]]] = []
+    if fitted.report.missed > MISSED_TOLERANCE:
+        message = (
+            f"The surface needs more than the {fitted.approximation.field.rank} features that it can have, so it "
+            "is smoother than the data call for. Fit a narrower range of inputs or fewer steps, or a smoother kernel."
+        )
+        found.append((message, RankWarning))
     if fitted.rank is None or fitted.report.left_out <= RANK_TOLERANCE:
-        return []
+        return found
     message = (
         f"rank={fitted.rank} is too low for the fitted theta: it leaves out a mean variance of "
         f"{fitted.report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
         f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
     )
-    return [(message, RankWarning)]
+    return [*found, (message, RankWarning)]
 
 
 def scale_notes(fitted: Fitted) -> list[str]:
@@ -79,7 +85,7 @@ def limit_notes(fitted: Fitted) -> list[str]:
     for label, entry, side in zip(layout.labels(fitted.training.names), layout.entries, sides, strict=True):
         if side and entry.scaled_by not in vanished:
             meaning = entry.when_strongest if side * entry.power > 0 else entry.when_weakest
-            notes.append(f"{label} is at its {'upper' if side > 0 else 'lower'} limit: {meaning}.")
+            notes += [f"{label} is at its {'upper' if side > 0 else 'lower'} limit: {meaning}."] * bool(meaning)
     return notes
 
 
@@ -116,10 +122,10 @@ def persistence_p_value(fitted: Fitted) -> float:
 def persistence_notes(fitted: Fitted) -> list[str]:
     if fitted.options.effects or fitted.steps == 1:
         return []
-    if persistence_p_value(fitted) >= _NOTICE_LEVEL:
+    if persistence_p_value(fitted) >= NOTICE_LEVEL:
         return []
     return [
-        f"Residuals persist by input across steps (p < {_NOTICE_LEVEL}). This model mistakes such structure "
+        f"Residuals persist by input across steps (p < {NOTICE_LEVEL}). This model mistakes such structure "
         "for memory, which inflates lag coefficients. Refit with persistent=True."
     ]
 
@@ -130,7 +136,7 @@ def orthogonal_notes(fitted: Fitted) -> list[str]:
         return []
     weights = fitted.weights.sum(axis=(1, 2))
     statistic = np.sum(fitted.alpha.sum(axis=1)[weights > 0] ** 2 / weights[weights > 0])
-    if chdtrc(np.sum(weights > 0), statistic) >= _NOTICE_LEVEL:
+    if chdtrc(np.sum(weights > 0), statistic) >= NOTICE_LEVEL:
         return []
     return [
         "The overall level changes from step to step, which an orthogonal kernel cannot follow. Standard "

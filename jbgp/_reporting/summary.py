@@ -1,6 +1,7 @@
 """The summary of a fit."""
 
 import dataclasses
+import itertools
 import textwrap
 from typing import Any
 
@@ -12,6 +13,9 @@ from jbgp._base.table import Table, plain_html
 from jbgp._base.types import Array
 from jbgp._data.arguments import choice, probability, require_concrete
 from jbgp._record.fitted import Fitted
+from jbgp._record.options import Options
+from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
+from jbgp._reporting.findings import findings
 from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
 
 
@@ -84,13 +88,30 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
     )
 
 
-def _heading(fitted: Fitted, level: float, stderr: str) -> tuple[str, ...]:
+def _series_line(options: Options) -> list[str]:
+    parts = []
+    if options.initial != 0:
+        parts.append(
+            "start at 1" if options.initial == 1 else "have an unknown start, so their first steps are only lags"
+        )
+    if options.absorbing is not None:
+        parts.append(f"stay at {options.absorbing} once there, so the model is of the steps before that, with no lags")
+    return [f"Series:  {'; '.join(parts)}"] if parts else []
+
+
+def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tuple[str, ...]:
     options, training = fitted.options, fitted.training
     rows, replicates, steps = training.responses.trials.shape
     extras = [", orthogonal"] * options.orthogonal + [f", with {e.description}" for e in options.family.effects]
     solver = "dense"
     if fitted.rank is not None:
         solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
+    method = "Laplace" if options.laplace else "restricted Laplace" if options.family.self_ranked else "PQL and REML"
+    method += " with weak priors" * options.family.self_ranked
+    found = (
+        textwrap.wrap(f"{title + ':':9}{text}", 100, subsequent_indent=" " * 9)
+        for title, text in findings(fitted, quantile)
+    )
     ending = "converged" if fitted.report.converged else "NOT converged"
     aic, bic = fitted.criteria()
     criteria = f"Fit:     log-likelihood {fitted.report.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
@@ -98,10 +119,11 @@ def _heading(fitted: Fitted, level: float, stderr: str) -> tuple[str, ...]:
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
         f"Kernel:  {options.kernel}{''.join(extras)}",
-        f"Method:  {'Laplace' if options.laplace else 'PQL and REML'}, {ending} after {fitted.report.iterations} "
-        f"iterations; solver: {solver}",
+        *_series_line(options),
+        f"Method:  {method}, {ending} after {fitted.report.iterations} iterations; solver: {solver}",
         *[criteria] * options.laplace,
         f"Errors:  {stderr}; intervals are {100 * level:g}%",
+        *itertools.chain(*found),
     )
 
 
@@ -117,8 +139,10 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
             *scale_notes(fitted),
             *limit_notes(fitted),
             *signal_notes(fitted),
+            *time_notes(fitted),
             *persistence_notes(fitted),
+            *(absorbing_notes(fitted) or initial_notes(fitted)),
             *orthogonal_notes(fitted),
         ),
-        _heading=_heading(fitted, level, stderr),
+        _heading=_heading(fitted, level, quantile, stderr),
     )

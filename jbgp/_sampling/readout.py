@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbgp._base.pytree import pytree
+from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import lag_patterns, lagged
+from jbgp._data.past import Past
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._kernels.lag_states import check_recursion, state_weights
@@ -23,14 +24,17 @@ class Readout:
 
     site: Int[Array, " rows"]
     design: Design
+    lags: Float[Array, "#rows #T pasts L"]
     weights: Float[Array, "rows T pasts"]
+    past: Past = static()
 
     def draw(
         self, target: Target, chain: Chain
     ) -> tuple[Float[Array, "rows T"], Float[Array, "T r"], Float[Array, " k"]]:
         """p, ξ and u."""
         latent, u, _ = target.latent(chain.blocks.position, chain.shared)
-        p = jnp.sum(self.weights * jax.nn.sigmoid(self.design @ u + latent.T[self.site, :, None]), axis=-1)
+        logit = self.past.absorb(self.design @ u + latent.T[self.site, :, None], self.lags)
+        p = jnp.sum(self.weights * jax.nn.sigmoid(logit), axis=-1)
         return p, target.coordinates(chain.blocks.position, chain.shared)[0], u
 
 
@@ -47,19 +51,22 @@ def _pattern_weights(
 ) -> Float[Array, "rows T pasts"]:
     """Missing lags are weighted by their probability at the mode. Empty replicates do not count."""
     latent = logit - Design(field.features(training.locations), training.design) @ u
-    p = jax.nn.sigmoid(design @ u + latent[..., 0].T[training.site, :, None])
+    past, patterns = training.terms.past, lag_patterns(training.terms.order)[None, None]
+    p = jax.nn.sigmoid(past.absorb(design @ u + latent[..., 0].T[training.site, :, None], patterns))
     successes, trials = (x.mT[:, :, None] for x in (training.responses.successes, training.responses.trials))
     present = (trials.sum(axis=1, keepdims=True) > 0) | (trials.sum(axis=(1, 3), keepdims=True) == 0)
-    return jnp.sum(state_weights(p[..., None], successes, trials) * present, -1) / present.sum(-1)
+    return jnp.sum(state_weights(p[..., None], successes, trials, past) * present, -1) / present.sum(-1)
 
 
 def build_readout(fitted: Fitted) -> Readout:
-    training, field = fitted.training, fitted.approximation.field
-    responses, order, replicates = training.responses, training.terms.order, training.responses.trials.shape[1]
-    if responses.complete and replicates <= 2**order:
-        lags = lagged(responses.successes, order).swapaxes(1, 2)
-        return Readout(training.site, _design(training, field, lags), np.full(lags.shape[:3], 1 / replicates))
-    check_recursion(order, "Y has missing cells", "Lower the order, or predict without a posterior.")
-    design = _design(training, field, lag_patterns(order)[None, None])
-    weights = _pattern_weights(training, field, design, fitted.approximation.shared, fitted.logit)
-    return Readout(training.site, design, weights)
+    training, field, past = fitted.training, fitted.approximation.field, fitted.training.terms.past
+    responses, order, replicates = training.responses, past.order, training.responses.trials.shape[1]
+    if past.is_known(responses) and replicates <= 2**order:
+        lags = lagged(responses.successes, order, past.before).swapaxes(1, 2)
+        design, weights = _design(training, field, lags), np.full(lags.shape[:3], 1 / replicates)
+    else:
+        cause = "Y has missing cells, or an unknown start"
+        check_recursion(order, cause, "Lower the order, or predict without a posterior.")
+        design = _design(training, field, lags := lag_patterns(order)[None, None])
+        weights = _pattern_weights(training, field, design, fitted.approximation.shared, fitted.logit)
+    return Readout(training.site, design, lags=lags, weights=weights, past=past)

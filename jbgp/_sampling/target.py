@@ -123,10 +123,12 @@ def whiten(
     field, design, cells = approximation.field, training.design, training.cells
     prior = field.prior(training.locations)
     features, diagonal, basis = prior.covariance.root(field.transient)
-    # The dense solver keeps its coupling by site; the low-rank one keeps it in ξ already.
-    coupling = features.T @ approximation.coupling if diagonal is None else approximation.coupling
+    # The dense solver keeps these by site; the low-rank one keeps them in ξ already.
+    mode, coupling = approximation.weights, approximation.coupling
+    if diagonal is None:
+        mode, coupling = mode @ features, features.T @ coupling
     if axes is not None and basis.projection is not None:
-        features, coupling = features @ axes, axes.T @ coupling
+        features, mode, coupling = features @ axes, mode @ axes, axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
     cell_weights = score_and_weight(cells.successes, cells.trials, logit)[1]
     weights, remainder = cell_weights.sum(axis=2), None
@@ -150,7 +152,7 @@ def whiten(
         field=dataclasses.replace(field, transient=basis),
         features=features,
         effects=prior.features,
-        mode=alpha @ features,
+        mode=mode,
         scale=scale,
         coupling=coupling,
         shared=approximation.shared,

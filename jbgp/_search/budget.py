@@ -6,10 +6,13 @@ from jax.sharding import Mesh
 
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
+from jbgp._effects.interface import SelfRanked
 from jbgp._kernels.orthogonal import quadrature_size
 from jbgp._record.options import Options
 
 FIRST_RANK = 64
+OWN_RANKS = (128, 256, 384, 512, 768, 1024, 1536)
+"""The ranks that an effect may pick for itself. They are few, since each is compiled."""
 _LARGEST_RANK = 1024
 _LARGEST_DENSE = 1000
 
@@ -23,7 +26,8 @@ class Budget:
     slots: int
     terms: int
     parameters: int
-    effects: int
+    effects: int  # that have Z_t's rank
+    own_rank: int  # of those that pick their own
     requested: int | None
     nodes: int  # of an orthogonal kernel's quadrature, for each site
     mesh: Mesh | None
@@ -31,17 +35,22 @@ class Budget:
     @classmethod
     def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
         (steps, sites, slots), dimension = training.cells.trials.shape, training.sites.shape[1]
+        own = sum(isinstance(effect, SelfRanked) for effect in options.family.effects)
         return cls(
             sites=sites,
             steps=steps,
             slots=slots,
             terms=len(training.terms.pairs),
             parameters=len(options.family.entries(dimension)),
-            effects=len(options.effects),
+            effects=len(options.effects) - own,
+            own_rank=own * OWN_RANKS[0],
             requested=options.rank,
             nodes=quadrature_size(options.kernel, dimension) * options.orthogonal,
             mesh=mesh,
         )
+
+    def with_own_rank(self, rank: int) -> "Budget":
+        return dataclasses.replace(self, own_rank=rank)
 
     def bytes(self, rank: int | None) -> float:
         """A device's peak memory in a fit, counting the best and the current iterate and the kernel's scratch.
@@ -49,16 +58,17 @@ class Budget:
         A mesh shares out the steps. Every device holds the prior and its derivatives whole.
         """
         size, steps = rank or self.sites, -(-self.steps // (1 if self.mesh is None else self.mesh.size))
-        shared = self.terms + size * self.effects
+        shared = self.terms + size * self.effects + self.own_rank
         blocks = steps * (4 * size**2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
+        cells += (self.parameters + 6) * steps * self.sites * self.slots * self.own_rank
         prior = (4 + 4 * self.effects) * self.parameters * self.sites * size
         return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
 
     def result_bytes(self, rank: int | None) -> float:
         """The memory of the design and the finished model, which every host holds whole."""
         size = rank or self.sites
-        blocks = size * (size + self.terms + size * self.effects)
+        blocks = size * (size + self.terms + size * self.effects + self.own_rank)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
     def _needs(self, rank: int | None) -> list[tuple[float, float]]:

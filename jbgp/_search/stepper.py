@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,9 @@ from jbgp._base.types import Anchors, Array
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
 from jbgp._effects.field import left_out
+from jbgp._effects.frame import Frame
+from jbgp._effects.interface import SelfRanked
+from jbgp._effects.priors import penalty
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.logistic import Logistic
@@ -24,6 +27,7 @@ from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 from jbgp._search.budget import Budget
 from jbgp._search.optimiser import Outcome, Pairs, Point, Region, Visit, minimise
+from jbgp._search.own_rank import with_frames
 from jbgp._solvers.placement import SPLIT, choose_placement
 
 Stop = Callable[[Visit[WarmStart]], bool]
@@ -31,10 +35,16 @@ Stop = Callable[[Visit[WarmStart]], bool]
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished search, and the anchors of the solver that it used."""
+    """A finished search, the anchors that it used, and what an effect that picks its own rank missed by them."""
 
     outcome: Outcome[WarmStart]
     anchors: Anchors
+    held: Bool[np.ndarray, " _"]  # switched off by the search
+    missed: float = 0.0
+
+    @property
+    def own_rank(self) -> int:
+        return max((len(at.index) for at in self.anchors if isinstance(at, Frame)), default=0)
 
     @property
     def point(self) -> Point:
@@ -57,9 +67,11 @@ class Stepper:
         self.training, self.design, self.options, self.tick = training, design, options, tick
         self.layout, self.iterations, self.ridge = Layout(options, training.scaling), 0, 0.0
         self.placement = choose_placement(mesh, len(design), Budget.of(training, options).block_bytes())
+        self.budget = Budget.of(training, options, self.placement.mesh)
         self.blocks = self.placement.put((training.cells.successes, training.cells.trials, design), SPLIT)
         steps, lags = self.placement.put((training.locations.steps, training.locations.lags), SPLIT)
         self.cells = Locations(self.placement.put(training.sites), steps, lags)
+        self.switched_off = set[str]()  # for the priors
         self.newest: tuple[WarmStart, Approximation] | None = None
 
     def begin(self, logistic: Logistic) -> WarmStart:
@@ -71,16 +83,26 @@ class Stepper:
         return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), logit, jacobian)
 
     def anchors(self, point: Point, rank: int | None) -> tuple[Anchors, float]:
-        """The anchors that suit `point`, and the mean variance they leave out."""
-        if rank is None:
-            return None, 0.0
-        values, components = self.layout.scaled_at(point), self.options.family.components
-        anchors, missed = zip(*(c.choose_anchors(values, self.training.sites, rank) for c in components), strict=True)
-        return self.placement.put(anchors), float(sum(missed))
+        """Those that suit `point` at Z_t's rank, and the mean variance they leave out. Other effects get None."""
+        values, sites = self.layout.scaled_at(point), self.training.sites
+        found = [
+            (None, 0.0) if rank is None or isinstance(part, SelfRanked) else part.choose_anchors(values, sites, rank)
+            for part in self.options.family.components
+        ]
+        return self.placement.put(tuple(at for at, _ in found)), float(sum(missed for _, missed in found))
+
+    def with_frames(
+        self, anchors: Anchors, point: Point, warm: WarmStart, sizes: Sequence[int]
+    ) -> tuple[Anchors, float]:
+        """The anchors, with those of the effects that pick their own rank; and what those miss."""
+        weights = self.training.cells.weights(self.placement.fetch(warm.logit)[: len(self.design)])
+        family, values = self.options.family, self.layout.scaled_at(point)
+        anchors, missed = with_frames(anchors, family, values, self.training, weights, self.budget, sizes)
+        return self.placement.put(self.placement.fetch(anchors)), missed
 
     def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
         """Only the newest approximation is kept: each takes over the memory of the one before."""
-        size = len(self.training.sites if anchors is None else anchors[0])
+        size = len(self.training.sites if anchors[0] is None else anchors[0])
         if self.newest is not None and self.newest[1].reduction.shape[-1] == size:
             buffer = self.newest[1].reduction
         else:
@@ -93,7 +115,19 @@ class Stepper:
         )
         self.newest, self.iterations = (warm, approximation), self.iterations + 1
         self.tick()
-        return jax.tree.map(np.asarray, objective), warm
+        objective = jax.tree.map(np.asarray, objective)
+        return self._penalised(objective, point) if self.options.family.self_ranked else objective, warm
+
+    def _penalised(self, objective: Objective, point: Point) -> Objective:
+        held = self.layout.held
+        parts = penalty(self.layout.entries, point[: len(held)], self.switched_off)
+        value, slope, curvature = (np.pad(part * ~held, (0, len(point) - len(held))) for part in parts)
+        return dataclasses.replace(
+            objective,
+            value=np.asarray(objective.value + value.sum()),
+            gradient=objective.gradient + slope,
+            information=objective.information + np.diag(curvature),
+        )
 
     def search(
         self,
@@ -119,13 +153,13 @@ class Stepper:
             point,
             warm,
             region,
-            has_objective=self.options.laplace,
+            has_objective=self.options.laplace or self.options.family.self_ranked,
             tolerance=tolerance,
             max_iterations=self.options.max_iterations,
             pairs=pairs,
             stop=stop,
         )
-        return Run(outcome, anchors)
+        return Run(outcome, anchors, held & ~self.layout.held)
 
     def collect(self, run: Run) -> Fitted:
         """The end of a fit, on the host."""
@@ -140,7 +174,8 @@ class Stepper:
             log_likelihood=run.objective.log_likelihood,
             information=self.layout.log_information(run.point, run.objective.information),
             ridge=self.ridge,
-            left_out=0.0 if run.anchors is None else left_out(*fresh((approximation.field, self.training.sites))),
+            left_out=0.0 if run.anchors[0] is None else left_out(*fresh((approximation.field, self.training.sites))),
+            missed=run.missed,
             held=self.layout.held,
         )
         fitted = Fitted(

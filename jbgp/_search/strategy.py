@@ -3,37 +3,27 @@
 import numpy as np
 
 from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regression
-from jbgp._iteration.objective import WarmStart
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
-from jbgp._search.budget import FIRST_RANK, Budget
-from jbgp._search.optimiser import Point, Visit
+from jbgp._search.budget import FIRST_RANK
+from jbgp._search.descent import ROUGH_TOLERANCE, descend, diverged, resume
+from jbgp._search.optimiser import Point
+from jbgp._search.pruning import simplify, switch_off_needless
 from jbgp._search.start import starting_points
 from jbgp._search.stepper import Run, Stepper
 
 _TOLERANCE = 1e-7
-_ROUGH_TOLERANCE = 1e-2
+_SELF_RANKED_TOLERANCE = 1e-4  # A change of frame moves the optimum by about as much.
 _DOUBTFUL_STARTS = 4
+_SELF_RANKED_STARTS = 2
 _WARM_START_FROM = 320
-_HOPELESS_LOSS = 30.0
-
-
-def _diverged(stepper: Stepper, visit: Visit[WarmStart]) -> bool:
-    """Whether an estimated variance is huge, with the mode classifying nearly every response correctly.
-
-    That happens when the GP truly separates the data. It is also a false optimum of both objectives:
-    Laplace's method overrates huge, noise-like variances, and REML rewards inflating β and σ together.
-    """
-    layout = stepper.layout
-    variances = layout.pack(layout.scaled_at(visit.point))[~layout.is_theta & ~layout.held]
-    if stepper.ridge or not np.any(variances > SEPARATION_SD**2):
-        return False
-    ones, total = stepper.training.cells.successes.sum(), stepper.training.cells.trials.sum()
-    return bool(visit.local.misclassified <= 0.1 * min(ones, total - ones))
+_MOST_ROUNDS = 5
 
 
 def _beats(stepper: Stepper, rival: Run, best: Run) -> bool:
     """By the objective; or by leave-one-out prediction, where divergence makes the objective unreliable."""
-    if _diverged(stepper, rival.outcome.visit) or _diverged(stepper, best.outcome.visit):
+    if stepper.options.family.self_ranked:  # whose starts may stop early
+        return bool(best.objective.value - rival.objective.value > 1e-3)
+    if diverged(stepper, rival.outcome.visit) or diverged(stepper, best.outcome.visit):
         return bool(rival.objective.held_out > best.objective.held_out)
     # The margin keeps equal optima from swapping on rounding error.
     return (rival.outcome.converged, best.objective.value - rival.objective.value) > (best.outcome.converged, 1e-3)
@@ -46,32 +36,21 @@ def _best_start(stepper: Stepper, logistic: Logistic, rank: int | None, toleranc
     points = list({point.tobytes(): point for point in points}.values())
 
     def start(point: Point) -> Run:
-        anchors = stepper.anchors(point, rank)[0]
         point = np.concatenate([point, logistic.beta]) if layout.options.laplace else point
-        return stepper.search(point, warm, anchors, tolerance, stop=lambda visit: _diverged(stepper, visit))
+        return descend(stepper, point, warm, rank, tolerance)
 
     best = start(points[0])
     settled = best.outcome.converged and (clear or layout.held[layout.is_theta].all())
-    for point in points[1 : layout.options.starts or (1 if settled else _DOUBTFUL_STARTS)]:
+    usual = _SELF_RANKED_STARTS if layout.options.family.self_ranked else 1 if settled else _DOUBTFUL_STARTS
+    for point in points[1 : layout.options.starts or usual]:
         if _beats(stepper, rival := start(point), best):
             best = rival
     return best
 
 
-def _resume(stepper: Stepper, run: Run, rank: int | None, tolerance: float) -> Run:
-    return stepper.search(
-        run.point,
-        run.outcome.visit.state,
-        stepper.anchors(run.point, rank)[0],
-        tolerance,
-        pairs=run.outcome.pairs,
-        stop=lambda visit: _diverged(stepper, visit),
-    )
-
-
-def _rank_needed(stepper: Stepper, point: Point, rank: int) -> int | None:
+def _rank_needed(stepper: Stepper, run: Run, rank: int) -> int | None:
     """Double the rank until it meets the tolerance, the dense solver is cheaper, or memory ends."""
-    budget = Budget.of(stepper.training, stepper.options, stepper.placement.mesh)
+    point, budget = run.point, stepper.budget.with_own_rank(run.own_rank)
     # The margin leaves room for the estimates to move once more.
     while stepper.anchors(point, rank)[1] > 0.7 * RANK_TOLERANCE:
         larger = budget.next_rank(rank)
@@ -87,48 +66,38 @@ def _over_ranks(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
     """Fit at `rank`, or above it if the user chose none and the tolerance calls for more."""
     if rank is None and len(stepper.training.sites) < _WARM_START_FROM:
         return _best_start(stepper, logistic, None, _TOLERANCE)
-    run = _best_start(stepper, logistic, FIRST_RANK if rank is None else rank, _ROUGH_TOLERANCE)
+    run = _best_start(stepper, logistic, FIRST_RANK if rank is None else rank, ROUGH_TOLERANCE)
     while rank is not None and stepper.options.rank is None:
-        previous, rank = rank, _rank_needed(stepper, run.point, rank)
+        previous, rank = rank, _rank_needed(stepper, run, rank)
         if rank is None or rank == previous:
             break
-        run = _resume(stepper, run, rank, _ROUGH_TOLERANCE)
-    return _resume(stepper, run, rank, _TOLERANCE)
+        run = resume(stepper, run, rank, ROUGH_TOLERANCE)
+    return resume(stepper, run, rank, _TOLERANCE)
 
 
-def _switch_off_needless(stepper: Stepper, full: Run) -> Run:
-    """Put one component at its lower limit if the restricted likelihood's AIC is better without it.
-
-    Left on, a GP that the data do not call for fits noise with its parameters, and predictions suffer.
-    """
-    layout, size = stepper.layout, len(stepper.layout.held)
-    for component in reversed(stepper.options.family.components):
-        own = np.array([component.parameters[0].name in (entry.name, entry.scaled_by) for entry in layout.entries])
-        variance = np.flatnonzero(own)[0]
-        if layout.held[variance]:
-            continue
-        lowest = layout.limits[0]
-        if full.point[variance] <= lowest[variance]:
+def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
+    """For a model with an effect that picks its own rank. Z_t is dropped as soon as the data allow."""
+    transient, automatic = [stepper.options.family.transient], stepper.options.rank is None
+    if rank is None and automatic and len(stepper.training.sites) >= _WARM_START_FROM:
+        rank = FIRST_RANK
+    run = _best_start(stepper, logistic, rank, ROUGH_TOLERANCE)
+    for _ in range(_MOST_ROUNDS):
+        before = rank, run.own_rank
+        run = switch_off_needless(stepper, run, transient, ROUGH_TOLERANCE)
+        rank = _rank_needed(stepper, run, rank) if rank is not None and automatic else rank
+        run = resume(stepper, run, rank, ROUGH_TOLERANCE)
+        if (rank, run.own_rank) == before:
             break
-        ceiling = full.objective.value + np.sum(own & ~layout.held & (full.point[:size] > lowest))
-        reduced = stepper.search(
-            np.where(np.arange(size) == variance, lowest, full.point),
-            full.outcome.visit.state,
-            full.anchors,
-            _TOLERANCE,
-            also_held=own,
-            stop=lambda visit, ceiling=ceiling: visit.local.value > ceiling + _HOPELESS_LOSS,  # type: ignore[misc]
-        )
-        if reduced.outcome.converged and reduced.objective.value < ceiling:
-            return reduced
-    return full
+    return resume(stepper, simplify(stepper, run, ROUGH_TOLERANCE), rank, _SELF_RANKED_TOLERANCE)
 
 
 def find_estimates(stepper: Stepper, rank: int | None) -> Fitted:
     cells, options = stepper.training.cells, stepper.options
+    if options.family.self_ranked:
+        return stepper.collect(_grow(stepper, logistic_regression(cells, stepper.design), rank))
     run = _over_ranks(stepper, logistic_regression(cells, stepper.design), rank)
-    if _diverged(stepper, run.outcome.visit):
+    if diverged(stepper, run.outcome.visit):
         run = _over_ranks(stepper, logistic_regression(cells, stepper.design, SEPARATION_SD**-2), rank)
     if options.effects and not options.laplace:
-        run = _switch_off_needless(stepper, run)
+        run = switch_off_needless(stepper, run, options.family.components[::-1], _TOLERANCE)
     return stepper.collect(run)

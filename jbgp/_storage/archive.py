@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 _HEADER = "jbgp.json"
 _LARGEST_HEADER = 2**20
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "|u1", "b": "|b1"}

@@ -1,7 +1,7 @@
 """Models and posteriors as a JSON header and named arrays. The names are the format: keep them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _SCALING = {"center": "d", "width": "d"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
 _LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
-_REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out"), "")
+_REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
 _REPORT |= {"information": "pp", "held": "p"}
 _MODE = {"alpha": "Tn", "logit": "TnC"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
@@ -62,7 +62,7 @@ class _Reader:
             self.expect(letter, size, name)
         return array
 
-    def group(self, group: str, axes: dict[str, str]) -> dict[str, Any]:
+    def group(self, group: str, axes: Mapping[str, Sequence[str]]) -> dict[str, Any]:
         return {name: self.array(f"{group}/{name.lstrip('_')}", letters) for name, letters in axes.items()}
 
     def apart(self, group: str) -> Read:
@@ -126,6 +126,8 @@ def _decode_options(header: dict[str, Any]) -> Options:
 
 
 def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    if header["version"] == 1:  # Its options' defaults are those of the ones that it lacks.
+        arrays = arrays | {"report/missed": np.zeros(())}
     reader, options = _Reader(arrays), _decode_options(header)
     basics, responses = (reader.group("training", _TRAINING), Responses(**reader.group("responses", _RESPONSES)))
     cells, scaling = Cells(**reader.group("cells", _CELLS)), Scaling(**reader.group("scaling", _SCALING))
@@ -133,7 +135,8 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
     sizes, coefficients = reader.sizes, len(approximation.beta)
     if min(sizes[letter] for letter in "NRTnCdr") == 0 or not np.isin(basics["site"], np.arange(sizes["n"])).all():
         raise ValueError("its training data are empty or inconsistent")
-    if options.ar_order + options.interaction_order * sizes["d"] > coefficients + len(options.drop):
+    lag_terms = options.ar_order + options.interaction_order * sizes["d"]
+    if options.absorbing is None and lag_terms > coefficients + len(options.drop):
         raise ValueError("its lag orders exceed its coefficients")
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
@@ -143,13 +146,14 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
         raise ValueError("its options disagree with its arrays")
     lengths = options.family.sizes(sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
+    reader.sizes |= {name: size for name, size in lengths.items() if size}
     labels = Labels.of((Axis(),) * 3, basics["inputs"], responses)
     reader.expect("b", labels.rows.shape[1], "a label's digest")
     labels = Labels(**reader.group("labels", _LABELS)) if "labels/rows" in arrays else labels
     basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
     return Fitted(
         training=Training(**basics, terms=terms, column_names=names),
-        parameters=reader.group("parameters", {name: "d" if size else "" for name, size in lengths.items()}),
+        parameters=reader.group("parameters", {name: [name] * bool(size) for name, size in lengths.items()}),
         approximation=approximation.with_float32_forms(),
         **reader.group("mode", _MODE),
         report=Report(**reader.group("report", _REPORT)),

@@ -37,7 +37,7 @@ _DISCREPANCY_SCALE = 0.5
 
 
 def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
-    cells = cells_by_row(field.responses, fitted.training.terms.lags)
+    cells = cells_by_row(field.responses, fitted.training.terms.past)
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
     scaled = fitted.training.scaling.select(field.known)(field.controls)

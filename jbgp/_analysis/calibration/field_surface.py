@@ -45,13 +45,14 @@ class FieldSurface:
             )
         order = fitted.training.terms.order
         check_recursion(order, "method='l2' compares every past", "Use method='likelihood'.")
-        effects = chosen_effects({"persistent": responses.steps > 1})
+        wanted = ("persistent", *fitted.approximation.field.varying)
+        effects = chosen_effects(dict.fromkeys(wanted, responses.steps > 1))
         options = dataclasses.replace(
             fitted.options, effects=effects, orthogonal=False, nugget=False, drop=(), fixed=(), rank=None
         )
         scaling = Scaling((lower + upper) / 2, upper - lower)
         try:
-            options.check_steps(responses.trials.shape)
+            options = options.for_series(responses.trials.shape)
             training = assemble(observed.controls, responses, scaling, options.terms(names), names)
             self.emulator = Emulator.of(estimate(training, options))
         except ValueError as error:

@@ -1,0 +1,1 @@
+"""jbgp beside other emulators, on simulators whose behaviour moves in time."""

@@ -1,0 +1,8 @@
+"""Compare jbgp with other emulators on simulators with dynamics, and measure what `evolving=True` gains and costs."""
+
+from benchmarks.runner import read_arguments, run_studies
+
+STUDIES = ("comparison", "given_runs", "wave", "cost", "adhesion")
+
+if __name__ == "__main__":
+    run_studies("simulators", STUDIES, read_arguments("simulators", __doc__, STUDIES, "stored simulator runs"))

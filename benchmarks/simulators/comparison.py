@@ -1,0 +1,78 @@
+"""Every method on every simulator, over fresh training designs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import jbgp
+from benchmarks.report import RUNS, markdown
+from benchmarks.reproduce.common import Row, Settings, column, select, with_error
+from benchmarks.simulators import rivals
+from benchmarks.simulators.engines import SIMULATORS
+from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
+
+OURS = "jbgp"
+METHODS = (OURS, *rivals.RIVALS)
+
+
+def tasks(settings: Settings) -> list[Row]:
+    sizes = {"runs": settings.size(120), "held_out": settings.size(40), "replicates": 20 if settings.quick else 500}
+    return [
+        {"simulator": simulator, "method": method, "seed": seed, **sizes}
+        for seed in settings.seeds(4)
+        for simulator in SIMULATORS
+        for method in METHODS
+    ]
+
+
+def _scores(runs: Runs, curve: np.ndarray, one_step: np.ndarray) -> Row:
+    return {
+        "error": jbgp.rmspe(runs["curve"], np.clip(curve, 0, 1)),
+        "score": jbgp.scores(runs["Y_test"], one_step)["logarithmic"],
+    }
+
+
+def score_model(model: jbgp.Model, runs: Runs) -> Row:
+    """A band holds a cell if it comes within two standard errors of the truth's estimate, or within one replicate."""
+    curve, truth, replicates = jbgp.predict_curve(model, runs["X_test"]), runs["curve"], runs["replicates"]
+    one_step = np.stack([jbgp.predict(model, runs["X_test"], Y).mean for Y in runs["Y_test"].swapaxes(0, 1)], axis=1)
+    lower, upper = curve.interval()
+    slack = np.maximum(2 * np.sqrt(truth * (1 - truth) / replicates), 1 / replicates)
+    held = float(np.mean((lower - slack <= truth) & (truth <= upper + slack)))
+    band = {"held": held, "width": float(np.mean(upper - lower)), "converged": model.converged}
+    return _scores(runs, curve.mean, one_step) | band
+
+
+def score_method(method: str, runs: Runs, facts: Mapping[str, Any]) -> Row:
+    if method == OURS:
+        return score_model(jbgp.fit(runs["X"], runs["Y"], ar_order=1, evolving=True, **facts), runs)
+    after, initial = rivals.transitions(method, runs["X"], runs["Y"], runs["X_test"], facts), facts.get("initial", 0)
+    one_step = np.where(rivals.lags_of(runs["Y_test"], initial) == 1, after[1, :, None], after[0, :, None])
+    return _scores(runs, rivals.curve_of(after, initial), one_step)
+
+
+def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replicates: int) -> Row:
+    data = training_runs(simulator, seed, runs) | held_out_runs(simulator, held_out, replicates, RUNS / "simulators")
+    return score_method(method, data, SIMULATORS[simulator].facts)
+
+
+def report(rows: list[Row]) -> dict[str, str]:
+    errors, bands = [], []
+    for name in SIMULATORS:
+        by_method = [select(rows, simulator=name, method=method) for method in METHODS]
+        errors.append(
+            [name, *(f"{column(r, 'error').mean():.3f} / {column(r, 'score').mean():.3f}" for r in by_method)]
+        )
+        ours, best = by_method[0], min(by_method[1:], key=lambda found: column(found, "error").mean())
+        bands.append(
+            [
+                name,
+                with_error(column(best, "error") - column(ours, "error"), 4),
+                f"{column(ours, 'held').mean():.1%}",
+                f"{column(ours, 'width').mean():.2f}",
+                f"{column(ours, 'converged').sum():.0f} of {len(ours)}",
+            ]
+        )
+    header = ["simulator", "best rival's error less ours", "95% band holds", "mean width", "converged"]
+    return {"simulator-errors": markdown(["simulator", *METHODS], errors), "simulator-bands": markdown(header, bands)}

@@ -1,0 +1,57 @@
+"""Stored runs of the three third-party engines: scores, mixing, and 20 calibrations each.
+
+A file has `X` and `Y`; the arrays of `runs.held_out_runs`; and `X_field` and `Y_field`, with one calibration along
+their first axis, whose unknown is the column `hidden`.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+import jbgp
+from benchmarks.report import markdown
+from benchmarks.reproduce.common import Row, Settings
+from benchmarks.simulators.comparison import score_model
+from benchmarks.simulators.engines import SIMULATORS
+from benchmarks.simulators.runs import Runs
+
+
+def tasks(settings: Settings) -> list[Row]:
+    names = ("queue", "SIR", "CartPole") if settings.data else ()
+    return [{"simulator": n, "option": o, "folder": settings.data} for n in names for o in ("evolving", "persistent")]
+
+
+def _calibrations(model: jbgp.Model, runs: Runs) -> Row:
+    hidden, errors, covered = int(runs["hidden"]), [], 0
+    for X, Y in zip(runs["X_field"], runs["Y_field"], strict=True):
+        result = jbgp.calibrate(model, np.delete(X, hidden, axis=1), Y, [hidden])
+        (lower,), (upper,) = result.interval()
+        errors.append((result.estimate[0] - X[0, hidden]) / np.ptp(runs["X"][:, hidden]))
+        covered += bool(lower <= X[0, hidden] <= upper)
+    return {"calibration": float(np.sqrt(np.mean(np.square(errors)))), "covered": f"{covered} of {len(errors)}"}
+
+
+def run(simulator: str, option: str, folder: str) -> Row:
+    runs = dict(np.load(Path(folder) / f"{simulator.lower()}.npz"))
+    facts = SIMULATORS[simulator].facts if option == "evolving" else {}
+    model = jbgp.fit(runs["X"], runs["Y"], ar_order=1, **{option: True}, **facts)
+    posterior = jbgp.sample_posterior(model, 0)
+    mixing = {"ess": float(posterior.ess.min()), "rhat": float(posterior.rhat.max())}
+    return score_model(model, runs) | _calibrations(model, runs) | mixing
+
+
+def report(rows: list[Row]) -> dict[str, str]:
+    header = ["runs", "option", "curve error / log score", "band holds / width", "calibration error", "intervals cover"]
+    table = [
+        [
+            row["simulator"],
+            row["option"],
+            f"{row['error']:.3f} / {row['score']:.4f}",
+            f"{row['held']:.0%} / {row['width']:.2f}",
+            f"{row['calibration']:.3f}",
+            row["covered"],
+            f"{row['ess']:.0f} / {row['rhat']:.3f}",
+        ]
+        for row in rows
+    ]
+    return {"given-runs": markdown([*header, "least ESS / largest R-hat"], table)}

@@ -1,0 +1,32 @@
+"""Training designs, and held-out runs with their true curves."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import qmc
+
+from benchmarks.simulators.engines import SIMULATORS, STEPS
+
+_SCORED_SERIES = 20
+Runs = dict[str, np.ndarray]
+
+
+def _design(name: str, size: int, generator: np.random.Generator) -> np.ndarray:
+    return qmc.scale(qmc.LatinHypercube(3, rng=generator).random(size), *np.array(SIMULATORS[name].box).T)
+
+
+def training_runs(name: str, seed: int, size: int) -> Runs:
+    """One series at each point of a random Latin hypercube."""
+    X = _design(name, size, generator := np.random.default_rng([1, seed]))
+    return {"X": X, "Y": SIMULATORS[name].run(X, generator)}
+
+
+def held_out_runs(name: str, size: int, replicates: int, cache: Path) -> Runs:
+    """The true `curve` is the mean of the replicates. They take minutes, so they are kept in `cache`."""
+    path = cache / f"{name}-{size}-{replicates}.npz"
+    if not path.exists():
+        X = _design(name, size, generator := np.random.default_rng(0))
+        Y = SIMULATORS[name].run(np.repeat(X, replicates, axis=0), generator).reshape(size, replicates, STEPS)
+        cache.mkdir(parents=True, exist_ok=True)
+        np.savez(path, X_test=X, Y_test=Y[:, :_SCORED_SERIES], curve=Y.mean(axis=1), replicates=replicates)
+    return dict(np.load(path))

@@ -1,0 +1,218 @@
+"""Z₀ as a GP over the inputs, the step and the lags."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.precision import namespace
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Inputs, PerCell, Values
+from jbgp._data.cells import Locations
+from jbgp._effects.frame import Candidates, Factor, Frame, rank_candidates
+from jbgp._effects.interface import Read, SelfRanked, Start, VaryingBasis
+from jbgp._effects.omitted import Omitted
+from jbgp._effects.over_inputs import OverInputs, stored_basis
+from jbgp._effects.parameters import Parameter, theta_parameter
+from jbgp._effects.screen import Residuals, Screen, screen_over_time
+from jbgp._kernels.correlation import theta_powers
+from jbgp._kernels.lag_modes import LagModes
+from jbgp._kernels.process import Basis, Leftover, Process, squared_norm
+from jbgp._kernels.single_precision import with_rotated_projection
+from jbgp._solvers.pivots import pivoted_cholesky
+from jbgp._solvers.products import Products
+
+_SHORTEST_RANGE = 0.5  # in steps
+_MOST_STEP_PIVOTS = 1024
+
+
+def _clocks(steps: Float[Array, " T"]) -> Float[Array, "T 2"]:
+    """The step, and its reciprocal, which runs fast at first. Simulators often change most just after they start."""
+    return namespace(steps).stack([steps, 1 / (1 + steps)], axis=1)
+
+
+@pytree
+class EvolvingBasis(VaryingBasis):
+    frame: Frame
+    inputs: Basis  # which holds the variance
+    steps: Basis
+    lags: LagModes
+
+    @property
+    def anchors(self) -> Frame:
+        return self.frame
+
+    @property
+    def rank(self) -> int:
+        return len(self.frame.index)
+
+    def factored(self, cells: Locations) -> Products:
+        a, b, c = self.frame.index.T
+        return Products(
+            steps=self.steps.features(_clocks(cells.steps))[:, b] * self.lags.amplitudes[c],
+            inputs=self.inputs.features(cells.inputs)[:, a],
+            signs=self.lags.signs(cells.lags),
+            modes=jax.nn.one_hot(c, len(self.lags.masks), dtype=cells.inputs.dtype),
+        )
+
+    def features(self, cells: Locations) -> Float[Array, "T n #C R"]:
+        return self.factored(cells).dense()
+
+    def _kept(self, inputs: Inputs) -> Float[Array, "rows q M"]:
+        """The variance over the inputs that the frame keeps beside each feature of the step and of the lags."""
+        shape = len(self.inputs.anchors), len(self.steps.anchors), len(self.lags.masks)
+        chosen = jnp.zeros(shape).at[tuple(self.frame.index.T)].set(1.0)
+        return jnp.tensordot(self.inputs.features(inputs) ** 2, chosen, 1)
+
+    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows {steps}"]:
+        of_steps = self.steps.features(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
+        kept = self._kept(inputs) @ self.lags.amplitudes**2 @ of_steps.T**2
+        return jnp.maximum(self.inputs.process.diagonal(inputs)[:, None] - kept, 0.0)
+
+    def omitted(self, inputs: Inputs, steps: int) -> Omitted:
+        """Each cell's variance is exact, and so is all that lies beyond the step's features, as forecasts do.
+
+        The small rest is given the inputs' whole correlation, and the lag modes are scaled up to stand for all.
+        """
+        process, eps = self.inputs.process, jnp.finfo(inputs.dtype).eps
+        beyond = self.steps.leftover(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
+        root = pivoted_cholesky(beyond.column, beyond.variance, min(steps, _MOST_STEP_PIVOTS), eps**0.6)[0].T
+        root *= jnp.sqrt((beyond.variance + eps) / (squared_norm(root) + eps))[:, None]
+        variance = process.diagonal(inputs)
+        kept = jnp.pad(self._kept(inputs), [(0, 0), (0, root.shape[1]), (0, 0)])
+        share = 1 / squared_norm(self.lags.amplitudes) - kept / (variance + eps)[:, None, None]
+        return Omitted(
+            over_inputs=Leftover(process, inputs, jnp.zeros((len(inputs), 0)), variance),
+            over_steps=jnp.concatenate([beyond.features, root], axis=1),
+            over_lags=self.lags,
+            scale=jnp.sqrt(jnp.maximum(share, eps)),
+        )
+
+    def stored(self) -> dict[str, Array | float]:
+        frame, steps = self.frame, self.steps
+        return stored_basis(self.inputs) | {
+            "axes": frame.inputs.axes,
+            "step_theta": steps.process.theta,
+            "step_anchors": steps.anchors,
+            "step_projection": np.asarray(steps.projection),
+            "step_axes": frame.steps.axes,
+            "lag_masks": frame.masks,
+            "lag_amplitudes": self.lags.amplitudes,
+            "index": frame.index,
+        }
+
+    def with_float32_forms(self) -> "EvolvingBasis":
+        return dataclasses.replace(self, inputs=with_rotated_projection(self.inputs))
+
+
+class Evolving(OverInputs, SelfRanked):
+    """Its θ for the step is in steps, so its limits follow the length of the series."""
+
+    description = "a surface that evolves"
+    replaces = ("persistent",)
+    optional = ("lag_theta",), ("step_theta", "onset_theta")
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        variance = Parameter("persistent_variance", usual=5.0, pull=1.0)
+        theta, roughness = theta_parameter("persistent_theta", self.kernel, variance.name), theta_powers(self.kernel)[1]
+        shrink = max(self.steps, 1) ** -roughness
+        step = dataclasses.replace(
+            theta,
+            name="step_theta",
+            per_input=False,
+            knee=theta.knee * shrink,
+            weakest=theta.weakest * shrink,
+            usual=100 * shrink,
+            strongest=_SHORTEST_RANGE**-roughness,
+            when_weakest="",
+            when_strongest="the surface is drawn anew at each step",
+        )
+        onset = dataclasses.replace(
+            theta,
+            name="onset_theta",
+            per_input=False,
+            strongest=1e3,
+            when_weakest="",
+            when_strongest="the first steps are unrelated to each other",
+        )
+        lags = Parameter(
+            "lag_theta",
+            labels=tuple(f"lag{lag + 1}" for lag in range(self.order)),
+            power=-1.0,
+            knee=0.02,
+            usual=1.0,
+            strongest=20.0,
+            when_weakest="",
+            when_strongest="the surfaces after a 0 and after a 1 are unrelated",
+            scaled_by=variance.name,
+        )
+        return (
+            variance,
+            dataclasses.replace(theta, usual=2.0, pull=0.5, pulled_with=step.name),
+            step,
+            onset,
+            *[lags] * (self.order > 0),
+        )
+
+    def check_steps(self, steps: int) -> None:
+        if steps == 1:
+            raise ValueError("evolving=True needs at least 2 steps, but Y has T=1. Use evolving=False.")
+
+    def start(self, residuals: Residuals) -> Start:
+        """It shows in the residuals' products between different steps.
+
+        Memory that the mean lacks looks there like a rough surface. So the other starts are smooth ones, whatever
+        the screen likes best, and leave more of the memory to the surface.
+        """
+        screened, step_theta, rest = screen_over_time(residuals)
+        units, smooth = theta_powers(self.kernel)[0], Screen(0.0, 1.0, 2.0 * residuals.sites.shape[1])
+
+        def guess(halvings: float) -> Values:
+            over_steps = 4.0 * self.steps**2 * 2.0**-halvings if halvings else step_theta
+            others = {
+                "step_theta": over_steps ** (units / 2),
+                "onset_theta": 2.0,
+                "lag_theta": 3.0 if halvings else 10.0,
+            }
+            return self.guess(smooth if halvings else screened, halvings) | others
+
+        return Start(screened.evidence, guess, rest)
+
+    def _over_steps(self, values: Values) -> Process:
+        theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
+        return Process(np.ones(()), theta, self.kernel, None)
+
+    def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
+        """At slightly shorter ranges than `values` has, so that the search can see whether they should shorten."""
+        rougher = dict(values)
+        for p in self.parameters[1:]:
+            rougher[p.name] = (np.asarray(values[p.name]) ** (1 / p.power) + 0.1 * p.knee) ** p.power
+        factors = self.process(rougher), self._over_steps(rougher)
+        lag_theta = np.asarray(rougher.get("lag_theta", np.zeros(0)))
+        return rank_candidates(*factors, lag_theta, cells.inputs, _clocks(cells.steps), weights, rank)
+
+    def build(self, values: Values, anchors: Frame) -> EvolvingBasis:
+        return EvolvingBasis(
+            frame=anchors,
+            inputs=anchors.inputs.basis(self.process(values)),
+            steps=anchors.steps.basis(self._over_steps(values)),
+            lags=LagModes.of(anchors.masks, jnp.asarray(values.get("lag_theta", jnp.zeros(0)))),
+        )
+
+    def load(self, read: Read) -> EvolvingBasis:
+        inputs, masks, index = self.load_basis(read), read("lag_masks", "ML"), read("index", "R3")
+        process = Process(np.ones(()), read("step_theta", "2"), self.kernel, None)
+        steps = Basis(process, read("step_anchors", "q2"), read("step_projection", "qq"))
+        sizes = len(inputs.anchors), len(steps.anchors), len(masks)
+        if (
+            index.dtype.kind != "i"
+            or index.shape[1] != 3
+            or len(process.theta) != 2
+            or np.any((index < 0) | (index >= np.array(sizes)))
+        ):
+            raise ValueError("its evolving surface names features that it lacks")
+        factors = Factor(inputs.anchors, read("axes", "rr")), Factor(steps.anchors, read("step_axes", "qq"))
+        return EvolvingBasis(Frame(*factors, masks, index), inputs, steps, LagModes(masks, read("lag_amplitudes", "M")))

@@ -1,0 +1,101 @@
+"""Which features an evolving surface gets.
+
+Its covariance is a product over the inputs, the step and the past, so products of each factor's features reproduce
+it. A frame keeps the products that the data can inform.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbgp._base.precision import run
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, PerCell, Sites
+from jbgp._kernels.lag_modes import LagModes, leading_masks
+from jbgp._kernels.process import Basis, Process, anchor_covariance, inverse_root, jitter
+from jbgp._solvers.pivots import choose_anchors
+
+_LEAST_WEIGHT = 0.1  # as a share of the mean, since the weights move with the fit
+
+
+@pytree
+class Factor:
+    """Feature a rests on the first a + 1 of the orthogonal combinations `axes` of the values at the anchors."""
+
+    anchors: Float[Array, "r d"]
+    axes: Float[Array, "r r"]
+
+    def basis(self, process: Process) -> Basis:
+        gram = self.axes.T @ process.covariance(self.anchors, self.anchors) @ self.axes
+        gram += jitter(process, len(gram)) * jnp.eye(len(gram))
+        return Basis(process, self.anchors, self.axes @ inverse_root(gram))
+
+
+@pytree
+class Frame:
+    """A row of `index` names one feature of the inputs, one of the step and one of the lag `masks`."""
+
+    inputs: Factor
+    steps: Factor
+    masks: Float[Array, "M L"]
+    index: Int[Array, "R 3"]
+
+
+def _principal_factor(
+    process: Process, points: Sites, weights: Float[Array, " n"], rank: int
+) -> tuple[Factor, Float[Array, "n r"]]:
+    """The factor whose features, which it also gives, run from the best informed down."""
+    anchors = points if rank >= len(points) else run(choose_anchors, process, points, rank=rank)[0]
+    own, cross = (run(anchor_covariance, Basis(process, anchors, None), at) for at in (anchors, points))
+    values, vectors = np.linalg.eigh(own)
+    projection = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-9 * process.variance)
+    features = cross @ projection
+    rotation = np.linalg.eigh(features.T @ (weights[:, None] * features))[1][:, ::-1]
+    return Factor(anchors, np.linalg.qr(projection @ rotation)[0]), features @ rotation
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """Every product of the factors' features, from the most informed down.
+
+    A feature's `information`, λ = Σ W F², is the ratio of its signal to the data's noise. `beyond` is the
+    information in what the factors themselves leave out.
+    """
+
+    frame: Frame
+    information: Float[np.ndarray, " all"]
+    beyond: float
+
+    def first(self, rank: int) -> Frame:
+        return dataclasses.replace(self.frame, index=self.frame.index[:rank])
+
+    def missed(self, rank: int) -> float:
+        """Σ λ² / (1 + λ) over the rest: the squared error that leaving them out adds, in one coefficient's units."""
+        rest, weakest = self.information[rank:], self.information[:rank][-1]
+        return float(np.sum(rest**2 / (1 + rest)) + self.beyond * weakest / (1 + weakest))
+
+
+def rank_candidates(
+    inputs: Process,
+    steps: Process,
+    lag_theta: Float[np.ndarray, " L"],
+    sites: Sites,
+    clocks: Float[Array, "T _"],
+    weights: PerCell,
+    rank: int,
+) -> Candidates:
+    """From factors of at most `rank` features each."""
+    weights = weights + _LEAST_WEIGHT * (weights > 0) * weights.sum() / max(int(np.count_nonzero(weights)), 1)
+    by_site = weights.sum(axis=2)
+    over_inputs, of_inputs = _principal_factor(inputs, sites, by_site.sum(axis=0), rank)
+    over_steps, of_steps = _principal_factor(steps, clocks, by_site.sum(axis=1), rank)
+    modes = LagModes.of(leading_masks(lag_theta), lag_theta)
+    grid = (by_site @ of_inputs**2).T @ of_steps**2
+    information = np.asarray(grid[..., None] * modes.amplitudes**2)
+    order = np.argsort(-information.ravel(), kind="stable")
+    index = np.column_stack(np.unravel_index(order, information.shape))
+    whole = by_site.sum(axis=0) @ run(Process.diagonal, inputs, sites)
+    frame = Frame(over_inputs, over_steps, modes.masks, index)
+    return Candidates(frame, information.ravel()[order], max(float(whole - grid.sum()), 0.0))

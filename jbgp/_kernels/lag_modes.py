@@ -1,0 +1,58 @@
+"""Features of the past whose inner product is the correlation exp(−Σ |y_l − y′_l| / θ_l).
+
+With ρ = exp(−1/θ), one lag's correlation is (1 + ρ)/2 + (1 − ρ)/2 · s s′, where s = 1 − 2y. So there is one
+feature, or mode, for each set of lags: the product of their s. Large sets matter least.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.precision import namespace
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array
+
+_MOST_MODES = 16
+
+
+@pytree
+class LagModes:
+    """A row of `masks` is 1 for the lags in that mode's set."""
+
+    masks: Float[Array, "M L"]
+    amplitudes: Float[Array, " M"]
+
+    @classmethod
+    def of(cls, masks: Float[Array, "M L"], theta: Float[Array, " L"]) -> "LagModes":
+        xp = namespace(masks, theta)
+        odd = -xp.expm1(-1 / theta) / 2
+        return cls(masks, xp.exp(xp.sum(masks * xp.log(odd) + (1 - masks) * xp.log1p(-odd), axis=1) / 2))
+
+    @classmethod
+    def constant(cls) -> "LagModes":
+        return cls(jnp.zeros((1, 0)), jnp.ones(1))
+
+    def signs(self, lags: Float[Array, "*cells _"]) -> Float[Array, "*#cells M"]:
+        """Older lags than its own are ignored."""
+        values = jnp.ones((1,) * (lags.ndim - 1) + self.amplitudes.shape)
+        for lag in range(self.masks.shape[1]):
+            values *= 1 - 2 * self.masks[:, lag] * lags[..., lag, None]
+        return values
+
+    def __call__(self, lags: Float[Array, "*cells _"]) -> Float[Array, "*#cells M"]:
+        return self.amplitudes * self.signs(lags)
+
+
+def mode_count(order: int) -> int:
+    return min(2**order, _MOST_MODES + order)
+
+
+def leading_masks(theta: Float[np.ndarray, " L"]) -> Float[np.ndarray, "M L"]:
+    """The empty set, each lag alone, and the weightiest larger sets."""
+    order, gain = len(theta), np.log(np.tanh(0.5 / theta))
+    masks = np.zeros((1, order))
+    for single in np.eye(order):
+        masks = np.vstack([masks, masks + single])
+        weight = np.where(masks.sum(axis=1) <= 1, np.inf, masks @ gain)
+        masks = masks[np.argsort(-weight, kind="stable")[: mode_count(order)]]
+    return masks

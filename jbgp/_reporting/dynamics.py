@@ -1,0 +1,138 @@
+"""Notes on what the series do over time that the model does not allow for."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit, ndtr
+
+from jbgp._base.precision import has_tracer
+from jbgp._base.types import Array, PerCell
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.cells import Cells, build_cells
+from jbgp._data.past import UNKNOWN, Past, returns_from
+from jbgp._effects.screen import mean_squares
+from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
+from jbgp._record.fitted import Fitted
+
+NOTICE_LEVEL = 0.005
+_COMPARED_SITES = 400
+_LEAST_ENTRIES, _LEAST_STAYS = 5, 20
+_NEXT_STEPS = 3
+_LEVEL_PRECISION = 1 / 25
+
+
+def _mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
+    """Σ first · second off the diagonal, standardised by its moments over all orders of the steps (Mantel, 1967)."""
+    size = len(first)
+    off = ~np.eye(size, dtype=bool)
+    centred = [np.where(off, matrix - matrix[off].mean(), 0.0) for matrix in (first, second)]
+    pairs, rows = np.array([[np.sum(matrix**2), np.sum(matrix.sum(axis=1) ** 2)] for matrix in centred]).T
+    beyond = np.prod(2 * pairs - 4 * rows) / (size - 3)
+    variance = (2 * np.prod(pairs) + (4 * np.prod(rows - pairs) + beyond) / (size - 2)) / (size * (size - 1))
+    return float(np.vdot(*centred) / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def time_correlation_p_value(fitted: Fitted) -> float:
+    """Whether the residuals of nearby steps are more alike than those of distant ones.
+
+    Under the model, Z₀ included, the steps could come in any order. Likeness is of the overall level, and of the
+    shape over the inputs at two ranges; nearness is over one step, and over a tenth of the series.
+    """
+    residuals, sites = fitted.alpha[fitted.training.cells.trials.any(axis=(1, 2))], fitted.training.sites
+    if (steps := len(residuals)) < 4:
+        return 1.0
+    residuals = residuals - residuals.mean(axis=0)
+    keep = np.linspace(0, len(sites) - 1, min(len(sites), _COMPARED_SITES)).astype(int)
+    level, some, squares = residuals.sum(axis=1), residuals[:, keep], mean_squares(sites[keep])
+    shapes = some - some.mean(axis=1, keepdims=True)
+    likeness = [np.outer(level, level), *(shapes @ np.exp(-squares / theta) @ shapes.T for theta in (0.2, 0.03))]
+    gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
+    nearness = gaps == 1, np.exp(-((10 * gaps / max(steps, 20)) ** 2))
+    return float(ndtr(-max(_mantel_z(alike, 1.0 * near) for alike in likeness for near in nearness)))
+
+
+def _moves_in_time(fitted: Fitted) -> bool:
+    return not fitted.approximation.field.varying and time_correlation_p_value(fitted) < NOTICE_LEVEL / 2
+
+
+def time_notes(fitted: Fitted) -> list[str]:
+    if not _moves_in_time(fitted):
+        return []
+    return [
+        "Residuals are correlated over time: the surface moves with the step, which Z_t relearns at each one. That "
+        "biases lag coefficients, and spoils curves and forecasts. Refit with evolving=True."
+    ]
+
+
+def warn_of_forecast(fitted: Fitted, steps: int) -> None:
+    if steps > fitted.steps and not has_tracer(fitted) and _moves_in_time(fitted):
+        warn(
+            f"steps={steps} goes past the {fitted.steps} steps that were fitted. The data's level depends on the step, "
+            "and this model cannot carry that on: later steps fall back to the average one. Refit with "
+            f"evolving=True, or keep to steps={fitted.steps}.",
+            JbgpWarning,
+        )
+
+
+def _step_levels(cells: Cells, logit: PerCell) -> tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]:
+    """The shift of each step's logits that fits it best under a vague prior, and its variance."""
+    levels = np.zeros(len(logit))
+    for _ in range(15):
+        moved = logit + levels[:, None, None]
+        precision = np.asarray(cells.weights(moved)).sum(axis=(1, 2)) + _LEVEL_PRECISION
+        score = np.sum(cells.successes - cells.trials * expit(moved), axis=(1, 2)) - _LEVEL_PRECISION * levels
+        levels += np.clip(score / precision, -1, 1)
+    return levels, 1 / precision
+
+
+def _first_step_z(fitted: Fitted) -> float:
+    """How far step 1's level lies from the next steps', in the direction that the other start would move it.
+
+    The unit allows for how the level wanders between later steps. A shift counts only as far as lags can explain it.
+    """
+    training, past, cells = fitted.training, fitted.training.terms.past, fitted.training.cells
+    later = build_cells(training.responses, Past(past.lags, UNKNOWN), training.site)
+    if not (used := later.trials.any(axis=(1, 2))).any() or not cells.trials[0].any():
+        return 0.0
+
+    def design(lags: Float[Array, "*#cells L"]) -> Float[Array, "*#cells m"]:
+        return training.terms.design(training.sites[:, None], lags, training.scaling)
+
+    beta = logistic_regression(later, design(later.lags), SEPARATION_SD**-2).beta
+    memory = np.mean((design(np.full(past.order, 1 - past.before)) - design(np.full(past.order, past.before))) @ beta)
+    levels, variances = _step_levels(cells, training.design @ beta)
+    rest, precisions = levels[used], 1 / variances[used]
+    noise = variances[used][1:] + variances[used][:-1]
+    wander = max(np.sum(np.diff(rest) ** 2 / noise - 1), 0.0) / np.sum(2 / noise) if len(noise) else 0.0
+    shift = np.sign(memory) * (levels[0] - np.average(rest[:_NEXT_STEPS], weights=precisions[:_NEXT_STEPS]))
+    variance = variances[0] + 1 / precisions[:_NEXT_STEPS].sum() + wander * (1 + 1 / len(rest[:_NEXT_STEPS]))
+    return float(min(shift, abs(memory)) / np.sqrt(variance))
+
+
+def initial_notes(fitted: Fitted) -> list[str]:
+    past = fitted.training.terms.past
+    if not past.order or past.skipped or past.absorbing is not None:
+        return []
+    if ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:
+        return []
+    other = 1 - int(past.before)
+    return [
+        f"Step 1 does not look as if it followed {past.initial}s, which the model assumes. If the series start at "
+        f"{other}, refit with initial={other}; if they were observed mid-stream, with initial='unknown'."
+    ]
+
+
+def absorbing_notes(fitted: Fitted) -> list[str]:
+    responses = fitted.training.responses
+    if fitted.options.absorbing is not None or responses.trials.max() > 1:
+        return []
+    notes, seen = [], responses.trials > 0
+    for value in (0, 1):
+        there = seen & (responses.successes == value)
+        entries = np.sum(there.any(axis=2) & (seen & ~there).any(axis=2))
+        stays = there.sum() - there.any(axis=2).sum()
+        if entries >= _LEAST_ENTRIES and stays >= _LEAST_STAYS and not returns_from(responses, value).any():
+            notes.append(
+                f"No series leaves {value} once it gets there, in {stays} chances, but this model lets them. If that "
+                f"is a state of no return, refit with initial={1 - value}, absorbing={value}."
+            )
+    return notes
