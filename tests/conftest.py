@@ -14,7 +14,7 @@ from jaxtyping import install_import_hook
 
 install_import_hook("jbgp", "shapes.checker")
 
-from support import make_data
+from support import make_data, make_moving_data
 
 import jbgp
 
@@ -70,6 +70,16 @@ def lasting_data():
 @pytest.fixture(scope="session")
 def lasting_model(lasting_data):
     return jbgp.fit(*lasting_data, ar_order=1, persistent=True)
+
+
+@pytest.fixture(scope="session")
+def moving_data():
+    return make_moving_data()
+
+
+@pytest.fixture(scope="session")
+def moving_model(moving_data):
+    return jbgp.fit(*moving_data, ar_order=1, evolving=True, box=(0, 1))
 
 
 @pytest.fixture(scope="session")

@@ -55,6 +55,7 @@ class Naive:
             previous, self.eta = self.eta, self.D @ self.coef + self.S @ self.alpha
             if np.abs(self.eta - previous).max() < 1e-10:
                 break
+        self.prior_energy = self.alpha @ self.S @ self.alpha / 2
 
     def covariance(self, left, right):
         """Between cells given as inputs, steps and rows of the model matrix."""
@@ -75,7 +76,7 @@ class Naive:
     def laplace(self):
         fit = np.sum(self.y * self.eta - np.logaddexp(0, self.eta))
         determinant = np.linalg.slogdet(np.eye(len(self.y)) + self.w[:, None] * self.S)[1]
-        return fit - self.alpha @ self.S @ self.alpha / 2 - determinant / 2
+        return fit - self.prior_energy - determinant / 2
 
     def latent(self, X_new, history):
         """Universal kriging: the mean and covariance of the logits, flattened by row and then step."""
@@ -88,6 +89,26 @@ class Naive:
     def predict(self, X_new, history):
         mean, covariance = self.latent(X_new, history)
         return [part.reshape(history.shape) for part in logit_normal(mean, np.diag(covariance))]
+
+
+class NaiveEvolving(Naive):
+    """With the whole kernel of an evolving surface, and moved from the mode towards the mean."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        C = self.C * ("coef" not in self.parameters)
+        left = self.D - self.S @ self.Vi @ self.D
+        variance = np.diag(self.S - self.S @ self.Vi @ self.S + left @ C @ left.T)
+        shift = (expit(self.eta) - 0.5) * variance / np.sqrt(1 + np.pi * variance / 8)
+        self.coef = self.coef + C @ self.D.T @ self.Vi @ shift
+        self.alpha = self.Vi @ (self.z + shift - self.D @ self.coef)
+
+    def covariance(self, left, right):
+        given, order = self.parameters, self.order
+        a, b = (np.c_[x, t, 1 / (1 + t), D[:, -order:]] for x, t, D in (left, right))
+        theta = np.hstack([given[f"{name}_theta"] for name in ("persistent", "step", "onset", "lag")])
+        own = given["variance"] * power_exponential(left[0], right[0], given["theta"]) * (left[1][:, None] == right[1])
+        return own + given["persistent_variance"] * power_exponential(a, b, theta)
 
 
 def nudged(parameters, size):

@@ -27,6 +27,19 @@ def make_data(seed=0, n=40, steps=12, replicates=None, persistent=0.0, deviation
     return X, Y if replicates else Y[:, 0]
 
 
+def make_moving_data(seed=0, n=20, steps=10, replicates=3, second=None):
+    """A wave whose phase and memory follow the first input, and whose level follows the `second`. A few are missing."""
+    generator = np.random.default_rng(seed)
+    X = generator.random((n, 2))
+    X[:, 1] = X[:, 1] if second is None else second
+    Y, (phase, level) = np.zeros((n, replicates or 1, steps + 1)), X.T[..., None]
+    for step in range(steps):
+        logit = 2 * np.sin(0.6 * step + 2 * phase) + 3 * level - 2 + (5 * phase - 1.5) * Y[..., step]
+        Y[..., step + 1] = generator.random(logit.shape) < expit(logit)
+    Y = np.where(generator.random(Y.shape) < 0.02, np.nan, Y)[..., 1:]
+    return X, Y if replicates else Y[:, 0]
+
+
 def slow_but_first(*cases):
     """Parameters of a test, of which only the first runs without `--slow`."""
     import pytest  # Scripts import this module too, and need no pytest.

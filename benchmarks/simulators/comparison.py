@@ -14,15 +14,16 @@ from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
 
 OURS = "jbgp"
 METHODS = (OURS, *rivals.RIVALS)
+_DESIGNS, _BAND_DESIGNS = 4, 10  # GPBoost takes minutes for each; a band's coverage varies much between them.
 
 
 def tasks(settings: Settings) -> list[Row]:
     sizes = {"runs": settings.size(120), "held_out": settings.size(40), "replicates": 20 if settings.quick else 500}
     return [
         {"simulator": simulator, "method": method, "seed": seed, **sizes}
-        for seed in settings.seeds(4)
-        for simulator in SIMULATORS
         for method in METHODS
+        for seed in settings.seeds(_BAND_DESIGNS if method == OURS else _DESIGNS)
+        for simulator in SIMULATORS
     ]
 
 
@@ -60,18 +61,19 @@ def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replic
 def report(rows: list[Row]) -> dict[str, str]:
     errors, bands = [], []
     for name in SIMULATORS:
-        by_method = [select(rows, simulator=name, method=method) for method in METHODS]
+        by_method = [select(rows, simulator=name, method=method)[:_DESIGNS] for method in METHODS]
         errors.append(
             [name, *(f"{column(r, 'error').mean():.3f} / {column(r, 'score').mean():.3f}" for r in by_method)]
         )
         ours, best = by_method[0], min(by_method[1:], key=lambda found: column(found, "error").mean())
+        every = select(rows, simulator=name, method=OURS)
         bands.append(
             [
                 name,
                 with_error(column(best, "error") - column(ours, "error"), 4),
-                f"{column(ours, 'held').mean():.1%}",
-                f"{column(ours, 'width').mean():.2f}",
-                f"{column(ours, 'converged').sum():.0f} of {len(ours)}",
+                with_error(column(every, "held")),
+                f"{column(every, 'width').mean():.2f}",
+                f"{column(every, 'converged').sum():.0f} of {len(every)}",
             ]
         )
     header = ["simulator", "best rival's error less ours", "95% band holds", "mean width", "converged"]

@@ -11,33 +11,21 @@ import numpy as np
 import jbgp
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
+from benchmarks.simulators.calibration import HIDDEN, OPTIONS, calibrations, fit
 from benchmarks.simulators.comparison import score_model
-from benchmarks.simulators.engines import SIMULATORS
-from benchmarks.simulators.runs import Runs
 
 
 def tasks(settings: Settings) -> list[Row]:
-    names = ("queue", "SIR", "CartPole") if settings.data else ()
-    return [{"simulator": n, "option": o, "folder": settings.data} for n in names for o in ("evolving", "persistent")]
-
-
-def _calibrations(model: jbgp.Model, runs: Runs) -> Row:
-    hidden, errors, covered = int(runs["hidden"]), [], 0
-    for X, Y in zip(runs["X_field"], runs["Y_field"], strict=True):
-        result = jbgp.calibrate(model, np.delete(X, hidden, axis=1), Y, [hidden])
-        (lower,), (upper,) = result.interval()
-        errors.append((result.estimate[0] - X[0, hidden]) / np.ptp(runs["X"][:, hidden]))
-        covered += bool(lower <= X[0, hidden] <= upper)
-    return {"calibration": float(np.sqrt(np.mean(np.square(errors)))), "covered": f"{covered} of {len(errors)}"}
+    names = HIDDEN if settings.data else ()
+    return [{"simulator": n, "option": o, "folder": settings.data} for n in names for o in OPTIONS]
 
 
 def run(simulator: str, option: str, folder: str) -> Row:
     runs = dict(np.load(Path(folder) / f"{simulator.lower()}.npz"))
-    facts = SIMULATORS[simulator].facts if option == "evolving" else {}
-    model = jbgp.fit(runs["X"], runs["Y"], ar_order=1, **{option: True}, **facts)
+    model = fit(simulator, option, runs)
     posterior = jbgp.sample_posterior(model, 0)
     mixing = {"ess": float(posterior.ess.min()), "rhat": float(posterior.rhat.max())}
-    return score_model(model, runs) | _calibrations(model, runs) | mixing
+    return score_model(model, runs) | calibrations(model, runs) | mixing
 
 
 def report(rows: list[Row]) -> dict[str, str]:
@@ -49,7 +37,7 @@ def report(rows: list[Row]) -> dict[str, str]:
             f"{row['error']:.3f} / {row['score']:.4f}",
             f"{row['held']:.0%} / {row['width']:.2f}",
             f"{row['calibration']:.3f}",
-            row["covered"],
+            f"{row['covered']} of {row['problems']}",
             f"{row['ess']:.0f} / {row['rhat']:.3f}",
         ]
         for row in rows

@@ -151,7 +151,7 @@ class Evolving(OverInputs, SelfRanked):
         )
         return (
             variance,
-            dataclasses.replace(theta, usual=2.0, pull=0.5, pulled_with=step.name),
+            dataclasses.replace(theta, usual=2.0, pull=1.0, pulled_with=step.name),
             step,
             onset,
             *[lags] * (self.order > 0),

@@ -10,7 +10,8 @@ from jbgp._effects.interface import Component, SelfRanked
 from jbgp._search.stepper import Run, Stepper
 
 _HOPELESS_LOSS = 30.0
-_COST_OF_A_RANGE = 2.0  # in log-likelihood: twice AIC's, since a range can choose which noise to fit
+_AIC_COST = 1.0  # of each parameter, in log-likelihood
+_OWN_RANK_COST = 2.0  # more, since beside so flexible a surface a range can choose which noise to fit
 
 
 def _reduced(
@@ -39,8 +40,8 @@ def _reduced(
 
 
 def switch_off_needless(stepper: Stepper, full: Run, components: Sequence[Component], tolerance: float) -> Run:
-    """Put one of the components at its lower limit, if the restricted likelihood's AIC is better without it."""
-    layout = stepper.layout
+    """Put one of the components at its lower limit, if it does not pay for its parameters."""
+    layout, cost = stepper.layout, _OWN_RANK_COST if stepper.options.family.self_ranked else _AIC_COST
     for component in components:
         name = component.parameters[0].name
         variance, own = np.array([(e.name == name, name in (e.name, e.scaled_by)) for e in layout.entries]).T
@@ -48,7 +49,7 @@ def switch_off_needless(stepper: Stepper, full: Run, components: Sequence[Compon
             continue
         if np.all(full.point[: len(own)][variance] <= layout.limits[0][variance]):
             return dataclasses.replace(full, held=own | full.held)
-        if (reduced := _reduced(stepper, full, variance, own, 1.0, tolerance)) is not full:
+        if (reduced := _reduced(stepper, full, variance, own, cost, tolerance)) is not full:
             return reduced
     return full
 
@@ -60,7 +61,7 @@ def simplify(stepper: Stepper, run: Run, tolerance: float) -> Run:
         for names in effect.optional if isinstance(effect, SelfRanked) else ():
             group = np.array([entry.name in names for entry in layout.entries]) & ~layout.held
             if np.any(run.point[: len(group)][group] > layout.limits[0][group]):
-                run = _reduced(stepper, run, group, group, _COST_OF_A_RANGE, tolerance)
+                run = _reduced(stepper, run, group, group, _OWN_RANK_COST, tolerance)
             else:
                 run = dataclasses.replace(run, held=group | run.held)
     stepper.switched_off = {e.name for e, off in zip(layout.entries, run.held, strict=True) if off}

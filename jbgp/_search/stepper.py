@@ -71,7 +71,7 @@ class Stepper:
         self.blocks = self.placement.put((training.cells.successes, training.cells.trials, design), SPLIT)
         steps, lags = self.placement.put((training.locations.steps, training.locations.lags), SPLIT)
         self.cells = Locations(self.placement.put(training.sites), steps, lags)
-        self.switched_off = set[str]()  # for the priors
+        self.switched_off, self.information = set[str](), 0.0  # for the priors
         self.newest: tuple[WarmStart, Approximation] | None = None
 
     def begin(self, logistic: Logistic) -> WarmStart:
@@ -79,6 +79,7 @@ class Stepper:
         self.ridge, shape = logistic.ridge, self.training.cells.trials.shape
         size = len(self.layout.held) + self.options.laplace * len(logistic.beta)
         blocks = np.zeros(shape), self.design @ logistic.beta, np.zeros((*shape, size))
+        self.information = float(self.training.cells.weights(blocks[1]).sum())
         alpha, logit, jacobian = self.placement.put(blocks, SPLIT)
         return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), logit, jacobian)
 
@@ -120,7 +121,7 @@ class Stepper:
 
     def _penalised(self, objective: Objective, point: Point) -> Objective:
         held = self.layout.held
-        parts = penalty(self.layout.entries, point[: len(held)], self.switched_off)
+        parts = penalty(self.layout.entries, point[: len(held)], self.switched_off, self.information)
         value, slope, curvature = (np.pad(part * ~held, (0, len(point) - len(held))) for part in parts)
         return dataclasses.replace(
             objective,

@@ -183,6 +183,7 @@ def calibrate(
             draws=None,
             _rivals=to_user(found.rivals),
             _slices=found.slices,
+            _inflation=found.inflation * ~box.two_valued * bool(fitted.approximation.field.varying),
             names=names,
             method=method,
             same_z=bool(same_z),

@@ -29,6 +29,7 @@ class Optima:
     emulator_covariance: Float[np.ndarray, "q q"]
     rivals: Float[np.ndarray, "rivals q"]
     slices: Float[np.ndarray, "q values"]
+    inflation: float
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
@@ -105,4 +106,5 @@ def find_optima(
         emulator_covariance=emulator_covariance,
         rivals=rivals,
         slices=np.array(slices),
+        inflation=float(inflation),
     )

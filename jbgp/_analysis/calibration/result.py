@@ -43,6 +43,7 @@ class Calibration:
     draws: Float[Array, "chains draws q"] | None
     _rivals: Float[Array, "rivals q"]  # the optima that the data cannot tell from the best, the best included
     _slices: Float[Array, "q values"]  # the loss along each parameter through the best optimum
+    _inflation: Float[Array, " q"]  # of those losses' differences, by the noise; 0 where intervals ignore them
     names: tuple[str, ...] = static()
     method: str = static()
     same_z: bool = static()
@@ -54,16 +55,22 @@ class Calibration:
         return self.covariance.diagonal() ** 0.5
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        """Lower and upper ends: posterior quantiles, or normal limits that span every rival optimum."""
+        """Lower and upper ends: posterior quantiles, or normal limits that span every rival optimum.
+
+        With an evolving model they also span the values that a likelihood-ratio test along each parameter accepts.
+        """
         tail = (1 - float(probability("level", level))) / 2
         if self.draws is not None:
             lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=(0, 1))
             return lower, upper
         margin = -ndtri(tail) * self.stderr
-        return (
-            np.maximum(self._rivals.min(axis=0) - margin, self.bounds[:, 0]),
-            np.minimum(self._rivals.max(axis=0) + margin, self.bounds[:, 1]),
-        )
+        lower, upper = self._rivals.min(axis=0) - margin, self._rivals.max(axis=0) + margin
+        for index in np.flatnonzero(self._inflation):
+            values = np.linspace(self.bounds[index, 0], self.bounds[index, 1], 1001)
+            losses = np.interp(values, np.linspace(values[0], values[-1], self._slices.shape[1]), self._slices[index])
+            accepted = values[losses - self.losses[0] < self._inflation[index] * ndtri(tail) ** 2 / 2]
+            lower[index], upper[index] = accepted.min(initial=lower[index]), accepted.max(initial=upper[index])
+        return np.maximum(lower, self.bounds[:, 0]), np.minimum(upper, self.bounds[:, 1])
 
     def summary(self, level: float = 0.95) -> Table:
         """A table of each parameter's estimate, standard error, interval and flags."""
