@@ -1,5 +1,7 @@
 """An evolving surface, against a dense NumPy model with the whole kernel."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from jbgp._effects.priors import penalty
 from jbgp._fitting.model import read_model
 from jbgp._kernels.lag_modes import LagModes, leading_masks
 from jbgp._prediction.latent import Emulator, error_covariance
+from jbgp._reporting.dynamics import mantel_z
 from jbgp._search import budget
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)
@@ -93,6 +96,7 @@ def test_the_summary_says_what_it_found(moving_model, naive):
     assert moving_model.persistent_variance > 0 and moving_model.persistent_theta.shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_surface_that_does_not_move_is_found_not_to():
     data = make_data(1, n=20, steps=10, replicates=3, persistent=2.0, deviation=0.0)
     model = jbgp.fit(*data, ar_order=1, evolving=True, persistent=True)
@@ -241,3 +245,20 @@ def test_a_mesh_gives_the_same_fit(moving_model):
     """
     found = np.array(run_script(script, JAX_NUM_CPU_DEVICES="4").split(), float)
     assert_allclose(found, jbgp.predict(moving_model, X_NEW, X_NEW > 0.5).mean.ravel(), atol=1e-4)
+
+
+def test_the_test_for_time_correlation_has_the_moments_of_all_orders():
+    first, second = (matrix + matrix.T for matrix in np.random.default_rng(0).random((2, 5, 5)))
+    z = [mantel_z(first[np.ix_(order, order)], second) for order in map(list, itertools.permutations(range(5)))]
+    assert_allclose([np.mean(z), np.std(z)], [0, 1], atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
+def test_it_combines_with_low_rank_two_lags_and_an_unknown_start():
+    X, Y = make_data(3, n=24, steps=8, replicates=5, persistent=1.5, missing=0.05)
+    model = jbgp.fit(X, Y, ar_order=2, evolving=True, initial="unknown", rank=16, kernel=jbgp.Matern(), drop="lag2")
+    posterior, curve = jbgp.sample_posterior(model, 0, 2), jbgp.predict_curve(model, X_NEW[:3])
+    assert model.converged and model.variance > 0.3 and posterior.mixed and "effect of lag 2" in str(model.summary())
+    assert_allclose(jbgp.emulate(model, X_NEW[:3], 0, 10_000).p.mean(axis=0), curve.mean, atol=0.015)
+    assert np.abs(jbgp.predict(model, X_NEW[:3], posterior=posterior).mean - curve.mean).mean() < 0.015

@@ -62,6 +62,14 @@ def test_the_version_1_fixtures_still_open():
     assert_allclose(jbgp.condition(model).coef, model.coef, atol=1e-5)
 
 
+def test_the_version_2_fixtures_still_open():
+    model, posterior = (jbgp.load(FIXTURES / f"{kind}-v2.jbgp") for kind in ("model", "posterior"))
+    expected = json.loads((FIXTURES / "expected-v2.json").read_text())
+    for name, draws in (("mean", None), ("sampled_mean", posterior)):
+        found = jbgp.predict(model, X_NEW, X_NEW > 0.5, posterior=draws).mean
+        assert_allclose(found, expected[name], atol=1e-9 if draws is None else 1e-3)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="other systems have no such modes")
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_saving_over_a_file_keeps_its_permissions(tmp_path, model, mode):

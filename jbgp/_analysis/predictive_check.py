@@ -34,7 +34,8 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
 def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
     """Compare the data's transition rates and run lengths with those of series emulated from the model.
 
-    The emulated series have the data's inputs, replicates and missing cells.
+    The emulated series have the data's inputs, replicates and missing cells, and with `initial="unknown"` its first
+    responses.
 
     Args:
         model: A model fitted to series of at least 2 steps.
@@ -54,8 +55,10 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     inputs = np.repeat(training.inputs, responses.trials.shape[1], axis=0)
     observed = series_statistics(responses.successes.reshape(seen.shape) > 0, seen)
     batch = min(count("num_draws", num_draws), max(1, _CELLS_AT_ONCE // seen.size))
+    skipped = training.terms.past.skipped
+    first = np.where(seen, responses.successes.reshape(seen.shape), np.nan)[:, :skipped] if skipped else None
     batches = [
-        series_statistics(emulate(model, inputs, part, batch, posterior=posterior).y > 0, seen)
+        series_statistics(emulate(model, inputs, part, batch, posterior=posterior, history=first).y > 0, seen)
         for part in jax.random.split(random_key(key), -(-num_draws // batch))
     ]
     draws = np.array([np.concatenate([b[name] for b in batches])[:num_draws] for name in observed])

@@ -104,7 +104,9 @@ class EvolvingBasis(VaryingBasis):
         }
 
     def with_float32_forms(self) -> "EvolvingBasis":
-        return dataclasses.replace(self, inputs=with_rotated_projection(self.inputs))
+        return dataclasses.replace(
+            self, inputs=with_rotated_projection(self.inputs), steps=with_rotated_projection(self.steps)
+        )
 
 
 class Evolving(OverInputs, SelfRanked):

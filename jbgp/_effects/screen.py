@@ -66,21 +66,25 @@ def screen_over_time(residuals: Residuals) -> tuple[Screen, float, Residuals]:
     """
     values, weights = residuals.values, residuals.weights
     steps, dimension = len(values), residuals.sites.shape[1]
-    gaps = np.subtract.outer(np.arange(steps), np.arange(steps)) ** 2
+    gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
+
+    def by_gap(parts: Float[Array, "T n"], matrix: Float[Array, "n n"]) -> Float[Array, " _"]:
+        return np.bincount(gaps.ravel(), (parts @ matrix @ parts.T).ravel())[1:]
+
     step_thetas = 4.0 * steps**2 * 0.5 ** np.arange(int(np.log2(2 * steps**2)) + 1)
     correlation, found = np.exp(-mean_squares(residuals.sites) / 2), []
     for halvings in range(_SCREENED_RANGES):
-        products = values @ correlation @ values.T
+        products = by_gap(values, correlation)
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
-        pairs = weights @ correlation @ weights.T
+        pairs = by_gap(weights, correlation)
         for step_theta in step_thetas:
-            over_time = np.exp(-gaps / step_theta) - np.eye(steps)
+            over_time = np.exp(-(np.arange(1, steps) ** 2) / step_theta)
             score, information = np.vdot(products, over_time), np.vdot(pairs, over_time**2) + 1e-12
             screened = Screen(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
             found.append((screened, step_theta))
     best, step_theta = max(found, key=lambda pair: pair[0].evidence)
     if best.evidence < 3:
         best, step_theta = dataclasses.replace(best, theta=dimension / 4), step_thetas[2]
-    nearby = np.exp(-gaps / step_theta)
+    nearby = np.exp(-(gaps**2) / step_theta)
     rest = values - weights * (nearby @ values) / np.maximum(nearby @ weights, 1e-12)
     return best, step_theta, dataclasses.replace(residuals, values=rest)

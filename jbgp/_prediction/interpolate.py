@@ -22,6 +22,7 @@ from jbgp._prediction.latent import Emulator, pad_steps
 from jbgp._prediction.mixture import normal_mixture, pasts
 from jbgp._prediction.predict import lags_known, read_history
 from jbgp._prediction.prediction import Prediction, summarise
+from jbgp._reporting.dynamics import warn_of_forecast
 
 
 @functools.partial(jax.jit, static_argnames="known")
@@ -107,6 +108,7 @@ def interpolate(
     require_memory(64.0 * size**2, device_bytes(), f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
     table = training.read_inputs(X_new)
     inputs, series = training.scaling(table.cells), read_history(history, steps, table, fitted)
+    warn_of_forecast(fitted, series.steps)
     xp = namespace(training, values)
     first = xp.argsort(training.site, stable=True)[xp.searchsorted(xp.sort(training.site), np.arange(size))]
     lags = lagged(responses.successes[first, :1], order, past.before).swapaxes(1, 2)

@@ -14,13 +14,13 @@ from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
 NOTICE_LEVEL = 0.005
-_COMPARED_SITES = 400
+_COMPARED_SITES, _COMPARED_STEPS = 400, 500
 _LEAST_ENTRIES, _LEAST_STAYS = 5, 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
 
 
-def _mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
+def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
     """Σ first · second off the diagonal, standardised by its moments over all orders of the steps (Mantel, 1967)."""
     size = len(first)
     off = ~np.eye(size, dtype=bool)
@@ -41,13 +41,18 @@ def time_correlation_p_value(fitted: Fitted) -> float:
     if (steps := len(residuals)) < 4:
         return 1.0
     residuals = residuals - residuals.mean(axis=0)
+    if steps > _COMPARED_STEPS:  # Neighbours are pooled, since the comparison is quadratic in their number.
+        steps, residuals = (
+            _COMPARED_STEPS,
+            np.add.reduceat(residuals, np.arange(_COMPARED_STEPS) * steps // _COMPARED_STEPS),
+        )
     keep = np.linspace(0, len(sites) - 1, min(len(sites), _COMPARED_SITES)).astype(int)
     level, some, squares = residuals.sum(axis=1), residuals[:, keep], mean_squares(sites[keep])
     shapes = some - some.mean(axis=1, keepdims=True)
     likeness = [np.outer(level, level), *(shapes @ np.exp(-squares / theta) @ shapes.T for theta in (0.2, 0.03))]
     gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
     nearness = gaps == 1, np.exp(-((10 * gaps / max(steps, 20)) ** 2))
-    return float(ndtr(-max(_mantel_z(alike, 1.0 * near) for alike in likeness for near in nearness)))
+    return float(ndtr(-max(mantel_z(alike, 1.0 * near) for alike in likeness for near in nearness)))
 
 
 def _moves_in_time(fitted: Fitted) -> bool:

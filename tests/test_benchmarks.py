@@ -1,0 +1,23 @@
+"""The simulator benchmark's engines and rivals do what its tables say."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from benchmarks.simulators import engines, rivals, runs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "package"), [("queue", "ciw"), ("SIR", "EoN"), ("CartPole", "gymnasium")])
+def test_an_engine_repeats_with_its_seed_and_not_with_another(name, package):
+    pytest.importorskip(package)
+    first, again, other = (runs.training_runs(name, seed, 8)["Y"] for seed in (0, 0, 1))
+    assert_array_equal(first, again)
+    assert set(first.ravel()) == {0, 1} and np.any(first != other)
+
+
+@pytest.mark.slow
+def test_a_rivals_curve_is_the_mean_of_its_chain():
+    X, generator = np.full((20_000, 3), 0.4), np.random.default_rng(0)
+    logit = engines.wave_logit(X[:1]) + np.array([0, engines.WAVE_MEMORY])[:, None, None]
+    assert_allclose(rivals.curve_of(1 / (1 + np.exp(-logit)), 0)[0], engines.wave(X, generator).mean(0), atol=0.015)
