@@ -106,10 +106,11 @@ def condition(
                 "or vmap it cannot choose more. Condition on the longer series outside the transformation first."
             )
         return Model(new)
-    if old.options.family.self_ranked and new.report.converged and (frames := better_frames(old, new)):
+    frames = better_frames(old, new) if old.options.family.self_ranked and new.report.converged else None
+    if frames:
         new = _conditioned(old, training, values, *frames)
     if not new.report.converged:
         warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
-    for message, category in rank_problems(new) if training is not old.training else ():
+    for message, category in rank_problems(new) if training is not old.training or frames else ():
         warn(message, category)
     return Model(to_numpy(new))

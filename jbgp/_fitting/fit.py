@@ -65,7 +65,8 @@ def fit(
         kernel: `PowerExponential(power)` or `Matern(nu)`.
         orthogonal: Make the GPs orthogonal, over `box`, to 1 and (for a linear mean) to each input.
         persistent: Add a second GP, Z₀, that all steps share.
-        method: `"pql"` for the paper's PQL and REML, or `"laplace"` for the Laplace marginal likelihood.
+        method: `"pql"` for the paper's PQL and REML, or `"laplace"` for the Laplace marginal likelihood. With
+            `evolving`, the first becomes Laplace's method with the coefficients integrated out.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`,
             `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`.
         rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance. An

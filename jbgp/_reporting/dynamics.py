@@ -37,7 +37,8 @@ def time_correlation_p_value(fitted: Fitted) -> float:
     Under the model, Z₀ included, the steps could come in any order. Likeness is of the overall level, and of the
     shape over the inputs at two ranges; nearness is over one step, and over a tenth of the series.
     """
-    residuals, sites = fitted.alpha[fitted.training.cells.trials.any(axis=(1, 2))], fitted.training.sites
+    alpha, trials, sites = map(np.asarray, (fitted.alpha, fitted.training.cells.trials, fitted.training.sites))
+    residuals = alpha[trials.any(axis=(1, 2))]
     if (steps := len(residuals)) < 4:
         return 1.0
     residuals = residuals - residuals.mean(axis=0)
