@@ -16,10 +16,10 @@ import jbgp
 from jbgp._base.precision import run
 from jbgp._data.cells import lag_patterns, lagged
 from jbgp._effects.priors import penalty
+from jbgp._effects.screen import mantel_z
 from jbgp._fitting.model import read_model
 from jbgp._kernels.lag_modes import LagModes, leading_masks
 from jbgp._prediction.latent import Emulator, error_covariance
-from jbgp._reporting.dynamics import mantel_z
 from jbgp._search import budget
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)

@@ -183,6 +183,10 @@ class Evolving(OverInputs, SelfRanked):
 
         return Start(screened.evidence, guess, rest)
 
+    def in_place_of(self, transient: Process) -> Values:
+        own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
+        return own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, "lag_theta": 10.0}
+
     def _over_steps(self, values: Values) -> Process:
         theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
         return Process(np.ones(()), theta, self.kernel, None)

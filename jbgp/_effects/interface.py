@@ -134,5 +134,9 @@ class SelfRanked(Effect):
     optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
 
     @abc.abstractmethod
+    def in_place_of(self, transient: Process) -> Values:
+        """A start at which it is like this Z_t, but for a correlation between neighbouring steps."""
+
+    @abc.abstractmethod
     def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
         """At these IWLS weights, and fit for any rank up to `rank`."""

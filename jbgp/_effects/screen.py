@@ -43,6 +43,17 @@ def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
     return np.sum([np.subtract.outer(column, column) ** 2 for column in sites.T], axis=0) / sites.shape[1]
 
 
+def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
+    """Σ first · second off the diagonal, standardised by its moments over all orders of the steps (Mantel, 1967)."""
+    size = len(first)
+    off = ~np.eye(size, dtype=bool)
+    centred = [np.where(off, matrix - matrix[off].mean(), 0.0) for matrix in (first, second)]
+    pairs, rows = np.array([[np.sum(matrix**2), np.sum(matrix.sum(axis=1) ** 2)] for matrix in centred]).T
+    beyond = np.prod(2 * pairs - 4 * rows) / (size - 3)
+    variance = (2 * np.prod(pairs) + (4 * np.prod(rows - pairs) + beyond) / (size - 2)) / (size * (size - 1))
+    return float(np.vdot(*centred) / np.sqrt(variance)) if variance > 0 else 0.0
+
+
 def screen(residuals: Residuals) -> Screen:
     """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
     values, weights, explained = residuals.values, residuals.weights, residuals.explained

@@ -9,7 +9,7 @@ from jbgp._base.types import Array, PerCell
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.cells import Cells, build_cells
 from jbgp._data.past import UNKNOWN, Past, returns_from
-from jbgp._effects.screen import mean_squares
+from jbgp._effects.screen import mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
@@ -18,17 +18,6 @@ _COMPARED_SITES, _COMPARED_STEPS = 400, 500
 _LEAST_ENTRIES, _LEAST_STAYS = 5, 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
-
-
-def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
-    """Σ first · second off the diagonal, standardised by its moments over all orders of the steps (Mantel, 1967)."""
-    size = len(first)
-    off = ~np.eye(size, dtype=bool)
-    centred = [np.where(off, matrix - matrix[off].mean(), 0.0) for matrix in (first, second)]
-    pairs, rows = np.array([[np.sum(matrix**2), np.sum(matrix.sum(axis=1) ** 2)] for matrix in centred]).T
-    beyond = np.prod(2 * pairs - 4 * rows) / (size - 3)
-    variance = (2 * np.prod(pairs) + (4 * np.prod(rows - pairs) + beyond) / (size - 2)) / (size * (size - 1))
-    return float(np.vdot(*centred) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
 def time_correlation_p_value(fitted: Fitted) -> float:

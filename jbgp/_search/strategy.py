@@ -6,6 +6,7 @@ from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regressio
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._search.budget import FIRST_RANK
 from jbgp._search.descent import ROUGH_TOLERANCE, descend, diverged, resume
+from jbgp._search.handover import handed_over
 from jbgp._search.optimiser import Point
 from jbgp._search.pruning import simplify, switch_off_needless
 from jbgp._search.start import starting_points
@@ -75,12 +76,9 @@ def _over_ranks(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
     return resume(stepper, run, rank, _TOLERANCE)
 
 
-def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
-    """For a model with an effect that picks its own rank. Z_t is dropped as soon as the data allow."""
+def _settle(stepper: Stepper, run: Run, rank: int | None) -> tuple[Run, int | None]:
+    """Search until both ranks suit the estimates. Z_t is dropped as soon as the data allow."""
     transient, automatic = [stepper.options.family.transient], stepper.options.rank is None
-    if rank is None and automatic and len(stepper.training.sites) >= _WARM_START_FROM:
-        rank = FIRST_RANK
-    run = _best_start(stepper, logistic, rank, ROUGH_TOLERANCE)
     for _ in range(_MOST_ROUNDS):
         before = rank, run.own_rank
         run = switch_off_needless(stepper, run, transient, ROUGH_TOLERANCE)
@@ -88,6 +86,18 @@ def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
         run = resume(stepper, run, rank, ROUGH_TOLERANCE)
         if (rank, run.own_rank) == before:
             break
+    return run, rank
+
+
+def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
+    """For a model with an effect that picks its own rank."""
+    if rank is None and stepper.options.rank is None and len(stepper.training.sites) >= _WARM_START_FROM:
+        rank = FIRST_RANK
+    run, rank = _settle(stepper, _best_start(stepper, logistic, rank, ROUGH_TOLERANCE), rank)
+    if (start := handed_over(stepper, run)) is not None:
+        rival, rival_rank = _settle(stepper, resume(stepper, start, rank, ROUGH_TOLERANCE), rank)
+        if _beats(stepper, rival, run):
+            run, rank = rival, rival_rank
     return resume(stepper, simplify(stepper, run, ROUGH_TOLERANCE), rank, _SELF_RANKED_TOLERANCE)
 
 

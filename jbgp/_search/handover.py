@@ -1,0 +1,34 @@
+"""A start for an effect that picks its own rank, where Z_t has taken what moves too fast for its first features."""
+
+import dataclasses
+
+import numpy as np
+
+from jbgp._base.precision import run as call
+from jbgp._effects.interface import SelfRanked
+from jbgp._effects.screen import mantel_z
+from jbgp._kernels.process import Basis, anchor_covariance
+from jbgp._search.stepper import Run, Stepper
+
+_COMPARED_SITES, _COMPARED_STEPS = 400, 500
+_CLEAR_EVIDENCE = 3.0
+_SMALL_VARIANCE = 0.1
+
+
+def handed_over(stepper: Stepper, run: Run) -> Run | None:
+    """The run, moved to that start; None unless the Z_t of neighbouring steps are clearly alike."""
+    family, layout, sites = stepper.options.family, stepper.layout, stepper.training.sites
+    if (layout.held | run.held)[0] or (steps := min(len(stepper.design), _COMPARED_STEPS)) < 4:
+        return None
+    values = dict(layout.scaled_at(run.point))
+    keep = np.linspace(0, len(sites) - 1, min(len(sites), _COMPARED_SITES)).astype(int)
+    alpha = stepper.placement.fetch(run.outcome.visit.state.mode.alpha)[:steps, keep].sum(axis=2)
+    process = family.transient.process(values)
+    likeness = alpha @ call(anchor_covariance, Basis(process, sites[keep], None), sites[keep]) @ alpha.T
+    if mantel_z(likeness, np.eye(steps, k=1) + np.eye(steps, k=-1)) < _CLEAR_EVIDENCE:
+        return None
+    for effect in family.effects:
+        values |= effect.in_place_of(process) if isinstance(effect, SelfRanked) else {}
+    point = np.concatenate([layout.point(values | {"variance": _SMALL_VARIANCE}), run.point[len(run.held) :]])
+    visit = dataclasses.replace(run.outcome.visit, point=point)
+    return dataclasses.replace(run, outcome=dataclasses.replace(run.outcome, visit=visit, pairs=()))
