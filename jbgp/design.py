@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Shaped
 from scipy.stats import qmc
 
 from jbgp._base.types import Data, Seed
 from jbgp._data.arguments import count, numpy_generator
 from jbgp._data.bounds import input_axis, read_bounds
+from jbgp._data.box import Box
+from jbgp._data.categories import Levels, level_counts, with_labels
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import default_names
 
@@ -19,13 +21,31 @@ __all__ = ["maximin_latin_hypercube", "orthogonal_latin_hypercube"]
 _SWAPS_PER_RUN = 100
 
 
-def _read_box(bounds: Any) -> np.ndarray:
+def _labels(entry: Any) -> tuple[str, ...]:
+    """Those of a category; none for a pair of limits."""
+    cells = np.asarray(entry, object) if not isinstance(entry, str) else np.zeros(1)
+    if cells.ndim != 1 or not all(isinstance(cell, str) for cell in cells):
+        return ()
+    try:
+        return () if len(cells.astype(float)) == 2 else tuple(dict.fromkeys(cells))  # Limits may be typed as text.
+    except ValueError:
+        return tuple(dict.fromkeys(cells))
+
+
+def _read_box(bounds: Any) -> tuple[np.ndarray, Levels]:
     if isinstance(bounds, Mapping):
-        return read_bounds(dict(enumerate(bounds.values())), list(map(str, bounds)), None, "bounds")
+        levels = tuple(map(_labels, bounds.values()))
+        pairs = ((0, len(own) - 1) if own else pair for own, pair in zip(levels, bounds.values(), strict=True))
+        return read_bounds(dict(enumerate(pairs)), list(map(str, bounds)), None, "bounds"), levels
     if (table := unpack(bounds, "bounds")).cells.ndim == 0:
-        return np.tile([0.0, 1.0], (count("bounds", bounds), 1))
+        return np.tile([0.0, 1.0], (count("bounds", bounds), 1)), ()
     size = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1
-    return read_bounds(table, default_names(size), None, "bounds")
+    return read_bounds(table, default_names(size), None, "bounds"), ()
+
+
+def _in_box(unit: np.ndarray, limits: np.ndarray, levels: Levels) -> np.ndarray:
+    box = Box(limits, np.zeros(len(limits), bool), level_counts(levels, len(limits)))
+    return with_labels(box.at(unit), levels)
 
 
 def _crowding(unit: np.ndarray, rows: np.ndarray) -> float:
@@ -34,15 +54,16 @@ def _crowding(unit: np.ndarray, rows: np.ndarray) -> float:
     return float(np.sum(squared**-10.0))
 
 
-def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.ndarray, "runs d"]:
+def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.ndarray, "runs d"]:
     """A Latin hypercube (runs, d) whose closest points have been pushed apart by swapping coordinates.
 
     Args:
         key: A JAX key or an integer seed.
         runs: The number of points.
-        bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box.
+        bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box. In a dict, a list of
+            labels is a category, whose levels share the runs evenly; the result is then an array of objects.
     """
-    limits, generator = _read_box(bounds), numpy_generator(key)
+    (limits, levels), generator = _read_box(bounds), numpy_generator(key)
     unit = qmc.LatinHypercube(len(limits), rng=generator).random(count("runs", runs, 2))
     for _ in range(_SWAPS_PER_RUN * runs):
         rows, column = generator.choice(runs, 2, replace=False), generator.integers(len(limits))
@@ -50,18 +71,18 @@ def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.ndar
         unit[rows, column] = unit[rows[::-1], column]
         if _crowding(unit, rows) > before:
             unit[rows, column] = unit[rows[::-1], column]
-    return qmc.scale(unit, *limits.T)
+    return _in_box(unit, limits, levels)
 
 
-def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.ndarray, "runs d"]:
+def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.ndarray, "runs d"]:
     """A Latin hypercube (runs, d) on an orthogonal array: each pair of inputs fills a √runs × √runs grid.
 
     Args:
         key: A JAX key or an integer seed.
         runs: The square of a prime that is at least d − 1.
-        bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box.
+        bounds: As in `maximin_latin_hypercube`.
     """
-    limits, side = _read_box(bounds), math.isqrt(count("runs", runs))
+    (limits, levels), side = _read_box(bounds), math.isqrt(count("runs", runs))
     candidates = range(max(2, len(limits) - 1), 2 * max(side, len(limits)) + 8)
     sizes = [p * p for p in candidates if all(p % k for k in range(2, math.isqrt(p) + 1))]
     if runs not in sizes:
@@ -70,4 +91,4 @@ def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Float[np.n
             f"runs={runs} has no orthogonal array for {len(limits)} inputs: it must be the square of a prime "
             f"of at least d - 1. Choose from {nearest}, or use maximin_latin_hypercube."
         )
-    return qmc.scale(qmc.LatinHypercube(len(limits), strength=2, rng=numpy_generator(key)).random(runs), *limits.T)
+    return _in_box(qmc.LatinHypercube(len(limits), strength=2, rng=numpy_generator(key)).random(runs), limits, levels)

@@ -1,6 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need the `plot` extra."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from jbgp._analysis.sensitivity import read_box
 from jbgp._base.table import require
 from jbgp._base.types import Data
 from jbgp._data.arguments import count, instance
+from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices
 from jbgp._data.labels import check_step_order
@@ -61,17 +62,24 @@ def over_input(
     level: float = 0.95,
     posterior: Posterior | None = None,
     ax: "Axes | None" = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> "Axes":
     """The predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
 
-    A two-valued input is drawn at its two values, and by default is held at the lower.
+    A two-valued input is drawn at its two values, and by default is held at the lower; a category likewise at its
+    levels, and its first. Each of the `covariates` is a number or (1, T).
     """
     region, (index,) = read_box(model, None), column_indices([column], model.input_names, "column")
-    held = region.at(np.array(0.5)) if at is None else read_model(model).training.read_inputs(at, "at").cells[0]
-    inputs = np.tile(held, (2 if region.two_valued[index] else 128, 1))
+    training, steps = read_model(model).training, count("step", step, 0) + 1
+    labels = training.terms.levels[index] if training.terms.levels else ()
+    held = region.at(np.where(region.levels, 0.0, 0.5)) if at is None else training.read_inputs(at, "at").cells[0]
+    inputs = np.tile(held, (len(labels) or (2 if region.two_valued[index] else 128), 1))
     inputs[:, index] = np.linspace(region.limits[index, 0], region.limits[index, 1], len(inputs))
-    prediction = predict(model, inputs, steps=count("step", step, 0) + 1, posterior=posterior)
-    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=len(inputs) == 2)
+    covariates = training.common_covariates(covariates, steps)
+    prediction = predict(model, coded(inputs), steps=steps, posterior=posterior, covariates=covariates)
+    ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=bool(labels) or len(inputs) == 2)
+    if labels:
+        ax.set_xticks(inputs[:, index], labels, parse_math=False, usetex=False)
     _plain(ax.set_xlabel(model.input_names[index]))
     ax.legend()
     return ax
@@ -178,18 +186,25 @@ def reliability(y: Data, p: Data, *, bins: int = 10, ax: "Axes | None" = None) -
 
 
 def main_effects(
-    model: Model, columns: Sequence[int | str] | None = None, *, step: int | None = None, ax: "Axes | None" = None
+    model: Model,
+    columns: Sequence[int | str] | None = None,
+    *,
+    step: int | None = None,
+    ax: "Axes | None" = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> "Axes":
     """The curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
-    table, ax = _main_effects(model, step=step), _axes(ax)
+    table, ax = _main_effects(model, step=step, covariates=covariates), _axes(ax)
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
-    curves = table["probability"].reshape(len(names), -1)
-    two_valued, positions = read_box(model, None).two_valued, np.linspace(0, 1, curves.shape[1])
-    lines = [
-        ax.plot(*(([0, 1], curves[index, [0, -1]], "o") if two_valued[index] else (positions, curves[index])))[0]
-        for index in chosen
-    ]
+    two_valued, lines = read_box(model, None).two_valued, []
+    for index in chosen:
+        curve, values = (table[column][table["input"] == names[index]] for column in ("probability", "value"))
+        curve, labelled = curve[[0, -1]] if two_valued[index] else curve, isinstance(values[0], str)
+        positions = np.linspace(0, 1, len(curve))
+        lines += ax.plot(positions, curve, "o" if labelled or two_valued[index] else "-")
+        for label, *place in zip(values, positions, curve, strict=True) if labelled else ():
+            _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
     _plain(*ax.legend(lines, [names[index] for index in chosen]).get_texts())
     ax.set(xlabel="position in the input's range", ylabel="mean probability")
     return ax

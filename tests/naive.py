@@ -22,27 +22,31 @@ def logit_normal(mean, variance):
     return first, (p - first[..., None]) ** 2 @ weights
 
 
-def rows(X, Y, order=1):
+def rows(X, Y, order=1, covariates=(), regressors=lambda x: x):
     """The inputs, step, model matrix and response of every usable cell."""
     Y = Y[:, None] if Y.ndim == 2 else Y
     found = []
     for i, replicate, t in np.ndindex(Y.shape):
         lags = [Y[i, replicate, t - lag] if t >= lag else 0.0 for lag in range(1, order + 1)]
         if not np.isnan([Y[i, replicate, t], *lags]).any():
-            found.append((X[i], t, [1.0, *X[i], *lags], Y[i, replicate, t]))
+            own = [np.broadcast_to(values, Y.shape[::2])[i, t] for values in covariates]
+            found.append((X[i], t, [1.0, *regressors(X[i]), *lags, *own], Y[i, replicate, t]))
     return [np.array(part) for part in zip(*found, strict=True)]
 
 
 class Naive:
     """The mode at given parameters. β is solved for, unless `coef` is among them."""
 
-    def __init__(self, X, Y, parameters, order=1, correlation=power_exponential):
-        self.parameters, self.correlation, self.order = parameters, correlation, order
-        self.x, self.t, self.D, self.y = rows(X, Y, order)
+    def __init__(self, X, Y, parameters, order=1, correlation=power_exponential, **terms):
+        self.parameters, self.correlation, self.order, self.terms = parameters, correlation, order, terms
+        self.x, self.t, self.D, self.y = rows(X, Y, order, **terms)
         self.cells = self.x, self.t, self.D
         self.S = self.covariance(self.cells, self.cells)
         same = (self.t[:, None] == self.t) & (self.x[:, None] == self.x).all(axis=-1)
         self.S = self.S + parameters.get("nugget", 0.0) * same
+        series = Y.reshape(-1, Y.shape[-1])
+        self.series = rows(np.arange(len(series))[:, None], series, order)[0][:, 0]
+        self.S = self.S + parameters.get("series_variance", 0.0) * (self.series[:, None] == self.series)
         self.eta = np.zeros(len(self.y))
         for _ in range(50):
             p = expit(self.eta)
@@ -78,16 +82,16 @@ class Naive:
         determinant = np.linalg.slogdet(np.eye(len(self.y)) + self.w[:, None] * self.S)[1]
         return fit - self.prior_energy - determinant / 2
 
-    def latent(self, X_new, history):
-        """Universal kriging: the mean and covariance of the logits, flattened by row and then step."""
-        _, t, D = new = rows(X_new, history, self.order)[:3]
+    def latent(self, X_new, history, **terms):
+        """Universal kriging: the logits' mean and covariance, by row and then step, without a new series' intercept."""
+        _, t, D = new = rows(X_new, history, self.order, **self.terms | terms)[:3]
         cross = self.covariance(new, self.cells)
         left = D - cross @ self.Vi @ self.D
         prior = self.covariance(new, new) + self.parameters.get("nugget", 0.0) * np.eye(len(t))
         return D @ self.coef + cross @ self.alpha, prior - cross @ self.Vi @ cross.T + left @ self.C @ left.T
 
-    def predict(self, X_new, history):
-        mean, covariance = self.latent(X_new, history)
+    def predict(self, X_new, history, **terms):
+        mean, covariance = self.latent(X_new, history, **terms)
         return [part.reshape(history.shape) for part in logit_normal(mean, np.diag(covariance))]
 
 

@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
-from naive import power_exponential
+from naive import nudged, power_exponential
 from scipy.special import expit
 
 X_NEW = np.array([[0.2, 0.7], [0.55, 0.4], [0.9, 0.15], [1.1, -0.1]])
@@ -38,6 +38,22 @@ def make_moving_data(seed=0, n=20, steps=10, replicates=3, second=None):
         Y[..., step + 1] = generator.random(logit.shape) < expit(logit)
     Y = np.where(generator.random(Y.shape) < 0.02, np.nan, Y)[..., 1:]
     return X, Y if replicates else Y[:, 0]
+
+
+def make_series(generator, logit, deviation, memory):
+    """Series along the last axis of `logit`, each with its own intercept."""
+    logit, Y = logit + deviation * generator.normal(size=(*logit.shape[:-1], 1)), np.zeros(logit.shape)
+    for step in range(Y.shape[-1]):
+        Y[..., step] = generator.random(Y.shape[:-1]) < expit(logit[..., step] + memory * Y[..., step - 1])
+    return Y
+
+
+def slopes(objective, values, size=1e-4):
+    """The largest absolute slope in each parameter, by central differences."""
+    found = {}
+    for name, up, down in nudged(values, size):
+        found[name] = max(found.get(name, 0.0), abs(objective(up) - objective(down)) / (2 * size))
+    return found
 
 
 def slow_but_first(*cases):

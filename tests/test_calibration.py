@@ -16,6 +16,7 @@ from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.field import read_field
 from jbgp._base.precision import float64, run
 from jbgp._data.cells import lagged
+from jbgp._data.covariates import Points
 from jbgp._fitting.model import read_model
 from jbgp._prediction.latent import Emulator, error_covariance
 
@@ -85,7 +86,7 @@ def test_the_error_covariance_matches_the_naive_one(lasting_data, lasting_model)
     _, covariance = naive.Naive(*lasting_data, lasting_model.parameters).latent(X_NEW, history)
     arrays = (
         Emulator.of(read_model(lasting_model)),
-        read_model(lasting_model).training.scaling(X_NEW),
+        Points(read_model(lasting_model).training.scaling(X_NEW), np.zeros((4, 1, 0))),
         lagged(history, 1)[:, :, None],
         directions,
     )

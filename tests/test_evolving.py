@@ -15,6 +15,7 @@ from support import X_NEW, make_data, make_moving_data, run_script
 import jbgp
 from jbgp._base.precision import run
 from jbgp._data.cells import lag_patterns, lagged
+from jbgp._data.covariates import Points
 from jbgp._effects.priors import penalty
 from jbgp._effects.screen import mantel_z
 from jbgp._fitting.model import read_model
@@ -78,7 +79,8 @@ def test_predictions_are_the_naive_ones_also_past_the_last_step(moving_model, na
 
 def test_errors_are_correlated_as_the_naive_ones_are(moving_model, naive):
     fitted, directions = read_model(moving_model), np.random.default_rng(1).random((4, 14, 1, 2))
-    arrays = Emulator.of(fitted), fitted.training.scaling(X_NEW), lagged(HISTORY, 1)[:, :, None], directions
+    points = Points(fitted.training.scaling(X_NEW), np.zeros((4, 1, 0)))
+    arrays = Emulator.of(fitted), points, lagged(HISTORY, 1)[:, :, None], directions
     found, flat = (
         run(jax.jit(error_covariance, static_argnames="same_z"), *arrays, same_z=True),
         directions.reshape(-1, 2),

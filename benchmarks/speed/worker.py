@@ -36,6 +36,7 @@ def _peak_gib() -> float:
 
 
 if __name__ == "__main__":
-    module, name = sys.argv[1].split(".")
-    result = getattr(importlib.import_module(f"benchmarks.speed.{module}"), name)(**json.loads(sys.argv[2]))
+    module, _, name = sys.argv[1].rpartition(".")
+    module = f"benchmarks.{module}" if "." in module else f"benchmarks.speed.{module}"
+    result = getattr(importlib.import_module(module), name)(**json.loads(sys.argv[2]))
     print("\n" + json.dumps(result | {"peak_gib": _peak_gib()}))

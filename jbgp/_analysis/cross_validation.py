@@ -11,6 +11,7 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._base.types import Seed
 from jbgp._data.arguments import count, numpy_generator
+from jbgp._data.categories import coded
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
@@ -53,13 +54,13 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     options = dataclasses.replace(source.options, rank=model.rank or len(whole.sites))
     # Counts occur only without lags, where the history is never read.
     series = np.where(responses.trials == 1, responses.successes, np.nan)
-    p, rows = np.empty(series.shape), []
+    p, rows, inputs, covariates = np.empty(series.shape), [], coded(whole.inputs), whole.covariates_by_name()
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
             fitted = Model(estimate(whole.with_cells(responses.keep(~out), whole.terms), options))
             for replicate in range(series.shape[1]):
-                p[out, replicate] = predict(fitted, whole.inputs, series[:, replicate]).mean[out]
+                p[out, replicate] = predict(fitted, inputs, series[:, replicate], covariates=covariates).mean[out]
             found = mean_scores(responses.successes[out], responses.trials[out], p[out])
             rows.append({"fold": index, **found, "converged": fitted.converged})
             bar.update()

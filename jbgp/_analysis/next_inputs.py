@@ -1,16 +1,20 @@
 """Where to run the simulator next."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from jbgp._analysis.sensitivity import read_box
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Data, Inputs
 from jbgp._data.arguments import count as checked_count
+from jbgp._data.categories import coded, with_labels
 from jbgp._data.cells import lag_patterns
+from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
@@ -26,23 +30,23 @@ _STEPS = 6
 
 
 @jax.jit
-def _averages(emulator: Emulator, inputs: Inputs) -> Float[Array, "rows 2"]:
+def _averages(emulator: Emulator, points: Points) -> Float[Array, "rows 2"]:
     """Over steps and pasts: the variance of p, and a response's weight p(1 − p)."""
-    nothing = jnp.zeros((len(inputs), 1, len(emulator.approximation.weights)))
-    mixture = build_mixture(emulator, None, inputs, Responses(nothing, nothing), known=False)
+    nothing = jnp.zeros((len(points.inputs), 1, len(emulator.approximation.weights)))
+    mixture = build_mixture(emulator, None, points, Responses(nothing, nothing), known=False, blind=True)
     mean, spread = moments(mixture.mean, mixture.variance)
     return jnp.sum(mixture.weight * jnp.stack([spread, mean * (1 - mean)]), axis=(-2, -1)).mean(axis=-1).T
 
 
 @jax.jit
-def _loadings(emulator: Emulator, inputs: Inputs) -> Float[Array, "rows _"]:
+def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
     """Their products are the covariances that u gives the logits: of the average step, or averaged over a few."""
     fit, lags = emulator.approximation, lag_patterns(emulator.terms.order)[None, None]
-    latent = gaussian_latent(emulator, inputs, lags, steps := len(fit.weights))
+    latent = gaussian_latent(emulator, points, lags, steps := len(fit.weights))
     loading = latent.step_loading + latent.past_loading.mean(axis=2)
     if not fit.field.varying:
         return loading.mean(axis=1)
-    return loading[:, (2 * np.arange(_STEPS) + 1) * steps // (2 * _STEPS)].reshape(len(inputs), -1) / _STEPS**0.5
+    return loading[:, (2 * np.arange(_STEPS) + 1) * steps // (2 * _STEPS)].reshape(len(loading), -1) / _STEPS**0.5
 
 
 @jax.jit
@@ -60,9 +64,14 @@ def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows
 
 
 def next_inputs(
-    model: Model, count: int = 1, *, candidates: Data | None = None, box: Data | None = None
-) -> Float[np.ndarray, "count d"]:
-    """The inputs where p is least certain, as (count, d).
+    model: Model,
+    count: int = 1,
+    *,
+    candidates: Data | None = None,
+    box: Data | None = None,
+    covariates: Mapping[str, Data] | None = None,
+) -> Shaped[np.ndarray, "count d"]:
+    """The inputs where p is least certain, as (count, d). With categories it is an array of objects, with their labels.
 
     The first has the largest variance of p given the past, averaged over steps. Each later one allows for
     what runs at the earlier ones will teach, so a batch spreads out.
@@ -71,32 +80,35 @@ def next_inputs(
         model: A fitted model.
         count: How many inputs to choose.
         candidates: Inputs to choose from. By default, 1,024 Sobol points in the box, where a two-valued input
-            keeps its two values.
+            keeps its two values, and a category its levels.
         box: The limits of the default candidates, as in `fit`.
+        covariates: Those of the candidates, as in `predict`. Without `candidates`, each is a number or (1, T).
     """
     fitted = read_model(model)
     region, training = read_box(model, box), fitted.training
     if candidates is not None:
-        pool = training.read_inputs(candidates, "candidates").cells
-    elif region.two_valued.all():
+        table = training.read_inputs(candidates, "candidates")
+    elif np.all(region.two_valued | (region.levels > 0)):
         corners = np.unique(region.spread(_CANDIDATES), axis=0)
-        pool = np.repeat(corners, min(checked_count("count", count), -(-_CANDIDATES // len(corners))), axis=0)
+        table = coded(np.repeat(corners, min(checked_count("count", count), -(-_CANDIDATES // len(corners))), axis=0))
     else:
-        pool = region.spread(_CANDIDATES)
-    if checked_count("count", count) > len(pool):
+        table = coded(region.spread(_CANDIDATES))
+    covariates = training.common_covariates(covariates, model.steps) if candidates is None else covariates
+    if checked_count("count", count) > len(pool := table.cells):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
     check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * len(pool) ** 2, limit, f"Comparing {len(pool)} candidates", "Pass fewer candidates.")
-    emulator, inputs = Emulator.of(fitted), training.scaling(pool)
+    emulator, points = Emulator.of(fitted).typical(), training.points(table, covariates, model.steps)
     per_row = scratch_per_row(fitted, model.steps, 2**training.terms.order)
     (variance, weight), loading = (
-        map_rows(_averages, emulator, inputs, per_row).T,
-        map_rows(_loadings, emulator, inputs, per_row),
+        map_rows(_averages, emulator, points, per_row).T,
+        map_rows(_loadings, emulator, points, per_row),
     )
-    own, common = map(np.array, run(_covariances, emulator, inputs))
+    own, common = map(np.array, run(_covariances, emulator, points.inputs))
     common += loading @ loading.T
     series = training.responses.trials.sum(axis=1).mean()
+    between_series = (model.series_variance or 0.0) / training.responses.trials.shape[1]
     tiny = np.finfo(float).eps
     per_logit_variance, chosen = variance / np.maximum(np.diag(own) + np.diag(common), tiny), list[int]()
     for _ in range(count):
@@ -105,5 +117,5 @@ def next_inputs(
         chosen.append(best := int(np.argmax(score)))
         noise = own[best, best] + model.nugget + 1 / max(series * weight[best], tiny)
         own -= np.outer(own[best], own[best]) / noise
-        common -= np.outer(common[best], common[best]) / (common[best, best] + noise / model.steps)
-    return np.asarray(pool)[chosen]
+        common -= np.outer(common[best], common[best]) / (common[best, best] + noise / model.steps + between_series)
+    return with_labels(pool[np.array(chosen)], training.terms.levels)

@@ -1,5 +1,7 @@
 """A posterior predictive check of the series' dynamics."""
 
+import functools
+
 import jax
 import numpy as np
 from jaxtyping import Bool
@@ -7,6 +9,7 @@ from jaxtyping import Bool
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Seed
 from jbgp._data.arguments import count, random_key
+from jbgp._data.categories import coded
 from jbgp._data.cells import shifted
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.emulate import emulate
@@ -34,8 +37,8 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
 def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
     """Compare the data's transition rates and run lengths with those of series emulated from the model.
 
-    The emulated series have the data's inputs, replicates and missing cells, and with `initial="unknown"` its first
-    responses.
+    The emulated series have the data's inputs, covariates, replicates and missing cells, and with `initial="unknown"`
+    its first responses.
 
     Args:
         model: A model fitted to series of at least 2 steps.
@@ -52,13 +55,15 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     if model.steps < 2 or responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
     seen = responses.trials.reshape(-1, model.steps) > 0
-    inputs = np.repeat(training.inputs, responses.trials.shape[1], axis=0)
+    inputs = coded(np.repeat(training.inputs, replicates := responses.trials.shape[1], axis=0))
+    covariates = training.covariates_by_name(replicates)
     observed = series_statistics(responses.successes.reshape(seen.shape) > 0, seen)
     batch = min(count("num_draws", num_draws), max(1, _CELLS_AT_ONCE // seen.size))
     skipped = training.terms.past.skipped
     first = np.where(seen, responses.successes.reshape(seen.shape), np.nan)[:, :skipped] if skipped else None
+    draw = functools.partial(emulate, num_draws=batch, posterior=posterior, history=first, covariates=covariates)
     batches = [
-        series_statistics(emulate(model, inputs, part, batch, posterior=posterior, history=first).y > 0, seen)
+        series_statistics(draw(model, inputs, part).y > 0, seen)
         for part in jax.random.split(random_key(key), -(-num_draws // batch))
     ]
     draws = np.array([np.concatenate([b[name] for b in batches])[:num_draws] for name in observed])

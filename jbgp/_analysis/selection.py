@@ -31,8 +31,10 @@ class Elimination(NamedTuple):
 
 
 def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[str, ...]:
-    names = read_model(model).coef_names
-    return tuple(dict.fromkeys(choice(name, t, names) for t in ([terms] if isinstance(terms, str) else terms)))
+    """A category's name stands for all its levels."""
+    groups = read_model(model).training.terms.groups(model.input_names)
+    chosen = (choice(name, term, list(groups)) for term in ([terms] if isinstance(terms, str) else terms))
+    return tuple(dict.fromkeys(term for group in chosen for term in groups[group]))
 
 
 def _refit(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
@@ -41,7 +43,7 @@ def _refit(model: Model, options: Options, needed_lags: Sequence[int] | None = N
 
 
 def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
-    """Test that the coefficients of all of `terms`, names from `model.coef_names`, are zero."""
+    """Test that the coefficients of all of `terms`, names from `model.coef_names` or of categories, are zero."""
     index = [model.coef_names.index(name) for name in _term_names(model, terms, "terms")]
     if not index:
         raise ValueError(f"terms is empty. Choose from {list(model.coef_names)}.")
@@ -56,7 +58,7 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
 
 
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
-    """Fit again without `terms`, names from `model.coef_names`. Every input stays in the kernel."""
+    """Fit again without `terms`, named as in `wald_test`. Every input stays in the kernel."""
     names, options = _term_names(model, terms, "terms"), read_model(model).options
     return _refit(model, dataclasses.replace(options, drop=(*options.drop, *names)))
 
@@ -66,7 +68,7 @@ def backward_eliminate(
 ) -> Elimination:
     """Drop the least significant term and fit again, until every p-value is at most `level`.
 
-    The final model's p-values do not allow for the selection.
+    The levels of a category are tested and dropped together. The final model's p-values do not allow for the selection.
 
     Args:
         model: The model with every candidate term.
@@ -77,8 +79,11 @@ def backward_eliminate(
     protected, level = ("intercept", *_term_names(model, keep, "keep")), float(probability("level", level))
     dropped: dict[str, float] = {}
     with progress_bar(progress, "Eliminating") as bar:
-        while len(model.coef_names) > 1:
-            p_values = {name: wald_test(model, name).p_value for name in model.coef_names if name not in protected}
+        while (
+            len(groups := dict.fromkeys(read_model(model).training.terms.names(model.input_names, by_level=False))) > 1
+        ):
+            free = [name for name in groups if not set(_term_names(model, name, "keep")) & set(protected)]
+            p_values = {name: wald_test(model, name).p_value for name in free}
             worst = max(p_values, key=p_values.__getitem__, default=None)
             if worst is None or p_values[worst] <= level:
                 break
@@ -107,7 +112,7 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     with progress_bar(progress, "Comparing", len(orders)) as bar:
         for order in orders:
             options = dataclasses.replace(base, ar_order=order, interaction_order=min(base.interaction_order, order))
-            present = options.terms(model.input_names).names(model.input_names)
+            present = options.terms(model.input_names).groups(model.input_names)
             options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
             if options.order != base.order:  # A held value for each lag suits one order only.
                 options = dataclasses.replace(options, fixed=tuple(f for f in base.fixed if f[0] not in by_lag))

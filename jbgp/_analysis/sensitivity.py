@@ -1,6 +1,7 @@
 """How the emulated probability depends on the inputs."""
 
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jbgp._base.precision import numerics
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Seed
 from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.bounds import read_bounds
+from jbgp._data.bounds import read_input_box
 from jbgp._data.box import Box
+from jbgp._data.categories import coded, level_counts, with_labels
+from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
@@ -22,8 +25,8 @@ from jbgp._prediction.predict import predict, scratch_per_row
 
 def read_box(model: Model, box: Data | None) -> Box:
     training = read_model(model).training
-    limits = read_bounds(box, training.names, training.scaling.bounds, "box", training.columns)
-    return Box.over(limits, training.inputs)
+    limits = read_input_box(box, training.names, training.scaling.bounds, training.columns, training.terms.levels)
+    return Box.over(limits, training.inputs, level_counts(training.terms.levels, len(limits)))
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
@@ -34,13 +37,23 @@ def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Arra
     return values.mean(axis=1) if step is None else values[:, -1]
 
 
-def _probability(model: Model, inputs: Inputs, step: int | None) -> Float[np.ndarray, " rows"]:
-    steps, parts = _steps_needed(model, step), np.array_split(inputs, -(-len(inputs) // 8192))
-    return np.concatenate([_at_step(predict(model, part, steps=steps).mean, step) for part in parts])
+def _probability(
+    model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
+) -> Float[np.ndarray, " rows"]:
+    steps, at_once = _steps_needed(model, step), 8192 if model.series_variance is None else 512
+    covariates = read_model(model).training.common_covariates(covariates, steps)
+    parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
+    return np.concatenate([_at_step(predict(model, x, steps=steps, covariates=covariates).mean, step) for x in parts])
 
 
 def main_effects(
-    model: Model, *, step: int | None = None, box: Data | None = None, num_values: int = 21, num_samples: int = 128
+    model: Model,
+    *,
+    step: int | None = None,
+    box: Data | None = None,
+    num_values: int = 21,
+    num_samples: int = 128,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Table:
     """The emulated probability as each input varies, averaged over the others, uniform on the box.
 
@@ -50,28 +63,36 @@ def main_effects(
         box: The inputs' limits, as in `fit`. By default, the model's.
         num_values: How many values of each input.
         num_samples: The least number of Sobol points to average over.
+        covariates: Those that the model was fitted with: for each, a number or shape (1, T).
 
     Returns:
         A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
-        two-valued input repeat its two values.
+        two-valued input repeat its two values. A category has one row for each level, with its label as the value.
     """
     region = read_box(model, box)
     others = region.spread(count("num_samples", num_samples))
-    values = region.at(np.linspace(0, 1, count("num_values", num_values, 2))[:, None]).T
-    inputs = np.where(np.eye(len(values), dtype=bool)[:, None, None], values[:, :, None, None], others)
-    curves = _probability(model, inputs.reshape(-1, len(values)), step).reshape(values.size, -1).mean(axis=1)
-    return Table(
-        {"input": np.repeat(model.input_names, num_values).tolist(), "value": values.ravel(), "probability": curves}
-    )
+    counts = np.where(region.levels, region.levels, count("num_values", num_values, 2))
+    moved, dimension = np.repeat(np.arange(len(counts)), counts), len(counts)
+    values = region.at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
+    inputs = np.where(np.eye(dimension, dtype=bool)[moved, None], values[:, None], others)
+    curves = _probability(model, inputs.reshape(-1, dimension), step, covariates).reshape(len(moved), -1).mean(axis=1)
+    shown = with_labels(values, read_model(model).training.terms.levels)[np.arange(len(moved)), moved]
+    return Table({"input": [model.input_names[index] for index in moved], "value": shown, "probability": curves})
 
 
 def sobol_indices(
-    model: Model, key: Seed, *, step: int | None = None, box: Data | None = None, num_samples: int = 2048
+    model: Model,
+    key: Seed,
+    *,
+    step: int | None = None,
+    box: Data | None = None,
+    num_samples: int = 2048,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Table:
     """The shares of the variance of the emulated probability, for independent inputs uniform on the box.
 
     They describe the predictive mean, and leave out the emulator's uncertainty. An input with two values in the
-    training data takes each half the time.
+    training data takes each half the time, and a category each level equally often.
 
     Args:
         model: A fitted model.
@@ -79,6 +100,7 @@ def sobol_indices(
         step: The step to look at, counted from 0. None averages over the training steps.
         box: The inputs' limits, as in `fit`. By default, the model's.
         num_samples: The base sample size, rounded up to a power of two. The cost is d + 2 times it.
+        covariates: Those that the model was fitted with: for each, a number or shape (1, T).
 
     Returns:
         A table of `input`, `first_order` and `total`.
@@ -87,7 +109,7 @@ def sobol_indices(
 
     region = read_box(model, box)
     found = stats.sobol_indices(
-        func=lambda shares: _probability(model, region.at(shares.T), step)[None],
+        func=lambda shares: _probability(model, region.at(shares.T), step, covariates)[None],
         n=2 ** (count("num_samples", num_samples, 2) - 1).bit_length(),
         dists=[stats.uniform()] * len(region.limits),
         rng=numpy_generator(key),
@@ -98,22 +120,25 @@ def sobol_indices(
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _memory(emulator: Emulator, inputs: Inputs, steps: int) -> Float[Array, "rows steps"]:
-    latent = gaussian_latent(emulator, inputs, jnp.eye(2, emulator.terms.order, -1)[None, None], steps)
-    after = expectation(latent.mean, latent.variance)
+def _memory(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
+    latent = gaussian_latent(emulator, points, jnp.eye(2, emulator.terms.order, -1)[None, None], steps)
+    after = expectation(latent.mean, latent.whole_variance)
     return after[..., 1] - after[..., 0]
 
 
 @numerics()
-def memory_effect(model: Model, X_new: Data, *, step: int | None = None) -> Float[Array, " rows"]:
+def memory_effect(
+    model: Model, X_new: Data, *, step: int | None = None, covariates: Mapping[str, Data] | None = None
+) -> Float[Array, " rows"]:
     """P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
-    It works under `jit`, `vmap` and `grad`.
+    It compares a series with itself, and is averaged over any series effect. It works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A model with lags.
         X_new: Inputs (n_new, d).
         step: The step to look at, counted from 0. None averages over the training steps.
+        covariates: As in `predict`.
 
     Returns:
         The effect at each input, (n_new,).
@@ -121,6 +146,9 @@ def memory_effect(model: Model, X_new: Data, *, step: int | None = None) -> Floa
     fitted = read_model(model)
     if fitted.training.terms.order == 0:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
-    inputs, steps = fitted.training.scaling(fitted.training.read_inputs(X_new).cells), _steps_needed(model, step)
-    per_row = scratch_per_row(fitted, steps, 2)
-    return _at_step(map_rows(_memory, Emulator.of(fitted, inputs), inputs, per_row, steps=steps), step)
+    steps = _steps_needed(model, step)
+    points, per_row = (
+        fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps),
+        scratch_per_row(fitted, steps, 2),
+    )
+    return _at_step(map_rows(_memory, Emulator.of(fitted, points), points, per_row, steps=steps), step)

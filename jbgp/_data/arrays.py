@@ -20,10 +20,28 @@ class NotNumericError(ValueError):
         self.column, self.values, self.among_numbers = column, values, among_numbers
 
 
+class Level(str):
+    """A label from a column of a categorical type, which knows its `place` among the categories."""
+
+    place: int = 0
+
+
 def listing(values: Any, most: int = 6) -> str:
     """A few distinct values, for an error message."""
     distinct = list(dict.fromkeys(f"{v:g}" if isinstance(v, float) else repr(v) for v in values))
     return ", ".join(distinct[:most]) + (", ..." if len(distinct) > most else "")
+
+
+def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level]:
+    """None for categories that are all numbers, which count as those numbers."""
+    if all(isinstance(value, numbers.Real) for value in present):
+        return {}
+    dtype = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
+    declared = getattr(dtype, "categories", None)  # Polars declares an order only in an Enum.
+    found = {value: Level(value) for value in (sorted(present) if declared is None else declared)}
+    for place, level in enumerate(found.values()):
+        level.place = place
+    return found
 
 
 def column_cells(series: nw.Series) -> np.ndarray:
@@ -32,6 +50,8 @@ def column_cells(series: nw.Series) -> np.ndarray:
         return series.cast(nw.Float64).fill_null(np.nan).to_numpy().astype(float)
     cells = np.fromiter(series.to_list(), object, len(series))
     cells[series.is_null().to_numpy()] = None
+    if isinstance(series.dtype, nw.Categorical | nw.Enum) and (levels := _levels(series, set(cells) - {None})):
+        return np.fromiter(map(levels.get, cells), object, len(cells))
     return cells
 
 
@@ -53,7 +73,7 @@ def array_cells(value: Any, name: str) -> Shaped[Array, "..."]:
     return np.where(mask, np.array(None), np.asarray(value, dtype=object))
 
 
-def _is_missing(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType"
 
 
@@ -61,8 +81,8 @@ def to_floats(cells: Shaped[Array, "*cells"]) -> Float[Array, "*cells"]:
     """The result of `column_cells` or `array_cells` as floats."""
     if cells.dtype != object:
         return cells
-    accepted = np.vectorize(lambda v: _is_missing(v) or isinstance(v, numbers.Real | np.bool_), "?")(cells)
-    floats = np.vectorize(lambda v: np.nan if _is_missing(v) else float(v), "d")(np.where(accepted, cells, np.nan))
+    accepted = np.vectorize(lambda v: is_missing(v) or isinstance(v, numbers.Real | np.bool_), "?")(cells)
+    floats = np.vectorize(lambda v: np.nan if is_missing(v) else float(v), "d")(np.where(accepted, cells, np.nan))
     if not accepted.all():
         column = int(np.argwhere(~accepted)[0][-1]) if cells.ndim > 1 else 0
         raise NotNumericError(column, cells[~accepted][:1000].tolist(), not np.isnan(floats).all())

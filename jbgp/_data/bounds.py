@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.categories import Levels, level_counts
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import column_indices, find_inputs
 from jbgp._data.labels import Axis, find_label, tidy
@@ -108,6 +109,17 @@ def read_bounds(
         raise ValueError(
             f"{name} for {names[column]!r} is {bounds[column].tolist()}. Pass finite limits, the lower first."
         )
+    return bounds
+
+
+def read_input_box(
+    value: Any, names: Sequence[str], data: np.ndarray, trained: Axis, levels: Levels, holds_data: bool = False
+) -> np.ndarray:
+    """A `box` argument. It gives the limits of the numbers alone: a category always spans its levels."""
+    numeric, bounds = np.flatnonzero(level_counts(levels, len(names)) == 0).tolist(), np.array(data, dtype=float)
+    own = [names[index] for index in numeric]
+    if numeric or value is not None:
+        bounds[numeric] = read_bounds(value, own, bounds[numeric], "box", trained.take(numeric), holds_data=holds_data)
     return bounds
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jbgp._base.types import Array, Inputs
 
@@ -16,19 +16,23 @@ def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
 
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """An input that is `two_valued` takes its two limits, equally often, and nothing between."""
+    """An input that is `two_valued` takes its two limits, equally often, and nothing between.
+
+    A category takes each of its `levels` equally often. They are spaced evenly between its limits.
+    """
 
     limits: Float[Array, "d 2"]
     two_valued: Bool[Array, " d"]
+    levels: Int[Array, " d"] | int = 0
 
     @classmethod
-    def over(cls, limits: Float[Array, "d 2"], inputs: Inputs) -> "Box":
+    def over(cls, limits: Float[Array, "d 2"], inputs: Inputs, levels: Int[Array, " d"] | int = 0) -> "Box":
         """A column of `inputs` with two values keeps those within its limits. If neither is, the limits stand."""
         values = np.stack([inputs.min(axis=0), inputs.max(axis=0)], axis=1)
         slack = 1e-9 * np.ptp(limits, axis=1, keepdims=True)
         within = (values >= limits[:, :1] - slack) & (values <= limits[:, 1:] + slack)
         two_valued = has_two_values(inputs) & within.any(axis=1)
-        return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued)
+        return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued, levels)
 
     def combinations(self) -> Float[np.ndarray, "settings d"]:
         """Every setting of the two-valued inputs, with the others at their lower limits."""
@@ -44,6 +48,8 @@ class Box:
     def at(self, shares: Float[Array, "..."]) -> Float[np.ndarray, "... d"]:
         """The points that lie these shares of the way through the box."""
         lower, upper = self.limits.T
+        last = np.maximum(self.levels - 1, 1)
+        shares = np.where(self.levels, np.clip(np.ceil(shares * self.levels) - 1, 0, last) / last, shares)
         return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), lower + shares * (upper - lower))
 
     def spread(self, count: int) -> Float[np.ndarray, "rows d"]:

@@ -57,13 +57,14 @@ def find_sites(inputs: Inputs) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, "
     return first, site.reshape(-1)
 
 
-def build_cells(responses: Responses, past: Past, site: Int[Array, " rows"] | None = None) -> Cells:
-    """A cell gets no trials if its response or a lag of `past` is missing, or its series has been absorbed.
+def places(site: Int[Array, " rows"]) -> Int[Array, " rows"]:
+    """How many earlier rows have each row's site."""
+    xp = namespace(site)
+    return xp.argsort(xp.argsort(site, stable=True)) - xp.searchsorted(xp.sort(site), site)
 
-    A slot is a lag pattern or, where a site has fewer series than there are patterns, a series. The
-    shapes do not depend on the responses' values. Without `site`, every row is its own site.
-    """
-    order, before = past.order, past.before
+
+def usable(responses: Responses, past: Past) -> Responses:
+    """A response gets no trials if a lag of `past` is missing, or its series has been absorbed."""
     successes, trials = responses.successes, responses.trials
     open_ended = responses.trials > 0
     if past.absorbing is not None:
@@ -71,6 +72,19 @@ def build_cells(responses: Responses, past: Past, site: Int[Array, " rows"] | No
     for lag in past.lags:
         known = shifted(open_ended, lag, before=not past.skipped)
         successes, trials = successes * known, trials * known
+    return Responses(successes, trials)
+
+
+def build_cells(
+    responses: Responses, past: Past, site: Int[Array, " rows"] | None = None, apart: bool = False
+) -> Cells:
+    """The counts of the usable responses. Without `site`, every row is its own site.
+
+    A slot is a lag pattern; or a series, if those are kept `apart` or a site has fewer of them than there are
+    patterns. The shapes do not depend on the responses' values.
+    """
+    order, before, used = past.order, past.before, usable(responses, past)
+    successes, trials = used.successes, used.trials
     if has_tracer(responses):
         lags = lagged(responses.successes, order, before)
         return Cells(successes.transpose(2, 0, 1), trials.transpose(2, 0, 1), lags.transpose(2, 0, 1, 3))
@@ -79,7 +93,7 @@ def build_cells(responses: Responses, past: Past, site: Int[Array, " rows"] | No
     site = np.arange(rows) if site is None else site
     rows_per_site = np.bincount(site)
     series_per_site = int(rows_per_site.max()) * replicates
-    by_pattern = 2**order <= series_per_site
+    by_pattern = 2**order <= series_per_site and not apart
     shape = (steps, len(rows_per_site), 2**order if by_pattern else series_per_site)
     index = (np.arange(steps) * shape[1] + site[:, None, None]) * shape[2] + np.zeros((replicates, 1), int)
     if by_pattern:
@@ -87,10 +101,9 @@ def build_cells(responses: Responses, past: Past, site: Int[Array, " rows"] | No
             index += shifted(responses.successes.astype(int), lag, before) << (lag - 1)
         lags = np.broadcast_to(lag_patterns(order), (*shape, order)).copy()
     else:
-        place = np.argsort(np.argsort(site, kind="stable")) - (np.cumsum(rows_per_site) - rows_per_site)[site]
-        index += (place[:, None] * replicates + np.arange(replicates))[..., None]
+        index += (places(site)[:, None] * replicates + np.arange(replicates))[..., None]
         lags = np.zeros((*shape, order))
-        lags.reshape(-1, order)[index] = lagged(responses.successes, order, before)
+        lags.reshape(int(np.prod(shape)), order)[index] = lagged(responses.successes, order, before)
 
     def total(counts: Float[Array, "rows replicates T"]) -> PerCell:
         return np.bincount(index.ravel(), counts.ravel(), int(np.prod(shape))).reshape(shape)

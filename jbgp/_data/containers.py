@@ -125,6 +125,8 @@ def unpack(value: Any, name: str) -> Labelled:
     if hasattr(value, "coords") and hasattr(value, "dims"):
         axes = (_axis(value.indexes[dim]) if dim in value.indexes else Axis(name=dim) for dim in value.dims)
         return Labelled(array_cells(value.data, name), tuple(axes), value.name)
+    if type(value).__name__ == "Categorical" and hasattr(value, "codes"):
+        return Labelled(column_cells(nw.new_series(name, value, backend="pandas")), (Axis(),))
     require_unique_columns(value, name)
     frame = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(frame, nw.LazyFrame | nw.DataFrame | nw.Series):

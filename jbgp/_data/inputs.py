@@ -1,7 +1,7 @@
 """Read and check X, and anything else that has one entry for each input."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.categories import HOW_TO_DECLARE, Coded, Levels, codes_of, declared_levels, with_codes
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label, match
 
@@ -34,14 +35,13 @@ def _as_column(table: Labelled) -> Labelled:
     return Labelled(table.cells[:, None], (table.axes[0], Axis([table.title] * titled)))
 
 
-def _finite_numbers(table: Labelled, names: Sequence[str], name: str) -> Labelled:
+def _finite_numbers(table: Labelled, names: Sequence[str], name: str, remedy: str) -> Labelled:
     try:
         array = to_floats(table.cells)
     except NotNumericError as error:
         column = table.axes[1].labels[error.column] if table.axes[1].labels else error.column
         raise ValueError(
-            f"{name} column {column!r} holds values that are not numbers: {listing(error.values)}. "
-            "Convert it to numbers, code each category as a 0/1 column, or leave it out."
+            f"{name} column {column!r} holds values that are not numbers: {listing(error.values)}. {remedy}"
         ) from None
     if not has_tracer(array) and not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
@@ -57,22 +57,25 @@ def is_constant(array: Inputs) -> Bool[Array, " d"]:
     return np.ptp(array, axis=0) <= 4 * np.spacing(np.abs(array).max(axis=0))
 
 
-def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None]:
-    """X as (n, d), and its column names if it has any."""
+def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, Levels]:
+    """X as (n, d) with codes for labels, its column names if it has any, and its levels."""
     _require_rows(table := unpack(value, "X"), "X")
     table = _as_column(table) if table.cells.ndim == 1 else table
     if table.cells.shape[1] == 0:
         raise ValueError(f"X has shape {table.cells.shape}, with no columns. Pass at least one input.")
     names = tuple(map(str, table.axes[1].labels)) if table.axes[1].has_text else None
     labels = names or default_names(table.cells.shape[1])
-    table = _finite_numbers(table, labels, "X")
+    levels = declared_levels(table.cells)
+    remedy = f"If they are categories, declare them {HOW_TO_DECLARE}; otherwise convert it to numbers, or leave it out."
+    table = _finite_numbers(with_codes(table, levels, labels, "X"), labels, "X", remedy)
     if (constant := is_constant(table.cells)).any():
         column = int(np.argmax(constant))
+        only = listing(levels[column] if levels and levels[column] else [float(table.cells[0, column])])
         raise ValueError(
-            f"X {describe(labels, column)} is constant at {table.cells[0, column]:g}, so its effect cannot be "
+            f"X {describe(labels, column)} is constant at {only}, so its effect cannot be "
             "estimated. Remove it; the model has its own intercept."
         )
-    return table, names
+    return table, names, levels
 
 
 def find_inputs(axis: Axis, names: Sequence[str], trained: Axis) -> list[int] | None:
@@ -102,8 +105,24 @@ def in_input_order(table: Labelled, names: Sequence[str], trained: Axis, name: s
     return table
 
 
-def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str = "X_new") -> Labelled:
-    """Inputs as (n, len(names)). `trained` has the labels of the training columns."""
+def _coded_columns(columns: Mapping[Any, Any], names: Sequence[str], levels: Levels, name: str) -> dict[Any, Any]:
+    """Labels cannot share an array with traced numbers, so they are coded first."""
+    found = {}
+    for key, column in columns.items():
+        if (index := find_label(key, names)) is not None:
+            table = unpack(column, name)
+            if levels[index]:
+                table = Labelled(codes_of(table.cells, levels[index], f"{name} column {key!r}"), table.axes)
+            found[key] = table
+    return found
+
+
+def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str, levels: Levels = ()) -> Labelled:
+    """Inputs as (n, len(names)), with codes for labels. `trained` has the labels of the training columns."""
+    if isinstance(value, Coded):
+        return value
+    if any(levels) and isinstance(value, Mapping) and has_tracer(list(value.values())):
+        value, levels = _coded_columns(value, names, levels, name), ()
     _require_rows(table := unpack(value, name), name)
     shape = table.cells.shape
     if len(shape) == 1 and len(names) == 1 and not (table.axes[0].has_text and table.axes[0].find(names) != [None]):
@@ -119,7 +138,8 @@ def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str =
             f"{name} has shape {shape}, but the model needs {len(names)} columns ({', '.join(names)}). "
             f"Pass shape (n, {len(names)})."
         )
-    return _finite_numbers(table, names, name)
+    remedy = "The model was fitted to numbers there, so convert it to numbers."
+    return _finite_numbers(with_codes(table, levels, names, name), names, name, remedy)
 
 
 def column_indices(columns: Any, names: Sequence[str], name: str) -> tuple[int, ...]:

@@ -24,6 +24,12 @@ def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Arr
     )
 
 
+def _joined_covariates(old: Float[Array, "_ _ K"], new: Float[Array, "_ _ K"]) -> Float[Array, "_ _ K"]:
+    """Past the last response of a run, they keep their last values."""
+    steps = np.arange(max(old.shape[1], new.shape[1]))
+    return namespace(old, new).concatenate([part[:, np.minimum(steps, part.shape[1] - 1)] for part in (old, new)])
+
+
 def warn_if_few_replace_many(old: Training, new: Training) -> None:
     """Fewer runs that are not known to be some of the old ones were probably meant to be added."""
 
@@ -39,12 +45,12 @@ def warn_if_few_replace_many(old: Training, new: Training) -> None:
         )
 
 
-def new_training(old: Training, X: Any, Y: Any, trials: Any, append: Any) -> Training:
+def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, append: Any) -> Training:
     """The arguments are those of `condition`."""
     append = choice("append", append, (None, False, True))
     if Y is None and (trials is not None or append):
         raise ValueError(f"{'append=True' if append else 'trials'} was given without Y. Pass the new runs' Y.")
-    if X is None and Y is None:
+    if X is None and Y is None and covariates is None:
         return old
     old = fresh(old)
     rows, steps = Axis.recall(old.labels.rows), Axis.recall(old.labels.steps)
@@ -58,9 +64,16 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, append: Any) -> Tra
     else:
         inputs, responses = table.matched([rows], "X", "the model's Y").cells, old.responses
         new_rows, new_steps = rows, steps
-    inputs, responses = jax.tree.map(whole, (inputs, responses))
+    same_runs = not append and (X is None or Y is None) and responses.seen.shape == old.covariates.shape[:2]
+    if covariates is None and same_runs:
+        values = old.covariates
+    else:
+        values = old.read_covariates(covariates, new_rows, responses.seen, exact=not append)
+    inputs, responses, values = jax.tree.map(whole, (inputs, responses, values))
     if append:
+        values = _joined_covariates(old.covariates, values)
         inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])
         responses, new_steps = jax.tree.map(_joined, old.responses, responses), steps
         new_rows = Axis(digests=rows.keys + new_rows.keys if rows.labelled and new_rows.labelled else ())
-    return assemble(inputs, responses, old.scaling, old.terms, old.column_names, (new_rows, old.columns, new_steps))
+    axes = new_rows, old.columns, new_steps
+    return assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, axes)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
@@ -29,6 +29,11 @@ class Responses:
     @property
     def steps(self) -> int:
         return self.trials.shape[-1]
+
+    @property
+    def seen(self) -> Bool[Array, "rows T"]:
+        """Where any replicate has a response."""
+        return self.trials.sum(axis=1) > 0
 
     @property
     def complete(self) -> bool:

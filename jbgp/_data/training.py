@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Bool, Float, Int, UInt8
 
-from jbgp._base.precision import has_tracer
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs
+from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.arrays import listing
-from jbgp._data.cells import Cells, Locations, build_cells, find_sites
+from jbgp._data.cells import Cells, Locations, build_cells, find_sites, places
 from jbgp._data.containers import Labelled
+from jbgp._data.covariates import Points, read_covariates
 from jbgp._data.inputs import default_names, read_new_inputs
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses, Series, read_series
@@ -36,6 +37,7 @@ class Labels:
 class Training:
     inputs: Float[Array, "rows d"]  # in the user's units
     responses: Responses
+    covariates: Float[Array, "rows T K"]  # in the user's units
     site: Int[Array, " rows"]  # the site of each row
     sites: Float[Array, "n d"]  # the distinct inputs, scaled
     cells: Cells
@@ -51,7 +53,35 @@ class Training:
     @property
     def design(self) -> Float[Array, "T n C m"]:
         """The model matrix, X."""
-        return self.terms.design(self.sites[:, None], self.cells.lags, self.scaling)
+        return self.design_after(self.cells.lags)
+
+    def design_after(self, lags: Float[Array, "T n C L"]) -> Float[Array, "T n C m"]:
+        """The model matrix with other lags."""
+        covariates: Array = np.zeros(0)
+        if self.terms.covariates:
+            covariates = self.scaling.of_covariates(self.covariates[self._slot_rows()]).transpose(2, 0, 1, 3)
+        return self.terms.design(self.sites[:, None], lags, covariates, self.scaling)
+
+    def design_by_row(self, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
+        covariates = self.scaling.of_covariates(self.covariates)[:, :, None]
+        return self.terms.design(self.sites[self.site][:, None, None], lags, covariates, self.scaling)
+
+    def _slot_rows(self) -> Int[Array, "n C"]:
+        """The row of each slot's series. Where slots are lag patterns, any row of the site will do."""
+        xp, (_, sites, slots) = namespace(self.site), self.cells.trials.shape
+        first, after = (xp.searchsorted(xp.sort(self.site), np.arange(sites), side) for side in ("left", "right"))
+        place = np.arange(slots) // self.responses.trials.shape[1]
+        return xp.argsort(self.site, stable=True)[xp.minimum(first[:, None] + place, after[:, None] - 1)]
+
+    @property
+    def series(self) -> Int[Array, "rows replicates"] | None:
+        """With a series effect: where each series stands among the n C slots."""
+        if not self.terms.series_effect:
+            return None
+        replicates = self.responses.trials.shape[1]
+        return (self.site * self.cells.trials.shape[2] + places(self.site) * replicates)[:, None] + np.arange(
+            replicates
+        )
 
     @property
     def locations(self) -> Locations:
@@ -64,7 +94,29 @@ class Training:
 
     def read_inputs(self, value: object, name: str = "X_new") -> Labelled:
         """Check new inputs against the training columns. They stay in the user's units."""
-        return read_new_inputs(value, self.names, self.columns, name)
+        return read_new_inputs(value, self.names, self.columns, name, self.terms.levels)
+
+    def read_covariates(
+        self, value: object, rows: Axis, seen: Bool[Array, "rows steps"], **options: bool
+    ) -> Float[Array, "rows steps K"]:
+        """Check new covariates against their inputs' rows. They stay in the user's units."""
+        names, axes = self.terms.covariates, (rows, Axis.recall(self.labels.steps))
+        return read_covariates(value, names, self.terms.names(self.names), axes, seen, **options)
+
+    def points(self, inputs: Labelled, covariates: object, over: Responses | int, predicted: bool = True) -> Points:
+        """Checked inputs, with their covariates `over` so many steps or over those of some series."""
+        shape = len(inputs.cells), over if isinstance(over, int) else over.steps
+        seen = np.broadcast_to(True, shape) if isinstance(over, int) or not self.terms.covariates else over.seen
+        values = self.read_covariates(covariates, inputs.axes[0], seen, predicted=predicted)
+        return Points(self.scaling(inputs.cells), self.scaling.of_covariates(values))
+
+    def common_covariates(self, value: object, steps: int) -> dict[str, Array]:
+        """Checked covariates for inputs that an analysis chooses, and which therefore share them."""
+        values = self.read_covariates(value, Axis(), np.ones((1, steps), bool))
+        return dict(zip(self.terms.covariates, values.transpose(2, 0, 1), strict=True))
+
+    def covariates_by_name(self, repeats: int = 1) -> dict[str, Array]:
+        return {name: self.covariates[..., k].repeat(repeats, axis=0) for k, name in enumerate(self.terms.covariates)}
 
     def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
@@ -76,13 +128,21 @@ class Training:
     def with_cells(self, responses: Responses, terms: Terms, needed_lags: Sequence[int] | None = None) -> "Training":
         """The same runs, with other responses or terms."""
         past = terms.past if needed_lags is None else dataclasses.replace(terms.past, lags=tuple(needed_lags))
-        cells = build_cells(responses, past, self.site)
+        cells = build_cells(responses, past, self.site, _apart(terms, self.covariates, self.site))
         return dataclasses.replace(self, responses=responses, cells=cells, terms=terms)
+
+
+def _apart(terms: Terms, covariates: Float[Array, "rows T K"], site: Int[Array, " rows"]) -> bool:
+    """Whether two series of a site can have different logits after the same past."""
+    if terms.series_effect or has_tracer(covariates):
+        return terms.series_effect
+    return not np.array_equal(covariates, covariates[np.unique(site, return_index=True)[1]][site])
 
 
 def assemble(
     inputs: Inputs,
     responses: Responses,
+    covariates: Float[Array, "rows T K"],
     scaling: Scaling,
     terms: Terms,
     column_names: tuple[str, ...] | None,
@@ -92,19 +152,19 @@ def assemble(
 
     `axes` label the rows, the inputs and the steps.
     """
-    if has_tracer(inputs, responses):
+    if has_tracer(inputs, responses, covariates):
         first = site = np.arange(len(inputs))
     else:
         first, site = find_sites(inputs)
-    cells, labels = build_cells(responses, terms.past, site), Labels.of(axes, inputs, responses)
     return Training(
         inputs=inputs,
         responses=responses,
+        covariates=covariates,
         site=site,
         sites=scaling(inputs[first]),
-        cells=cells,
+        cells=build_cells(responses, terms.past, site, _apart(terms, covariates, site)),
         scaling=scaling,
-        labels=labels,
+        labels=Labels.of(axes, inputs, responses),
         terms=terms,
         column_names=column_names,
     )
@@ -112,7 +172,9 @@ def assemble(
 
 def check_enough_runs(training: Training, remedy: str) -> None:
     """The terms of any one lag need a distinct input each."""
-    lags = [lag for _, lag in training.terms.pairs]
+    terms = training.terms
+    named = zip(terms.pairs, terms.names(training.names), strict=True)
+    lags = [lag for (_, lag), name in named if name not in terms.covariates] or [0]
     if (found := len(training.sites)) < (needed := max(map(lags.count, lags))):
         raise ValueError(
             f"X has too few runs: {found} distinct input{'s' * (found > 1)}, where the mean's coefficients need at "
@@ -140,12 +202,15 @@ def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy:
     names = np.array(training.terms.names(training.names))
     if (dependent := np.abs(np.diagonal(triangle)) <= 1e-6 * sizes).any():
         term = np.argmax(dependent)
-        index, lag = training.terms.pairs[term]
-        subject = f"X column {index - 1} ({str(names[term])!r})" if lag == 0 else f"term {str(names[term])!r}"
+        subject = f"term {(name := str(names[term]))!r}"
+        if name in training.names:
+            subject = f"X column {training.names.index(name)} ({name!r})"
+        elif name in training.terms.covariates:
+            subject = f"covariates[{name!r}]"
         shares = np.abs(np.linalg.solve(triangle[:term, :term], triangle[:term, term])) * sizes[:term]
         partners = names[:term][shares > 1e-4 * sizes[term]].tolist()
         cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
         raise ValueError(
             f"{subject} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot be "
-            "estimated. " + (remedy or f"Remove it, or leave it out of the mean with drop=[{str(names[term])!r}].")
+            "estimated. " + (remedy or f"Remove it, or leave it out of the mean with drop=[{name!r}].")
         )

@@ -9,11 +9,10 @@ from jaxtyping import Float
 from jbgp._base.precision import namespace
 from jbgp._base.types import Anchors, Array, Sites, Values
 from jbgp._effects.field import Field
-from jbgp._effects.interface import Component, Effect, SelfRanked
+from jbgp._effects.interface import Anchored, Component, Effect, SelfRanked
 from jbgp._effects.parameters import Parameter
+from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
-from jbgp._kernels.process import Basis
-from jbgp._solvers.whitening import whitened_basis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +22,15 @@ class Family:
     transient: Transient
     effects: tuple[Effect, ...]
     names: tuple[str, ...]
+    series: SeriesEffect | None = None
+
+    @property
+    def anchored(self) -> tuple[Anchored, ...]:
+        return self.transient, *self.effects
 
     @property
     def components(self) -> tuple[Component, ...]:
-        return self.transient, *self.effects
+        return self.anchored if self.series is None else (*self.anchored, self.series)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -64,11 +68,12 @@ class Family:
         return parts
 
     def field(self, values: Values, sites: Sites, anchors: Anchors) -> Field:
-        process = self.transient.process(values)
-        own, *others = (sites if at is None else at for at in anchors)
+        others = (sites if at is None else at for at in anchors[1:])
         return Field(
-            transient=Basis(process, sites, None) if anchors[0] is None else whitened_basis(process, own),
+            transient=self.transient.build(values, sites, anchors[0]),
             effects=tuple(effect.build(values, at) for effect, at in zip(self.effects, others, strict=True)),
             nugget=values.get("nugget", jnp.zeros(())),
+            series_variance=None if self.series is None else values["series_variance"],
             names=self.names,
+            each_step=self.transient.each_step,
         )

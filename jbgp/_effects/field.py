@@ -12,7 +12,9 @@ from jbgp._data.cells import Locations
 from jbgp._effects.interface import EffectBasis, LastingBasis, VaryingBasis
 from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import with_rotated_projection
+from jbgp._solvers.absent import Absent
 from jbgp._solvers.dense import Dense
+from jbgp._solvers.interface import Covariance
 from jbgp._solvers.low_rank import LowRank
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.products import Products
@@ -25,7 +27,9 @@ class Field:
     transient: Basis
     effects: tuple[EffectBasis, ...]
     nugget: Scalar
+    series_variance: Scalar | None
     names: tuple[str, ...] = static()
+    each_step: str = static()  # as in `Transient`
 
     @property
     def rank(self) -> int:
@@ -37,6 +41,12 @@ class Field:
         dense = self.transient.projection is None
         effects = (None if dense and isinstance(effect, LastingBasis) else effect.anchors for effect in self.effects)
         return None if dense else self.transient.anchors, *effects
+
+    @property
+    def solver_rank(self) -> int | None:
+        """That of Z_t and the lasting effects; None for the dense solver."""
+        lasting = (effect.rank for effect in self.effects if isinstance(effect, LastingBasis))
+        return None if self.transient.projection is None else max([len(self.transient.anchors), *lasting])
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -76,13 +86,17 @@ class Field:
         lasting = (effect.omitted_variance(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
         return sum(lasting, jnp.zeros((len(inputs), 1)))[:, 0]
 
-    def prior(self, cells: Locations) -> Prior:
+    def _covariance(self, sites: Sites) -> Covariance:
         """At low rank, what lasting effects' features leave out joins the blocks' diagonal, so variances stay exact."""
-        sites, features = cells.inputs, self._factored(cells)
-        if self.transient.projection is None:
-            return Prior(Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites))), features)
+        if self.each_step == "nothing":
+            return Absent(jnp.zeros((len(sites), 1)))
+        if self.transient.projection is None and self.each_step == "gp":
+            return Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites)))
         own = self.transient.leftover(sites)
-        return Prior(LowRank(own.features, own.variance + self.lasting_variance(sites) + self.nugget), features)
+        return LowRank(own.features, own.variance + self.lasting_variance(sites) + self.nugget)
+
+    def prior(self, cells: Locations) -> Prior:
+        return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance)
 
     def with_float32_forms(self) -> "Field":
         effects = tuple(effect.with_float32_forms() for effect in self.effects)

@@ -36,10 +36,7 @@ class Start(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Component(abc.ABC):
-    """A part of the latent sum that has covariance parameters: Z_t, or an effect."""
-
-    kernel: Kernel
-    orthogonal_to: str | None
+    """A part of the latent sum that has covariance parameters: Z_t, an effect, or the series' intercepts."""
 
     @property
     @abc.abstractmethod
@@ -49,6 +46,15 @@ class Component(abc.ABC):
     @abc.abstractmethod
     def start(self, residuals: Residuals) -> Start:
         """Where a search should begin."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Anchored(Component):
+    """Z_t or an effect. `levels` counts those of each categorical input."""
+
+    kernel: Kernel
+    orthogonal_to: str | None
+    levels: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     @abc.abstractmethod
     def choose_anchors(self, values: Values, sites: Sites, rank: int) -> tuple[Array, Scalar]:
@@ -106,7 +112,7 @@ class VaryingBasis(EffectBasis):
 
 
 @dataclasses.dataclass(frozen=True)
-class Effect(Component):
+class Effect(Anchored):
     """`steps` is the length of the series that were fitted, and `order` the number of lags that an effect may read."""
 
     steps: int = 0

@@ -2,18 +2,18 @@
 
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Scalar, Sites, Values
-from jbgp._effects.interface import Component, Read
+from jbgp._effects.interface import Anchored, Read
 from jbgp._effects.screen import Screen
 from jbgp._kernels.process import Basis, Process
 from jbgp._solvers.pivots import choose_anchors
 
 
-class OverInputs(Component):
+class OverInputs(Anchored):
     """A component whose first two parameters are the variance and the θ of a GP over the inputs."""
 
     def process(self, values: Values) -> Process:
         variance, theta = (namespace(values).asarray(values[parameter.name]) for parameter in self.parameters[:2])
-        return Process(variance, theta, self.kernel, self.orthogonal_to)
+        return Process(variance, theta, self.kernel, self.orthogonal_to, self.levels)
 
     def guess(self, screened: Screen, halvings: float) -> dict[str, float]:
         return dict(zip((p.name for p in self.parameters[:2]), screened.guess(self.kernel, halvings), strict=True))
@@ -22,7 +22,7 @@ class OverInputs(Component):
         return choose_anchors(self.process(values), sites, rank)
 
     def load_basis(self, read: Read, projected: bool = True) -> Basis:
-        process = Process(read("variance", ""), read("theta", "d"), self.kernel, self.orthogonal_to)
+        process = Process(read("variance", ""), read("theta", "d"), self.kernel, self.orthogonal_to, self.levels)
         return Basis(process, read("anchors", "rd"), read("projection", "rr") if projected else None)
 
 

@@ -2,22 +2,46 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jbgp._base.types import Array, Scalar, Sites, Values
 from jbgp._effects.interface import Start
 from jbgp._effects.over_inputs import OverInputs
 from jbgp._effects.parameters import Parameter, theta_parameter
 from jbgp._effects.screen import Residuals, screen
+from jbgp._kernels.process import Basis
+from jbgp._solvers.whitening import whitened_basis
 
 
 @dataclasses.dataclass(frozen=True)
 class Transient(OverInputs):
+    """Once `removed`, it has one anchor and a variance of 0."""
+
     nugget: bool = False
+    removed: bool = False
+
+    @property
+    def each_step(self) -> str:
+        """What is drawn anew at each step: a "gp", or else a "nugget", or "nothing"."""
+        return "gp" if not self.removed else "nugget" if self.nugget else "nothing"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         nugget = [Parameter("nugget", when_weakest="the data show no such noise")] if self.nugget else []
         return Parameter("variance"), theta_parameter("theta", self.kernel, "variance"), *nugget
+
+    def choose_anchors(self, values: Values, sites: Sites, rank: int) -> tuple[Array, Scalar]:
+        return (sites[:1], 0.0) if self.removed else super().choose_anchors(values, sites, rank)
+
+    def build(self, values: Values, sites: Sites, anchors: Float[Array, "r d"] | None) -> Basis:
+        """Without anchors, it is for the dense solver."""
+        if self.removed:
+            process = dataclasses.replace(self.process(values), variance=jnp.zeros(()))
+            return Basis(process, sites[:1], None if anchors is None else jnp.zeros((1, 1)))
+        process = self.process(values)
+        return Basis(process, sites, None) if anchors is None else whitened_basis(process, anchors)
 
     def start(self, residuals: Residuals) -> Start:
         screened = screen(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbgp._base.memory import device_bytes, require_memory
-from jbgp._base.precision import has_tracer, numerics, run, to_numpy
+from jbgp._base.precision import fresh, has_tracer, numerics, run, to_numpy
 from jbgp._base.types import Anchors, Array, Data, Scalar
 from jbgp._base.warnings import ConvergenceWarning, warn
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
@@ -15,7 +15,7 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.mode import find_mode
 from jbgp._record.fitted import Fitted
-from jbgp._record.options import read_parameters
+from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._reporting.notes import rank_problems
 from jbgp._search.budget import Budget
 
@@ -70,11 +70,12 @@ def condition(
     *,
     trials: Data | None = None,
     append: bool | None = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Model:
     """Condition a model on data at given parameters, without estimating the covariance again.
 
     This is a pure function. It works under `jit`, `vmap` and `grad`, and has implicit first and second
-    derivatives in `parameters` and `X`. Under those no warning is possible, so check `converged`.
+    derivatives in `parameters`, `X` and `covariates`. Under those no warning is possible, so check `converged`.
 
     Args:
         model: Supplies the options, the input box, and whatever is not given.
@@ -85,19 +86,20 @@ def condition(
         trials: The numbers of trials, when `Y` holds counts.
         append: True adds these runs to the model's, and False replaces the model's with them. None replaces
             them too, but warns if they are fewer and new.
+        covariates: Those of the new runs, as in `fit`. The model's are kept unless both X and Y are new.
 
     Returns:
         A `Model` whose covariance parameters count as fixed.
     """
     old = read_model(model)
-    training = new_training(old.training, X, Y, trials, append)
+    training = new_training(old.training, X, Y, trials, covariates, append)
     if training is not old.training:
         _check_runs(old, training)
     if append is None:
         warn_if_few_replace_many(old.training, training)
-    sizes, given = old.layout.sizes | {"coef": len(old.coef_names)}, {} if parameters is None else parameters
-    labels = old.options.family.labels | {"coef": old.coef_names}
-    values = read_parameters("parameters", given, sizes, training.names, training.columns, labels)
+    given, current = {} if parameters is None else parameters, fresh(old.parameters) | {"coef": fresh(old).coef}
+    values = read_parameters("parameters", given, old.options, training.names, training.columns, current)
+    check_same_terms(old.options, values)
     new = _conditioned(old, training, values, old.approximation.field.anchors, old.report.missed)
     if has_tracer(new):
         if old.options.family.self_ranked and new.steps > old.steps:

@@ -1,5 +1,6 @@
 """`jbgp.fit`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -10,7 +11,8 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import require_concrete
-from jbgp._data.bounds import outside, read_bounds
+from jbgp._data.bounds import outside, read_input_box
+from jbgp._data.covariates import covariate_names, covariate_scaling, read_covariates
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
 from jbgp._data.terms import Scaling
@@ -18,7 +20,8 @@ from jbgp._data.training import Training, assemble, check_full_rank, check_respo
 from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
-from jbgp._record.options import Options, chosen_effects, with_fixed
+from jbgp._record.fixed import with_fixed
+from jbgp._record.options import Options, chosen_effects
 from jbgp._reporting.notes import problems
 from jbgp._search.budget import Budget
 from jbgp._search.stepper import Stepper
@@ -45,6 +48,8 @@ def fit(
     evolving: bool = False,
     initial: int | str = 0,
     absorbing: int | None = None,
+    series_effect: bool = False,
+    covariates: Mapping[str, Data] | None = None,
     nugget: float | str = 0.0,
     trials: Data | None = None,
     drop: Sequence[str] = (),
@@ -56,7 +61,8 @@ def fit(
     """Fit a generalized Gaussian process to binary time series.
 
     Args:
-        X: Inputs (n, d) or (n,): an array, a list, or a pandas or Polars frame.
+        X: Inputs (n, d) or (n,): an array, a list, or a pandas or Polars frame. A categorical column of labels is
+            a category.
         Y: Responses of 0 and 1, shaped (n,), (n, T) or (n, replicates, T). NaN marks a missing cell.
             Labelled rows are matched to those of X.
         ar_order: How many past responses enter the mean.
@@ -67,8 +73,9 @@ def fit(
         persistent: Add a second GP, Z₀, that all steps share.
         method: `"pql"` for the paper's PQL and REML, or `"laplace"` for the Laplace marginal likelihood. With
             `evolving`, the first becomes Laplace's method with the coefficients integrated out.
-        fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`,
-            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`.
+        fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`, `"series_variance"`,
+            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`. A dict
+            holds some θ by name, and inf means no effect. A variance of 0 removes its term, and the cost of it.
         rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance. An
             evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
@@ -78,6 +85,10 @@ def fit(
             only as lags.
         absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
             all have the same past, the mean has no lags.
+        series_effect: Give each series, replicates included, its own normal intercept. Without one, differences
+            between series are mistaken for memory.
+        covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
+            last. A value may be missing where the response is.
         nugget: The variance of independent noise on each logit, or `"estimate"`.
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
@@ -90,7 +101,7 @@ def fit(
     Returns:
         The `Model`.
     """
-    require_concrete("fit", X, Y, fixed, nugget, trials)
+    require_concrete("fit", X, Y, fixed, nugget, trials, covariates)
     options = Options(
         ar_order=ar_order,
         interaction_order=interaction_order,
@@ -105,23 +116,26 @@ def fit(
         initial=initial,
         absorbing=absorbing,
         drop=drop,
+        series_effect=series_effect,
+        covariates=covariate_names(covariates),
     )
-    table, column_names = read_training_inputs(X)
+    table, column_names, levels = read_training_inputs(X)
     inputs, (rows, columns) = table.cells, table.axes
     names = column_names or default_names(inputs.shape[1])
-    options = with_fixed(options, fixed, nugget, names, columns)
+    options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
     lags = options.order if options.absorbing is None else 1
     series = read_series(Y, inputs.shape, trials=trials, lags=lags, rows=rows)
     options = options.for_series(series.responses.trials.shape)
     terms = options.terms(names)
     terms.past.check(series.responses, "Y")
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
-    limits = read_bounds(box, names, extent, "box", columns, holds_data=True)
+    limits = read_input_box(box, names, extent, columns, levels, holds_data=True)
     if beyond := outside(inputs, limits, names, 1e-6):
         warn(f"X lies outside box: {beyond}. Widen box, or check its order and units.", JbgpWarning)
-    scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1))
-    axes = (series.rows, columns, series.steps)
-    training = assemble(inputs, series.responses, scaling, terms, column_names, axes)
+    axes, named = (series.rows, columns, series.steps), options.covariates
+    values = read_covariates(covariates, named, named, axes[::2], series.responses.seen, exact=True)
+    scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values))
+    training = assemble(inputs, series.responses, values, scaling, terms, column_names, axes)
     return Model(estimate(training, options, progress, mesh))
 
 

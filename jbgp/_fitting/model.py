@@ -29,12 +29,12 @@ class Model:
 
     @property
     def coef(self) -> Float[Array, " m"]:
-        """The mean's coefficients: intercept, inputs, lags, then inputs × lag 1, × lag 2, and so on."""
+        """The mean's coefficients: intercept, inputs, lags, then inputs × lag 1, × lag 2 and so on, then covariates."""
         return self._fitted.coef
 
     @property
     def coef_names(self) -> tuple[str, ...]:
-        """Names such as `intercept`, `x0`, `lag1` and `x0:lag1`."""
+        """Names such as `intercept`, `x0`, `lag1`, `x0:lag1`, and `arm[b]` for a level's contrast with the first."""
         return self._fitted.coef_names
 
     @property
@@ -70,8 +70,17 @@ class Model:
     @property
     def persistent_variance(self) -> Scalar | None:
         """The variance of Z₀; None without `persistent=True` or `evolving=True`."""
-        value = self._fitted.parameters.get("persistent_variance")
-        return None if value is None else _scalar(value)
+        return self._variance("persistent_variance")
+
+    @property
+    def series_variance(self) -> Scalar | None:
+        """The variance of the series' intercepts; None without `series_effect=True`."""
+        return self._variance("series_variance")
+
+    def _variance(self, name: str) -> Scalar | None:
+        if name in self._fitted.parameters:
+            return _scalar(self._fitted.parameters[name])
+        return 0.0 if name in self._fitted.options.removed else None
 
     @property
     def persistent_theta(self) -> Float[Array, "*batch d"] | None:

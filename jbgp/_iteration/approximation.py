@@ -18,7 +18,8 @@ class Approximation:
     """Equation 15: given the shared unknowns u = (v, β), Z_t at features c is normal.
 
     Its mean is c′(weights_t − coupling_t (u − shared)), and its variance is the prior's less
-    c′ reduction_t c. And u is normal with mean `shared` and covariance root @ root.T.
+    c′ reduction_t c. And u is normal with mean `shared` and covariance root @ root.T. The training series' intercepts
+    are integrated out of each step alone; the slight correlation between steps that they leave is ignored.
     """
 
     field: Field
@@ -42,11 +43,14 @@ class Approximation:
 
 def approximate(field: Field, system: System, centre: Mode) -> Approximation:
     alpha = centre.alpha[..., None]
-    project = system.prior.covariance.project
+    project, reduction = system.prior.covariance.project, system.blocks.reduction()
+    if system.intercepts is not None:
+        loading = project(system.intercepts.coupled)
+        reduction -= loading @ loading.mT
     return Approximation(
         field=field,
         weights=project(alpha.sum(axis=2))[..., 0],
-        reduction=system.blocks.reduction(),
+        reduction=reduction,
         coupling=project(system.coupling),
         shared=jnp.concatenate([system.prior.coordinates(alpha, system.placement)[:, 0], centre.beta]),
         root=system.root,

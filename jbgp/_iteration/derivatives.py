@@ -14,8 +14,18 @@ from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._iteration.iwls import Problem, Step, latent
 from jbgp._kernels.process import squared_norm
 from jbgp._solvers.design import sum_like
+from jbgp._solvers.placement import sum_blocks
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.system import System
+
+
+def _gradient_in_series_variance(system: System, alpha: PerCell, root: Float[Array, "k _"]) -> Scalar | None:
+    """Equation 19: ∂f/∂τ² = ½ (tr(I − A⁻¹) / τ² − tr(L H⁻¹ L′) / τ⁴ − |B′α|²)."""
+    variance, total = system.prior.series_variance, system.placement.total
+    if variance is None or system.intercepts is None or system.slopes is None:
+        return None
+    trace = (system.intercepts.explained - jnp.sum((system.slopes @ root) ** 2) / variance) / variance
+    return (trace - jnp.sum(total(sum_blocks(alpha)) ** 2)) / (2 * total(1.0))
 
 
 def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, "T n"]]:
@@ -29,15 +39,19 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
     system, alpha = step.system, step.newton.alpha[..., None]
     prior, root = system.prior, system.free_root(hold_coef)
     coupled = system.coupling @ root
-    covariance, diagonal = system.blocks.derivative(jnp.concatenate([coupled, alpha.sum(axis=2)], axis=2))
+    vectors = [coupled, alpha.sum(axis=2), *([system.intercepts.coupled] if system.intercepts else [])]
+    covariance, diagonal = system.blocks.derivative(jnp.concatenate(vectors, axis=2))
     leverage = 1 - (diagonal - squared_norm(coupled)) / system.site_weights
+    if system.intercepts is not None:
+        leverage += system.site_weights * system.intercepts.site_variance
 
     by_cell = coupled[:, :, None]
     if prior.features.shape[2] > 1:
         by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * (system.centred @ root)
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
-    return prior.gradient(jax.tree.map(lambda leaf: leaf / 2, covariance), features), leverage
+    series = _gradient_in_series_variance(system, step.newton.alpha, root)
+    return prior.gradient(jax.tree.map(lambda leaf: leaf / 2, covariance), features, series), leverage
 
 
 def through_kernels(
@@ -69,9 +83,11 @@ def mode_jacobian(problem: Problem, system: System, shift: CellColumns, hold_coe
 
 
 def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
-    """Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features differ between slots."""
+    """Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features or intercepts differ between slots."""
     variance = (leverage / system.site_weights)[..., None]
-    if system.prior.features.shape[2] > 1:
+    if (intercepts := system.intercepts) is not None:
+        variance += intercepts.cell_variance - intercepts.site_variance[..., None]
+    if system.prior.features.shape[2] > 1 or intercepts is not None:
         root = system.free_root(hold_coef)
         by_site, within = (system.coupling @ root / system.site_weights[..., None])[:, :, None], system.centred @ root
         variance += jnp.sum((2 * by_site + within) * within, axis=-1)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import pytree
@@ -23,6 +23,7 @@ class Problem:
     trials: Float[Array, "T n C"]  # N
     design: Float[Array, "T n C m"]  # X
     ridge: Scalar  # λ, the prior precision of every coefficient
+    series: Int[Array, "rows replicates"] | None = None  # as in `Training.series`
 
 
 @pytree
@@ -46,7 +47,7 @@ class Step:
 
 
 def latent(prior: Prior, alpha: PerCell, placement: Placement) -> Float[Array, "T n #C"]:
-    """Σα: Z_t plus the effects."""
+    """Σα: Z_t, the effects and any intercepts."""
     return prior.multiply(alpha[..., None], placement)[..., 0]
 
 
@@ -87,7 +88,7 @@ def iwls_step(
     start_logit = problem.design @ start.beta + start_latent
     at = start_logit if at is None else at
     score, weights = score_and_weight(problem.successes, problem.trials, at)
-    system = build_system(prior, problem.design, weights, problem.ridge, placement)
+    system = build_system(prior, problem.design, weights, problem.ridge, problem.series, placement)
     change = _newton_change(problem, system, start, score + weights * (at - start_logit), hold_coef)
     latent_change = latent(prior, change.alpha, placement)
     logit_change = problem.design @ change.beta + latent_change

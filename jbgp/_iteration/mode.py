@@ -49,7 +49,7 @@ def find_mode(
 ) -> Solution:
     field = family.field(values, training.sites, anchors)
     prior = field.prior(training.locations)
-    problem = Problem(training.cells.successes, training.cells.trials, training.design, ridge)
+    problem = Problem(training.cells.successes, training.cells.trials, training.design, ridge, training.series)
     step = functools.partial(iwls_step, at=None, hold_coef=hold_coef, placement=Placement())
     tolerance = jnp.finfo(beta.dtype).eps ** 0.4
     frozen = lax.stop_gradient((problem, prior))

@@ -148,7 +148,7 @@ def evaluate(
     The new `reduction` takes over the memory of `buffer`.
     """
     warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), logit=SPLIT, jacobian=SPLIT)
-    problem_spec = Problem(successes=SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE)
+    problem_spec = Problem(successes=SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE)
     result_spec = Approximation(WHOLE, weights=SPLIT, reduction=SPLIT, coupling=SPLIT, shared=WHOLE, root=WHOLE)
     return placement.shard(
         functools.partial(_evaluate, family=family, laplace=laplace, placement=placement),

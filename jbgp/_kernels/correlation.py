@@ -6,15 +6,19 @@ import functools
 import math
 import numbers
 import operator
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.types import Array
 from jbgp._data.arguments import choice
 
 _NEGLIGIBLE_EXPONENT = 42.0
+LEVEL_DISTANCE = 0.5
+"""Between two levels of a category, on scaled inputs. It is near the usual distance between two numbers."""
 
 Differences: TypeAlias = Float[Array, "*pairs"]
 Theta: TypeAlias = Float[Array, "*#pairs"] | float
@@ -57,20 +61,38 @@ def theta_powers(kernel: Kernel) -> tuple[float, float]:
     return kernel._theta_units, kernel._roughness
 
 
+def differences(left: Float[Array, "a d"], right: Float[Array, "b d"], levels: Sequence[int]) -> list[Array]:
+    """One matrix for each input. `levels` counts those of each category, and is 0 for a number or empty for all."""
+    found = [left[:, None, i] - right[None, :, i] for i in range(left.shape[1])]
+    for i in np.flatnonzero(levels).tolist():
+        found[i] = LEVEL_DISTANCE * (abs(found[i]) * levels[i] > 0.5).astype(left.dtype)
+    return found
+
+
 def correlation(
-    kernel: Kernel, left: Float[Array, "a d"], right: Float[Array, "b d"], theta: Float[Array, " d"]
+    kernel: Kernel,
+    left: Float[Array, "a d"],
+    right: Float[Array, "b d"],
+    theta: Float[Array, " d"],
+    levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
     """The loop over inputs fuses, so no (a, b, d) array is formed."""
-    parts = [kernel._parts(left[:, None, i] - right[None, :, i], theta[i]) for i in range(len(theta))]
+    parts = [kernel._parts(apart, theta[i]) for i, apart in enumerate(differences(left, right, levels))]
     factors, exponents = zip(*parts, strict=True)
     return functools.reduce(operator.mul, factors, jnp.exp(-sum(exponents)))
 
 
 def correlation_less_one(
-    kernel: Kernel, left: Float[Array, "a d"], right: Float[Array, "b d"], theta: Float[Array, " d"]
+    kernel: Kernel,
+    left: Float[Array, "a d"],
+    right: Float[Array, "b d"],
+    theta: Float[Array, " d"],
+    levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
     """Without the rounding error of that subtraction."""
-    return jnp.expm1(sum(kernel._logarithm(left[:, None, i] - right[:, i], theta[i]) for i in range(len(theta))))
+    return jnp.expm1(
+        sum(kernel._logarithm(apart, theta[i]) for i, apart in enumerate(differences(left, right, levels)))
+    )
 
 
 @dataclasses.dataclass(frozen=True)

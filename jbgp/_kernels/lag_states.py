@@ -1,6 +1,6 @@
 """The distribution of the last few responses, by recursion. Patterns are in the order of `lag_patterns`."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,9 +9,12 @@ from jaxtyping import Float
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array
 from jbgp._data.past import Past
+from jbgp._data.responses import Responses
 
 LONGEST_RECURSION = 10
 _BURN_IN = 200
+
+Components: TypeAlias = Float[Array, "rows steps #pasts #draws"]
 
 
 def check_recursion(order: int, cause: str, remedy: str) -> None:
@@ -74,6 +77,10 @@ def state_weights(
     start = start + stationary_weights(probability[:, 0]) if past.stationary else start.at[:, -int(past.before)].set(1)
     steps = tuple(array.swapaxes(0, 1) for array in (probability, successes, trials))
     return lax.scan(advance, varying_like(start, steps), steps)[1].swapaxes(0, 1)
+
+
+def past_weights(probability: Components, history: Responses, past: Past) -> Components:
+    return state_weights(probability, history.successes.mT[..., None], history.trials.mT[..., None], past)
 
 
 def look_back(

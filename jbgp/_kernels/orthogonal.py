@@ -5,6 +5,7 @@ They need only the one-dimensional moments F_k(a) = ∫₀ᵃ rᵏ c(r) dr for k
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jax.scipy.special import erf
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Sites
-from jbgp._kernels.correlation import Kernel, PowerExponential
+from jbgp._kernels.correlation import Kernel, PowerExponential, correlation_less_one
 
 _NODES = 129
 
@@ -63,16 +64,31 @@ def quadrature_size(kernel: Kernel, dimension: int) -> int:
     return 0 if kernel == PowerExponential(2.0) else 2 * dimension * _NODES
 
 
-def mean_features(kernel: Kernel, inputs: Sites, theta: Float[Array, " d"], linear: bool) -> Float[Array, "n _"]:
-    """H^(-1/2) h(x) as (n, 1 + d) for g = (1, x), or (n, 1) for g = 1."""
+def _of_category(
+    kernel: Kernel, column: Float[Array, " n"], theta: Float[Array, "1"], count: int
+) -> tuple[Float[Array, " n"], Float[Array, "n {count}"]]:
+    """Its levels are equally likely and have one correlation ρ, so its constant and its contrasts are eigenvectors."""
+    gap = -correlation_less_one(kernel, jnp.zeros((1, 1)), jnp.ones((1, 1)), theta, [count])[0, 0]  # 1 − ρ
+    chosen = jnp.abs((column[:, None] + 0.5) * (count - 1) - np.arange(count)) < 0.5
+    return jnp.full(len(column), jnp.sqrt(1 - gap + gap / count)), jnp.sqrt(gap) * (chosen - 1 / count)
+
+
+def mean_features(
+    kernel: Kernel, inputs: Sites, theta: Float[Array, " d"], linear: bool, levels: Sequence[int] = ()
+) -> Float[Array, "n _"]:
+    """H^(-1/2) h(x), for g = (1, x) or g = 1. A category has a column for each level."""
     zeroth, first, _ = _moments(kernel, jnp.stack([0.5 - inputs, 0.5 + inputs]), theta)
     whole = _moments(kernel, jnp.ones_like(theta), theta)
     level = zeroth[0] + zeroth[1]
     constant = level / jnp.sqrt(2 * (whole[0] - whole[1]))
+    curvature = jnp.maximum(whole[0] / 6 - whole[1] / 2 + whole[2] / 3, jnp.finfo(theta.dtype).eps)
+    slope, owners = (inputs * level + first[0] - first[1]) / jnp.sqrt(curvature), list(range(len(theta)))
+    for i in reversed(np.flatnonzero(levels).tolist()):
+        own, contrasts = _of_category(kernel, inputs[:, i], theta[i : i + 1], levels[i])
+        constant, slope = constant.at[:, i].set(own), jnp.hstack([slope[:, :i], contrasts, slope[:, i + 1 :]])
+        owners[i : i + 1] = [i] * levels[i]
     factors = constant[:, None, :]
     if linear:
-        curvature = jnp.maximum(whole[0] / 6 - whole[1] / 2 + whole[2] / 3, jnp.finfo(theta.dtype).eps)
-        slope = (inputs * level + first[0] - first[1]) / jnp.sqrt(curvature)
-        own_input = np.eye(len(theta) + 1, len(theta), -1, dtype=bool)
-        factors = jnp.where(own_input, slope[:, None, :], factors)
+        own_input = np.array([-1, *owners])[:, None] == np.arange(len(theta))
+        factors = jnp.where(own_input, jnp.pad(slope, [(0, 0), (1, 0)])[..., None], factors)
     return jnp.prod(factors, axis=-1)

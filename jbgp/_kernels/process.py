@@ -19,6 +19,7 @@ class Process:
     theta: Float[Array, " d"]
     kernel: Kernel = static()
     orthogonal_to: str | None = static()
+    levels: tuple[int, ...] = static(default=())  # as in `correlation.differences`
 
     @property
     def scratch(self) -> int:
@@ -26,14 +27,18 @@ class Process:
         return quadrature_size(self.kernel, len(self.theta)) if self.orthogonal_to else 0
 
     def _removed(self, inputs: Sites) -> Float[Array, "n _"]:
-        return mean_features(self.kernel, inputs, self.theta, linear=self.orthogonal_to == "linear")
+        return mean_features(self.kernel, inputs, self.theta, self.orthogonal_to == "linear", self.levels)
 
     def covariance(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
-        matrix = correlation(self.kernel, left, right, self.theta)
+        matrix = correlation(self.kernel, left, right, self.theta, self.levels)
         if self.orthogonal_to is not None:
             removed = self._removed(left)
             matrix -= removed @ (removed if right is left else self._removed(right)).T
         return self.variance * matrix
+
+    def less_one(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
+        """The correlation less 1, before any orthogonal part is removed."""
+        return correlation_less_one(self.kernel, left, right, self.theta, self.levels)
 
     def diagonal(self, inputs: Sites) -> Float[Array, " n"]:
         if self.orthogonal_to is None:
@@ -78,9 +83,7 @@ class Rotated:
         whole = process.covariance(inputs, anchors), process.diagonal(inputs)
         if process.orthogonal_to is not None:
             return whole
-        here, centre = (
-            correlation_less_one(process.kernel, x, anchors, process.theta) for x in (inputs, 0 * anchors[:1])
-        )
+        here, centre = (process.less_one(x, anchors) for x in (inputs, 0 * anchors[:1]))
         return jnp.where(self.centred, process.variance * (here - centre), whole[0]), jnp.where(
             self.centred, 0, whole[1]
         )

@@ -1,5 +1,8 @@
 """`jbgp.predict_curve`."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,24 +11,29 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jbgp._base.memory import host_bytes, require_memory
+from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
-from jbgp._base.types import Array, Count, Data, Inputs
+from jbgp._base.types import Array, Count, Data, Scalar
+from jbgp._data.covariates import Points
+from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.fixed_normals import FixedNormals
-from jbgp._kernels.lag_states import check_recursion
+from jbgp._kernels.lag_states import Components, check_recursion, past_weights
 from jbgp._kernels.process import smooth_root
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.errors import ERROR_DRAWS, standard_errors
 from jbgp._prediction.latent import Emulator, gaussian_latent, sampled_latent
-from jbgp._prediction.mixture import Components, gaussian_mixture, normal_mixture, past_weights, pasts
+from jbgp._prediction.mixture import gaussian_mixture, pasts, sampled_mixture
 from jbgp._prediction.predict import predict, read_history, scratch_per_row
 from jbgp._prediction.prediction import Mixture, Prediction, summarise
+from jbgp._prediction.series import grid
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 _BATCHES = 4
 _CENTRES, _SPREAD = np.linspace(-3, 3, 13), 0.3  # of the bins, in normal scores
+_INTERCEPTS = grid(25, 4.5)
 
 
 def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
@@ -40,29 +48,45 @@ def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
     return Mixture(weight, (level + mean)[:, :, None], jnp.maximum(ordered**2 @ within - mean**2, 0.0)[:, :, None])
 
 
+def _shares(
+    logit: Components, series_variance: Scalar | None, unobserved: Responses, past: Past
+) -> Float[Array, "2 rows steps draws"]:
+    """The shares of many series that have a 1 and a 0, over their pasts and any intercepts."""
+
+    def at(intercept: Scalar) -> Float[Array, "2 rows steps draws"]:
+        both = jax.nn.sigmoid(jnp.stack([logit + intercept, -logit - intercept]))
+        return jnp.sum(past_weights(both[0], unobserved, past) * both, axis=3)
+
+    if series_variance is None:
+        return at(0.0)
+    nodes = jnp.sqrt(series_variance) * _INTERCEPTS[0], jnp.exp(_INTERCEPTS[1])
+    start = varying_like(jnp.zeros((2, *logit[:, :, 0].shape)), logit)
+    return lax.scan(jax.checkpoint(lambda total, node: (total + node[1] * at(node[0]), None)), start, nodes)[0]
+
+
 @jax.jit
-def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Inputs, Responses]) -> Prediction:
+def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]) -> Prediction:
     """Each draw of the emulator's error is one possible simulator, whose curve the recursion gives exactly."""
-    (emulator, draws), (inputs, unobserved) = source, rows
+    (emulator, draws), (points, unobserved) = source, rows
+    field, inputs = emulator.approximation.field, points.inputs
     past, steps, lags = emulator.terms.past, unobserved.steps, pasts(unobserved, emulator.terms.past, False)
     if draws is None:
-        latent = gaussian_latent(emulator, inputs, lags, steps)
-        over_pasts = gaussian_mixture(emulator, inputs, lags, latent)(unobserved)
+        latent = gaussian_latent(emulator, points, lags, steps)
+        over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
+        latent = dataclasses.replace(latent, series=None)
     else:
-        mean, variance = sampled_latent(emulator, draws, inputs, lags, steps)
-        over_pasts = normal_mixture(mean, variance, unobserved, past)
+        mean, variance = sampled_latent(emulator, draws, points, lags, steps)
+        over_pasts = sampled_mixture(emulator, mean, variance, unobserved)
 
     def logits(batch: Count) -> Components:
         if draws is None:
-            errors = standard_errors(emulator.approximation.field, inputs, lags, latent, batch)
+            errors = standard_errors(field, inputs, lags, latent, batch)
             return latent.mean[..., None] + latent.deviation[..., None] * errors
         evenly = (batch * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
         return mean[..., evenly] + smooth_root(variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
 
     def curves(batch: Count) -> Float[Array, "rows steps draws"]:
-        logit = logits(batch)
-        weights, floor = past_weights(jax.nn.sigmoid(logit), unobserved, past), jnp.finfo(logit.dtype).eps ** 2
-        yes, no = (jnp.sum(weights * jax.nn.sigmoid(side), axis=2) + floor for side in (logit, -logit))
+        yes, no = _shares(logits(batch), field.series_variance, unobserved, past) + jnp.finfo(inputs.dtype).eps ** 2
         return jnp.log(yes) - jnp.log(no)
 
     drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(inputs), steps, -1)
@@ -71,31 +95,38 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Inputs, Responses]
 
 @numerics()
 def predict_curve(
-    model: Model, X_new: Data, steps: int | None = None, *, posterior: Posterior | None = None
+    model: Model,
+    X_new: Data,
+    steps: int | None = None,
+    *,
+    posterior: Posterior | None = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Prediction:
     """The distribution of P(y_t = 1 | x), the share of many runs at x that have a 1 at step t.
 
-    The pasts are averaged out, so its intervals show the emulator's error alone. Its mean is that of `predict`
-    without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
+    The pasts and any series effect are averaged out, so its intervals show the emulator's error alone. Its mean is
+    that of `predict` without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A fitted model.
         X_new: Inputs (n_new, d).
         steps: How many steps, as in `predict`; by default T.
         posterior: As in `predict`.
+        covariates: As in `predict`.
 
     Returns:
         A `Prediction` of the curve, which `jbgp.plots.over_time` draws.
     """
     fitted = read_model(model)
-    if (order := fitted.training.terms.order) == 0:
-        return predict(model, X_new, steps=steps, posterior=posterior)
+    if (order := fitted.training.terms.order) == 0 and not fitted.options.series_effect:
+        return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
     check_recursion(order, "A curve has no history", "Average the draws of jbgp.emulate.")
     table, draws = fitted.training.read_inputs(X_new), read_draws(posterior, fitted)
-    inputs, unobserved = fitted.training.scaling(table.cells), read_history(None, steps, table, fitted)
+    rows, unobserved = len(table.cells), read_history(None, steps, table, fitted)
+    points = fitted.training.points(table, covariates, unobserved.steps)
     warn_of_forecast(fitted, steps := unobserved.steps)
-    work = f"Predicting {len(inputs)} curves of {steps} steps"
-    require_memory(24.0 * len(inputs) * steps * len(_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
+    work = f"Predicting {rows} curves of {steps} steps"
+    require_memory(24.0 * rows * steps * len(_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
     drawn = _BATCHES * ERROR_DRAWS + 2**order * (ERROR_DRAWS if draws is None else len(draws.shared))
     per_row = scratch_per_row(fitted, steps, 2**order) + steps * drawn
-    return map_rows(_curve, (Emulator.of(fitted, draws, inputs), draws), (inputs, unobserved), per_row)
+    return map_rows(_curve, (Emulator.of(fitted, draws, points), draws), (points, unobserved), per_row)

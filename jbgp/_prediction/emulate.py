@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,20 @@ from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import has_tracer, namespace, numerics, run
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Count, Data, Inputs, Key, Scalar, Seed
+from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key
+from jbgp._data.covariates import Points
+from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_modes import mode_count
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
-from jbgp._kernels.process import Leftover
+from jbgp._kernels.process import Leftover, smooth_root
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.predict import read_history
-from jbgp._prediction.walk import ByDraw, Pasts, walk
+from jbgp._prediction.series import grid, history_scores, node_count
+from jbgp._prediction.walk import ByDraw, Pasts, after_each_pattern, walk
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
@@ -72,7 +75,7 @@ class _Noise:
         rank = min(len(leftover.inputs), _JOINT_RANK)
         factor, _, remaining = pivoted_cholesky(leftover.column, leftover.variance, rank, floor)
         remaining += nugget
-        return cls(factor, jnp.where(remaining > floor, jnp.sqrt(jnp.maximum(remaining, floor)), 0.0))
+        return cls(factor, jnp.where(remaining > floor, smooth_root(remaining), 0.0))
 
     def draw(self, key: Key, number: int) -> Float[Array, "{number} rows"]:
         noise = jax.random.normal(key, (number, sum(self.factor.shape)))
@@ -94,13 +97,14 @@ def _posterior_draws(key: Key, draws: Draws, number: int) -> Draws:
 
 
 def _shared_logit(
-    emulator: Emulator, draws: Draws, inputs: Inputs, steps: int, key: Key
+    emulator: Emulator, draws: Draws, points: Points, steps: int, key: Key
 ) -> Callable[[Count, Pasts], ByDraw]:
     """The mean plus the effects in each draw, as a function of the step and the past."""
-    field, order, number = draws.field, emulator.terms.order, len(draws.shared)
+    field, inputs, order, number = draws.field, points.inputs, emulator.terms.order, len(draws.shared)
     v, beta = jnp.split(draws.shared, [field.rank], axis=1)
-    # The mean is linear in the lags: a level, and a slope for each lag.
-    means = jnp.einsum("nsm,jm->sjn", emulator.terms_at(inputs, jnp.eye(order + 1, order, -1)[None, None])[:, 0], beta)
+    # The mean is linear in the lags: a level at each step, and a slope for each lag.
+    terms = emulator.terms_at(points, jnp.eye(order + 1, order, -1)[None, None])
+    means, change = jnp.einsum("nsm,jm->sjn", terms[:, 0], beta), terms[:, :, 0] - terms[:, :1, 0]
     omitted = []
     for effect in field.effects:
         part = effect.omitted(inputs, steps)
@@ -115,15 +119,42 @@ def _shared_logit(
         return rest + field.times_draws(inputs, jnp.asarray(step, inputs.dtype), by_cell, v)
 
     level, slopes = means[0], means[1:] - means[0]
-    if field.varying:
-        return lambda step, lags: level + jnp.sum(slopes * lags, axis=0) + effects(step, lags)
-    level += effects(0, jnp.zeros_like(slopes))
-    return lambda _, lags: level + jnp.sum(slopes * lags, axis=0)
+    level += 0.0 if field.varying else effects(0, jnp.zeros_like(slopes))
+
+    def logit(step: Count, lags: Pasts) -> ByDraw:
+        mean = level + jnp.sum(slopes * lags, axis=0) + (beta @ change[:, step].T if change.shape[1] > 1 else 0.0)
+        return mean + effects(step, lags) if field.varying else mean
+
+    return logit
 
 
-@functools.partial(jax.jit, static_argnames=("number", "gaps"))
+def _learnt_intercepts(
+    key: Key, deviation: Scalar, logit: Callable[[Count, Pasts], ByDraw], like: Pasts, history: Responses, past: Past
+) -> ByDraw:
+    """For each path, a draw given the history and that path's own logits."""
+    every = lax.map(lambda step: after_each_pattern(functools.partial(logit, step), like), jnp.arange(history.steps))
+    nodes, log_prior = grid(node_count(history.steps))
+
+    def log_likelihood(node: Scalar) -> ByDraw:
+        chance = jax.nn.sigmoid(lax.stop_gradient(every.swapaxes(0, 1) + deviation * node))
+        return history_scores(chance, history, past)[1].sum(axis=(1, 2)).T
+
+    node_key, jitter_key = jax.random.split(key)
+    chosen = jax.random.categorical(node_key, lax.map(log_likelihood, nodes) + log_prior[:, None, None], axis=0)
+    between = chosen + jax.random.uniform(jitter_key, chosen.shape) - 0.5
+    return deviation * (float(nodes[0]) + float(nodes[1] - nodes[0]) * between)
+
+
+@functools.partial(jax.jit, static_argnames=("number", "gaps", "learn"))
 def _emulate(
-    emulator: Emulator, source: Target | Draws, inputs: Inputs, history: Responses, key: Key, number: int, gaps: bool
+    emulator: Emulator,
+    source: Target | Draws,
+    points: Points,
+    history: Responses,
+    key: Key,
+    number: int,
+    gaps: bool,
+    learn: bool,
 ) -> Paths:
     source_key, shared_key, path_key = jax.random.split(key, 3)
     if isinstance(source, Target):
@@ -131,29 +162,39 @@ def _emulate(
     else:
         draws = _posterior_draws(source_key, source, number)
     past, steps, known = emulator.terms.past, history.steps, draws.transient.shape[1]
-    shared_logit = _shared_logit(emulator, draws, inputs, steps, shared_key)
+    shared_logit, inputs = _shared_logit(emulator, draws, points, steps, shared_key), points.inputs
     leftover = draws.field.transient.leftover(inputs)
     noise = _Noise.of(leftover, draws.field.nugget)
 
-    def chance(step: Count, lags: Pasts, fresh: Float[Array, " rows"] | None = None) -> ByDraw:
-        """With `fresh`, it is averaged over a new Z_t of that variance."""
-        logit = shared_logit(step, lags)
-        if fresh is not None:
-            return expectation(logit, fresh)
+    def typical_logit(step: Count, lags: Pasts) -> ByDraw:
         prior_key, noise_key, _ = jax.random.split(jax.random.fold_in(path_key, step), 3)
         coordinates = lax.cond(
             step < known,
             lambda: draws.transient[:, jnp.minimum(step, known - 1)],
             lambda: jax.random.normal(prior_key, draws.transient[:, 0].shape),
         )
-        logit += coordinates @ leftover.features.T + noise.draw(noise_key, number)
-        return jax.nn.sigmoid(past.absorb(logit[..., None], jnp.moveaxis(lags, 0, -1)[:, :, None])[..., 0])
+        logit = shared_logit(step, lags) + (coordinates @ leftover.features.T + noise.draw(noise_key, number))
+        return past.absorb(logit[..., None], jnp.moveaxis(lags, 0, -1)[:, :, None])[..., 0]
 
     def response_key(step: Count) -> Key:
         return jax.random.split(jax.random.fold_in(path_key, step), 3)[2]
 
     start = varying_like(jnp.full((past.order, number, len(inputs)), past.before), inputs, draws)
-    before = functools.partial(chance, 0, fresh=leftover.process.diagonal(inputs) + draws.field.nugget)
+    intercepts: Array | float = 0.0
+    if (variance := draws.field.series_variance) is not None:
+        own_key, deviation = jax.random.fold_in(path_key, steps + 1), jnp.sqrt(variance)
+        if learn:
+            intercepts = _learnt_intercepts(own_key, deviation, typical_logit, start, history, past)
+        else:
+            intercepts = deviation * jax.random.normal(own_key, start.shape[1:])
+
+    def chance(step: Count, lags: Pasts) -> ByDraw:
+        return jax.nn.sigmoid(typical_logit(step, lags) + intercepts)
+
+    def before(lags: Pasts) -> ByDraw:
+        """Averaged over a new Z_t."""
+        return expectation(shared_logit(0, lags) + intercepts, leftover.process.diagonal(inputs) + draws.field.nugget)
+
     p, y = walk(chance, response_key, start, history, before if past.stationary else None, gaps)
     return Paths(jnp.moveaxis(p, 0, -1), jnp.moveaxis(y, 0, -1))
 
@@ -173,11 +214,13 @@ def emulate(
     posterior: Posterior | None = None,
     *,
     history: Data | None = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Paths:
     """Draw whole series at new inputs, feeding each response back as the next lag.
 
     Within a draw the inputs share the coefficients and the GPs. That is exact up to 256 inputs; with
-    more, the last of the correlation is dropped and each input's own distribution stays exact.
+    more, the last of the correlation is dropped and each input's own distribution stays exact. Each path has its
+    own series effect.
 
     Args:
         model: A fitted model.
@@ -187,28 +230,38 @@ def emulate(
         steps: Their length; by default T, or the history's if that is longer. Past T, see `predict`.
         posterior: Draws from `sample_posterior`. Without them the Gaussian approximation is drawn from.
         history: Observed series (n_new, any length) to continue. Observed responses are kept, and the rest are
-            drawn given them. As in `predict`, they act through the lags only.
+            drawn given them. As in `predict`, they act only through the lags and any series effect.
+        covariates: As in `predict`.
 
     Returns:
         The `Paths`.
     """
     fitted = read_model(model)
     table, past = fitted.training.read_inputs(X_new), fitted.training.terms.past
-    inputs, number = fitted.training.scaling(table.cells), count("num_draws", num_draws)
+    rows, number = len(table.cells), count("num_draws", num_draws)
     series = read_history(history, steps, table, fitted, least=fitted.steps)
     gaps = history is not None and past.order > 0 and _has_gaps(series)
-    if gaps or past.stationary:
-        cause = "history has gaps or is traced" if gaps else "The model has initial='unknown'"
+    learn = history is not None and fitted.options.series_effect
+    causes = {
+        "history has gaps or is traced": gaps,
+        "history informs a series effect": learn,
+        "The model has initial='unknown'": past.stationary,
+    }
+    for cause in filter(causes.get, causes):
         check_recursion(past.order, cause, "Use a model with fewer lags.")
+    points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, steps := series.steps)
-    copies = 4 + gaps * 2**past.order + bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
+    copies = (
+        4 + (gaps + 4 * learn) * 2**past.order + bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
+    )
     require_memory(
-        8.0 * number * (copies * len(inputs) * steps + 3 * fitted.approximation.weights.size),
+        8.0 * number * (copies * rows * steps + 3 * fitted.approximation.weights.size),
         device_bytes(),
-        f"Emulating {number} draws of {len(inputs)} inputs and {steps} steps",
+        f"Emulating {number} draws of {rows} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
     )
     source = read_draws(posterior, fitted) or run(
         whiten, fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
     )
-    return run(_emulate, Emulator.of(fitted), source, inputs, series, random_key(key), number=number, gaps=gaps)
+    arrays = Emulator.of(fitted), source, points, series, random_key(key)
+    return run(_emulate, *arrays, number=number, gaps=gaps, learn=learn)

@@ -15,10 +15,15 @@ ERROR_DRAWS = 512
 def standard_errors(
     field: Field, inputs: Inputs, lags: Lags, latent: Latent, batch: Count
 ) -> Float[Array, "rows steps pasts draws"]:
-    """One batch, in standard deviations. In each cell they have a mean of exactly 0 and a variance of exactly 1."""
+    """One batch, in standard deviations. In each cell they have a mean of exactly 0 and a variance of exactly 1.
+
+    They include the intercept of any `latent.series`.
+    """
     normals, (_, steps, size) = FixedNormals(batch, ERROR_DRAWS // 2), latent.step_loading.shape
     errors = (latent.step_loading[:, :, None] + latent.past_loading) @ normals("shared", (size,))
     errors += (smooth_root(latent.own_variance)[..., None] * normals("own", (steps,)))[:, :, None]
     errors += omitted_draws(field, inputs, lags, steps, normals)
+    if latent.series is not None:
+        errors += jnp.sqrt(latent.series.variance) * normals("series", ())
     errors /= smooth_root(squared_norm(errors) / normals.count)[..., None]
     return jnp.concatenate([errors, -errors], axis=-1)

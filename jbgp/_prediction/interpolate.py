@@ -1,6 +1,7 @@
 """`jbgp.interpolate`: the paper's Theorem 4.3."""
 
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ from jaxtyping import Float
 
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer, namespace, numerics, run
-from jbgp._base.types import Array, Data, Inputs, Sites
+from jbgp._base.types import Array, Data
 from jbgp._data.arguments import probability
 from jbgp._data.cells import lagged
 from jbgp._data.containers import unpack
+from jbgp._data.covariates import Points
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
 from jbgp._effects.interface import LastingBasis
@@ -28,10 +30,10 @@ from jbgp._reporting.dynamics import warn_of_forecast
 @functools.partial(jax.jit, static_argnames="known")
 def _interpolate(
     emulator: Emulator,
-    sites: Sites,
+    trained: Points,
     lags: Float[Array, "n T 1 L"],
     p: Float[Array, "n T"],
-    inputs: Inputs,
+    points: Points,
     history: Responses,
     known: bool,
 ) -> Prediction:
@@ -40,7 +42,8 @@ def _interpolate(
     The deviations from it are independent of it and involve K alone. Each part is interpolated.
     """
     field, beta = emulator.approximation.field, emulator.approximation.beta
-    latent = jax.scipy.special.logit(p) - (emulator.terms_at(sites, lags) @ beta)[..., 0]
+    sites, inputs = trained.inputs, points.inputs
+    latent = jax.scipy.special.logit(p) - (emulator.terms_at(trained, lags) @ beta)[..., 0]
     average, length = latent.mean(axis=1, keepdims=True), p.shape[1]
 
     def pieces(process: Process) -> tuple[Float[Array, "n n"], Float[Array, "rows n"], Float[Array, " rows"]]:
@@ -67,13 +70,19 @@ def _interpolate(
     observed = jnp.arange(history.steps) < length
     mean = jnp.where(observed, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(observed, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
-    mean = emulator.terms_at(inputs, pasts(history, emulator.terms.past, known)) @ beta + mean[..., None]
+    mean = emulator.terms_at(points, pasts(history, emulator.terms.past, known)) @ beta + mean[..., None]
     return summarise(normal_mixture(mean[..., None], variance[..., None, None], history, emulator.terms.past))
 
 
 @numerics()
 def interpolate(
-    model: Model, X_new: Data, p: Data, history: Data | None = None, steps: int | None = None
+    model: Model,
+    X_new: Data,
+    p: Data,
+    history: Data | None = None,
+    steps: int | None = None,
+    *,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Prediction:
     """The distribution of p at new inputs when p is known at the training inputs.
 
@@ -86,11 +95,13 @@ def interpolate(
         p: The probabilities (n, T) at the training rows, such as one draw from a posterior.
         history: As in `predict`.
         steps: As in `predict`.
+        covariates: As in `predict`.
     """
     fitted = read_model(model)
     training, field = fitted.training, fitted.approximation.field
     past = training.terms.past
     lacking = [f"{name}=True" for name in field.varying] + ["absorbing="] * (past.absorbing is not None)
+    lacking += ["series_effect=True"] * training.terms.series_effect + ["variance 0"] * (field.each_step != "gp")
     if lacking := lacking + ["initial='unknown'"] * past.stationary:
         raise ValueError(f"model has {lacking[0]}, which the theorem lacks. Use jbgp.predict with a posterior.")
     responses, order, shape = training.responses, training.terms.order, (len(training.inputs), model.steps)
@@ -107,10 +118,12 @@ def interpolate(
     size = len(training.sites)
     require_memory(64.0 * size**2, device_bytes(), f"Interpolating {size} inputs", "Use jbgp.predict with a posterior.")
     table = training.read_inputs(X_new)
-    inputs, series = training.scaling(table.cells), read_history(history, steps, table, fitted)
+    series = read_history(history, steps, table, fitted)
+    points = training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, series.steps)
     xp = namespace(training, values)
     first = xp.argsort(training.site, stable=True)[xp.searchsorted(xp.sort(training.site), np.arange(size))]
     lags = lagged(responses.successes[first, :1], order, past.before).swapaxes(1, 2)
-    arrays = (Emulator.of(fitted), training.sites, lags, values.reshape(shape)[first], inputs, series)
+    trained = Points(training.sites, training.scaling.of_covariates(training.covariates[first]))
+    arrays = (Emulator.of(fitted), trained, lags, values.reshape(shape)[first], points, series)
     return run(_interpolate, *arrays, known=lags_known(series, fitted))

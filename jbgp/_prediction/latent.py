@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from jbgp._base.precision import is_traced
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs, Lags
+from jbgp._base.types import Array, Inputs, Lags, Scalar
+from jbgp._data.covariates import Points
 from jbgp._data.terms import Scaling, Terms
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
@@ -33,12 +34,29 @@ class Emulator:
         fit = fit if is_traced(fitted, arguments) else dataclasses.replace(fit, rotated=None)
         return cls(fit, fitted.training.scaling, fitted.training.terms)
 
-    def terms_at(self, inputs: Inputs, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
-        return self.terms.design(inputs[:, None, None], lags, self.scaling)
+    def typical(self) -> "Emulator":
+        """That of a series whose intercept is 0."""
+        field = dataclasses.replace(self.approximation.field, series_variance=None)
+        return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
 
-    def design(self, field: Field, inputs: Inputs, lags: Lags, steps: int) -> Design:
-        features = field.features_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), lags)
-        return Design(features, self.terms_at(inputs, lags))
+    def terms_at(self, points: Points, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
+        return self.terms.design(points.inputs[:, None, None], lags, points.covariates[:, :, None], self.scaling)
+
+    def design(self, field: Field, points: Points, lags: Lags, steps: int) -> Design:
+        features = field.features_by_row(points.inputs, jnp.arange(steps, dtype=points.inputs.dtype), lags)
+        return Design(features, self.terms_at(points, lags))
+
+
+@pytree
+class SeriesFactor:
+    """A new series' logit is the mean + `loading` · f + noise of variance `rest`, where f is standard normal.
+
+    f stands for its intercept plus the emulator's average error there, since its history cannot tell them apart.
+    """
+
+    variance: Scalar  # of the intercept alone
+    loading: Float[Array, "rows steps pasts"]
+    rest: Float[Array, "rows steps pasts"]
 
 
 @pytree
@@ -46,7 +64,8 @@ class Latent:
     """The logit under the Gaussian approximation, split by the source of its uncertainty.
 
     For step t and past s the logit is mean + loading · e + noise, where e is standard normal and common to
-    all inputs and steps. `loading` is kept as a part for each step plus a part for each past.
+    all inputs and steps. `loading` is kept as a part for each step plus a part for each past. Any
+    intercept is not in it, but in `series`.
     """
 
     mean: Float[Array, "rows steps pasts"]
@@ -54,6 +73,7 @@ class Latent:
     past_loading: Float[Array, " rows #steps pasts k"]
     own_variance: Float[Array, "rows steps"]  # of Z_t given u, and the nugget
     omitted_variance: Float[Array, " rows #steps"]  # of the part of the effects that u leaves out
+    series: SeriesFactor | None = None
 
     @property
     def variance(self) -> Float[Array, "rows steps pasts"]:
@@ -67,6 +87,19 @@ class Latent:
     @property
     def deviation(self) -> Float[Array, "rows steps pasts"]:
         return smooth_root(self.variance)
+
+    @property
+    def whole_variance(self) -> Float[Array, "rows steps pasts"]:
+        """With that of a new series' intercept."""
+        return self.variance if self.series is None else self.variance + self.series.variance
+
+    def along(
+        self, direction: Float[Array, "rows k"], lasting: Float[Array, " rows"]
+    ) -> Float[Array, "rows steps pasts"]:
+        """Its loading on direction · e plus a term of variance `lasting` that is in every cell, once standardised."""
+        covariance = jnp.einsum("ntk,nk->nt", self.step_loading, direction)[..., None]
+        covariance += jnp.einsum("ntsk,nk->nts", self.past_loading, direction) + lasting[:, None, None]
+        return covariance / jnp.sqrt(squared_norm(direction) + lasting + jnp.finfo(lasting.dtype).eps)[:, None, None]
 
 
 def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "rows {steps} *rest"]:
@@ -100,20 +133,33 @@ def _blocks_at(
     )
 
 
-def gaussian_latent(emulator: Emulator, inputs: Inputs, lags: Lags, steps: int, same_z: bool = True) -> Latent:
+def _series_factor(emulator: Emulator, points: Points, latent: Latent, variance: Scalar, same_z: bool) -> SeriesFactor:
+    """The average error is that over the fitted steps after the initial past, so no history can change it."""
+    fit, past = emulator.approximation, emulator.terms.past
+    central, first = Points(points.inputs, 0 * points.covariates[:, :1]), jnp.full((1, 1, 1, past.order), past.before)
+    usual = gaussian_latent(emulator.typical(), central, first, len(fit.weights), same_z)
+    direction = usual.step_loading.mean(axis=1) + usual.past_loading.mean(axis=(1, 2))
+    loading = latent.along(direction, fit.field.lasting_variance(points.inputs) + variance)
+    return SeriesFactor(variance, loading, jnp.maximum(latent.variance + variance - loading**2, 0.0))
+
+
+def gaussian_latent(emulator: Emulator, points: Points, lags: Lags, steps: int, same_z: bool = True) -> Latent:
     """Without `same_z`, every step has a fresh Z_t, as the steps past T always do."""
-    fit = emulator.approximation
+    fit, inputs = emulator.approximation, points.inputs
     field, known = fit.field, min(steps, len(fit.weights)) if same_z else 0
     transient, coupling, own = (pad_steps(part, steps) for part in _blocks_at(fit, inputs, known))
     own = jnp.where(jnp.arange(steps) < known, own, field.transient.process.diagonal(inputs)[:, None])
-    design = emulator.design(field, inputs, lags, steps)
-    return Latent(
+    design = emulator.design(field, points, lags, steps)
+    latent = Latent(
         mean=emulator.terms.past.absorb(design @ fit.shared + transient[..., None], lags),
         step_loading=-coupling @ fit.root,
         past_loading=design @ fit.root,
         own_variance=own + field.nugget,
         omitted_variance=field.omitted_variance(inputs, steps),
     )
+    if field.series_variance is None:
+        return latent
+    return dataclasses.replace(latent, series=_series_factor(emulator, points, latent, field.series_variance, same_z))
 
 
 def omitted_draws(
@@ -128,16 +174,16 @@ def omitted_draws(
 
 
 def sampled_latent(
-    emulator: Emulator, draws: Draws, inputs: Inputs, lags: Lags, steps: int
+    emulator: Emulator, draws: Draws, points: Points, lags: Lags, steps: int
 ) -> tuple[Float[Array, "rows steps pasts draws"], Float[Array, "rows steps 1 1"]]:
     """The paper's Lemma 4.1: the logit's mean for each draw, and its variance.
 
     What a varying effect leaves out is large past T and correlated over time, so each draw gets its own value of it.
     """
-    field, known = draws.field, min(steps, draws.transient.shape[1])
+    field, inputs, known = draws.field, points.inputs, min(steps, draws.transient.shape[1])
     leftover = field.transient.leftover(inputs)
     transient = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[:, :known]), steps)
-    mean = emulator.design(field, inputs, lags, steps) @ draws.shared.T + transient[:, :, None]
+    mean = emulator.design(field, points, lags, steps) @ draws.shared.T + transient[:, :, None]
     own = jnp.where(jnp.arange(steps) < known, leftover.variance[:, None], leftover.process.diagonal(inputs)[:, None])
     if field.varying:
         mean += omitted_draws(field, inputs, lags, steps, FixedNormals(0, len(draws.shared)))
@@ -147,15 +193,15 @@ def sampled_latent(
 
 
 def error_covariance(
-    emulator: Emulator, inputs: Inputs, lags: Lags, directions: Float[Array, "rows steps pasts q"], same_z: bool
+    emulator: Emulator, points: Points, lags: Lags, directions: Float[Array, "rows steps pasts q"], same_z: bool
 ) -> Float[Array, "q q"]:
     """The covariance of q sums of logits, weighted by `directions`.
 
     The emulator's errors at different cells are correlated, so they do not average out.
     """
-    fit, steps = emulator.approximation, directions.shape[1]
+    fit, inputs, steps = emulator.approximation, points.inputs, directions.shape[1]
     field, known = fit.field, min(steps, len(fit.weights)) if same_z else 0
-    latent = gaussian_latent(emulator, inputs, lags, steps, same_z)
+    latent = gaussian_latent(emulator, points, lags, steps, same_z)
     by_step = directions.sum(axis=2)
     past_loading = jnp.broadcast_to(latent.past_loading, (*directions.shape[:3], len(fit.root)))
     common = jnp.einsum("ntq,ntk->qk", by_step, latent.step_loading)

@@ -1,51 +1,50 @@
 """`jbgp.log_likelihood`."""
 
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, numerics
-from jbgp._base.types import Array, Data, Elementwise, Inputs, Scalar
+from jbgp._base.types import Array, Data, Scalar
 from jbgp._data.arguments import flag
 from jbgp._data.cells import Cells, build_cells, lag_patterns
-from jbgp._data.past import Past
+from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
+from jbgp._data.terms import Terms
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
+from jbgp._kernels.likelihood import log_score
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.latent import Emulator, gaussian_latent
 from jbgp._prediction.mixture import gaussian_mixture
 from jbgp._prediction.predict import scratch_per_row
+from jbgp._prediction.series import nodes_for, one_step
 
 
-def log_score(successes: Elementwise, trials: Elementwise, yes: Elementwise, no: Elementwise) -> Elementwise:
-    """Per cell, from the probabilities of a 1 and of a 0."""
-    tiny = jnp.finfo(yes.dtype).tiny
-    return successes * jnp.log(jnp.maximum(yes, tiny)) + (trials - successes) * jnp.log(jnp.maximum(no, tiny))
+def cells_by_row(responses: Responses, terms: Terms) -> Cells:
+    """Counts as (n, T, pasts), so that replicates cost nothing unless each has an intercept."""
+    return jax.tree.map(
+        lambda array: array.swapaxes(0, 1), build_cells(responses, terms.past, apart=terms.series_effect)
+    )
 
 
-def cells_by_row(responses: Responses, past: Past) -> Cells:
-    """Counts as (n, T, pasts), so that replicates cost nothing."""
-    return jax.tree.map(lambda array: array.swapaxes(0, 1), build_cells(responses, past))
-
-
-@functools.partial(jax.jit, static_argnames="same_z")
-def _of_counts(emulator: Emulator, rows: tuple[Inputs, Cells], same_z: bool) -> Float[Array, " rows"]:
-    inputs, cells = rows
-    latent = gaussian_latent(emulator, inputs, cells.lags, cells.trials.shape[1], same_z)
-    yes, no = expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
+@functools.partial(jax.jit, static_argnames=("same_z", "nodes"))
+def _of_counts(emulator: Emulator, rows: tuple[Points, Cells], same_z: bool, nodes: int) -> Float[Array, " rows"]:
+    points, cells = rows
+    yes, no = one_step(gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1], same_z), cells, nodes)
     return log_score(cells.successes, cells.trials, yes, no).sum(axis=(1, 2))
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
-def _of_series(emulator: Emulator, rows: tuple[Inputs, Responses], same_z: bool) -> Float[Array, " rows"]:
-    inputs, responses = rows
+def _of_series(emulator: Emulator, rows: tuple[Points, Responses], same_z: bool) -> Float[Array, " rows"]:
+    points, responses = rows
     lags = lag_patterns(emulator.terms.order)[None, None]
-    latent = gaussian_latent(emulator, inputs, lags, responses.steps, same_z)
-    mixture_after = gaussian_mixture(emulator, inputs, lags, latent)
+    latent = gaussian_latent(emulator, points, lags, responses.steps, same_z)
+    mixture_after = gaussian_mixture(emulator, points.inputs, lags, latent)
 
     def one_replicate(
         successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
@@ -60,7 +59,13 @@ def _of_series(emulator: Emulator, rows: tuple[Inputs, Responses], same_z: bool)
 
 @numerics()
 def log_likelihood(
-    model: Model, X_new: Data, Y_new: Data, *, same_z: bool = True, trials: Data | None = None
+    model: Model,
+    X_new: Data,
+    Y_new: Data,
+    *,
+    same_z: bool = True,
+    trials: Data | None = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Scalar:
     """The sum of the one-step-ahead log predictive probabilities of new series.
 
@@ -74,17 +79,18 @@ def log_likelihood(
             responses are only lags.
         same_z: Whether the new series share the training runs' Z_t. If not, Z_t follows its prior.
         trials: The numbers of trials, when `Y_new` holds counts.
+        covariates: Those that the model was fitted with, at the new rows and steps; see `fit`.
     """
     fitted = read_model(model)
     training, same_z = fitted.training, flag("same_z", same_z)
     table, order = training.read_inputs(X_new), training.terms.order
-    inputs = training.scaling(table.cells)
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, may_skip=True).responses
-    emulator = Emulator.of(fitted, inputs, responses)
+    points = training.points(table, covariates, responses, predicted=False)
+    emulator, nodes = Emulator.of(fitted, points, responses), nodes_for(responses) * training.terms.series_effect
     if responses.complete or (order == 0 and not has_tracer(responses)):
-        cells = cells_by_row(responses, training.terms.past)
+        cells = cells_by_row(responses, training.terms)
         per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
-        return map_rows(_of_counts, emulator, (inputs, cells), per_row, same_z=same_z).sum()
+        return map_rows(_of_counts, emulator, (points, cells), per_row, same_z=same_z, nodes=nodes).sum()
     check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")
     per_row = scratch_per_row(fitted, responses.steps, 2**order * responses.trials.shape[1])
-    return map_rows(_of_series, emulator, (inputs, responses), per_row, same_z=same_z).sum()
+    return map_rows(_of_series, emulator, (points, responses), per_row, same_z=same_z).sum()

@@ -1,28 +1,26 @@
 """Combine the logit's distribution for each past with the probability of that past."""
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jbgp._base.types import Array, Inputs, Lags
 from jbgp._data.cells import lag_patterns, lagged
+from jbgp._data.covariates import Points
 from jbgp._data.past import Past
 from jbgp._data.responses import Responses
-from jbgp._kernels.lag_states import state_weights
+from jbgp._kernels.lag_states import Components, past_weights
 from jbgp._kernels.logit_normal import expectation
-from jbgp._kernels.process import squared_norm
+from jbgp._kernels.process import smooth_root
 from jbgp._prediction.errors import standard_errors
 from jbgp._prediction.latent import Emulator, Latent, gaussian_latent, sampled_latent
 from jbgp._prediction.prediction import Mixture
+from jbgp._prediction.series import sampled_series_mixture, series_mixture
 from jbgp._sampling.posterior import Draws
 
 FACTOR_NODES = 16
-
-Components: TypeAlias = Float[Array, "rows steps #pasts #draws"]
 
 
 def pasts(history: Responses, past: Past, known: bool) -> Lags:
@@ -30,10 +28,6 @@ def pasts(history: Responses, past: Past, known: bool) -> Lags:
     if known:
         return lagged(history.successes, past.order, past.before).swapaxes(1, 2)
     return lag_patterns(past.order)[None, None]
-
-
-def past_weights(probability: Components, history: Responses, past: Past) -> Components:
-    return state_weights(probability, history.successes.mT[..., None], history.trials.mT[..., None], past)
 
 
 def normal_mixture(mean: Components, variance: Components, history: Responses, past: Past) -> Mixture:
@@ -58,11 +52,7 @@ def _lasting_mixture(latent: Latent, history: Responses, past: Past) -> Mixture:
     variance then define one normal component.
     """
     direction = latent.step_loading[:, 0] + latent.past_loading[:, 0].mean(axis=1)
-    lasting = latent.omitted_variance[:, 0]
-    covariance = jnp.einsum("ntk,nk->nt", latent.step_loading, direction)[..., None]
-    covariance += jnp.einsum("ntsk,nk->nts", latent.past_loading, direction) + lasting[:, None, None]
-    size = jnp.sqrt(squared_norm(direction) + lasting + jnp.finfo(lasting.dtype).eps)
-    loading = (covariance / size[:, None, None])[..., None]
+    loading = latent.along(direction, latent.omitted_variance[:, 0])[..., None]
     mean, rest = latent.mean[..., None], jnp.maximum(latent.variance[..., None] - loading**2, 0.0)
 
     nodes, masses = np.polynomial.hermite_e.hermegauss(FACTOR_NODES)
@@ -73,16 +63,20 @@ def _lasting_mixture(latent: Latent, history: Responses, past: Past) -> Mixture:
 
 def _varying_mixture(latent: Latent, errors: Components, history: Responses, past: Past) -> Mixture:
     """The same for errors with any correlation over time, whose fixed draws stand in for the nodes."""
-    mean, variance = latent.mean[..., None], latent.variance[..., None]
-    deviation = latent.deviation[..., None]
+    mean, variance = latent.mean[..., None], latent.whole_variance[..., None]
+    deviation = smooth_root(variance)
     weights = past_weights(jax.nn.sigmoid(mean + deviation * errors), history, past)
     weight, shift, spread = _given_past(weights, errors, jnp.ones(errors.shape[-1]))
     return Mixture(weight, mean + deviation * shift, variance * spread)
 
 
-def gaussian_mixture(emulator: Emulator, inputs: Inputs, lags: Lags, latent: Latent) -> Callable[[Responses], Mixture]:
-    """As a function of one series at each input."""
+def gaussian_mixture(
+    emulator: Emulator, inputs: Inputs, lags: Lags, latent: Latent, blind: bool = False
+) -> Callable[[Responses], Mixture]:
+    """As a function of one series at each input, of which nothing is observed if `blind`."""
     field, past = emulator.approximation.field, emulator.terms.past
+    if (factor := latent.series) is not None and not (blind and field.varying and latent.mean.shape[2] > 1):
+        return lambda history: series_mixture(latent, factor, history, past)
     if not field.effects or latent.mean.shape[2] == 1:
         return lambda history: normal_mixture(latent.mean[..., None], latent.variance[..., None], history, past)
     if not field.varying:
@@ -91,8 +85,17 @@ def gaussian_mixture(emulator: Emulator, inputs: Inputs, lags: Lags, latent: Lat
     return lambda history: _varying_mixture(latent, errors, history, past)
 
 
-def build_mixture(emulator: Emulator, draws: Draws | None, inputs: Inputs, history: Responses, known: bool) -> Mixture:
+def sampled_mixture(emulator: Emulator, mean: Components, variance: Components, history: Responses) -> Mixture:
+    if (series_variance := emulator.approximation.field.series_variance) is None:
+        return normal_mixture(mean, variance, history, emulator.terms.past)
+    return sampled_series_mixture(mean, variance, series_variance, history, emulator.terms.past)
+
+
+def build_mixture(
+    emulator: Emulator, draws: Draws | None, points: Points, history: Responses, known: bool, blind: bool
+) -> Mixture:
     lags = pasts(history, emulator.terms.past, known)
     if draws is None:
-        return gaussian_mixture(emulator, inputs, lags, gaussian_latent(emulator, inputs, lags, history.steps))(history)
-    return normal_mixture(*sampled_latent(emulator, draws, inputs, lags, history.steps), history, emulator.terms.past)
+        latent = gaussian_latent(emulator, points, lags, history.steps)
+        return gaussian_mixture(emulator, points.inputs, lags, latent, blind)(history)
+    return sampled_mixture(emulator, *sampled_latent(emulator, draws, points, lags, history.steps), history)

@@ -1,15 +1,17 @@
 """`jbgp.predict`."""
 
 import functools
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from jbgp._base.memory import host_bytes, require_memory
-from jbgp._base.precision import namespace, numerics
-from jbgp._base.types import Data, Inputs
+from jbgp._base.precision import has_tracer, namespace, numerics
+from jbgp._base.types import Data
 from jbgp._data.arguments import count
 from jbgp._data.containers import Labelled
+from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
@@ -18,6 +20,7 @@ from jbgp._prediction.errors import ERROR_DRAWS
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
 from jbgp._prediction.prediction import Prediction, summarise
+from jbgp._prediction.series import NODES_FOR_A_DRAW, node_count
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
@@ -58,17 +61,26 @@ def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
     _, rank, shared = fitted.approximation.coupling.shape
     field = fitted.approximation.field
     nodes = 2 * ERROR_DRAWS if field.varying and pasts > 1 else FACTOR_NODES
+    nodes += 4 * node_count(steps) * fitted.options.series_effect
     return steps * (rank + pasts * (shared + nodes)) + field.transient.process.scratch
 
 
-@functools.partial(jax.jit, static_argnames="known")
-def _predict(source: tuple[Emulator, Draws | None], rows: tuple[Inputs, Responses], known: bool) -> Prediction:
-    return summarise(build_mixture(*source, *rows, known))
+@functools.partial(jax.jit, static_argnames=("known", "blind"))
+def _predict(
+    source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses], known: bool, blind: bool
+) -> Prediction:
+    return summarise(build_mixture(*source, *rows, known, blind))
 
 
 @numerics()
 def predict(
-    model: Model, X_new: Data, history: Data | None = None, steps: int | None = None, posterior: Posterior | None = None
+    model: Model,
+    X_new: Data,
+    history: Data | None = None,
+    steps: int | None = None,
+    posterior: Posterior | None = None,
+    *,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Prediction:
     """The distribution of p at new inputs, given the training data.
 
@@ -78,26 +90,32 @@ def predict(
         model: A fitted model.
         X_new: Inputs (n_new, d). Labelled ones are matched to the training columns, and the history to them.
         history: The observed series (n_new, steps). Column t of the result uses only the columns before t,
-            through the lags. Missing cells, or all of them without a history, are averaged over exactly.
+            through the lags and any series effect. Missing cells, or all of them without a history, are averaged
+            over exactly.
         steps: How many steps to predict: by default the history's length, or else T. Past T, Z_t follows
             its prior, and an evolving surface carries on with growing uncertainty.
         posterior: Draws from `sample_posterior`, for the paper's Monte Carlo predictor. Without them the
             Gaussian approximation at the mode is used, with the uncertainty of the coefficients.
+        covariates: Those that the model was fitted with, at the new rows and steps; see `fit`.
 
     Returns:
         The `Prediction`.
     """
     fitted = read_model(model)
     table = fitted.training.read_inputs(X_new)
-    inputs, series = fitted.training.scaling(table.cells), read_history(history, steps, table, fitted)
+    series = read_history(history, steps, table, fitted)
+    points = fitted.training.points(table, covariates, series.steps if history is None else series)
+    blind = fitted.options.series_effect and not has_tracer(series) and not series.trials.any()
     known, draws = lags_known(series, fitted), read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
     pasts = 1 if known else 2**fitted.training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
+    if fitted.options.series_effect:
+        components *= node_count(series.steps) if draws is None else NODES_FOR_A_DRAW
     require_memory(
-        24.0 * len(inputs) * components,
+        24.0 * len(table.cells) * components,
         host_bytes(),
-        f"Predicting {len(inputs)} inputs and {series.steps} steps",
+        f"Predicting {len(table.cells)} inputs and {series.steps} steps",
         "Predict fewer rows at a time" + ("." if draws is None else ", or pass posterior.thin(10)."),
     )
     per_row = (
@@ -105,6 +123,5 @@ def predict(
         if draws is None
         else 2 * components + draws.field.transient.process.scratch
     )
-    return map_rows(
-        _predict, (Emulator.of(fitted, draws, inputs, series), draws), (inputs, series), per_row, known=known
-    )
+    source = Emulator.of(fitted, draws, points, series), draws
+    return map_rows(_predict, source, (points, series), per_row, known=known, blind=blind)

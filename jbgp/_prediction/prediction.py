@@ -20,11 +20,12 @@ from jbgp._prediction.chunks import map_rows
 
 @pytree
 class Mixture:
-    """Normal components of the logit."""
+    """Normal components of the logit. For its distribution function, none has a variance below `blur`."""
 
     weight: Float[Array, " rows #steps #pasts #draws"]
     mean: Float[Array, "rows steps pasts draws"]
     variance: Float[Array, "rows steps #pasts #draws"]
+    blur: Float[Array, "rows steps #pasts 1"] | None = None
 
 
 @jax.jit
@@ -77,6 +78,8 @@ def summarise(mixture: Mixture) -> Prediction:
     weight = jnp.broadcast_to(mixture.weight, first.shape)
     mean = jnp.einsum("ntsj,ntsj->nt", weight, first)
     variance = jnp.einsum("ntsj,ntsj->nt", weight, spread + (first - mean[..., None, None]) ** 2)
+    if mixture.blur is not None:
+        mixture = Mixture(mixture.weight, mixture.mean, jnp.maximum(mixture.variance, mixture.blur))
     return Prediction(jnp.minimum(mean, 1.0), variance, mixture)
 
 

@@ -19,7 +19,7 @@ Pasts: TypeAlias = Float[Array, "L draws rows"]
 ByPattern: TypeAlias = Float[Array, "rows patterns draws"]
 
 
-def _after_each_pattern(chance: Callable[[Pasts], ByDraw], like: Pasts) -> ByPattern:
+def after_each_pattern(chance: Callable[[Pasts], ByDraw], like: Pasts) -> ByPattern:
     every = lax.map(lambda pattern: chance(pattern[:, None, None] + 0 * like), jnp.asarray(lag_patterns(len(like))))
     return every.transpose(2, 0, 1)
 
@@ -51,12 +51,12 @@ def walk(
     if gaps:
 
         def back(likelihood: Any, cell: tuple[Array, ...]) -> tuple[Any, Any]:
-            p = _after_each_pattern(lambda lags: chance(cell[0], lags), start)
+            p = after_each_pattern(lambda lags: chance(cell[0], lags), start)
             return look_back(likelihood, p, cell[1][:, None, None], cell[2][:, None, None]), likelihood
 
         first, later = lax.scan(back, varying_like(jnp.ones((rows, 2**order, number)), start), steps, reverse=True)
     if before is not None:
-        weights = first * stationary_weights(_after_each_pattern(before, start))
+        weights = first * stationary_weights(after_each_pattern(before, start))
         start = jnp.asarray(lag_patterns(order))[jax.random.categorical(key_of(history.steps), jnp.log(weights), 1)].T
 
     def advance(lags: Pasts, cell: tuple[Any, ...]) -> tuple[Pasts, tuple[ByDraw, ByDraw]]:

@@ -55,13 +55,18 @@ class Fitted:
     @property
     def rank(self) -> int | None:
         """None for the dense solver."""
-        anchors = self.approximation.field.anchors[0]
-        return None if anchors is None else len(anchors)
+        return self.approximation.field.solver_rank
 
     @property
     def weights(self) -> PerCell:
         """The IWLS weights at the mode."""
         return self.training.cells.weights(self.logit)
+
+    @property
+    def intercepts(self) -> Float[Array, "n C"]:
+        """Each slot's series effect at the mode, where it is τ² Σ_t (y − Np); 0 without one."""
+        cells, variance = self.training.cells, self.parameters.get("series_variance", 0.0)
+        return variance * (cells.successes - cells.trials * (1 + namespace(self).tanh(self.logit / 2)) / 2).sum(axis=0)
 
     @property
     def at_limit(self) -> Int[np.ndarray, " p"]:

@@ -8,10 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Values
+from jbgp._data.categories import level_counts
 from jbgp._data.terms import Scaling
 from jbgp._effects.parameters import Parameter
+from jbgp._kernels.correlation import LEVEL_DISTANCE
 from jbgp._record.options import Options
+
+_NO_STRENGTH = 1e-16  # stands for an infinite θ: the correlation is then 1 to rounding error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +36,25 @@ class Layout:
         return np.array([getattr(entry, attribute) for entry in self.entries])
 
     def _units(self) -> Values:
-        return {p.name: self.scaling.width**p.units if p.per_input else 1.0 for p in self.options.family.parameters}
+        """Two levels of a category are 1 apart to the user."""
+        width = self.scaling.width
+        width = namespace(width).where(level_counts(self.options.levels, len(width)) > 0, 1 / LEVEL_DISTANCE, width)
+        return {p.name: width**p.units if p.per_input else 1.0 for p in self.options.family.parameters}
 
     def scaled(self, parameters: Values) -> Values:
         """Parameters in the user's units, on scaled inputs."""
-        units = self._units()
-        return {name: value / units[name] for name, value in parameters.items()}
+        units, xp = self._units(), namespace(parameters, self.scaling)
+        values = {name: value / units[name] for name, value in parameters.items()}
+        thetas = (p for p in self.options.family.parameters if p.power < 0 and p.name in values)
+        return values | {p.name: xp.minimum(values[p.name], _NO_STRENGTH**p.power) for p in thetas}
+
+    @functools.cached_property
+    def _fixed(self) -> dict[str, Float[np.ndarray, "..."]]:
+        """Every parameter, with NaN where it is free."""
+        given = dict(self.options.fixed)
+        return {
+            name: np.array(given.get(name, np.full(size or (), np.nan)), float) for name, size in self.sizes.items()
+        }
 
     def pack(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
         return np.concatenate([np.broadcast_to(values[name], size or 1) for name, size in self.sizes.items()])
@@ -46,17 +64,16 @@ class Layout:
 
     def point(self, scaled: Values) -> Float[np.ndarray, " p"]:
         """The coordinates of scaled parameters, inside the limits, with held values put in."""
-        point = self._encode({**scaled, **self.scaled({name: np.array(v) for name, v in self.options.fixed})})
-        return np.where(self.held, point, np.clip(point, *self.limits))
+        held = self.scaled(self._fixed)
+        return np.where(self.held, self._encode(held), np.clip(self._encode({**held, **scaled}), *self.limits))
 
     def scaled_at(self, point: Float[np.ndarray, " p"]) -> Values:
         return self.options.family.decode(point, len(self.scaling.width))
 
     def parameters(self, point: Float[np.ndarray, " p"]) -> dict[str, Array]:
         """In the user's units. Held values come back exactly."""
-        units = self._units()
-        values = {name: value * units[name] for name, value in self.scaled_at(point).items()}
-        return {name: np.array(value) for name, value in (values | dict(self.options.fixed)).items()}
+        units, found = self._units(), self.scaled_at(point)
+        return {name: np.where(np.isnan(own), found[name] * units[name], own) for name, own in self._fixed.items()}
 
     def log_information(self, point: Float[np.ndarray, " p"], information: Float[Array, "p p"]) -> Float[Array, "q q"]:
         """An information matrix for the point, as one for the logs of the parameters."""
@@ -66,7 +83,7 @@ class Layout:
 
     @property
     def held(self) -> Bool[np.ndarray, " p"]:
-        return np.array([entry.name in dict(self.options.fixed) for entry in self.entries])
+        return ~np.isnan(self.pack(self._fixed))
 
     @property
     def is_theta(self) -> Bool[np.ndarray, " p"]:

@@ -4,21 +4,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
-from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.types import Array
 from jbgp._data.arguments import choice, count, flag, instance
-from jbgp._data.containers import unpack
-from jbgp._data.inputs import in_input_order
-from jbgp._data.labels import Axis
+from jbgp._data.categories import Levels
 from jbgp._data.past import UNKNOWN, Past
 from jbgp._data.terms import Terms
 from jbgp._effects.evolving import Evolving
 from jbgp._effects.family import Family
 from jbgp._effects.interface import Effect
 from jbgp._effects.persistent import Persistent
+from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
 from jbgp._kernels.correlation import Kernel
 
@@ -36,7 +30,7 @@ def chosen_effects(switches: Mapping[str, Any]) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """Hashable, so that it can sit in a model's static part. `fixed` is in the user's units."""
+    """Hashable, for a model's static part. `fixed` is in the user's units, with None for a free entry."""
 
     ar_order: int
     interaction_order: int
@@ -54,6 +48,10 @@ class Options:
     steps: int = 0  # of the series that were fitted
     drop: Sequence[str] = ()
     fixed: tuple[tuple[str, Any], ...] = ()
+    removed: Sequence[str] = ()  # the variances, held at 0, of effects that were asked for
+    series_effect: bool = False
+    covariates: Sequence[str] = ()
+    levels: Levels = ()
 
     def __post_init__(self) -> None:
         instance("kernel", self.kernel, Kernel, "jbgp.PowerExponential(power=2.0) or jbgp.Matern(nu=2.5)")
@@ -70,15 +68,20 @@ class Options:
             "absorbing": choice("absorbing", self.absorbing, (None, 0, 1)),
             "steps": count("steps", self.steps, 0),
             "drop": (self.drop,) if isinstance(self.drop, str) else tuple(map(str, self.drop)),
+            "removed": tuple(map(str, self.removed)),
+            "series_effect": flag("series_effect", self.series_effect),
+            "covariates": tuple(map(str, self.covariates)),
+            "levels": tuple(tuple(map(str, own)) for own in self.levels),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
     def family(self) -> Family:
-        orthogonal_to = self.mean if self.orthogonal else None
-        effects = tuple(EFFECTS[name](self.kernel, orthogonal_to, self.steps, self.order) for name in self.effects)
-        return Family(Transient(self.kernel, orthogonal_to, self.nugget), effects, self.effects)
+        common, levels = (self.kernel, self.mean if self.orthogonal else None), tuple(map(len, self.levels))
+        effects = tuple(EFFECTS[name](*common, self.steps, self.order, levels=levels) for name in self.effects)
+        transient = Transient(*common, self.nugget, ("variance", 0) in self.fixed, levels=levels)
+        return Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
 
     @property
     def order(self) -> int:
@@ -99,69 +102,25 @@ class Options:
                 )
         for effect in self.family.effects:
             effect.check_steps(shape[-1])
+        if self.series_effect and shape[-1] == 1:
+            raise ValueError(
+                "series_effect=True needs at least 2 steps, but Y has T=1. For counts, use nugget='estimate' instead."
+            )
         return dataclasses.replace(self, steps=shape[-1])
 
     def terms(self, input_names: Sequence[str]) -> Terms:
         ar_order, interaction_order = min(self.ar_order, self.order), min(self.interaction_order, self.order)
-        full = Terms.full(len(input_names), ar_order, interaction_order, self.mean == "linear")
-        names = full.names(input_names)
+        linear = self.mean == "linear"
+        full = Terms.full(len(input_names), ar_order, interaction_order, linear, self.levels, self.covariates)
+        names, groups = full.names(input_names), full.groups(input_names)
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"X has a column whose name makes two terms called {repeated[0]!r}. Rename it.")
-        for name in self.drop:
-            choice("drop", name, names)
-        kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in self.drop)
+            source = "covariates has a key" if repeated[0] in self.covariates else "X has a column"
+            raise ValueError(f"{source} whose name makes two terms called {repeated[0]!r}. Rename it.")
+        dropped = [name for group in self.drop for name in groups[choice("drop", group, list(groups))]]
+        kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in dropped)
         if not kept:
             raise ValueError("drop removes every term of the mean. Keep at least the intercept.")
         lags = {lag for _, lag in kept} | set(range(1 + self.order * self.family.self_ranked))
         lags = lags - {0} if self.absorbing is None else {1}
-        return Terms(kept, Past(tuple(sorted(lags)), self.initial, self.absorbing))
-
-
-def read_parameters(
-    name: str,
-    values: Any,
-    sizes: Mapping[str, int | None],
-    names: Sequence[str],
-    columns: Axis,
-    labels: Mapping[str, Sequence[str]],
-) -> dict[str, Float[Array, "..."]]:
-    """Check a mapping of parameter values. One number stands for every input's θ, and labelled ones are matched.
-
-    `labels` are those of the parameters whose entries are not the inputs.
-    """
-    instance(name, values, Mapping, "a dict such as {'variance': 2.0}")
-    checked = {}
-    for key, value in values.items():
-        if key not in sizes:
-            raise ValueError(f"{name} has {key!r}, which this model lacks. Choose from {list(sizes)}.")
-        shape, xp = () if sizes[key] is None else (sizes[key],), namespace(value)
-        entries = (labels[key], Axis(labels[key])) if key in labels else (names, columns)
-        table = in_input_order(unpack(value, f"{name}[{key!r}]"), *entries, f"{name}[{key!r}]")
-        try:
-            array = xp.array(table.cells, dtype=float)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name}[{key!r}]={value!r} is not numeric. Pass numbers.") from None
-        if array.shape != shape and (array.shape != () or key == "coef"):
-            raise ValueError(f"{name}[{key!r}] has shape {array.shape}. Pass shape {shape}.")
-        if not has_tracer(array) and not np.all(np.isfinite(array) & ((array > 0) | (key == "coef"))):
-            kind = "finite" if key == "coef" else "positive, finite"
-            raise ValueError(f"{name}[{key!r}]={value!r} is out of range. Pass {kind} values.")
-        checked[key] = array + xp.zeros(shape)
-    return checked
-
-
-def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], columns: Axis) -> Options:
-    """Fold the `fixed` and `nugget` arguments into the options. A nugget of 0 is no nugget."""
-    instance("fixed", fixed := {} if fixed is None else fixed, Mapping, "a dict such as {'variance': 2.0}")
-    fixed = dict(fixed)
-    nugget = fixed.pop("nugget", nugget)
-    estimated = nugget is True or (isinstance(nugget, str) and nugget == "estimate")
-    if not estimated and nugget is not None:
-        if isinstance(nugget, str) or np.ndim(nugget) or not 0 <= nugget < np.inf:
-            raise ValueError(f"nugget={nugget!r} is not an option. Pass a variance >= 0, or 'estimate'.")
-        if nugget > 0:
-            fixed["nugget"] = nugget
-    options = dataclasses.replace(options, nugget=estimated or "nugget" in fixed)
-    values = read_parameters("fixed", fixed, options.family.sizes(len(names)), names, columns, options.family.labels)
-    held = ((key, tuple(v.tolist()) if v.ndim else float(v)) for key, v in sorted(values.items()))
-    return dataclasses.replace(options, fixed=tuple(held))
+        past = Past(tuple(sorted(lags)), self.initial, self.absorbing)
+        return dataclasses.replace(full, pairs=kept, past=past, series_effect=self.series_effect)

@@ -1,14 +1,16 @@
 """Notes on what the series do over time that the model does not allow for."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, ndtr
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.types import Array, PerCell
+from jbgp._base.types import PerCell
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.cells import Cells, build_cells
-from jbgp._data.past import UNKNOWN, Past, returns_from
+from jbgp._data.cells import Cells
+from jbgp._data.past import UNKNOWN, returns_from
 from jbgp._effects.screen import mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
@@ -85,16 +87,16 @@ def _first_step_z(fitted: Fitted) -> float:
     The unit allows for how the level wanders between later steps. A shift counts only as far as lags can explain it.
     """
     training, past, cells = fitted.training, fitted.training.terms.past, fitted.training.cells
-    later = build_cells(training.responses, Past(past.lags, UNKNOWN), training.site)
-    if not (used := later.trials.any(axis=(1, 2))).any() or not cells.trials[0].any():
+    terms = dataclasses.replace(training.terms, past=dataclasses.replace(past, initial=UNKNOWN))
+    later = training.with_cells(training.responses, terms)
+    if not (used := later.cells.trials.any(axis=(1, 2))).any() or not cells.trials[0].any():
         return 0.0
-
-    def design(lags: Float[Array, "*#cells L"]) -> Float[Array, "*#cells m"]:
-        return training.terms.design(training.sites[:, None], lags, training.scaling)
-
-    beta = logistic_regression(later, design(later.lags), SEPARATION_SD**-2).beta
-    memory = np.mean((design(np.full(past.order, 1 - past.before)) - design(np.full(past.order, past.before))) @ beta)
-    levels, variances = _step_levels(cells, training.design @ beta)
+    beta = fitted.approximation.beta
+    if not terms.series_effect:
+        beta = logistic_regression(later.cells, later.design, SEPARATION_SD**-2).beta
+    other, own = (training.design_after(np.full_like(cells.lags, value)) for value in (1 - past.before, past.before))
+    memory = np.mean((other - own) @ beta)
+    levels, variances = _step_levels(cells, training.design @ beta + fitted.intercepts)
     rest, precisions = levels[used], 1 / variances[used]
     noise = variances[used][1:] + variances[used][:-1]
     wander = max(np.sum(np.diff(rest) ** 2 / noise - 1), 0.0) / np.sum(2 / noise) if len(noise) else 0.0

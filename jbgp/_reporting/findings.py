@@ -24,7 +24,7 @@ def _lag_effect(
     def logit(u: Float[Array, " k"], value: float) -> PerCell:
         lags = jnp.where(chosen > 0, value, training.cells.lags)
         features = field.features(Locations(training.sites, training.locations.steps, lags))
-        return Design(features, training.terms.design(training.sites[:, None], lags, training.scaling)) @ u
+        return Design(features, training.design_after(lags)) @ u
 
     effect, pull_back = jax.vjp(lambda u: logit(u, 1.0) - logit(u, 0.0), u)
     return effect, pull_back(training.cells.trials / training.cells.trials.sum())[0]

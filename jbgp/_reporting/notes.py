@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from jbgp._base.precision import run
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
+from jbgp._data.categories import level_counts
 from jbgp._data.responses import Responses
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._kernels.process import anchor_covariance
@@ -65,9 +66,10 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
 def scale_notes(fitted: Fitted) -> list[str]:
     """One θ cannot suit an input of one sign whose values span decades, and so crowd at one end."""
     notes = []
-    for name, column in zip(fitted.training.names, fitted.training.inputs.T, strict=True):
+    levels = level_counts(fitted.options.levels, len(fitted.training.names))
+    for name, column, categorical in zip(fitted.training.names, fitted.training.inputs.T, levels, strict=True):
         sizes = np.unique(np.abs(column[column != 0]))
-        if len(sizes) < 3 or column.min() < 0 < column.max():
+        if categorical or len(sizes) < 3 or column.min() < 0 < column.max():
             continue
         if sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.11 * sizes[-1]:
             notes.append(
@@ -92,7 +94,13 @@ def limit_notes(fitted: Fitted) -> list[str]:
 def signal_notes(fitted: Fitted) -> list[str]:
     """Pure noise often gives a small positive variance, so the fit is also set beside one with no GP."""
     report, cells, design = fitted.report, fitted.training.cells, fitted.training.design
-    if fitted.options.effects or fitted.options.nugget or report.held[0] or fitted.at_limit[0]:
+    if (
+        fitted.options.effects
+        or fitted.options.nugget
+        or fitted.options.series_effect
+        or report.held[0]
+        or fitted.at_limit[0]
+    ):
         return []
     logit = design @ logistic_regression(cells, design, float(report.ridge)).beta
     gain = fitted.report.log_likelihood - np.sum(cells.successes * logit - cells.trials * np.logaddexp(logit, 0.0))
@@ -120,7 +128,7 @@ def persistence_p_value(fitted: Fitted) -> float:
 
 
 def persistence_notes(fitted: Fitted) -> list[str]:
-    if fitted.options.effects or fitted.steps == 1:
+    if fitted.options.effects or fitted.steps == 1 or fitted.options.family.transient.removed:
         return []
     if persistence_p_value(fitted) >= NOTICE_LEVEL:
         return []

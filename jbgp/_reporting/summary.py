@@ -16,6 +16,7 @@ from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
 from jbgp._reporting.findings import findings
+from jbgp._reporting.heterogeneity import series_notes
 from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
 
 
@@ -89,7 +90,7 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
 
 
 def _series_line(options: Options) -> list[str]:
-    parts = []
+    parts = ["each has its own intercept"] * options.series_effect
     if options.initial != 0:
         parts.append(
             "start at 1" if options.initial == 1 else "have an unknown start, so their first steps are only lags"
@@ -103,6 +104,7 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     options, training = fitted.options, fitted.training
     rows, replicates, steps = training.responses.trials.shape
     extras = [", orthogonal"] * options.orthogonal + [f", with {e.description}" for e in options.family.effects]
+    extras += [", with no Z_t"] * options.family.transient.removed
     solver = "dense"
     if fitted.rank is not None:
         solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
@@ -140,8 +142,8 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
             *limit_notes(fitted),
             *signal_notes(fitted),
             *time_notes(fitted),
+            *(absorbing_notes(fitted) or series_notes(fitted) or initial_notes(fitted)),
             *persistence_notes(fitted),
-            *(absorbing_notes(fitted) or initial_notes(fitted)),
             *orthogonal_notes(fitted),
         ),
         _heading=_heading(fitted, level, quantile, stderr),

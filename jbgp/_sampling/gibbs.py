@@ -1,4 +1,4 @@
-"""One Metropolis-within-Gibbs transition of one chain: every time block, then the shared unknowns."""
+"""One Metropolis-within-Gibbs transition of one chain: every time block, the shared unknowns, any intercepts."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ class Chain(NamedTuple):
     shared: Float[Array, "*chains sampled"]
     step_size: Float[Array, "*chains updates"]
     acceptance: Float[Array, "*chains updates"]
+    series: Float[Array, "*chains slots 1"]  # the intercepts' coordinates
+    series_step_size: Float[Array, "*chains slots"]
 
 
 def block_point(target: Target, blocks: Position, shared: Shared) -> Point:
@@ -33,14 +35,31 @@ def start_chain(key: Key, target: Target) -> Chain:
     """Start from a draw of the Gaussian approximation, so that chains begin apart."""
     key, block_key, shared_key = jax.random.split(key, 3)
     shared = jax.random.normal(shared_key, target.shared_root.shape[1:])
-    blocks = block_point(target, jax.random.normal(block_key, target.block_shape), shared)
+    slots = 0 if target.intercepts is None else target.intercepts.mode.size
+    series = jax.random.normal(jax.random.fold_in(shared_key, 1), (slots, 1)) if slots else jnp.zeros((0, 1))
+    blocks = block_point(target.at(series), jax.random.normal(block_key, target.block_shape), shared)
     ones = jnp.ones(len(target.mode) + 1)
-    return Chain(key, iteration=jnp.zeros((), int), blocks=blocks, shared=shared, step_size=0.6 * ones, acceptance=ones)
+    return Chain(key, jnp.zeros((), int), blocks, shared, 0.6 * ones, ones, series, jnp.full(slots, 0.6))
+
+
+def _tuned(chain: Chain, step_size: Float[Array, " k"], acceptance: Float[Array, " k"], num_warmup: Count) -> Array:
+    return jnp.where(chain.iteration < num_warmup, hamiltonian.adapt(step_size, acceptance, chain.iteration), step_size)
+
+
+def _move_intercepts(key: Key, chain: Chain, target: Target, num_warmup: Count) -> Chain:
+    """Given the rest they are independent, so each is accepted or rejected alone."""
+    energy, step_size = target.series_energy(chain.blocks.position, chain.shared), chain.series_step_size
+    point, acceptance = hamiltonian.update(key, energy, hamiltonian.evaluate(energy, chain.series), step_size)
+    return chain._replace(
+        blocks=block_point(target.at(point.position), chain.blocks.position, chain.shared),
+        series=point.position,
+        series_step_size=_tuned(chain, step_size, acceptance, num_warmup),
+    )
 
 
 def transition(chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
     key, block_key, shared_key = jax.random.split(chain.key, 3)
-    shared = chain.shared
+    shared, target = chain.shared, target.at(chain.series)
     shared_acceptance: Array = jnp.ones(1)
     if sampler == "block":
         blocks, acceptance = hamiltonian.update(
@@ -62,6 +81,8 @@ def transition(chain: Chain, target: Target, num_warmup: Count, sampler: str) ->
         blocks = block_point(target, blocks.position, shared)
 
     acceptance = jnp.concatenate([acceptance, shared_acceptance])
-    tuned = hamiltonian.adapt(chain.step_size, acceptance, chain.iteration)
-    step_size = jnp.where(chain.iteration < num_warmup, tuned, chain.step_size)
-    return Chain(key, chain.iteration + 1, blocks=blocks, shared=shared, step_size=step_size, acceptance=acceptance)
+    step_size = _tuned(chain, chain.step_size, acceptance, num_warmup)
+    chain = chain._replace(key=key, blocks=blocks, shared=shared, step_size=step_size, acceptance=acceptance)
+    if target.intercepts is not None:
+        chain = _move_intercepts(jax.random.fold_in(shared_key, 2), chain, target, num_warmup)
+    return chain._replace(iteration=chain.iteration + 1)

@@ -52,4 +52,4 @@ def start_near(
 
         blocks, free = unravel(lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros_like(start)))
     shared = jnp.concatenate([free, held])
-    return chain._replace(blocks=block_point(target, blocks, shared), shared=shared)
+    return chain._replace(blocks=block_point(target.at(chain.series), blocks, shared), shared=shared)

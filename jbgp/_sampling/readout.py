@@ -25,7 +25,8 @@ class Readout:
     site: Int[Array, " rows"]
     design: Design
     lags: Float[Array, "#rows #T pasts L"]
-    weights: Float[Array, "rows T pasts"]
+    weights: Float[Array, "rows T pasts #replicates"]
+    series: Int[Array, " rows #pasts #replicates"] | None  # the slots whose intercepts they get
     past: Past = static()
 
     def draw(
@@ -33,40 +34,46 @@ class Readout:
     ) -> tuple[Float[Array, "rows T"], Float[Array, "T r"], Float[Array, " k"]]:
         """p, ξ and u."""
         latent, u, _ = target.latent(chain.blocks.position, chain.shared)
-        logit = self.past.absorb(self.design @ u + latent.T[self.site, :, None], self.lags)
-        p = jnp.sum(self.weights * jax.nn.sigmoid(logit), axis=-1)
+        logit = self.past.absorb(self.design @ u + latent.T[self.site, :, None], self.lags)[..., None]
+        if (intercepts := target.at(chain.series).intercepts) is not None:
+            logit += intercepts.values(u - target.shared).ravel()[self.series][:, None]
+        p = jnp.sum(self.weights * jax.nn.sigmoid(logit), axis=(-2, -1))
         return p, target.coordinates(chain.blocks.position, chain.shared)[0], u
 
 
 @jax.jit
 def _design(training: Training, field: Field, lags: Float[Array, "#rows #T pasts L"]) -> Design:
-    inputs = training.sites[training.site]
-    terms = training.terms.design(inputs[:, None, None], lags, training.scaling)
-    return Design(field.features_by_row(inputs, training.locations.steps, lags), terms)
+    features = field.features_by_row(training.sites[training.site], training.locations.steps, lags)
+    return Design(features, training.design_by_row(lags))
 
 
 @jax.jit
 def _pattern_weights(
     training: Training, field: Field, design: Design, u: Float[Array, " k"], logit: PerCell
-) -> Float[Array, "rows T pasts"]:
+) -> Float[Array, "rows T pasts #replicates"]:
     """Missing lags are weighted by their probability at the mode. Empty replicates do not count."""
     latent = logit - Design(field.features(training.locations), training.design) @ u
     past, patterns = training.terms.past, lag_patterns(training.terms.order)[None, None]
-    p = jax.nn.sigmoid(past.absorb(design @ u + latent[..., 0].T[training.site, :, None], patterns))
+    slots = training.site[:, None] * latent.shape[2] if training.series is None else training.series
+    own = latent.reshape(len(latent), -1)[:, slots].swapaxes(0, 1)[:, :, None]
+    p = jax.nn.sigmoid(past.absorb((design @ u)[..., None] + own, patterns))
     successes, trials = (x.mT[:, :, None] for x in (training.responses.successes, training.responses.trials))
     present = (trials.sum(axis=1, keepdims=True) > 0) | (trials.sum(axis=(1, 3), keepdims=True) == 0)
-    return jnp.sum(state_weights(p[..., None], successes, trials, past) * present, -1) / present.sum(-1)
+    weights = state_weights(p, successes, trials, past) * present / present.sum(-1, keepdims=True)
+    return weights.sum(-1, keepdims=True) if training.series is None else weights
 
 
 def build_readout(fitted: Fitted) -> Readout:
     training, field, past = fitted.training, fitted.approximation.field, fitted.training.terms.past
     responses, order, replicates = training.responses, past.order, training.responses.trials.shape[1]
-    if past.is_known(responses) and replicates <= 2**order:
+    series = training.series
+    if known := past.is_known(responses) and (replicates <= 2**order or series is not None):
         lags = lagged(responses.successes, order, past.before).swapaxes(1, 2)
-        design, weights = _design(training, field, lags), np.full(lags.shape[:3], 1 / replicates)
+        design, weights = _design(training, field, lags), np.full((*lags.shape[:3], 1), 1 / replicates)
     else:
         cause = "Y has missing cells, or an unknown start"
         check_recursion(order, cause, "Lower the order, or predict without a posterior.")
         design = _design(training, field, lags := lag_patterns(order)[None, None])
         weights = _pattern_weights(training, field, design, fitted.approximation.shared, fitted.logit)
-    return Readout(training.site, design, lags=lags, weights=weights, past=past)
+    slots = None if series is None else series[..., None] if known else series[:, None]
+    return Readout(training.site, design, lags=lags, weights=weights, series=slots, past=past)

@@ -34,7 +34,13 @@ def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Tar
             f"sampler='single_site' needs the dense solver, but the model has rank={fitted.rank}. "
             f"Use sampler='block', or fit with rank={len(fitted.training.sites)}."
         )
-    sample_coef = bool(fitted.options.effects) if sample_coef is None else flag("sample_coef", sample_coef)
+    if sampler == "single_site" and fitted.options.family.transient.removed:
+        raise ValueError("sampler='single_site' updates Z_t, which the model lacks. Use sampler='block'.")
+    sample_coef = (
+        bool(fitted.options.effects or fitted.options.series_effect)
+        if sample_coef is None
+        else flag("sample_coef", sample_coef)
+    )
     fitted = fresh(fitted)
     return build_target(fitted, sample_coef), build_readout(fitted)
 
@@ -103,8 +109,8 @@ def sample_posterior(
         num_warmup: How many draws each chain first spends on tuning.
         sampler: `"block"` updates whole time blocks. `"single_site"` is the paper's, which barely moves
             under a smooth kernel.
-        sample_coef: Also draw the coefficients, under a flat prior. None does so for a persistent model,
-            where Z₀ and the mean are confounded, and otherwise holds them as the paper does.
+        sample_coef: Also draw the coefficients, under a flat prior. None does so with Z₀ or a series effect,
+            which are confounded with the mean, and otherwise holds them as the paper does.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         mesh: Devices to share the chains between.
 

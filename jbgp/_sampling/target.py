@@ -2,7 +2,8 @@
 
 With K = ΦΦ′ + diag D, Z_t = Φξ_t + √D ε_t for standard normal ξ_t and ε_t. The approximation factors as
 u, then ξ_t given u, then ε_t given both, and each factor gets its own standard normal coordinates. So the
-blocks are nearly independent of the shared unknowns u, and Gibbs steps between them mix well.
+blocks are nearly independent of the shared unknowns u, and Gibbs steps between them mix well. Any
+intercepts are whitened given u, and get Gibbs steps of their own.
 """
 
 import dataclasses
@@ -23,8 +24,12 @@ from jbgp._iteration.iwls import Problem
 from jbgp._kernels.likelihood import log_probability, score_and_weight
 from jbgp._kernels.process import Basis, inverse_root, squared_norm
 from jbgp._record.fitted import Fitted
+from jbgp._sampling.hamiltonian import Energy
+from jbgp._sampling.intercepts import WhiteIntercepts
+from jbgp._solvers.dense import Dense
 from jbgp._solvers.design import Design
-from jbgp._solvers.placement import Placement
+from jbgp._solvers.pivots import pivoted_cholesky
+from jbgp._solvers.placement import Placement, sum_blocks
 
 _TAIL_INFORMATION = 0.25
 _HEAD_MULTIPLE = 32
@@ -58,6 +63,13 @@ class Target:
     shared: Float[Array, " k"]  # u at the mode
     shared_root: Float[Array, "k sampled"]
     remainder: Remainder | None
+    intercepts: WhiteIntercepts | None
+
+    def at(self, series: Float[Array, "slots 1"]) -> "Target":
+        """With the intercepts at these coordinates."""
+        if (own := self.intercepts) is None:
+            return self
+        return dataclasses.replace(self, intercepts=dataclasses.replace(own, position=series.reshape(own.mode.shape)))
 
     @property
     def block_shape(self) -> tuple[int, int]:
@@ -87,15 +99,32 @@ class Target:
         return latent, u, energy
 
     def logit(self, latent: Float[Array, "T n"], u: Float[Array, " k"]) -> PerCell:
-        return Design(self.effects, self.problem.design) @ u + latent[..., None]
+        logit = Design(self.effects, self.problem.design) @ u + latent[..., None]
+        return logit if self.intercepts is None else logit + self.intercepts.values(u - self.shared)
 
     def energy(self, blocks: Position, shared: Shared) -> tuple[Float[Array, " T"], Scalar]:
-        """Minus the log posterior, as one term for each block and one for the prior of u."""
+        """Minus the log posterior, as one term for each block and one for the prior of u and the intercepts."""
         latent, u, prior = self.latent(blocks, shared)
         v, beta = jnp.split(u, [self.field.rank])
         fit = log_probability(self.problem.successes, self.problem.trials, self.logit(latent, u))
         fit = fit.reshape(len(fit), -1)
-        return prior - fit @ jnp.ones(fit.shape[1]), (v @ v + self.problem.ridge * beta @ beta) / 2
+        squares = v @ v + self.problem.ridge * beta @ beta
+        if self.intercepts is not None:
+            squares += jnp.sum(self.intercepts.values(u - self.shared) ** 2) / self.intercepts.variance
+        return prior - fit @ jnp.ones(fit.shape[1]), squares / 2
+
+    def series_energy(self, blocks: Position, shared: Shared) -> Energy:
+        """Minus the log posterior as a function of the intercepts' coordinates, with one term for each."""
+        (latent, u, _), own = self.latent(blocks, shared), self.intercepts
+        assert own is not None
+        logit, now = self.logit(latent, u), own.values(u - self.shared)
+
+        def energy(series: Float[Array, "slots 1"]) -> Float[Array, " slots"]:
+            change = own.scale * (series.reshape(now.shape) - own.position)
+            fit = log_probability(self.problem.successes, self.problem.trials, logit + change)
+            return ((now + change) ** 2 / (2 * own.variance) - sum_blocks(fit)).ravel()
+
+        return energy
 
 
 @jax.jit
@@ -105,6 +134,13 @@ def _principal_axes(training: Training, field: Field, logit: PerCell) -> tuple[F
     weights = score_and_weight(training.cells.successes, training.cells.trials, logit)[1].sum(axis=2)
     values, vectors = jnp.linalg.eigh(features.T @ (weights.max(axis=0)[:, None] * features))
     return vectors[:, ::-1], values[::-1]
+
+
+def _root_of_the_rest(reduction: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """A root of I − reduction, which rounding may have left slightly indefinite."""
+    identity = jnp.eye(len(reduction))
+    factor = pivoted_cholesky(lambda i: (identity - reduction)[i], 1 - jnp.diagonal(reduction), len(reduction), 1e-6)
+    return factor[0].T
 
 
 @functools.partial(jax.jit, static_argnames=("head", "sample_coef"))
@@ -119,19 +155,19 @@ def whiten(
     head: int | None = None,
     sample_coef: bool = True,
 ) -> Target:
-    """The target, with ξ rotated to `axes`. With no `head`, the coordinates are exactly white."""
+    """The target, with ξ rotated to `axes`. With no `head`, ξ and u are exactly white, with intercepts averaged out."""
     field, design, cells = approximation.field, training.design, training.cells
     prior = field.prior(training.locations)
     features, diagonal, basis = prior.covariance.root(field.transient)
     # The dense solver keeps these by site; the low-rank one keeps them in ξ already.
-    mode, coupling = approximation.weights, approximation.coupling
-    if diagonal is None:
+    mode, coupling, dense = approximation.weights, approximation.coupling, isinstance(prior.covariance, Dense)
+    if dense:
         mode, coupling = mode @ features, features.T @ coupling
     if axes is not None and basis.projection is not None:
         features, mode, coupling = features @ axes, mode @ axes, axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
-    cell_weights = score_and_weight(cells.successes, cells.trials, logit)[1]
-    weights, remainder = cell_weights.sum(axis=2), None
+    score, cell_weights = score_and_weight(cells.successes, cells.trials, logit)
+    weights, remainder, intercepts = cell_weights.sum(axis=2), None, None
     if diagonal is not None:
         shares = cell_weights / jnp.where(weights > 0, weights, 1.0)[..., None]
         shrink = 1 / (1 + weights * diagonal)
@@ -147,8 +183,14 @@ def whiten(
     scale = Placement().map(
         lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights
     )
+    if field.series_variance is not None:
+        shared = Design(prior.features, design)
+        intercepts = WhiteIntercepts.of(field.series_variance, score, cell_weights, shared, features @ coupling)
+        if head is None:
+            reduction = features.T @ approximation.reduction @ features if dense else approximation.reduction
+            scale = Placement().map(_root_of_the_rest, reduction)
     return Target(
-        problem=Problem(cells.successes, cells.trials, design, ridge),
+        problem=Problem(cells.successes, cells.trials, design, ridge, training.series),
         field=dataclasses.replace(field, transient=basis),
         features=features,
         effects=prior.features,
@@ -158,6 +200,7 @@ def whiten(
         shared=approximation.shared,
         shared_root=approximation.root if sample_coef else approximation.root[:, : field.rank],
         remainder=remainder,
+        intercepts=intercepts,
     )
 
 

@@ -1,6 +1,7 @@
 """Which solver a problem gets, and how much memory it needs."""
 
 import dataclasses
+import math
 
 from jax.sharding import Mesh
 
@@ -31,6 +32,8 @@ class Budget:
     requested: int | None
     nodes: int  # of an orthogonal kernel's quadrature, for each site
     mesh: Mesh | None
+    each_step: str  # as in `Transient`
+    series: int  # that have an intercept
 
     @classmethod
     def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
@@ -47,7 +50,18 @@ class Budget:
             requested=options.rank,
             nodes=quadrature_size(options.kernel, dimension) * options.orthogonal,
             mesh=mesh,
+            each_step=options.family.transient.each_step,
+            series=math.prod(training.responses.trials.shape[:2]) * options.series_effect,
         )
+
+    @property
+    def has_rank(self) -> bool:
+        """Whether the solver's rank matters to any GP."""
+        return self.each_step == "gp" or self.effects > 0
+
+    def block_size(self, rank: int | None) -> int:
+        """The number of Z_t's features."""
+        return (rank or self.sites) if self.each_step == "gp" else 1
 
     def with_own_rank(self, rank: int) -> "Budget":
         return dataclasses.replace(self, own_rank=rank)
@@ -59,16 +73,23 @@ class Budget:
         """
         size, steps = rank or self.sites, -(-self.steps // (1 if self.mesh is None else self.mesh.size))
         shared = self.terms + size * self.effects + self.own_rank
-        blocks = steps * (4 * size**2 + 6 * self.sites * shared)
+        blocks = steps * (4 * self.block_size(rank) ** 2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
         cells += (self.parameters + 6) * steps * self.sites * self.slots * self.own_rank
-        prior = (4 + 4 * self.effects) * self.parameters * self.sites * size
+        if self.series:
+            cells += 4 * steps * self.sites * self.slots * shared
+            cells += (
+                (self.each_step != "nothing")
+                * self.series
+                * (4 * self.series + self.sites * (6 * steps + 3 * self.slots))
+            )
+        prior = 4 * self.parameters * self.sites * (self.block_size(rank) + self.effects * size)
         return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
 
     def result_bytes(self, rank: int | None) -> float:
         """The memory of the design and the finished model, which every host holds whole."""
-        size = rank or self.sites
-        blocks = size * (size + self.terms + size * self.effects + self.own_rank)
+        size = self.block_size(rank)
+        blocks = size * (size + self.terms + (rank or self.sites) * self.effects + self.own_rank)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
     def _needs(self, rank: int | None) -> list[tuple[float, float]]:
@@ -85,7 +106,9 @@ class Budget:
 
     def first_rank(self) -> int | None:
         """The solver to begin with. Raises `MemoryError` if it cannot fit."""
-        if self.requested is not None:
+        if not self.has_rank:
+            rank = None
+        elif self.requested is not None:
             rank = self.requested if self.requested < self.sites else None
         elif self.sites <= FIRST_RANK or (self.sites <= _LARGEST_DENSE and self.fits(None)):
             rank = None
@@ -96,6 +119,11 @@ class Budget:
             remedy = "No rank fits: use fewer inputs or steps" + ", or the default kernel" * bool(self.nodes) + "."
             if fitting:
                 remedy = f"Pass rank={fitting[-1]}, which needs about {self.bytes(fitting[-1]) / 2**30:.3g} GiB."
+            elif self.series and self.each_step != "nothing":
+                remedy = (
+                    f"Z_t or a nugget ties the {self.series} series' intercepts together. Without either, as with "
+                    "fixed={'variance': 0}, memory is linear in their number."
+                )
             solver = "with the dense solver" if rank is None else f"at rank {rank}"
             for needed, limit in self._needs(rank):
                 work = f"Fitting {self.sites} distinct inputs and {self.steps} steps {solver}"

@@ -39,7 +39,7 @@ def with_frames(
     """
     rank, found, total = None if anchors[0] is None else len(anchors[0]), list(anchors), 0.0
     sizes = [sizes[0], *(size for size in sizes[1:] if budget.with_own_rank(size).fits(rank))]
-    for place, effect in enumerate(family.components):
+    for place, effect in enumerate(family.anchored):
         if isinstance(effect, SelfRanked):
             candidates_for = functools.partial(effect.candidates, values, training.locations, weights)
             found[place], missed = _least_frame(candidates_for, sizes, max(weights.shape[:2]))

@@ -71,6 +71,7 @@ class Stepper:
         self.blocks = self.placement.put((training.cells.successes, training.cells.trials, design), SPLIT)
         steps, lags = self.placement.put((training.locations.steps, training.locations.lags), SPLIT)
         self.cells = Locations(self.placement.put(training.sites), steps, lags)
+        self.series = self.placement.put(training.series)
         self.switched_off, self.information = set[str](), 0.0  # for the priors
         self.newest: tuple[WarmStart, Approximation] | None = None
 
@@ -88,7 +89,7 @@ class Stepper:
         values, sites = self.layout.scaled_at(point), self.training.sites
         found = [
             (None, 0.0) if rank is None or isinstance(part, SelfRanked) else part.choose_anchors(values, sites, rank)
-            for part in self.options.family.components
+            for part in self.options.family.anchored
         ]
         return self.placement.put(tuple(at for at, _ in found)), float(sum(missed for _, missed in found))
 
@@ -103,14 +104,15 @@ class Stepper:
 
     def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
         """Only the newest approximation is kept: each takes over the memory of the one before."""
-        size = len(self.training.sites if anchors[0] is None else anchors[0])
+        size = self.budget.block_size(None if anchors[0] is None else len(anchors[0]))
         if self.newest is not None and self.newest[1].reduction.shape[-1] == size:
             buffer = self.newest[1].reduction
         else:
             self.newest = None
             buffer = self.placement.zeros((len(self.design), size, size))
         successes, trials, design = self.blocks
-        arrays = Problem(successes, trials, design, np.float64(self.ridge)), self.cells, anchors, point, move, warm
+        problem = Problem(successes, trials, design, np.float64(self.ridge), self.series)
+        arrays = problem, self.cells, anchors, point, move, warm
         objective, warm, approximation = evaluate(
             *arrays, buffer, family=self.options.family, laplace=self.options.laplace, placement=self.placement
         )
@@ -121,7 +123,9 @@ class Stepper:
 
     def _penalised(self, objective: Objective, point: Point) -> Objective:
         held = self.layout.held
-        parts = penalty(self.layout.entries, point[: len(held)], self.switched_off, self.information)
+        parts = penalty(
+            self.layout.entries, np.where(held, 1.0, point[: len(held)]), self.switched_off, self.information
+        )
         value, slope, curvature = (np.pad(part * ~held, (0, len(point) - len(held))) for part in parts)
         return dataclasses.replace(
             objective,

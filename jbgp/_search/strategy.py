@@ -63,9 +63,14 @@ def _rank_needed(stepper: Stepper, run: Run, rank: int) -> int | None:
     return rank
 
 
+def _starts_low(stepper: Stepper) -> bool:
+    """Whether a dense fit is better begun at low rank."""
+    return len(stepper.training.sites) >= _WARM_START_FROM and stepper.budget.has_rank
+
+
 def _over_ranks(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
     """Fit at `rank`, or above it if the user chose none and the tolerance calls for more."""
-    if rank is None and len(stepper.training.sites) < _WARM_START_FROM:
+    if rank is None and not _starts_low(stepper):
         return _best_start(stepper, logistic, None, _TOLERANCE)
     run = _best_start(stepper, logistic, FIRST_RANK if rank is None else rank, ROUGH_TOLERANCE)
     while rank is not None and stepper.options.rank is None:
@@ -91,7 +96,7 @@ def _settle(stepper: Stepper, run: Run, rank: int | None) -> tuple[Run, int | No
 
 def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
     """For a model with an effect that picks its own rank."""
-    if rank is None and stepper.options.rank is None and len(stepper.training.sites) >= _WARM_START_FROM:
+    if rank is None and stepper.options.rank is None and _starts_low(stepper):
         rank = FIRST_RANK
     run, rank = _settle(stepper, _best_start(stepper, logistic, rank, ROUGH_TOLERANCE), rank)
     if (start := handed_over(stepper, run)) is not None:
@@ -109,5 +114,5 @@ def find_estimates(stepper: Stepper, rank: int | None) -> Fitted:
     if diverged(stepper, run.outcome.visit):
         run = _over_ranks(stepper, logistic_regression(cells, stepper.design, SEPARATION_SD**-2), rank)
     if options.effects and not options.laplace:
-        run = switch_off_needless(stepper, run, options.family.components[::-1], _TOLERANCE)
+        run = switch_off_needless(stepper, run, options.family.anchored[::-1], _TOLERANCE)
     return stepper.collect(run)

@@ -34,6 +34,14 @@ class Design:
         return jnp.concatenate([equal, mean], axis=2), varying - mean[:, :, None]
 
 
+def sum_by_slot(
+    shares: PerCell, by_site: Float[Array, "T n k"], weights: PerCell, centred: Float[Array, "T n C j"]
+) -> Float[Array, "n C k"]:
+    """Σ_t (s by_site + W Ũ)."""
+    within = jnp.einsum("tic,ticj->icj", weights, centred)
+    return jnp.einsum("tic,tik->ick", shares, by_site).at[..., -within.shape[-1] :].add(within)
+
+
 def sum_like(values: CellColumns, features: Float[Array, "#T n #C R"]) -> Float[Array, "#T n #C p"]:
     """Sum over the steps and the slots along which the features do not vary."""
     values = values if features.shape[2] > 1 else values.sum(axis=2, keepdims=True)

@@ -4,19 +4,20 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, CellColumns
+from jbgp._base.types import Array, CellColumns, Scalar
 from jbgp._solvers.design import sum_like
 from jbgp._solvers.interface import Covariance
-from jbgp._solvers.placement import Placement
+from jbgp._solvers.placement import Placement, sum_blocks
 from jbgp._solvers.products import Products
 
 
 @pytree
 class Prior:
-    """Z_t ~ N(0, K) in every block, and the effects are F v with v standard normal."""
+    """Z_t ~ N(0, K) in every block, the effects are F v with v standard normal, and any intercepts N(0, τ²)."""
 
     covariance: Covariance  # K
     effects: Float[Array, "#T n #C R"] | Products  # F
+    series_variance: Scalar | None = None  # τ²
 
     @property
     def features(self) -> Float[Array, "#T n #C R"]:
@@ -33,13 +34,16 @@ class Prior:
         return placement.total(jnp.einsum("ticr,ticp->rp", self.effects, sum_like(alpha, self.effects)))
 
     def multiply(self, alpha: CellColumns, placement: Placement) -> Float[Array, "T n #C p"]:
-        """Equation 1: Σα = E K E′α + F F′α."""
-        transient = self.covariance.multiply(alpha.sum(axis=2))[:, :, None]
+        """Equation 1: Σα = E K E′α + F F′α + τ² B B′α."""
+        latent = self.covariance.multiply(alpha.sum(axis=2))[:, :, None]
+        if self.series_variance is not None:
+            latent += self.series_variance * placement.total(sum_blocks(alpha))
         if not self.rank:
-            return transient
+            return latent
         v = self.coordinates(alpha, placement)
-        return transient + (self.effects.times(v) if isinstance(self.effects, Products) else self.effects @ v)
+        return latent + (self.effects.times(v) if isinstance(self.effects, Products) else self.effects @ v)
 
-    def gradient(self, covariance: Covariance, features: Float[Array, "#T n #C R"]) -> "Prior":
-        """Gradients in K and F, in this prior's own form."""
-        return Prior(covariance, self.effects.pull_back(features) if isinstance(self.effects, Products) else features)
+    def gradient(self, covariance: Covariance, features: Float[Array, "#T n #C R"], series: Scalar | None) -> "Prior":
+        """Gradients in K, F and τ², in this prior's own form."""
+        effects = self.effects.pull_back(features) if isinstance(self.effects, Products) else features
+        return Prior(covariance, effects, series)

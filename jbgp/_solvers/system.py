@@ -1,20 +1,22 @@
-"""The linear system of one IWLS step. One Schur complement eliminates the blocks, and leaves the precision of u."""
+"""The linear system of one IWLS step. Eliminating the blocks, and then any intercepts, leaves the precision of u."""
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._kernels.process import inverse_root
-from jbgp._solvers.design import Design
+from jbgp._solvers.absent import Absent
+from jbgp._solvers.design import Design, sum_by_slot
+from jbgp._solvers.intercepts import Intercepts, coupled_intercepts, independent_intercepts
 from jbgp._solvers.interface import Blocks
-from jbgp._solvers.placement import Placement
+from jbgp._solvers.placement import Placement, sum_blocks
 from jbgp._solvers.prior import Prior
 
 
 @pytree
 class System:
-    """With `hold_coef`, β is given and u is v alone."""
+    """With `hold_coef`, β is given and u is v alone. With intercepts, U stands for U − B L throughout."""
 
     prior: Prior
     blocks: Blocks  # Q_t
@@ -23,6 +25,8 @@ class System:
     centred: Float[Array, "T n C j"]  # Ũ
     coupling: Float[Array, "T n k"]  # Q_t Ū_t
     root: Float[Array, "k k"]  # upper triangular, with root @ root.T = H⁻¹
+    intercepts: Intercepts | None
+    slopes: Float[Array, "n C k"] | None  # L; the intercepts' mean moves by −L Δu
     placement: Placement = static()
 
     @property
@@ -35,9 +39,17 @@ class System:
         return self.root[:, : self.prior.rank] if hold_coef else self.root
 
     def log_determinant(self, hold_coef: bool) -> Scalar:
-        """Equation 6: D = Σ_t log |I + w_t K| + log |H|."""
+        """Equation 6: D = Σ_t log |I + w_t K| + log |A| + log |H|."""
         shared = jnp.diagonal(self.free_root(hold_coef))
-        return self.placement.total(self.blocks.log_determinant.sum()) - 2 * jnp.sum(jnp.log(shared))
+        blocks = self.placement.total(self.blocks.log_determinant.sum())
+        return blocks - 2 * jnp.sum(jnp.log(shared)) + (self.intercepts.log_determinant if self.intercepts else 0.0)
+
+    def _less_intercepts(self, residual: CellColumns, intercepts: Intercepts) -> CellColumns:
+        """e − W B Δb, where Δb is the intercepts' step at fixed u."""
+        by_site = residual.sum(axis=2)
+        taken = by_site - self.blocks.solve(by_site / self.site_weights[..., None])
+        left = sum_blocks(residual) - jnp.einsum("tic,tip->icp", self.shares, taken)
+        return residual - self.weights[..., None] * intercepts.times(self.placement.total(left))
 
     def solve(
         self, residual: CellColumns, coef_residual: Float[Array, "m p"], hold_coef: bool
@@ -54,6 +66,9 @@ class System:
         right = self.placement.total(right.at[-varying:].add(jnp.einsum("ticj,ticp->jp", self.centred, residual)))
         root = self.free_root(hold_coef)
         shared = root @ (root.T @ right.at[rank:].add(coef_residual))
+        if self.intercepts is not None:
+            by_site = (residual := self._less_intercepts(residual, self.intercepts)).sum(axis=2)
+            working = by_site / self.site_weights[..., None]
         alpha = (self.blocks.solve(working) - self.coupling @ shared)[:, :, None]
         if residual.shape[2] > 1:
             shares = self.shares[..., None]
@@ -62,20 +77,42 @@ class System:
         return alpha, shared[rank:]
 
 
+def _net_of_intercepts(
+    by_site: Float[Array, "T n k"], centred: Float[Array, "T n C j"], shares: PerCell, slopes: Float[Array, "n C k"]
+) -> tuple[Float[Array, "T n k"], Float[Array, "T n C k"]]:
+    """Equation 18: Ū and Ũ for U − B L, where L = τ² A⁻¹ B′P U. H then gains L′L / τ²."""
+    mean = jnp.einsum("tic,ick->tik", shares, slopes)
+    return by_site - mean, (mean[:, :, None] - slopes).at[..., -centred.shape[-1] :].add(centred)
+
+
 def build_system(
-    prior: Prior, terms: Float[Array, "T n C m"], weights: PerCell, ridge: Scalar, placement: Placement
+    prior: Prior,
+    terms: Float[Array, "T n C m"],
+    weights: PerCell,
+    ridge: Scalar,
+    series: Int[Array, "rows replicates"] | None,
+    placement: Placement,
 ) -> System:
     """Equation 4: Q_t = (K + w_t⁻¹)⁻¹, and H = diag(I, λI) + Σ_t Ū_t′ Q_t Ū_t + Ũ′WŨ."""
     # A floor stands in for zero weight: a missing cell then has a huge noise variance, and no influence.
     site_weights = jnp.maximum(weights.sum(axis=2), jnp.finfo(weights.dtype).eps ** 2)
-    by_site, centred = Design(prior.features, terms).centre(weights / site_weights[..., None])
-    blocks = prior.covariance.factor(site_weights, placement)
+    shares = weights / site_weights[..., None]
+    own = jnp.diag(jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)]))
+    by_site, centred = Design(prior.features, terms).centre(shares)
+    blocks, intercepts, slopes = prior.covariance.factor(site_weights, placement), None, None
+    if (variance := prior.series_variance) is not None and series is not None:
+        if isinstance(prior.covariance, Absent):
+            intercepts = independent_intercepts(variance, weights, shares, placement)
+        else:
+            intercepts = coupled_intercepts(variance, series.ravel(), weights, site_weights, blocks, placement)
+        slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
+        by_site, centred = _net_of_intercepts(by_site, centred, shares, slopes)
+        own += jnp.einsum("ick,icl->kl", slopes, slopes) / variance
     coupling = blocks.solve(by_site)
     precision = jnp.einsum("tik,til->kl", by_site, coupling)
     if weights.shape[2] > 1:
         within = jnp.einsum("tick,ticl->kl", centred, weights[..., None] * centred)
         precision = precision.at[-len(within) :, -len(within) :].add(within)
-    own = jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)])
     return System(
         prior=prior,
         blocks=blocks,
@@ -83,6 +120,8 @@ def build_system(
         site_weights=site_weights,
         centred=centred,
         coupling=coupling,
-        root=inverse_root(placement.total(precision) + jnp.diag(own)),
+        root=inverse_root(placement.total(precision) + own),
+        intercepts=intercepts,
+        slopes=slopes,
         placement=placement,
     )

@@ -6,7 +6,6 @@ from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Scalar
-from jbgp._kernels.correlation import correlation_less_one
 from jbgp._kernels.process import Basis, Process, inverse_root, jitter
 from jbgp._solvers.pivots import pivoted_cholesky
 
@@ -34,7 +33,7 @@ def _float32_inverse_root(process: Process, anchors: Float[Array, "r d"]) -> Flo
     matrix = process.covariance(anchors, anchors)
     if process.orthogonal_to is not None:
         return pivoted_inverse_root(matrix, jnp.diagonal(matrix).max())
-    less_one = correlation_less_one(process.kernel, anchors, anchors, process.theta)
+    less_one = process.less_one(anchors, anchors)
     central = jax.nn.one_hot(jnp.argmax(less_one.min(axis=1)), len(anchors), dtype=matrix.dtype)
     others, with_central = 1 - central, central @ less_one
     differences = less_one - jnp.outer(others, with_central) - jnp.outer(with_central, others)

@@ -1,11 +1,12 @@
 """Models and posteriors as a JSON header and named arrays. The names are the format: keep them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jbgp._data.arguments import choice
 from jbgp._data.cells import Cells
 from jbgp._data.inputs import default_names
 from jbgp._data.labels import Axis
@@ -28,6 +29,7 @@ Record = tuple[dict[str, Any], dict[str, Any]]
 _RESPONSES = {"successes": "NRT", "trials": "NRT"}
 _CELLS = {"successes": "TnC", "trials": "TnC", "lags": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
+_COVARIATE_SCALING = {"center": "K", "width": "K"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
 _LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
@@ -82,20 +84,31 @@ def _decode_kernel(entry: dict[str, Any]) -> Kernel:
 
 
 def _encode_field(field: Field) -> Record:
-    groups = {"field": {"nugget": field.nugget}, "transient": stored_basis(field.transient)}
+    series = {} if field.series_variance is None else {"series_variance": field.series_variance}
+    groups = {"field": {"nugget": field.nugget, **series}, "transient": stored_basis(field.transient)}
     groups |= {name: effect.stored() for name, effect in zip(field.names, field.effects, strict=True)}
     arrays = {f"{group}/{name}": array for group, parts in groups.items() for name, array in parts.items()}
     process = field.transient.process
-    return {"kernel": _encode_kernel(process.kernel), "orthogonal_to": process.orthogonal_to}, arrays
+    header = {"kernel": _encode_kernel(process.kernel), "orthogonal_to": process.orthogonal_to}
+    return header | {"level_counts": process.levels, "each_step": field.each_step}, arrays
 
 
 def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
+    header = {"level_counts": (), "each_step": "gp"} | header
     settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
     names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
-    transient = Transient(*settings).load_basis(reader.apart("transient"), "transient/projection" in reader.arrays)
+    levels, projected = tuple(map(int, header["level_counts"])), "transient/projection" in reader.arrays
+    transient = Transient(*settings, levels=levels).load_basis(reader.apart("transient"), projected)
+    reader.expect("d", len(levels or transient.process.theta), "level_counts")
     reader.expect("r", len(transient.anchors), "transient/anchors")
-    effects = tuple(EFFECTS[name](*settings).load(reader.apart(name)) for name in names)
-    return Field(transient, effects, nugget=reader.array("field/nugget", ""), names=names)
+    effects = tuple(EFFECTS[name](*settings, levels=levels).load(reader.apart(name)) for name in names)
+    series = reader.array("field/series_variance", "") if "field/series_variance" in reader.arrays else None
+    each_step = choice("each_step", header["each_step"], ("gp", "nugget", "nothing"))
+    return Field(transient, effects, reader.array("field/nugget", ""), series, names, each_step)
+
+
+def _each_held(convert: Callable[[Any], Any], fixed: Iterable[Any]) -> tuple[tuple[str, Any], ...]:
+    return tuple((name, tuple(map(convert, v)) if isinstance(v, list | tuple) else convert(v)) for name, v in fixed)
 
 
 def encode_model(fitted: Fitted) -> Record:
@@ -103,6 +116,10 @@ def encode_model(fitted: Fitted) -> Record:
     header, arrays = _encode_field(fitted.approximation.field)
     options = {name: value for name, value in vars(fitted.options).items() if name not in ("kernel", "effects")}
     options |= {name: name in fitted.options.effects for name in EFFECTS}
+    options["fixed"] = _each_held(lambda value: "inf" if value == np.inf else value, fitted.options.fixed)
+    if training.terms.covariates:
+        arrays |= {"covariates/values": training.covariates}
+        arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
     arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
     for group, source, axes in (
         ("training", training, _TRAINING),
@@ -120,7 +137,7 @@ def encode_model(fitted: Fitted) -> Record:
 
 def _decode_options(header: dict[str, Any]) -> Options:
     saved = header["options"]
-    fixed = tuple((name, tuple(value) if isinstance(value, list) else value) for name, value in saved["fixed"])
+    fixed = _each_held(lambda value: None if value is None else float(value), saved["fixed"])
     plain = {name: value for name, value in saved.items() if name not in (*EFFECTS, "fixed")}
     return Options(**plain, fixed=fixed, kernel=_decode_kernel(header["kernel"]), effects=chosen_effects(saved))
 
@@ -131,18 +148,27 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
     reader, options = _Reader(arrays), _decode_options(header)
     basics, responses = (reader.group("training", _TRAINING), Responses(**reader.group("responses", _RESPONSES)))
     cells, scaling = Cells(**reader.group("cells", _CELLS)), Scaling(**reader.group("scaling", _SCALING))
+    basics["covariates"] = np.zeros((*responses.seen.shape, 0))
+    if options.covariates:
+        reader.expect("K", len(options.covariates), "the list of covariates")
+        basics["covariates"] = reader.array("covariates/values", "NTK")
+        scaling = dataclasses.replace(scaling, covariates=Scaling(**reader.group("covariates", _COVARIATE_SCALING)))
     approximation = Approximation(_decode_field(header, reader), **reader.group("approximation", _APPROXIMATION))
     sizes, coefficients = reader.sizes, len(approximation.beta)
     if min(sizes[letter] for letter in "NRTnCdr") == 0 or not np.isin(basics["site"], np.arange(sizes["n"])).all():
         raise ValueError("its training data are empty or inconsistent")
     lag_terms = options.ar_order + options.interaction_order * sizes["d"]
-    if options.absorbing is None and lag_terms > coefficients + len(options.drop):
+    droppable = len(options.drop) * max(map(len, options.levels), default=1)
+    if options.absorbing is None and lag_terms > coefficients + droppable:
         raise ValueError("its lag orders exceed its coefficients")
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
     terms = options.terms(names or default_names(sizes["d"]))
     reader.expect("k", approximation.field.rank + len(terms.pairs), "the list of terms")
-    if terms.order > sizes["L"] or options.effects != approximation.field.names:
+    field, family = approximation.field, options.family
+    made_of = field.names, field.each_step, field.transient.process.levels, field.series_variance is not None
+    expected = family.names, family.transient.each_step, family.transient.levels, options.series_effect
+    if terms.order > sizes["L"] or made_of != expected:
         raise ValueError("its options disagree with its arrays")
     lengths = options.family.sizes(sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")

@@ -23,7 +23,6 @@ from jbgp._base.types import Array, Key, Scalar
 from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
-from jbgp._kernels.logit_normal import expectation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +76,7 @@ class _Problem:
             logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
             own = self.scaling.center + self.scaling.width * point
             density += sum(prior.log_prob(own[index]) for index, prior in priors.items())
-            return density - self.comparison.loss(expectation(jnp.stack([logit, -logit]), latent.variance))
+            return density - self.comparison.loss(self.comparison.at_logits(latent, logit))
 
         return jnp.asarray(jax.vmap(one)(self.points(values["share"])))
 

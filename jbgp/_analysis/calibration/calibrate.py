@@ -20,11 +20,13 @@ from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, Jbgp
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
+from jbgp._data.categories import select_levels
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.log_likelihood import cells_by_row
+from jbgp._prediction.series import nodes_for
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
 
@@ -37,11 +39,12 @@ _DISCREPANCY_SCALE = 0.5
 
 
 def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
-    cells = cells_by_row(field.responses, fitted.training.terms.past)
+    cells = cells_by_row(field.responses, fitted.training.terms)
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
     scaled = fitted.training.scaling.select(field.known)(field.controls)
-    return Comparison(Emulator.of(fitted), scaled, cells, unknown, same_z)
+    nodes = nodes_for(field.responses) * fitted.options.series_effect
+    return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, nodes)
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
@@ -109,6 +112,7 @@ def calibrate(
     num_warmup: int = 300,
     num_draws: int = 500,
     progress: bool | None = None,
+    covariates: Mapping[str, Data] | None = None,
 ) -> Calibration:
     """Find the values of some inputs that make the emulator match field data.
 
@@ -134,16 +138,24 @@ def calibrate(
         num_warmup: For `"bayes"`: tuning draws for each chain.
         num_draws: For `"bayes"`: kept draws for each chain.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
+        covariates: Those that the model was fitted with, for the field runs; see `fit`.
 
     Returns:
         The `Calibration`. An `IdentifiabilityWarning` is given for a parameter that it flags.
     """
     fitted = read_model(model)
-    require_concrete("calibrate", model, X_field, Y_field)
+    require_concrete("calibrate", model, X_field, Y_field, covariates)
     method, discrepancy = (choice("method", method, ("likelihood", "l2", "bayes")), _read_discrepancy(discrepancy))
     unknown = column_indices(parameters, model.input_names, "parameters")
     names = tuple(model.input_names[index] for index in unknown)
     training = fitted.training
+    if categories := [
+        name for name, own in zip(names, select_levels(training.terms.levels, unknown), strict=False) if own
+    ]:
+        raise ValueError(
+            f"parameters has the category {categories[0]!r}, which has no range to search. Give it in X_field, and "
+            "compare the losses of a calibration at each level."
+        )
     scaling: Scaling = training.scaling.select(unknown)
     limits = read_bounds(bounds, names, scaling.bounds, "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)
@@ -156,7 +168,7 @@ def calibrate(
         chains = bayes.Chains(random_key(key), *sizes, progress)
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
-    field = read_field(training, X_field, Y_field, trials, unknown)
+    field = read_field(training, X_field, Y_field, trials, unknown, covariates)
     comparison, problems = _compare(fitted, field, unknown, flag("same_z", same_z)), Problems()
     problems += [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)

@@ -9,6 +9,8 @@ size, shape and level are then normal, and the sampler moves their standardised 
 is kept, so the linearisation affects only speed.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +25,12 @@ from jbgp._kernels.logit_normal import expectation
 _THETA = 0.25  # for each input, on the unit box
 
 
-def _features(controls: Float[Array, "rows known"]) -> Float[np.ndarray, "rows k"]:
+def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Float[np.ndarray, "rows k"]:
     """A root of the correlation between the field's inputs, without its negligible directions."""
     theta = jnp.full(controls.shape[1], _THETA * controls.shape[1])
-    matrix = correlation(PowerExponential(), controls, controls, theta) if theta.size else np.ones((len(controls),) * 2)
+    matrix = np.ones((len(controls),) * 2) * (
+        correlation(PowerExponential(), controls, controls, theta, levels) if theta.size else 1
+    )
     values, vectors = np.linalg.eigh(matrix)
     keep = values > 1e-3 * values[-1]
     return vectors[:, keep] * np.sqrt(values[keep])
@@ -38,6 +42,8 @@ def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows
     cells, latent = comparison.cells, comparison.latent(point)
     p, slope = expectation(latent.mean, latent.variance), response_weight(latent)
     gain = slope / jnp.maximum(p * (1 - p), 1e-12)
+    if latent.series is not None:  # Each series' own intercept takes up most of an offset.
+        gain /= 1 + latent.series.variance * jnp.sum(cells.trials * slope * gain, axis=1, keepdims=True)
     weights = cells.trials * slope * gain
     return weights, jnp.sum(weights * latent.mean + gain * (cells.successes - cells.trials * p), axis=(1, 2))
 
@@ -53,7 +59,8 @@ class Discrepancy:
     @classmethod
     def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
         weights, working = _linearise(comparison, point)
-        by_run, features = np.asarray(weights).sum(axis=(1, 2)), _features(comparison.controls)
+        levels = [len(own) for i, own in enumerate(comparison.emulator.terms.levels) if i not in comparison.unknown]
+        by_run, features = np.asarray(weights).sum(axis=(1, 2)), _features(comparison.controls, levels)
         with_level = by_run @ features
         precision = features.T @ (by_run[:, None] * features)
         values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jbgp._base.types import Array, Inputs
 from jbgp._data.bounds import outside
+from jbgp._data.categories import select_levels
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import read_new_inputs
 from jbgp._data.labels import Axis
@@ -23,6 +24,7 @@ class FieldData:
 
     known: list[int]
     controls: Float[Array, "rows known"]
+    covariates: Float[Array, "rows steps K"]  # scaled
     responses: Responses
     notes: list[str]
 
@@ -47,7 +49,9 @@ def _count_runs(series: Labelled, steps: int) -> int:
     return 1
 
 
-def read_field(training: Training, X_field: Any, Y_field: Any, trials: Any, unknown: tuple[int, ...]) -> FieldData:
+def read_field(
+    training: Training, X_field: Any, Y_field: Any, trials: Any, unknown: tuple[int, ...], covariates: Any = None
+) -> FieldData:
     known, steps = [index for index in range(len(training.names)) if index not in unknown], training.responses.steps
     if X_field is None and not known:
         Y_field = unpack(Y_field, "Y_field")
@@ -57,7 +61,9 @@ def read_field(training: Training, X_field: Any, Y_field: Any, trials: Any, unkn
         table = Labelled(np.empty((_count_runs(Y_field, steps), 0)), (Axis(), Axis()))
     else:
         names = [training.names[index] for index in known]
-        table = read_new_inputs(X_field, names, training.columns.take(known), "X_field")
+        table = read_new_inputs(
+            X_field, names, training.columns.take(known), "X_field", select_levels(training.terms.levels, known)
+        )
     series, notes = training.read_series(Y_field, table, name="Y_field", trials=trials, may_skip=True), []
     if (length := series.responses.steps) != steps and not series.placed:
         notes.append(
@@ -71,4 +77,5 @@ def read_field(training: Training, X_field: Any, Y_field: Any, trials: Any, unkn
             f"X_field leaves the training box, so the emulator's values there are extrapolation: {beyond}. "
             "Add simulator runs there, or drop those field runs."
         )
-    return FieldData(known, table.cells, series.responses, notes)
+    values = training.read_covariates(covariates, table.axes[0], series.responses.seen)
+    return FieldData(known, table.cells, training.scaling.of_covariates(values), series.responses, notes)

@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from jbgp._analysis.calibration.losses import Comparison, Leverage, Point, surface_noise
 from jbgp._base.precision import run
-from jbgp._base.types import Array, Inputs, Lags
+from jbgp._base.types import Array, Lags
 from jbgp._data.box import Box, has_two_values
+from jbgp._data.categories import level_counts, select_levels
 from jbgp._data.cells import Cells, lag_patterns
+from jbgp._data.covariates import Points, covariate_scaling
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
 from jbgp._data.training import assemble
@@ -25,15 +27,16 @@ _POINTS = 128
 
 
 @jax.jit
-def _surface(emulator: Emulator, inputs: Inputs, lags: Lags) -> Float[Array, "rows steps pasts"]:
-    latent = gaussian_latent(emulator, inputs, lags, len(emulator.approximation.weights))
+def _surface(emulator: Emulator, points: Points, lags: Lags) -> Float[Array, "rows steps pasts"]:
+    latent = gaussian_latent(emulator, points, lags, len(emulator.approximation.weights))
     return expectation(latent.mean, latent.variance)
 
 
 class FieldSurface:
     """A GP fitted to the field data, on even points over the box of the field's inputs.
 
-    Steps and pasts are weighted as often as they occur in the field data.
+    Steps and pasts are weighted as often as they occur in the field data, and the points take the field runs'
+    covariates in turn. With a series effect, both surfaces are those of a series whose intercept is 0.
     """
 
     def __init__(self, fitted: Fitted, observed: Comparison, responses: Responses, names: tuple[str, ...]) -> None:
@@ -47,28 +50,53 @@ class FieldSurface:
         check_recursion(order, "method='l2' compares every past", "Use method='likelihood'.")
         wanted = ("persistent", *fitted.approximation.field.varying)
         effects = chosen_effects(dict.fromkeys(wanted, responses.steps > 1))
-        options = dataclasses.replace(
-            fitted.options, effects=effects, orthogonal=False, nugget=False, drop=(), fixed=(), rank=None
+        levels = select_levels(
+            fitted.options.levels, np.delete(range(len(fitted.training.names)), observed.unknown).tolist()
         )
-        scaling = Scaling((lower + upper) / 2, upper - lower)
+        counts, covariates = level_counts(levels, len(names)), observed.covariates
+        if any(count > len(np.unique(column)) for count, column in zip(counts, observed.controls.T, strict=True)):
+            raise ValueError("method='l2' needs every level of a category in X_field. Use method='likelihood'.")
+        constant = np.array(fitted.options.covariates, object)[np.ptp(covariates, axis=(0, 1)) == 0]
+        options = dataclasses.replace(
+            fitted.options,
+            effects=effects,
+            orthogonal=False,
+            nugget=False,
+            drop=list(constant),
+            fixed=(),
+            rank=None,
+            levels=levels,
+        )
+        scaling = Scaling((lower + upper) / 2, upper - lower, covariate_scaling(covariates))
         try:
             options = options.for_series(responses.trials.shape)
-            training = assemble(observed.controls, responses, scaling, options.terms(names), names)
-            self.emulator = Emulator.of(estimate(training, options))
+            training = assemble(observed.controls, responses, covariates, scaling, options.terms(names), names)
+            self.emulator = Emulator.of(estimate(training, options)).typical()
         except ValueError as error:
             raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
         trained = np.delete(fitted.training.inputs, observed.unknown, axis=1)
-        box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls))
+        box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls), counts)
         points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
         matches = (observed.cells.lags[:, :, :, None] == lags).all(axis=-1)
         frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
-        weights, self.inputs = np.tile(frequency, (len(points), 1, 1)), scaling(points)
+        weights, covariates = (
+            np.tile(frequency, (len(points), 1, 1)),
+            covariates[np.arange(len(points)) % len(covariates)],
+        )
+        self.points = Points(scaling(points), scaling.of_covariates(covariates))
         # The field's model may use older lags than the emulator kept; they are set to 0.
         self.lags = np.pad(lags, [(0, 0)] * 3 + [(0, training.terms.order - order)])
-        cells = Cells(weights * run(_surface, self.emulator, self.inputs, self.lags), weights, lags)
-        self.comparison = dataclasses.replace(observed, controls=points, cells=cells, squared=True)
+        cells = Cells(weights * run(_surface, self.emulator, self.points, self.lags), weights, lags)
+        self.comparison = dataclasses.replace(
+            observed,
+            emulator=observed.emulator.typical(),
+            controls=points,
+            covariates=covariates,
+            cells=cells,
+            squared=True,
+        )
 
     def noise(self, _point: Point, leverage: Leverage) -> Float[Array, "q q"]:
         cells = dataclasses.replace(self.comparison.cells, lags=self.lags)
-        return run(surface_noise, self.emulator, self.inputs, cells, leverage, same_z=True)
+        return run(surface_noise, self.emulator, self.points, cells, leverage, same_z=True)

@@ -1,5 +1,6 @@
 """The calibration losses, and the covariance of their minimisers."""
 
+import dataclasses
 import functools
 from typing import TypeAlias
 
@@ -9,11 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs, Scalar
+from jbgp._base.types import Array, Scalar
 from jbgp._data.cells import Cells
-from jbgp._kernels.logit_normal import expectation, moments
+from jbgp._data.covariates import Points
+from jbgp._kernels.likelihood import log_score
+from jbgp._kernels.logit_normal import moments
 from jbgp._prediction.latent import Emulator, Latent, error_covariance, gaussian_latent
-from jbgp._prediction.log_likelihood import log_score
+from jbgp._prediction.series import one_step
 
 Point: TypeAlias = Float[Array, " q"]
 Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
@@ -29,25 +32,30 @@ class Comparison:
 
     emulator: Emulator
     controls: Float[Array, "rows known"]
+    covariates: Float[Array, "rows steps K"]
     cells: Cells
     unknown: tuple[int, ...] = static()
     same_z: bool = static()
+    nodes: int = static()  # for a series effect
     squared: bool = static(default=False)
 
-    def inputs(self, point: Point) -> Inputs:
+    def points(self, point: Point) -> Points:
         columns = jnp.concatenate([jnp.broadcast_to(point, (len(self.controls), len(point))), self.controls], 1)
         known = [index for index in range(columns.shape[1]) if index not in self.unknown]
-        return columns[:, np.argsort([*self.unknown, *known])]
+        return Points(columns[:, np.argsort([*self.unknown, *known])], self.covariates)
 
     def latent(self, point: Point) -> Latent:
         return gaussian_latent(
-            self.emulator, self.inputs(point), self.cells.lags, self.cells.trials.shape[1], self.same_z
+            self.emulator, self.points(point), self.cells.lags, self.cells.trials.shape[1], self.same_z
         )
 
     def probabilities(self, point: Point) -> BothOutcomes:
         """The predictive probabilities of a 1 and of a 0, stacked."""
-        latent = self.latent(point)
-        return expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
+        return self.at_logits(latent := self.latent(point), latent.mean)
+
+    def at_logits(self, latent: Latent, mean: Float[Array, "rows steps pasts"]) -> BothOutcomes:
+        """The same, with the logits' mean replaced."""
+        return one_step(dataclasses.replace(latent, mean=mean), self.cells, self.nodes)
 
     def loss(self, probabilities: BothOutcomes) -> Scalar:
         cells, (yes, no) = self.cells, probabilities
@@ -99,21 +107,33 @@ def response_weight(latent: Latent) -> Float[Array, "rows steps pasts"]:
 
 @functools.partial(jax.jit, static_argnames="same_z")
 def surface_noise(
-    emulator: Emulator, inputs: Inputs, cells: Cells, leverage: Leverage, same_z: bool
+    emulator: Emulator, points: Points, cells: Cells, leverage: Leverage, same_z: bool
 ) -> Float[Array, "q q"]:
     """The covariance that a fitted surface's errors give the loss's gradient."""
-    latent = gaussian_latent(emulator, inputs, cells.lags, cells.trials.shape[1], same_z)
+    latent = gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1], same_z)
     directions = leverage * (cells.trials * response_weight(latent))[..., None]
-    return error_covariance(emulator, inputs, cells.lags, directions, same_z)
+    return error_covariance(emulator, points, cells.lags, directions, same_z)
 
 
 @jax.jit
 def emulator_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-    return surface_noise(comparison.emulator, comparison.inputs(point), comparison.cells, leverage, comparison.same_z)
+    """With a series effect, an error also moves what each series learns of its intercept."""
+    emulator, points, cells, latent = (
+        comparison.emulator,
+        comparison.points(point),
+        comparison.cells,
+        comparison.latent(point),
+    )
+    if latent.series is None:
+        return surface_noise(emulator, points, cells, leverage, comparison.same_z)
+    pull_back = jax.vjp(lambda mean: comparison.at_logits(latent, mean)[0], latent.mean)[1]
+    (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
+    return error_covariance(emulator, points, cells.lags, directions, comparison.same_z)
 
 
 @jax.jit
 def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
     """The covariance that the field responses' own randomness gives the gradient."""
-    variance = comparison.cells.trials * response_weight(comparison.latent(point))
-    return jnp.einsum("ntsq,nts,ntsp->qp", leverage, variance, leverage)
+    latent = comparison.latent(point)
+    variance = response_weight(latent) if latent.series is None else comparison.probabilities(point).prod(axis=0)
+    return jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials * variance, leverage)

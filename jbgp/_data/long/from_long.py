@@ -10,7 +10,9 @@ from narwhals.typing import IntoFrame
 
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._data.arguments import flag
-from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.arrays import Level, NotNumericError, column_cells, listing, to_floats
+from jbgp._data.categories import HOW_TO_DECLARE
+from jbgp._data.long.covariates import covariate_grid
 from jbgp._data.long.grid import Times
 from jbgp._data.long.spacing import read_spacing
 from jbgp._data.long.timeline import Request, read_timeline
@@ -32,15 +34,27 @@ def _without_empty_rows(frame: nw.DataFrame, keys: dict[str, Any], response: Any
     return frame[np.flatnonzero(~empty).tolist(), :] if empty.any() else frame
 
 
+def _is_category(column: nw.Series) -> bool:
+    """Whether it has a categorical type, and a label that is no number."""
+    return isinstance(column.dtype, nw.Categorical | nw.Enum) and any(
+        isinstance(c, Level) for c in typed_numbers(column)
+    )
+
+
 def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: Any) -> np.ndarray:
     if not inputs:
         raise ValueError(f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input.")
-    columns = []
+    columns: list[Any] = []
     for name in inputs:
         try:
-            columns.append(to_floats(typed_numbers(frame[name])))
+            if _is_category(frame[name]):
+                columns.append(np.array([np.nan if c is None else c.place for c in column_cells(frame[name])], float))
+            else:
+                columns.append(to_floats(typed_numbers(frame[name])))
         except NotNumericError as error:
-            remedy = "Correct those cells" if error.among_numbers else "Convert it to numbers"
+            remedy = "Correct those cells"
+            if not error.among_numbers:
+                remedy = f"If they are categories, declare them {HOW_TO_DECLARE}. Otherwise convert it to numbers"
             raise ValueError(
                 f"input column {name!r} holds values that are not numbers: {listing(error.values)}. "
                 f"{remedy}, or list the columns to use in inputs=."
@@ -59,15 +73,17 @@ def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, uni
     varies = np.abs(values - values[first][row]) > _ROUNDING * np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
     if varies.any():
         index, column = np.argwhere(varies)[0]
-        seen = [repr(value) for value in np.unique(values[row == row[index], column])[:6].tolist()]
+        own, name = np.flatnonzero(row == row[index]), inputs[column]
+        found = set(frame[name][own.tolist()]) if _is_category(frame[name]) else np.unique(values[own, column]).tolist()
+        seen = [repr(value) for value in sorted(found)[:6]]
         raise ValueError(
             f"input column {inputs[column]!r} varies within unit {units[row[index]]!r}: {', '.join(seen)}. Inputs "
-            f"are fixed for a unit. If this column numbers the replicates, pass replicate={inputs[column]!r}; "
-            "otherwise correct it, or leave it out of inputs=."
+            f"are fixed for a unit. If this column changes over time, pass covariates=[{name!r}]; if it numbers the "
+            f"replicates, pass replicate={name!r}; otherwise correct it, or leave it out of inputs=."
         )
     X = nw.maybe_reset_index(frame[first.tolist(), [frame.columns.index(name) for name in inputs]])
     for column, name in enumerate(inputs):
-        if not (X[name].dtype.is_numeric() or X[name].dtype == nw.Boolean):
+        if not (X[name].dtype.is_numeric() or X[name].dtype == nw.Boolean or _is_category(frame[name])):
             X = X.with_columns(nw.new_series(name, values[first, column], backend=X.implementation))
     return X.to_native()
 
@@ -98,6 +114,7 @@ def from_long(
     start: str | float | datetime.date | np.datetime64 | None = None,
     every: str | float | datetime.timedelta | np.timedelta64 | None = None,
     return_labels: bool = False,
+    covariates: Sequence[str] | None = None,
 ) -> tuple[Any, ...]:
     """Turn a table with one row for each observation into `X` and `Y`.
 
@@ -110,29 +127,34 @@ def from_long(
             step that no row has is missing for every unit.
         response: The column of responses.
         replicate: The column that tells apart several series of one unit, if there is one.
-        inputs: The input columns; by default all the others, except empty ones and a saved index.
+        inputs: The input columns; by default all the others, except empty ones and a saved index. A categorical
+            column of labels stays one.
         start: The time of the first step; by default the table's earliest. Give field data the start of the
             training runs, so that their steps agree.
         every: The length of a step, such as `7`, `"7 days"`, `"1 month"`, `"business day"` or a timedelta. Each
             row goes to its nearest step. By default it is the smallest gap, and times must fit that grid.
         return_labels: Also return a dict: `"unit"` lists the label of each row of `X`, and `"time"` the time of
             each step, with None where no row has it.
+        covariates: Columns of numbers that may change over time, for the `covariates` of `fit`.
 
     Returns:
         `X`, a frame of the same kind with one row for each unit in sorted order, and `Y`, an array of
-        shape (n, T), or (n, replicates, T) when `replicate` is given.
+        shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a dict of arrays (n, T)
+        follows. They are NaN where there is no row, unless the unit or the step alone gives the value.
     """
     keys = {"unit": unit, "time": time} | ({} if replicate is None else {"replicate": replicate})
     chosen = None if inputs is None else [inputs] if isinstance(inputs, str) else list(inputs)
     return_labels, spacing = flag("return_labels", return_labels), None if every is None else read_spacing(every)
-    frame = open_table(table, [*keys.values(), response, *(chosen or ())])
+    varying = [covariates] if isinstance(covariates, str) else [] if covariates is None else list(covariates)
+    frame = open_table(table, [*keys.values(), response, *(chosen or ()), *varying])
+    varying = [find_column(frame, "covariates", name) for name in varying]
     keys = {argument: find_column(frame, argument, name) for argument, name in keys.items()}
     response = find_column(frame, "response", response)
     frame = _without_empty_rows(frame, keys, response)
 
     spelled, (values, when) = distinct(frame[keys["unit"]])[1], distinct(column := frame[keys["time"]])
     if chosen is None:
-        others = (frame[name] for name in frame.columns if name not in (*keys.values(), response))
+        others = (frame[name] for name in frame.columns if name not in (*keys.values(), response, *varying))
         columns = [other.name for other in others if not (blank(other).all() or is_saved_index(other, spelled))]
     else:
         columns = [find_column(frame, "inputs", name) for name in chosen]
@@ -161,5 +183,7 @@ def from_long(
         )
     X, Y = _unit_inputs(frame, columns, settings, units, row), np.full(shape, np.nan)
     Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
-    Y = Y[:, 0] if replicate is None else Y
-    return (X, Y, {"unit": units, "time": _step_labels(values, when, step)}) if return_labels else (X, Y)
+    found = [X, Y[:, 0] if replicate is None else Y]
+    if covariates is not None:
+        found.append({name: covariate_grid(frame[name], row, step, units) for name in varying})
+    return (*found, {"unit": units, "time": _step_labels(values, when, step)}) if return_labels else tuple(found)

@@ -1,0 +1,1 @@
+"""Series that differ from each other."""
