@@ -112,6 +112,7 @@ def test_the_analyses_range_over_its_levels(model):
     effects, grid = jbgp.main_effects(model), np.linspace(*np.sort(CODES[:, 1])[[0, -1]], 129)[:-1] + 1 / 256
     by_level = [jbgp.predict(model, {"arm": level, "x": grid}).mean for level in LEVELS]
     assert effects["value"][:3].tolist() == LEVELS and effects["input"].tolist().count("arm") == 3
+    assert effects.to_frame("polars")["value"][0] == "none"
     assert_allclose(effects["probability"][:3], np.mean(by_level, axis=(1, 2)), atol=2e-3)
     share = np.mean(by_level, axis=(1, 2)).var() / np.mean(by_level, axis=2).var()
     assert_allclose(jbgp.sobol_indices(model, 0)["first_order"][0], share, atol=0.02)

@@ -118,6 +118,7 @@ def test_a_curve_averages_over_it_and_paths_draw_it(plain):
     assert_allclose(curve.mean, jbgp.predict(plain, X_NEW).mean, rtol=1e-9)
     assert_allclose(paths.y.mean(axis=0), curve.mean, atol=0.015)
     assert np.all((lower < curve.mean) & (curve.mean < upper)) and np.max(upper - lower) < 0.15
+    assert_allclose(jax.jit(lambda X: jbgp.predict_curve(plain, X).variance)(X_NEW), curve.variance, rtol=0.01)
     every = np.exp(jbgp.log_likelihood(plain, X_NEW[:1], HISTORY[:1]))
     assert_allclose(paths.y[:, 0].all(axis=1).mean(), every, atol=0.01)
 

@@ -11,11 +11,14 @@ import numpy as np
 
 
 def to_frame(columns: Mapping[str, Any], backend: str) -> Any:
-    """A pandas or Polars frame of these columns."""
+    """A pandas or Polars frame of these columns. In Polars, one that mixes numbers and labels is text."""
     if backend not in ("pandas", "polars"):
         raise ValueError(f"backend={backend!r} is not an option. Choose 'pandas' or 'polars'.")
     module = require(backend, f"to_frame(backend={backend!r})")
-    return nw.from_dict({name: np.array(v) for name, v in columns.items()}, backend=module).to_native()
+    arrays = {name: np.array(values) for name, values in columns.items()}
+    if backend == "polars":
+        arrays = {name: array.astype(str) if array.dtype == object else array for name, array in arrays.items()}
+    return nw.from_dict(arrays, backend=module).to_native()
 
 
 def require(package: str, feature: str) -> Any:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.types import Array
 from jbgp._data.arguments import choice
 
@@ -65,7 +66,7 @@ def differences(left: Float[Array, "a d"], right: Float[Array, "b d"], levels: S
     """One matrix for each input. `levels` counts those of each category, and is 0 for a number or empty for all."""
     found = [left[:, None, i] - right[None, :, i] for i in range(left.shape[1])]
     for i in np.flatnonzero(levels).tolist():
-        found[i] = LEVEL_DISTANCE * (abs(found[i]) * levels[i] > 0.5).astype(left.dtype)
+        found[i] = LEVEL_DISTANCE * (namespace(left, right).abs(found[i]) * levels[i] > 0.5).astype(left.dtype)
     return found
 
 

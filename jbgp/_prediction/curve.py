@@ -33,7 +33,7 @@ from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 _BATCHES = 4
 _CENTRES, _SPREAD = np.linspace(-3, 3, 13), 0.3  # of the bins, in normal scores
-_INTERCEPTS = grid(25, 4.5)
+_INTERCEPTS, _REACH = 25, 4.5  # how many, and in standard deviations
 
 
 def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
@@ -59,7 +59,8 @@ def _shares(
 
     if series_variance is None:
         return at(0.0)
-    nodes = jnp.sqrt(series_variance) * _INTERCEPTS[0], jnp.exp(_INTERCEPTS[1])
+    standard, log_weights = grid(_INTERCEPTS, _REACH)
+    nodes = jnp.sqrt(series_variance) * standard, jnp.exp(log_weights)
     start = varying_like(jnp.zeros((2, *logit[:, :, 0].shape)), logit)
     return lax.scan(jax.checkpoint(lambda total, node: (total + node[1] * at(node[0]), None)), start, nodes)[0]
 
