@@ -135,6 +135,8 @@ def test_one_may_be_missing_where_the_response_is():
     gap = np.eye(20, 8) > 0
     gappy, holed = np.where(gap[:, None], np.nan, Y), GIVEN | {"dose": np.where(gap, np.nan, GIVEN["dose"])}
     assert_allclose((model := fit(gappy, holed)).coef, fit(gappy).coef, rtol=1e-6)
+    late = GIVEN | {"dose": np.where(np.arange(8) == 0, np.nan, GIVEN["dose"])}
+    assert_allclose(fit(Y, late, initial="unknown").coef, fit(Y, initial="unknown").coef, rtol=1e-6)
     with pytest.warns(jbgp.JbgpWarning, match="missing in 8 cells.*interpolated"):
         assert np.isfinite(jbgp.predict(model, X, gappy[:, 0], covariates=holed).mean).all()
 

@@ -63,11 +63,14 @@ def test_the_version_1_fixtures_still_open():
 
 
 def test_the_version_2_fixtures_still_open():
+    """They have an evolving surface, an unknown start, a series effect, a covariate, a category, and no Z_t."""
     model, posterior = (jbgp.load(FIXTURES / f"{kind}-v2.jbgp") for kind in ("model", "posterior"))
     expected = json.loads((FIXTURES / "expected-v2.json").read_text())
+    inputs = {"arm": list("cabc"), "x": X_NEW[:, 0]}
     for name, draws in (("mean", None), ("sampled_mean", posterior)):
-        found = jbgp.predict(model, X_NEW, X_NEW > 0.5, posterior=draws).mean
+        found = jbgp.predict(model, inputs, X_NEW > 0.5, posterior=draws, covariates={"heat": X_NEW}).mean
         assert_allclose(found, expected[name], atol=1e-9 if draws is None else 1e-3)
+    assert (model.variance, model.persistent_theta[0], model.coef_names[2]) == (0, np.inf, "arm[c]")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="other systems have no such modes")

@@ -11,6 +11,7 @@ from jbgp._base.precision import fresh, has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import choice
+from jbgp._data.cells import usable
 from jbgp._data.containers import Labelled
 from jbgp._data.labels import Axis
 from jbgp._data.training import Training, assemble
@@ -68,7 +69,7 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
     if covariates is None and same_runs:
         values = old.covariates
     else:
-        values = old.read_covariates(covariates, new_rows, responses.seen, exact=not append)
+        values = old.read_covariates(covariates, new_rows, usable(responses, old.terms.past).seen, exact=not append)
     inputs, responses, values = jax.tree.map(whole, (inputs, responses, values))
     if append:
         values = _joined_covariates(old.covariates, values)

@@ -79,9 +79,8 @@ class Training:
         if not self.terms.series_effect:
             return None
         replicates = self.responses.trials.shape[1]
-        return (self.site * self.cells.trials.shape[2] + places(self.site) * replicates)[:, None] + np.arange(
-            replicates
-        )
+        first = self.site * self.cells.trials.shape[2] + places(self.site) * replicates
+        return first[:, None] + np.arange(replicates)
 
     @property
     def locations(self) -> Locations:

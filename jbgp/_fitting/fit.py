@@ -12,6 +12,7 @@ from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import require_concrete
 from jbgp._data.bounds import outside, read_input_box
+from jbgp._data.cells import usable
 from jbgp._data.covariates import covariate_names, covariate_scaling, read_covariates
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
@@ -88,7 +89,7 @@ def fit(
         series_effect: Give each series, replicates included, its own normal intercept. Without one, differences
             between series are mistaken for memory.
         covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
-            last. A value may be missing where the response is.
+            last. A value may be missing where the response is missing or unused.
         nugget: The variance of independent noise on each logit, or `"estimate"`.
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
@@ -133,7 +134,7 @@ def fit(
     if beyond := outside(inputs, limits, names, 1e-6):
         warn(f"X lies outside box: {beyond}. Widen box, or check its order and units.", JbgpWarning)
     axes, named = (series.rows, columns, series.steps), options.covariates
-    values = read_covariates(covariates, named, named, axes[::2], series.responses.seen, exact=True)
+    values = read_covariates(covariates, named, named, axes[::2], usable(series.responses, terms.past).seen, exact=True)
     scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values))
     training = assemble(inputs, series.responses, values, scaling, terms, column_names, axes)
     return Model(estimate(training, options, progress, mesh))

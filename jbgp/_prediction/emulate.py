@@ -251,9 +251,8 @@ def emulate(
         check_recursion(past.order, cause, "Use a model with fewer lags.")
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, steps := series.steps)
-    copies = (
-        4 + (gaps + 4 * learn) * 2**past.order + bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
-    )
+    copies = 4 + (gaps + 4 * learn) * 2**past.order
+    copies += bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
     require_memory(
         8.0 * number * (copies * rows * steps + 3 * fitted.approximation.weights.size),
         device_bytes(),

@@ -51,10 +51,8 @@ class _Sample:
 def _of_the_past(training: Training, field: Field, v: Float[Array, " R"]) -> PerCell:
     """How much of the effects is due to each cell's lags."""
     cells = training.locations
-    return jnp.broadcast_to(
-        (field.features(cells) - field.features(dataclasses.replace(cells, lags=0 * cells.lags))) @ v,
-        training.cells.trials.shape,
-    )
+    own, after_zeros = (field.features(at) @ v for at in (cells, dataclasses.replace(cells, lags=0 * cells.lags)))
+    return jnp.broadcast_to(own - after_zeros, training.cells.trials.shape)
 
 
 def _chosen(training: Training, used: Responses) -> tuple[Int[np.ndarray, " S"], Int[np.ndarray, " S"]]:
@@ -81,12 +79,7 @@ def _sample(fitted: Fitted) -> _Sample | None:
     )
     own, level = latent[:, site, 0].T, latent[:, site, 0]
     if fit.field.varying:
-        slot = np.array(
-            [
-                (at[site] == now[:, None]).all(axis=2).argmax(axis=1)
-                for at, now in zip(training.cells.lags, lags.swapaxes(0, 1), strict=True)
-            ]
-        )
+        slot = (training.cells.lags[:, site] == lags.swapaxes(0, 1)[:, :, None]).all(axis=3).argmax(axis=2)
         own = latent[np.arange(len(slot))[:, None], site, slot].T
         level = level - run(_of_the_past, training, fit.field, fit.shared[: fit.field.rank])[:, site, 0]
     inputs, each_step = training.sites[site], fitted.parameters["variance"] + fit.field.nugget

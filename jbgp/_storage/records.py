@@ -94,7 +94,7 @@ def _encode_field(field: Field) -> Record:
 
 
 def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
-    header = {"level_counts": (), "each_step": "gp"} | header
+    header = header | {"level_counts": (), "each_step": "gp"} if header["version"] == 1 else header
     settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
     names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
     levels, projected = tuple(map(int, header["level_counts"])), "transient/projection" in reader.arrays

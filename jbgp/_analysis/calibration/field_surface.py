@@ -50,9 +50,8 @@ class FieldSurface:
         check_recursion(order, "method='l2' compares every past", "Use method='likelihood'.")
         wanted = ("persistent", *fitted.approximation.field.varying)
         effects = chosen_effects(dict.fromkeys(wanted, responses.steps > 1))
-        levels = select_levels(
-            fitted.options.levels, np.delete(range(len(fitted.training.names)), observed.unknown).tolist()
-        )
+        known = [index for index in range(len(fitted.training.names)) if index not in observed.unknown]
+        levels = select_levels(fitted.options.levels, known)
         counts, covariates = level_counts(levels, len(names)), observed.covariates
         if any(count > len(np.unique(column)) for count, column in zip(counts, observed.controls.T, strict=True)):
             raise ValueError("method='l2' needs every level of a category in X_field. Use method='likelihood'.")
@@ -75,15 +74,13 @@ class FieldSurface:
         except ValueError as error:
             raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
-        trained = np.delete(fitted.training.inputs, observed.unknown, axis=1)
+        trained = fitted.training.inputs[:, known]
         box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls), counts)
         points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
         matches = (observed.cells.lags[:, :, :, None] == lags).all(axis=-1)
         frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
-        weights, covariates = (
-            np.tile(frequency, (len(points), 1, 1)),
-            covariates[np.arange(len(points)) % len(covariates)],
-        )
+        weights = np.tile(frequency, (len(points), 1, 1))
+        covariates = covariates[np.arange(len(points)) % len(covariates)]
         self.points = Points(scaling(points), scaling.of_covariates(covariates))
         # The field's model may use older lags than the emulator kept; they are set to 0.
         self.lags = np.pad(lags, [(0, 0)] * 3 + [(0, training.terms.order - order)])
