@@ -47,7 +47,7 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
 
     by_cell = coupled[:, :, None]
     if prior.features.shape[2] > 1:
-        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * (system.centred @ root)
+        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * system.within.times(root)
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
     series = _gradient_in_series_variance(system, step.newton.alpha, root)
@@ -89,8 +89,7 @@ def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: boo
         variance += intercepts.cell_variance - intercepts.site_variance[..., None]
     if system.prior.features.shape[2] > 1 or intercepts is not None:
         root = system.free_root(hold_coef)
-        by_site, within = (system.coupling @ root / system.site_weights[..., None])[:, :, None], system.centred @ root
-        variance += jnp.sum((2 * by_site + within) * within, axis=-1)
+        variance += system.within.added_variance(system.coupling @ root / system.site_weights[..., None], root)
     return jnp.broadcast_to(variance, system.weights.shape)
 
 

@@ -90,7 +90,7 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
 
 
 def _series_line(options: Options) -> list[str]:
-    parts = ["each has its own intercept"] * options.series_effect
+    parts = ["have their own intercepts"] * options.series_effect
     if options.initial != 0:
         parts.append(
             "start at 1" if options.initial == 1 else "have an unknown start, so their first steps are only lags"

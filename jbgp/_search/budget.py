@@ -76,13 +76,9 @@ class Budget:
         blocks = steps * (4 * self.block_size(rank) ** 2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
         cells += (self.parameters + 6) * steps * self.sites * self.slots * self.own_rank
-        if self.series:
-            cells += 4 * steps * self.sites * self.slots * shared
-            cells += (
-                (self.each_step != "nothing")
-                * self.series
-                * (4 * self.series + self.sites * (6 * steps + 3 * self.slots))
-            )
+        cells += 4 * self.sites * self.slots * shared * bool(self.series)
+        if self.each_step != "nothing":
+            cells += self.series * (4 * self.series + self.sites * (6 * steps + 3 * self.slots))
         prior = 4 * self.parameters * self.sites * (self.block_size(rank) + self.effects * size)
         return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
 

@@ -12,6 +12,7 @@ from jbgp._solvers.intercepts import Intercepts, coupled_intercepts, independent
 from jbgp._solvers.interface import Blocks
 from jbgp._solvers.placement import Placement, sum_blocks
 from jbgp._solvers.prior import Prior
+from jbgp._solvers.within import Within, WithinSeries
 
 
 @pytree
@@ -22,7 +23,7 @@ class System:
     blocks: Blocks  # Q_t
     weights: Float[Array, "T n C"]  # W
     site_weights: Float[Array, "T n"]  # w
-    centred: Float[Array, "T n C j"]  # Ũ
+    within: Within  # Ũ
     coupling: Float[Array, "T n k"]  # Q_t Ū_t
     root: Float[Array, "k k"]  # upper triangular, with root @ root.T = H⁻¹
     intercepts: Intercepts | None
@@ -60,10 +61,10 @@ class System:
         Δᾱ_t = Q_t (ē_t / w_t − Ū_t Δu)
         Δα = e − s ē − W Ũ Δu + s Δᾱ
         """
-        rank, varying, by_site = self.prior.rank, self.centred.shape[-1], residual.sum(axis=2)
+        rank, by_site = self.prior.rank, residual.sum(axis=2)
         working = by_site / self.site_weights[..., None]
         right = jnp.einsum("tik,tip->kp", self.coupling, working)
-        right = self.placement.total(right.at[-varying:].add(jnp.einsum("ticj,ticp->jp", self.centred, residual)))
+        right = self.placement.total(self.within.add_transposed(right, residual))
         root = self.free_root(hold_coef)
         shared = root @ (root.T @ right.at[rank:].add(coef_residual))
         if self.intercepts is not None:
@@ -73,16 +74,16 @@ class System:
         if residual.shape[2] > 1:
             shares = self.shares[..., None]
             within = residual - shares * by_site[:, :, None]
-            alpha = within - self.weights[..., None] * (self.centred @ shared[-varying:]) + shares * alpha
+            alpha = within - self.weights[..., None] * self.within.times(shared) + shares * alpha
         return alpha, shared[rank:]
 
 
 def _net_of_intercepts(
     by_site: Float[Array, "T n k"], centred: Float[Array, "T n C j"], shares: PerCell, slopes: Float[Array, "n C k"]
-) -> tuple[Float[Array, "T n k"], Float[Array, "T n C k"]]:
+) -> tuple[Float[Array, "T n k"], Within]:
     """Equation 18: Ū and Ũ for U − B L, where L = τ² A⁻¹ B′P U. H then gains L′L / τ²."""
     mean = jnp.einsum("tic,ick->tik", shares, slopes)
-    return by_site - mean, (mean[:, :, None] - slopes).at[..., -centred.shape[-1] :].add(centred)
+    return by_site - mean, WithinSeries(centred, slopes, mean)
 
 
 def build_system(
@@ -99,26 +100,25 @@ def build_system(
     shares = weights / site_weights[..., None]
     own = jnp.diag(jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)]))
     by_site, centred = Design(prior.features, terms).centre(shares)
-    blocks, intercepts, slopes = prior.covariance.factor(site_weights, placement), None, None
+    blocks, within, intercepts, slopes = prior.covariance.factor(site_weights, placement), Within(centred), None, None
     if (variance := prior.series_variance) is not None and series is not None:
         if isinstance(prior.covariance, Absent):
             intercepts = independent_intercepts(variance, weights, shares, placement)
         else:
             intercepts = coupled_intercepts(variance, series.ravel(), weights, site_weights, blocks, placement)
         slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
-        by_site, centred = _net_of_intercepts(by_site, centred, shares, slopes)
+        by_site, within = _net_of_intercepts(by_site, centred, shares, slopes)
         own += jnp.einsum("ick,icl->kl", slopes, slopes) / variance
     coupling = blocks.solve(by_site)
     precision = jnp.einsum("tik,til->kl", by_site, coupling)
     if weights.shape[2] > 1:
-        within = jnp.einsum("tick,ticl->kl", centred, weights[..., None] * centred)
-        precision = precision.at[-len(within) :, -len(within) :].add(within)
+        precision = within.add_gram(precision, weights)
     return System(
         prior=prior,
         blocks=blocks,
         weights=weights,
         site_weights=site_weights,
-        centred=centred,
+        within=within,
         coupling=coupling,
         root=inverse_root(placement.total(precision) + own),
         intercepts=intercepts,
