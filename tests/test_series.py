@@ -202,6 +202,15 @@ def test_calibration_maximises_the_likelihood_and_allows_for_the_intercepts(plai
     assert 0.95 < result.stderr[0] * np.sqrt(-np.diff(near, 2)[0]) / 0.05 < 1.3
 
 
+@pytest.mark.slow
+def test_intercepts_do_not_lead_z0_to_a_range_that_passes_for_noise():
+    generator = np.random.default_rng(4)
+    X = generator.random((100, 4))
+    Y = make_series(generator, np.tile(1.5 * np.sin(6 * X[:, :1]), 40), 1.3, 0.5)
+    model = jbgp.fit(X, Y, ar_order=1, series_effect=True, persistent=True, fixed=NO_GP, starts=1)
+    assert np.argmin(model.persistent_theta) == 0 and model.persistent_theta[0] > 0.02 and model.series_variance > 1
+
+
 def test_the_summary_names_it_only_where_series_differ(lasting_model, lasting_data, plain):
     def named(model):
         return any("series_effect=True" in note for note in model.summary().notes)

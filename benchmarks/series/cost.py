@@ -21,8 +21,10 @@ _CASE_STUDY = {
 
 def _ratio(first: Callable[[], jbgp.Model], second: Callable[[], jbgp.Model]) -> Row:
     """Of the medians of five compiled fits each, interleaved."""
-    seconds = np.median([[timed(fit)[0] for fit in (first, second)] for _ in range(6)][1:], axis=0)
-    return {"text": f"{seconds[0] / seconds[1]:.2f} ({seconds[0]:.2f} s and {seconds[1]:.2f} s)"}
+    iterations = [fit().iterations for fit in (first, second)]
+    seconds = np.median([[timed(fit)[0] for fit in (first, second)] for _ in range(5)], axis=0)
+    each = " and ".join(f"{time:.2f} s in {count} iterations" for time, count in zip(seconds, iterations, strict=True))
+    return {"text": f"{seconds[0] / seconds[1]:.2f}: {each}"}
 
 
 def beside_the_paper(folder: str) -> Row:

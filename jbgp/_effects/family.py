@@ -54,6 +54,11 @@ class Family:
         sizes = self.sizes(dimension)
         return [sum(sizes[p.name] or 1 for p in component.parameters) for component in self.components]
 
+    def idle(self, dimension: int) -> int:
+        """How many first coordinates an iteration can skip: those of a removed Z_t, unless there are no others."""
+        counts = self.counts(dimension)
+        return counts[0] if self.transient.each_step == "nothing" and len(counts) > 1 else 0
+
     def entries(self, dimension: int) -> list[Parameter]:
         """The parameter that each coordinate belongs to."""
         return [p for p in self.parameters for _ in range(p.size(dimension) or 1)]

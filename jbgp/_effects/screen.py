@@ -19,6 +19,7 @@ class Residuals:
     values: Float[Array, "T n"]
     weights: Float[Array, "T n"]
     explained: Float[Array, "m n"]
+    series: float  # at the average site
 
 
 @dataclasses.dataclass(frozen=True)

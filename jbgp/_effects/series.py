@@ -2,9 +2,13 @@
 
 import dataclasses
 
+import numpy as np
+
 from jbgp._effects.interface import Component, Start
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.screen import Residuals
+
+_LARGE_VARIANCE = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,4 +21,8 @@ class SeriesEffect(Component):
         return (Parameter("series_variance", when_weakest=weakest, when_strongest=strongest),)
 
     def start(self, residuals: Residuals) -> Start:
-        return Start(0.0, lambda _: {"series_variance": 1.0}, residuals)
+        """Intercepts spread the sites' totals, which a GP would take for a short range. So that spread is removed."""
+        total, weight = residuals.values.sum(axis=0), np.maximum(residuals.weights.sum(axis=0), 1e-12)
+        spread = np.clip(np.sum(total**2) / weight.sum(), 1, 1 + _LARGE_VARIANCE * weight.mean() / residuals.series)
+        rest = residuals.values - residuals.weights * total / weight * (1 - spread**-0.5)
+        return Start(0.0, lambda _: {"series_variance": 1.0}, dataclasses.replace(residuals, values=rest))

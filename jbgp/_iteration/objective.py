@@ -25,7 +25,7 @@ _LARGEST_EXTRAPOLATION = 3.0
 
 @pytree
 class WarmStart:
-    """The mode at one point, and the derivative of its logits in the point."""
+    """The mode at one point, and the derivative of its logits in the coordinates that are not idle."""
 
     mode: Mode
     logit: Float[Array, "T n C"]
@@ -92,11 +92,12 @@ def _evaluate(
 ) -> tuple[Objective, WarmStart, Approximation]:
     dimension = cells.inputs.shape[1]
     *groups, beta = jnp.split(point, np.cumsum(family.counts(dimension)))
+    groups = groups[bool(idle := family.idle(dimension)) :]
 
     def field_at(groups: Sequence[Array]) -> Field:
-        return family.field(family.decode(jnp.concatenate(groups), dimension), cells.inputs, anchors)
+        return family.field(family.decode(jnp.concatenate([point[:idle], *groups]), dimension), cells.inputs, anchors)
 
-    field, at = field_at(groups), _expected_logit(warm, move)
+    field, at = field_at(groups), _expected_logit(warm, move[idle:])
     start = Mode(warm.mode.alpha, beta) if laplace else warm.mode
     step = iwls_step(problem, field.prior(cells), start, at, hold_coef=laplace, placement=placement)
 
@@ -112,11 +113,12 @@ def _evaluate(
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
     centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.self_ranked else step.mode
 
-    ridge = problem.ridge * (jnp.arange(len(point)) >= count)
+    ridge = problem.ridge * (jnp.arange(len(point)) >= idle + count)
+    information = derivatives.average_information(step.system, shift, jacobian, count)
     objective = Objective(
         value=_value(step, at, slope, hold_coef=laplace) + problem.ridge * jnp.sum(step.mode.beta**2) / 2,
-        gradient=placement.total(gradient) + ridge * point,
-        information=derivatives.average_information(step.system, shift, jacobian, count) + jnp.diag(ridge),
+        gradient=jnp.pad(placement.total(gradient), (idle, 0)) + ridge * point,
+        information=jnp.pad(information, (idle, 0)) + jnp.diag(ridge),
         drift=step.drift,
         log_likelihood=-_value(step, at, slope, hold_coef=True),
         misclassified=_misclassified(problem, step),

@@ -1,5 +1,7 @@
 """Starting points, from each component's look at a logistic regression's residuals."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
@@ -28,6 +30,7 @@ def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Lo
         values=(cells.successes[:, keep] - trials * probability).sum(axis=2),
         weights=weights.sum(axis=2),
         explained=(vectors * np.sqrt(np.abs(values))).T @ np.einsum("tic,ticm->mi", weights, design),
+        series=math.prod(training.responses.trials.shape[:2]) / len(sites),
     )
 
 

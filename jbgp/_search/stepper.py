@@ -79,6 +79,7 @@ class Stepper:
         """Adopt a logistic regression's ridge, and return its fit as a warm start."""
         self.ridge, shape = logistic.ridge, self.training.cells.trials.shape
         size = len(self.layout.held) + self.options.laplace * len(logistic.beta)
+        size -= self.options.family.idle(self.training.sites.shape[1])
         blocks = np.zeros(shape), self.design @ logistic.beta, np.zeros((*shape, size))
         self.information = float(self.training.cells.weights(blocks[1]).sum())
         alpha, logit, jacobian = self.placement.put(blocks, SPLIT)

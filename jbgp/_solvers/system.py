@@ -110,7 +110,7 @@ def build_system(
         by_site, within = _net_of_intercepts(by_site, centred, shares, slopes)
         own += jnp.einsum("ick,icl->kl", slopes, slopes) / variance
     coupling = blocks.solve(by_site)
-    precision = jnp.einsum("tik,til->kl", by_site, coupling)
+    precision: Array = jnp.einsum("tik,til->kl", by_site, coupling)
     if weights.shape[2] > 1:
         precision = within.add_gram(precision, weights)
     return System(

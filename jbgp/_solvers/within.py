@@ -20,12 +20,12 @@ class Within:
 
     def add_transposed(self, start: Float[Array, "k p"], values: CellColumns) -> Float[Array, "k p"]:
         """start + Ũ′ values."""
-        return start.at[-self.centred.shape[-1] :].add(jnp.einsum("ticj,ticp->jp", self.centred, values))
+        return jnp.asarray(start).at[-self.centred.shape[-1] :].add(jnp.einsum("ticj,ticp->jp", self.centred, values))
 
     def add_gram(self, start: Float[Array, "k k"], weights: PerCell) -> Float[Array, "k k"]:
         """start + Ũ′WŨ."""
         gram = jnp.einsum("tick,ticl->kl", self.centred, weights[..., None] * self.centred)
-        return start.at[-len(gram) :, -len(gram) :].add(gram)
+        return jnp.asarray(start).at[-len(gram) :, -len(gram) :].add(gram)
 
     def added_variance(self, by_site: Float[Array, "T n free"], root: Float[Array, "k free"]) -> PerCell:
         """|by_site + Ũ root|² − |by_site|²."""
