@@ -69,6 +69,13 @@ def test_neither_the_library_nor_the_order_of_levels_matters(model, kind, tmp_pa
     assert_allclose(jbgp.predict(loaded, NEW, Y[:3]).mean, jbgp.predict(model, NEW, Y[:3]).mean, atol=1e-3)
 
 
+def test_stray_spaces_make_no_new_level_and_a_blank_is_missing(model):
+    typed = pd.Categorical([*ARM[:-1], " high "], [*LEVELS, " high "])
+    assert_array_equal(jbgp.fit(X.assign(arm=typed), Y, ar_order=1, method="laplace").coef, model.coef)
+    with pytest.raises(ValueError, match=r"'arm'.* row 29"):
+        jbgp.fit(X.assign(arm=pd.Categorical([*ARM[:-1], " "])), Y)
+
+
 def test_categories_that_are_numbers_stay_numbers():
     frame = pd.DataFrame({"arm": pd.Categorical(CODES[:, 0]), "x": CODES[:, 1]})
     assert jbgp.fit(frame, Y, ar_order=1, method="laplace").coef_names == ("intercept", "arm", "x", "lag1")

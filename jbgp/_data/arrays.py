@@ -10,6 +10,7 @@ from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
+from jbgp._data.text import tidy
 
 
 class NotNumericError(ValueError):
@@ -33,15 +34,16 @@ def listing(values: Any, most: int = 6) -> str:
 
 
 def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level]:
-    """None for categories that are all numbers, which count as those numbers."""
+    """Stray spaces make no new level, and a blank is missing. Categories that are all numbers have no levels."""
     if all(isinstance(value, numbers.Real) for value in present):
         return {}
     dtype = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
     declared = getattr(dtype, "categories", None)  # Polars declares an order only in an Enum.
-    found = {value: Level(value) for value in (sorted(present) if declared is None else declared)}
-    for place, level in enumerate(found.values()):
+    spelled = {value: tidy(value) for value in (sorted(present, key=tidy) if declared is None else declared)}
+    levels = {text: Level(text) for text in spelled.values()}
+    for place, level in enumerate(levels.values()):
         level.place = place
-    return found
+    return {value: levels[text] for value, text in spelled.items() if text}
 
 
 def column_cells(series: nw.Series) -> np.ndarray:

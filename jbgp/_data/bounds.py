@@ -11,7 +11,8 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.categories import Levels, level_counts
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import column_indices, find_inputs
-from jbgp._data.labels import Axis, find_label, tidy
+from jbgp._data.labels import Axis, find_label
+from jbgp._data.text import tidy
 
 _LIMIT_WORDS = {"lower", "upper", "low", "high", "lo", "hi", "min", "max", "minimum", "maximum", "lb", "ub"}
 

@@ -1,13 +1,11 @@
 """The labels along one axis, and the rules for matching two sets of them."""
 
 import dataclasses
-import datetime
 import functools
 import hashlib
 import itertools
 import numbers
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,19 +17,9 @@ from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import listing
 from jbgp._data.dates import date_readings
+from jbgp._data.text import tidy
 
 DIGEST_BYTES = 8
-_INVISIBLE = re.compile("[\x00\u200b\ufeff]")
-
-
-def tidy(label: Any) -> str:
-    """A label as text, so that 1, 1.0 and " 1" are one, as are the types of one date."""
-    if isinstance(label, tuple):
-        return ", ".join(map(tidy, label))
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        label = int(label)
-    text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
-    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
 
 
 def split_numbers(label: Any) -> list[str]:

@@ -12,7 +12,8 @@ from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
 from jbgp._data.containers import Labelled, unpack
-from jbgp._data.labels import Axis, check_step_order, match, tidy
+from jbgp._data.labels import Axis, check_step_order, match
+from jbgp._data.text import tidy
 
 _UNLABELLED = Axis()
 _MISSING_CODES = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n/d", "n.d.", "null", "none"}

@@ -10,7 +10,8 @@ import numpy as np
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import column_cells, listing
 from jbgp._data.containers import require_unique_columns
-from jbgp._data.labels import find_label, tidy
+from jbgp._data.labels import find_label
+from jbgp._data.text import tidy
 
 _NAMELESS = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|_duplicated_\d+|__index_level_\d+__")
 _INDEX_NAMES = ("index", "level_0", "X")
