@@ -135,6 +135,7 @@ def test_the_analyses_range_over_its_levels(model):
     assert_allclose(result.losses[0], -jbgp.log_likelihood(model, X.assign(x=result.estimate[0]), Y), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_numbers_beside_labels_can_be_traced(model):
     def total(x):
         return jbgp.predict(model, NEW | {"x": x}, Y[:3]).mean.sum()

@@ -16,6 +16,7 @@ import jbgp
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 12)).astype(float)
 
 
+@pytest.mark.slow
 def test_some_theta_are_held_by_name_and_an_infinite_one_has_no_effect(data, tmp_path):
     model = jbgp.fit(
         pd.DataFrame(data[0], columns=["dose", "age"]), data[1], ar_order=1, fixed={"theta": {"age": np.inf}}

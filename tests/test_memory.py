@@ -77,7 +77,7 @@ def test_host_and_device_memory_are_told_apart(machine, monkeypatch, model):
 
 def test_a_mesh_shares_out_the_blocks_but_not_the_result(machine, monkeypatch):
     def budget(devices):
-        return Budget(2000, 400, 1, 3, 3, 0, 0, 2000, 0, mesh_of(*[device(16 * GIB)] * devices))
+        return Budget(2000, 400, 1, 3, 3, 0, 0, 2000, 0, mesh_of(*[device(16 * GIB)] * devices), "gp", 0)
 
     assert not budget(1).fits(None) and budget(8).fits(None)
     monkeypatch.setattr(memory, "_physical_bytes", lambda: 8 * GIB)

@@ -104,6 +104,7 @@ def test_a_first_step_has_the_naive_distribution_and_no_step_sees_its_future(dat
     assert_array_equal(whole.mean[:, :5], changed.mean[:, :5])
 
 
+@pytest.mark.slow
 def test_replicates_and_gaps_have_the_likelihood_of_their_own_series(plain):
     gappy = np.where(np.arange(8) == 3, np.nan, HISTORY)
     both = [np.where(np.isnan(gappy), value, gappy)[2:3] for value in (0, 1)]
@@ -192,6 +193,7 @@ def test_a_mesh_gives_the_same_fit():
     assert_allclose(shared, alone, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_calibration_maximises_the_likelihood_and_allows_for_the_intercepts(plain):
     generator = np.random.default_rng(2)
     known = generator.random(60)

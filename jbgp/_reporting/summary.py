@@ -129,6 +129,12 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     )
 
 
+def _confusable_notes(fitted: Fitted) -> list[str]:
+    notes = series_notes(fitted) + initial_notes(fitted)
+    caution = " A wrong start and differences between series can look alike, so check again after mending either."
+    return [notes[0], notes[1] + caution] if len(notes) == 2 else notes
+
+
 def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
     require_concrete("Model.summary", fitted)
     quantile = ndtri((1 + float(probability("level", level))) / 2)
@@ -142,7 +148,7 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
             *limit_notes(fitted),
             *signal_notes(fitted),
             *time_notes(fitted),
-            *(absorbing_notes(fitted) or series_notes(fitted) or initial_notes(fitted)),
+            *(absorbing_notes(fitted) or _confusable_notes(fitted)),
             *persistence_notes(fitted),
             *orthogonal_notes(fitted),
         ),
