@@ -188,7 +188,7 @@ def test_the_rank_grows_for_an_oscillation_whose_frequency_follows_an_input(monk
     assert jbgp.rmspe(p, jbgp.predict(model, x).mean) < 0.075 and read_model(model).approximation.field.rank > 128
     monkeypatch.setattr(budget.Budget, "fits", lambda self, rank: self.own_rank <= 128)
     with pytest.warns(jbgp.RankWarning, match="needs more than the 128 features"):
-        jbgp.fit(x, Y, trials=4, evolving=True)
+        jbgp.fit(x, Y, trials=4, evolving=True, fixed={"variance": 0})  # Z_t would take the oscillation instead.
 
 
 @pytest.mark.slow
