@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.types import Array
 from jbgp._kernels.correlation import Kernel, theta_powers
@@ -37,6 +37,11 @@ class Screen:
         conversion = 12 / ((roughness + 1) * (roughness + 2))
         variance = np.clip(1.5 * self.variance, 0.5 if halvings else 0.1, 10.0)
         return variance, (conversion * self.theta * 2.0**-halvings) ** (units / roughness)
+
+
+def evenly(count: int, most: int) -> Int[np.ndarray, " kept"]:
+    """At most so many of `count` positions, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:

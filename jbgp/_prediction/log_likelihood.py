@@ -86,9 +86,10 @@ def log_likelihood(
     table, order = training.read_inputs(X_new), training.terms.order
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, may_skip=True).responses
     points = training.points(table, covariates, responses, predicted=False)
-    emulator, nodes = Emulator.of(fitted, points, responses), nodes_for(responses) * training.terms.series_effect
+    emulator = Emulator.of(fitted, points, responses)
     if responses.complete or (order == 0 and not has_tracer(responses)):
         cells = cells_by_row(responses, training.terms)
+        nodes = nodes_for(responses) if training.terms.series_effect else 0
         per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
         return map_rows(_of_counts, emulator, (points, cells), per_row, same_z=same_z, nodes=nodes).sum()
     check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")

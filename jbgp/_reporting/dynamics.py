@@ -11,7 +11,7 @@ from jbgp._base.types import PerCell
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.cells import Cells
 from jbgp._data.past import UNKNOWN, returns_from
-from jbgp._effects.screen import mantel_z, mean_squares
+from jbgp._effects.screen import evenly, mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
@@ -38,7 +38,7 @@ def time_correlation_p_value(fitted: Fitted) -> float:
             _COMPARED_STEPS,
             np.add.reduceat(residuals, np.arange(_COMPARED_STEPS) * steps // _COMPARED_STEPS),
         )
-    keep = np.linspace(0, len(sites) - 1, min(len(sites), _COMPARED_SITES)).astype(int)
+    keep = evenly(len(sites), _COMPARED_SITES)
     level, some, squares = residuals.sum(axis=1), residuals[:, keep], mean_squares(sites[keep])
     shapes = some - some.mean(axis=1, keepdims=True)
     likeness = [np.outer(level, level), *(shapes @ np.exp(-squares / theta) @ shapes.T for theta in (0.2, 0.03))]

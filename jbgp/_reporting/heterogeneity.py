@@ -19,6 +19,7 @@ from jbgp._data.cells import lagged, places, usable
 from jbgp._data.responses import Responses
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
+from jbgp._effects.screen import evenly
 from jbgp._kernels.correlation import differences
 from jbgp._record.fitted import Fitted
 
@@ -61,8 +62,8 @@ def _chosen(training: Training, used: Responses) -> tuple[Int[np.ndarray, " S"],
     site = training.site[rows]
     kept = np.flatnonzero(places(site) < max(4, _MOST_SERIES // len(training.sites)))
     groups = np.unique(site[kept])
-    wanted = min(len(groups), len(groups) * _MOST_SERIES // max(len(kept), 1))
-    kept = kept[np.isin(site[kept], groups[np.linspace(0, len(groups) - 1, wanted).astype(int)])]
+    wanted = len(groups) * _MOST_SERIES // max(len(kept), 1)
+    kept = kept[np.isin(site[kept], groups[evenly(len(groups), wanted)])]
     return rows[kept], replicates[kept]
 
 

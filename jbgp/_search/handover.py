@@ -6,7 +6,7 @@ import numpy as np
 
 from jbgp._base.precision import run as call
 from jbgp._effects.interface import SelfRanked
-from jbgp._effects.screen import mantel_z
+from jbgp._effects.screen import evenly, mantel_z
 from jbgp._kernels.process import Basis, anchor_covariance
 from jbgp._search.stepper import Run, Stepper
 
@@ -21,7 +21,7 @@ def handed_over(stepper: Stepper, run: Run) -> Run | None:
     if (layout.held | run.held)[0] or (steps := min(len(stepper.design), _COMPARED_STEPS)) < 4:
         return None
     values = dict(layout.scaled_at(run.point))
-    keep = np.linspace(0, len(sites) - 1, min(len(sites), _COMPARED_SITES)).astype(int)
+    keep = evenly(len(sites), _COMPARED_SITES)
     alpha = stepper.placement.fetch(run.outcome.visit.state.mode.alpha)[:steps, keep].sum(axis=2)
     process = family.transient.process(values)
     likeness = alpha @ call(anchor_covariance, Basis(process, sites[keep], None), sites[keep]) @ alpha.T

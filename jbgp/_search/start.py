@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from jbgp._base.types import Array
 from jbgp._data.training import Training
-from jbgp._effects.screen import Residuals
+from jbgp._effects.screen import Residuals, evenly
 from jbgp._iteration.logistic import Logistic
 from jbgp._record.layout import Layout
 
@@ -20,7 +20,7 @@ _HALVINGS = (0, 3, -3, 6, 1.5, -1.5, 4.5, -6, 8, -4.5)
 
 def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Logistic) -> Residuals:
     sites, cells = training.sites, training.cells
-    keep = np.linspace(0, len(sites) - 1, min(len(sites), _SCREENED_SITES)).astype(int)
+    keep = evenly(len(sites), _SCREENED_SITES)
     design, trials = design[:, keep], cells.trials[:, keep]
     probability = expit(design @ logistic.beta)
     weights = trials * probability * (1 - probability)

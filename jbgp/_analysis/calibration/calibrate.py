@@ -43,7 +43,7 @@ def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z:
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
     scaled = fitted.training.scaling.select(field.known)(field.controls)
-    nodes = nodes_for(field.responses) * fitted.options.series_effect
+    nodes = nodes_for(field.responses) if fitted.options.series_effect else 0
     return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, nodes)
 
 
