@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jbgp._analysis.calibration.aim import aimed_runs, field_inputs, plausible_values, read_influence
+from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.sensitivity import read_box
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Data, Inputs
 from jbgp._data.arguments import count as checked_count
+from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.cells import lag_patterns
 from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
+from jbgp._effects.screen import evenly
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import moments
@@ -24,6 +28,7 @@ from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.latent import Emulator, gaussian_latent
 from jbgp._prediction.mixture import build_mixture
 from jbgp._prediction.predict import scratch_per_row
+from jbgp._record.fitted import Fitted
 
 _CANDIDATES = 1024
 _STEPS = 6
@@ -60,7 +65,51 @@ def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows
         variance = effect.omitted_variance(inputs, len(fit.weights)).mean(axis=1)
         scale = smooth_root(variance) / smooth_root(omitted.over_inputs.variance)
         common += scale[:, None] * omitted.over_inputs.covariance() * scale
-    return own, common
+    return emulator.widening * own, emulator.widening * common
+
+
+def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
+    rows, steps = len(points.inputs), fitted.steps
+    limit = min(host_bytes(), device_bytes())
+    require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
+    emulator, per_row = Emulator.of(fitted).typical(), scratch_per_row(fitted, steps, 2**fitted.training.terms.order)
+    (variance, weight), loading = (
+        map_rows(_averages, emulator, points, per_row).T,
+        map_rows(_loadings, emulator, points, per_row),
+    )
+    own, common = map(np.array, run(_covariances, emulator, points.inputs))
+    common += loading @ loading.T
+    (series, between_series), tiny = fitted.new_run, np.finfo(float).eps
+    per_logit_variance, chosen = variance / np.maximum(np.diag(own) + np.diag(common), tiny), list[int]()
+    for _ in range(count):
+        score = per_logit_variance * (np.diag(own) + np.diag(common))
+        score[chosen] = -np.inf
+        chosen.append(best := int(np.argmax(score)))
+        noise = own[best, best] + fitted.approximation.field.nugget + 1 / max(series * weight[best], tiny)
+        own -= np.outer(own[best], own[best]) / noise
+        common -= np.outer(common[best], common[best]) / (common[best, best] + noise / steps + between_series)
+    return chosen
+
+
+def _default_candidates(region: Box, count: int) -> Inputs:
+    if not np.all(region.two_valued | (region.levels > 0)):
+        return region.spread(_CANDIDATES)
+    corners = np.unique(region.spread(_CANDIDATES), axis=0)
+    return np.repeat(corners, min(count, -(-_CANDIDATES // len(corners))), axis=0)
+
+
+def _aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int) -> Inputs:
+    """The field's own inputs, often enough to take every run; the rest of the box at the estimate; and anywhere.
+
+    Their number does not depend on the calibration, so a loop of them compiles once.
+    """
+    influence, spread = read_influence(calibration, fitted), region.spread(_CANDIDATES // 4)
+    field = field_inputs(influence, plausible_values(calibration))
+    size = max(_CANDIDATES // 2, count)
+    field = field[evenly(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
+    at_estimate = np.array(spread)
+    at_estimate[:, influence.unknown] = calibration.estimate
+    return region.nearest(np.concatenate([field, at_estimate, spread]))
 
 
 def next_inputs(
@@ -70,52 +119,39 @@ def next_inputs(
     candidates: Data | None = None,
     box: Data | None = None,
     covariates: Mapping[str, Data] | None = None,
+    calibration: Calibration | None = None,
 ) -> Shaped[np.ndarray, "count d"]:
-    """The inputs where p is least certain, as (count, d). With categories it is an array of objects, with their labels.
+    """Where to run the simulator next, as (count, d). With categories it is an array of objects, with their labels.
 
-    The first has the largest variance of p given the past, averaged over steps. Each later one allows for
-    what runs at the earlier ones will teach, so a batch spreads out.
+    The first input has the largest variance of p given the past, averaged over steps; or it most narrows a
+    `calibration`. Each later one allows for what runs at the earlier ones will teach, so a batch spreads out. A run is
+    taken to have as many steps and replicates as the model's.
 
     Args:
         model: A fitted model.
         count: How many inputs to choose.
-        candidates: Inputs to choose from. By default, 1,024 Sobol points in the box, where a two-valued input
-            keeps its two values, and a category its levels.
+        candidates: Inputs to choose from, each at most once. By default, 1,024 Sobol points in the box, where a
+            two-valued input keeps its two values, and a category its levels. For a calibration, most of them are
+            instead near its estimate, and an input may be chosen again.
         box: The limits of the default candidates, as in `fit`.
         covariates: Those of the candidates, as in `predict`. Without `candidates`, each is a number or (1, T).
+        calibration: A result of `calibrate` with these inputs. The runs then most reduce the sum of its
+            `emulator_share`.
     """
-    fitted = read_model(model)
+    fitted, count = read_model(model), checked_count("count", count)
     region, training = read_box(model, box), fitted.training
     if candidates is not None:
         table = training.read_inputs(candidates, "candidates")
-    elif np.all(region.two_valued | (region.levels > 0)):
-        corners = np.unique(region.spread(_CANDIDATES), axis=0)
-        table = coded(np.repeat(corners, min(checked_count("count", count), -(-_CANDIDATES // len(corners))), axis=0))
+    elif calibration is None:
+        table = coded(_default_candidates(region, count))
     else:
-        table = coded(region.spread(_CANDIDATES))
+        table = coded(_aimed_candidates(region, fitted, calibration, count))
     covariates = training.common_covariates(covariates, model.steps) if candidates is None else covariates
-    if checked_count("count", count) > len(pool := table.cells):
+    if count > len(pool := table.cells):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
     check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
-    limit = min(host_bytes(), device_bytes())
-    require_memory(48.0 * len(pool) ** 2, limit, f"Comparing {len(pool)} candidates", "Pass fewer candidates.")
-    emulator, points = Emulator.of(fitted).typical(), training.points(table, covariates, model.steps)
-    per_row = scratch_per_row(fitted, model.steps, 2**training.terms.order)
-    (variance, weight), loading = (
-        map_rows(_averages, emulator, points, per_row).T,
-        map_rows(_loadings, emulator, points, per_row),
+    points = training.points(table, covariates, model.steps)
+    chosen = (
+        _least_certain(fitted, points, count) if calibration is None else aimed_runs(fitted, calibration, points, count)
     )
-    own, common = map(np.array, run(_covariances, emulator, points.inputs))
-    common += loading @ loading.T
-    series = training.responses.trials.sum(axis=1).mean()
-    between_series = (model.series_variance or 0.0) / training.responses.trials.shape[1]
-    tiny = np.finfo(float).eps
-    per_logit_variance, chosen = variance / np.maximum(np.diag(own) + np.diag(common), tiny), list[int]()
-    for _ in range(count):
-        score = per_logit_variance * (np.diag(own) + np.diag(common))
-        score[chosen] = -np.inf
-        chosen.append(best := int(np.argmax(score)))
-        noise = own[best, best] + model.nugget + 1 / max(series * weight[best], tiny)
-        own -= np.outer(own[best], own[best]) / noise
-        common -= np.outer(common[best], common[best]) / (common[best, best] + noise / model.steps + between_series)
     return with_labels(pool[np.array(chosen)], training.terms.levels)

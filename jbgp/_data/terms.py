@@ -27,6 +27,9 @@ class Scaling:
     def __call__(self, inputs: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
         return (inputs - fresh(self.center)) / fresh(self.width)
 
+    def undo(self, scaled: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
+        return fresh(self.center) + fresh(self.width) * scaled
+
     def of_covariates(self, values: Float[Array, "*cells K"]) -> Float[Array, "*cells K"]:
         return values if self.covariates is None else self.covariates(values)
 

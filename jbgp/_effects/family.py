@@ -23,6 +23,7 @@ class Family:
     effects: tuple[Effect, ...]
     names: tuple[str, ...]
     series: SeriesEffect | None = None
+    under_priors: bool = False  # if so, it is fitted by Laplace's method, and its mode is moved towards the mean
 
     @property
     def anchored(self) -> tuple[Anchored, ...]:
@@ -38,7 +39,7 @@ class Family:
 
     @property
     def self_ranked(self) -> bool:
-        """Whether an effect picks its own rank. Such a model is fitted under weak priors."""
+        """Whether an effect picks its own rank."""
         return any(isinstance(effect, SelfRanked) for effect in self.effects)
 
     @property

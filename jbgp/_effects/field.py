@@ -65,6 +65,13 @@ class Field:
         """The same, with the axes in the order that prediction uses."""
         return self.features(Locations(inputs, steps, lags.swapaxes(0, 1))).swapaxes(0, 1)
 
+    def times_by_row(
+        self, inputs: Inputs, steps: Float[Array, " steps"], lags: Lags, v: Float[Array, " R"]
+    ) -> Float[Array, " rows #steps #pasts"]:
+        """Those times v, without forming them where they are products."""
+        features = self._factored(Locations(inputs, steps, lags.swapaxes(0, 1)))
+        return (features.times(v[:, None])[..., 0] if isinstance(features, Products) else features @ v).swapaxes(0, 1)
+
     def times_draws(
         self, inputs: Inputs, step: Scalar, lags: Float[Array, "draws rows L"], v: Float[Array, "draws R"]
     ) -> Float[Array, "draws rows"]:

@@ -35,9 +35,11 @@ class Omitted:
         deviation = smooth_root(self.over_inputs.variance)
         return self.over_lags(lags) @ self.by_mode(deviation[:, None, None, None] * normals)
 
-    def covariance(self, lags: Lags, directions: Float[Array, "rows steps pasts q"]) -> Float[Array, "q q"]:
-        """That of q sums of it, weighted by `directions`."""
+    def covariance(
+        self, lags: Lags, directions: Float[Array, "rows steps pasts q"], groups: Float[Array, "g rows"]
+    ) -> Float[Array, "g q g q"]:
+        """That of q sums of it over each group of rows, weighted by `directions`."""
         modes = jnp.sum(self.over_lags(lags)[..., None] * directions[:, :, :, None], axis=2)
         over_steps = jnp.broadcast_to(self.over_steps, (directions.shape[1], self.over_steps.shape[1]))
         loading = self.scale[..., None] * jnp.einsum("tb,ntcq->nbcq", over_steps, modes)
-        return jnp.einsum("nbcq,nm,mbcp->qp", loading, self.over_inputs.covariance(), loading)
+        return jnp.einsum("gn,nbcq,nm,mbcp,hm->gqhp", groups, loading, self.over_inputs.covariance(), loading, groups)

@@ -25,7 +25,7 @@ class Parameter:
     knee: float = 0.05
     weakest: float = 1e-4
     strongest: float = 1e4
-    usual: float = 10.0  # the strength at which a weak prior begins to tell; see `priors.py`
+    usual: float | None = None  # the strength at which a weak prior begins to tell, if not that of `priors.py`
     pull: float = 0.0  # how firmly that prior keeps it from 0
     pulled_with: str | None = None  # a parameter whose being switched off ends the pull
     when_weakest: str = "the data show no such GP signal"  # empty for no note

@@ -1,33 +1,82 @@
 """Weak priors on the covariance parameters, as a penalty on the search.
 
-A strength s costs ½ log²(1 + s / usual) + pull · log(1 + usual / s). The first term is log-normal far out, which ends
-the ridge along which a variance and θ grow together. The second keeps a few data from ruling an effect out, which
-would make intervals too narrow. On the inputs' ranges it fades as the data grow, since there it would only roughen
-the surface. Strengths refer to scaled inputs, so the priors do not depend on units.
+A strength s costs ½ log²(1 + s / usual) + pull · log(1 + usual / s), which is minus the log density of log s. The first
+term is log-normal far out, which ends the ridge along which a variance and θ grow together. The second keeps a few data
+from ruling an effect out, which would make intervals too narrow; without it the prior is improper. Strengths refer to
+scaled inputs, so the priors do not depend on units.
 """
 
-from collections.abc import Collection, Sequence
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jbgp._effects.parameters import Parameter
 
 _FEW_DATA = 100.0
+_LEAST_PULL = 0.5
+_USUAL_VARIANCE = 2.0
+_USUAL_STRENGTH = 4.0  # of all the inputs together
 
 
-def penalty(
-    entries: Sequence[Parameter], point: Float[np.ndarray, " p"], switched_off: Collection[str], information: float
-) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
-    """For each coordinate: the penalty, its slope, and a positive approximation to its curvature.
+@dataclasses.dataclass(frozen=True)
+class Priors:
+    """One for each coordinate. Only those that are `free` cost anything."""
 
-    `information` is the sum of the IWLS weights of a logistic regression.
-    """
-    knee, usual, pull = np.array([(e.knee, e.usual, e.pull * (e.pulled_with not in switched_off)) for e in entries]).T
-    pull *= np.where([entry.per_input for entry in entries], _FEW_DATA / max(information, _FEW_DATA), 1.0)
-    ratio = knee * np.expm1(point) / usual
-    excess, share = np.log1p(ratio), ratio / (1 + ratio)
-    in_logs = -1 / np.expm1(-point)  # the derivative of log s
-    value = excess**2 / 2 + pull * np.log1p(1 / ratio)
-    curvature = share**2 + (excess + pull) * share * (1 - share) + pull * (1 - share) * np.exp(-point)
-    return value, (excess * share - pull * (1 - share)) * in_logs, curvature * in_logs**2
+    knee: Float[np.ndarray, " p"]
+    usual: Float[np.ndarray, " p"]
+    pull: Float[np.ndarray, " p"]
+    free: Bool[np.ndarray, " p"]
+
+    def penalty(
+        self, point: Float[np.ndarray, " p"]
+    ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+        """For each coordinate: the penalty, its slope, and a positive approximation to its curvature."""
+        point, pull = np.where(self.free, point, 1.0), self.pull
+        ratio = self.knee * np.expm1(point) / self.usual
+        excess, share = np.log1p(ratio), ratio / (1 + ratio)
+        in_logs = -self.free.astype(float) / np.expm1(-point)  # the derivative of log s
+        value = self.free * (excess**2 / 2 + pull * np.log1p(1 / ratio))
+        curvature = share**2 + (excess + pull) * share * (1 - share) + pull * (1 - share) * np.exp(-point)
+        return value, (excess * share - pull * (1 - share)) * in_logs, curvature * in_logs**2
+
+
+def _priors(
+    entries: Sequence[Parameter],
+    usual: Sequence[float],
+    pull: Sequence[float],
+    scales: Mapping[str, float],
+    free: Bool[np.ndarray, " p"],
+) -> Priors:
+    knee, scale = np.array([(e.knee, scales.get(e.name, 1.0) ** (1 / e.power)) for e in entries]).T
+    return Priors(knee, scale * usual, np.array(pull), free)
+
+
+def _own_pull(entry: Parameter, switched_off: Collection[str], information: float) -> float:
+    """On the inputs' ranges it fades as the data grow, since there it would only roughen the surface."""
+    fading = _FEW_DATA / max(information, _FEW_DATA) if entry.per_input else 1.0
+    return entry.pull * fading * (entry.pulled_with not in switched_off)
+
+
+def selecting_priors(
+    entries: Sequence[Parameter],
+    scales: Mapping[str, float],
+    free: Bool[np.ndarray, " p"],
+    switched_off: Collection[str],
+    information: float,
+) -> Priors:
+    """Those under which a search may switch parameters off. `information` is Σ p(1 − p) in a logistic regression."""
+    pull = [_own_pull(entry, switched_off, information) for entry in entries]
+    return _priors(entries, [entry.usual or 10.0 for entry in entries], pull, scales, free)
+
+
+def proper_priors(
+    entries: Sequence[Parameter], scales: Mapping[str, float], free: Bool[np.ndarray, " p"], dimension: int
+) -> Priors:
+    """Those that are averaged over. The more inputs there are, the less each is expected to matter."""
+    usual = [e.usual or (_USUAL_STRENGTH / dimension if e.per_input else _USUAL_VARIANCE) for e in entries]
+    return _priors(entries, usual, [_LEAST_PULL if e.power < 0 else _VP for e in entries], scales, free)
+
+
+_VP = 1.0

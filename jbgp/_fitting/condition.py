@@ -6,14 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbgp._base.memory import device_bytes, require_memory
-from jbgp._base.precision import fresh, has_tracer, numerics, run, to_numpy
+from jbgp._base.precision import fresh, has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.types import Anchors, Array, Data, Scalar
 from jbgp._base.warnings import ConvergenceWarning, warn
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training, check_enough_runs, check_full_rank
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.reframe import better_frames
-from jbgp._iteration.mode import find_mode
+from jbgp._iteration.ensemble import Ensemble
+from jbgp._iteration.mode import find_mode, find_nodes
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._reporting.notes import rank_problems
@@ -39,11 +40,19 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
     values, beta = old.parameters | given, old.approximation.beta
     if (coef := values.pop("coef", None)) is not None:
         beta = training.terms.to_user(training.scaling, inverse=True) @ coef
-    arrays = training, old.layout.scaled(values), anchors, beta, old.report.ridge
-    found = run(find_mode, *arrays, family=old.options.family, hold_coef=coef is not None or old.options.laplace)
+    scaled, rest = old.layout.scaled(values), (anchors, beta, old.report.ridge)
+    settings = {"family": old.options.family, "hold_coef": coef is not None or old.options.laplace}
+    found = run(find_mode, training, scaled, *rest, **settings)
+    ensemble, converged = None, found.converged
+    if old.ensemble is not None and not set(values) <= set(given):
+        xp, each = namespace(scaled), old.ensemble.nodes.values
+        held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
+        nodes, variances, settled = run(find_nodes, training, each | held, *rest, **settings)
+        shares, converged = fresh(old.ensemble.shares), converged & settled
+        ensemble = Ensemble(nodes, shares, variances @ shares / found.variance).with_float32_forms()
     report = dataclasses.replace(
         old.report,
-        converged=found.converged,
+        converged=converged,
         iterations=found.iterations,
         log_likelihood=found.log_likelihood,
         left_out=found.left_out,
@@ -58,6 +67,7 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
         logit=found.logit,
         report=report,
         options=old.options,
+        ensemble=ensemble,
     )
 
 
@@ -80,7 +90,8 @@ def condition(
     Args:
         model: Supplies the options, the input box, and whatever is not given.
         parameters: New values for any of `model.parameters`, and for `"coef"`. Without `"coef"`, a PQL
-            model solves for the coefficients and a Laplace model keeps its own.
+            or Bayes model solves for the coefficients and a Laplace model keeps its own. A Bayes model still
+            averages over the parameters that are not given, at the same nodes and with the same weights.
         X: New training inputs; by default the model's.
         Y: New training responses.
         trials: The numbers of trials, when `Y` holds counts.

@@ -21,7 +21,7 @@ from jbgp._data.training import Training, assemble, check_full_rank, check_respo
 from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
-from jbgp._record.fixed import with_fixed
+from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
 from jbgp._reporting.notes import problems
 from jbgp._search.budget import Budget
@@ -51,6 +51,7 @@ def fit(
     absorbing: int | None = None,
     series_effect: bool = False,
     covariates: Mapping[str, Data] | None = None,
+    prior_scales: Mapping[str, float] | None = None,
     nugget: float | str = 0.0,
     trials: Data | None = None,
     drop: Sequence[str] = (),
@@ -72,8 +73,9 @@ def fit(
         kernel: `PowerExponential(power)` or `Matern(nu)`.
         orthogonal: Make the GPs orthogonal, over `box`, to 1 and (for a linear mean) to each input.
         persistent: Add a second GP, Z₀, that all steps share.
-        method: `"pql"` for the paper's PQL and REML, or `"laplace"` for the Laplace marginal likelihood. With
-            `evolving`, the first becomes Laplace's method with the coefficients integrated out.
+        method: `"pql"` for the paper's PQL and REML, `"laplace"` for the Laplace marginal likelihood, or `"bayes"` to
+            average over the covariance parameters under weak priors, which keeps intervals honest when data are few.
+            With `evolving`, the first becomes Laplace's method with the coefficients integrated out.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`, `"series_variance"`,
             `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`. A dict
             holds some θ by name, and inf means no effect. A variance of 0 removes its term, and the cost of it.
@@ -90,6 +92,8 @@ def fit(
             between series are mistaken for memory.
         covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
             last. A value may be missing where the response is missing or unused.
+        prior_scales: With `method="bayes"` or `evolving`: factors that move the priors, named as in `fixed`.
+            `{"variance": 10}` expects a variance ten times as large. They have no units.
         nugget: The variance of independent noise on each logit, or `"estimate"`.
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
@@ -127,6 +131,7 @@ def fit(
     lags = options.order if options.absorbing is None else 1
     series = read_series(Y, inputs.shape, trials=trials, lags=lags, rows=rows)
     options = options.for_series(series.responses.trials.shape)
+    options = with_prior_scales(options, prior_scales)
     terms = options.terms(names)
     terms.past.check(series.responses, "Y")
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)

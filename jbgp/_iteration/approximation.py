@@ -34,6 +34,11 @@ class Approximation:
     def beta(self) -> Float[Array, " m"]:
         return self.shared[self.field.rank :]
 
+    @property
+    def beta_covariance(self) -> Float[Array, "m m"]:
+        root = self.root[self.field.rank :, self.field.rank :]
+        return root @ root.T
+
     def with_float32_forms(self) -> "Approximation":
         basis, rotated = self.field.transient, None
         if basis.projection is None:

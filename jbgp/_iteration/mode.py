@@ -16,6 +16,7 @@ from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.derivatives import gradient_in_prior, logit_variance
+from jbgp._iteration.ensemble import Node, typical_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
 from jbgp._iteration.skew import posterior_mean
 from jbgp._solvers.placement import Placement
@@ -34,6 +35,7 @@ class Solution:
     iterations: Count
     log_likelihood: Scalar
     left_out: Scalar
+    variance: Scalar  # the `typical_variance` of a logit, for a fit under priors
 
 
 @functools.partial(jax.jit, static_argnames=("family", "hold_coef"))
@@ -70,10 +72,11 @@ def find_mode(
     mode = Mode(mode.alpha, beta) if hold_coef else mode
     mode = lax.fori_loop(0, 2, lambda _, mode: step(problem, prior, mode).newton, mode)
     last = step(problem, prior, mode)
-    centre = last.mode
-    if family.self_ranked:
+    centre, typical = last.mode, jnp.ones(())
+    if family.under_priors:
         variance = logit_variance(last.system, gradient_in_prior(last, hold_coef)[1], hold_coef)
         centre = posterior_mean(last, last.logit, variance, hold_coef)
+        typical = typical_variance(variance, problem.trials, Placement())
     return Solution(
         approximation=approximate(field, last.system, centre),
         alpha=last.mode.alpha.sum(axis=2),
@@ -82,4 +85,26 @@ def find_mode(
         iterations=count + 3,
         log_likelihood=-last.loss - last.system.log_determinant(hold_coef=True) / 2,
         left_out=jnp.zeros(()) if anchors[0] is None else left_out(field, training.sites),
+        variance=typical,
     )
+
+
+@functools.partial(jax.jit, static_argnames=("family", "hold_coef"))
+def find_nodes(
+    training: Training,
+    values: Values,
+    anchors: Anchors,
+    beta: Float[Array, " m"],
+    ridge: Scalar,
+    *,
+    family: Family,
+    hold_coef: bool,
+) -> tuple[Any, Float[Array, " J"], Flag]:
+    """For `values` with a leading axis: each one's `Node` and typical variance, and whether all converged."""
+
+    def one(values: Values) -> tuple[Node, Scalar, Flag]:
+        found = find_mode(training, values, anchors, beta, ridge, family=family, hold_coef=hold_coef)
+        return Node.of(values, found.approximation), found.variance, found.converged
+
+    nodes, variances, converged = lax.map(jax.checkpoint(one), values)
+    return nodes, variances, converged.all()

@@ -15,6 +15,7 @@ from jbgp._effects.family import Family
 from jbgp._effects.field import Field
 from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
+from jbgp._iteration.ensemble import typical_variance
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
 from jbgp._iteration.skew import posterior_mean
 from jbgp._kernels.likelihood import log_probability
@@ -43,6 +44,7 @@ class Objective:
     log_likelihood: Scalar
     misclassified: Scalar  # how many responses the mode puts on the wrong side of 1/2
     held_out: Scalar  # the approximate leave-one-site-out log score
+    variance: Scalar  # the `typical_variance` of a logit
 
 
 def _expected_logit(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
@@ -109,9 +111,9 @@ def _evaluate(
     jacobian = derivatives.mode_jacobian(problem, step.system, shift, hold_coef=laplace)
     variance = derivatives.logit_variance(step.system, leverage, hold_coef=laplace)
     slope = derivatives.log_determinant_slope(step.system, at, variance)
-    if laplace or family.self_ranked:
+    if laplace or family.under_priors:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
-    centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.self_ranked else step.mode
+    centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.under_priors else step.mode
 
     ridge = problem.ridge * (jnp.arange(len(point)) >= idle + count)
     information = derivatives.average_information(step.system, shift, jacobian, count)
@@ -123,6 +125,7 @@ def _evaluate(
         log_likelihood=-_value(step, at, slope, hold_coef=True),
         misclassified=_misclassified(problem, step),
         held_out=_held_out_score(problem, step, leverage),
+        variance=typical_variance(variance, problem.trials, placement),
     )
     return objective, WarmStart(step.mode, step.logit, jacobian), approximate(field, step.system, centre)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.meshes import varying_like
@@ -16,10 +16,12 @@ from jbgp._base.precision import has_tracer, namespace, numerics, run
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key
+from jbgp._data.cells import lag_patterns
 from jbgp._data.covariates import Points
 from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
+from jbgp._iteration.ensemble import Ensemble
 from jbgp._kernels.lag_modes import mode_count
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
@@ -128,6 +130,23 @@ def _shared_logit(
     return logit
 
 
+def _at_nodes(
+    emulator: Emulator, ensemble: Ensemble, points: Points, steps: int, nodes: Int[Array, " draws"]
+) -> Callable[[Count, Pasts, ByDraw], ByDraw]:
+    """What turns the logits drawn at the centre into those at each draw's node, given the step and the past."""
+    order, varying = emulator.terms.order, emulator.approximation.field.varying
+    probes = lag_patterns(order) if varying else np.eye(order + 1, order, -1)
+    offsets = emulator.node_offsets(ensemble, points, probes[None, None], steps).transpose(1, 2, 3, 0)
+
+    def moved(step: Count, lags: Pasts, logit: ByDraw) -> ByDraw:
+        # Unless an effect varies, the logit is linear in the lags.
+        matches = (lags == probes[..., None, None]).all(axis=1)
+        weights = matches if varying else jnp.concatenate([1 - lags.sum(axis=0, keepdims=True), lags])
+        return ensemble.widening**0.5 * logit + jnp.sum(weights * offsets[step][:, nodes], axis=0)
+
+    return moved
+
+
 def _learnt_intercepts(
     key: Key, deviation: Scalar, logit: Callable[[Count, Pasts], ByDraw], like: Pasts, history: Responses, past: Past
 ) -> ByDraw:
@@ -164,7 +183,10 @@ def _emulate(
     past, steps, known = emulator.terms.past, history.steps, draws.transient.shape[1]
     shared_logit, inputs = _shared_logit(emulator, draws, points, steps, shared_key), points.inputs
     leftover = draws.field.transient.leftover(inputs)
-    noise = _Noise.of(leftover, draws.field.nugget)
+    noise, moved = _Noise.of(leftover, draws.field.nugget), None
+    if (ensemble := emulator.ensemble) is not None:
+        nodes = ensemble.allot(number, jax.random.uniform(jax.random.fold_in(path_key, steps + 2)))
+        moved = _at_nodes(emulator, ensemble, points, steps, nodes)
 
     def typical_logit(step: Count, lags: Pasts) -> ByDraw:
         prior_key, noise_key, _ = jax.random.split(jax.random.fold_in(path_key, step), 3)
@@ -174,6 +196,7 @@ def _emulate(
             lambda: jax.random.normal(prior_key, draws.transient[:, 0].shape),
         )
         logit = shared_logit(step, lags) + (coordinates @ leftover.features.T + noise.draw(noise_key, number))
+        logit = logit if moved is None else moved(step, lags, logit)
         return past.absorb(logit[..., None], jnp.moveaxis(lags, 0, -1)[:, :, None])[..., 0]
 
     def response_key(step: Count) -> Key:
@@ -246,6 +269,7 @@ def emulate(
         "history has gaps or is traced": gaps,
         "history informs a series effect": learn,
         "The model has initial='unknown'": past.stationary,
+        "The model averages an evolving surface": fitted.ensemble is not None and fitted.approximation.field.varying,
     }
     for cause in filter(causes.get, causes):
         check_recursion(past.order, cause, "Use a model with fewer lags.")

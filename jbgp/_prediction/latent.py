@@ -3,15 +3,17 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
-from jbgp._base.precision import is_traced
+from jbgp._base.precision import is_traced, namespace
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Lags, Scalar
 from jbgp._data.covariates import Points
 from jbgp._data.terms import Scaling, Terms
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._kernels.fixed_normals import FixedNormals
 from jbgp._kernels.process import smooth_root, squared_norm
 from jbgp._record.fitted import Fitted
@@ -26,13 +28,18 @@ class Emulator:
     approximation: Approximation
     scaling: Scaling
     terms: Terms = static()
+    ensemble: Ensemble | None = None
 
     @classmethod
     def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
         """Only a traced call can be in float32, so a concrete one leaves the largest rotated form behind."""
         fit = fitted.approximation
         fit = fit if is_traced(fitted, arguments) else dataclasses.replace(fit, rotated=None)
-        return cls(fit, fitted.training.scaling, fitted.training.terms)
+        return cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
+
+    @property
+    def widening(self) -> Scalar:
+        return 1.0 if self.ensemble is None else self.ensemble.widening
 
     def typical(self) -> "Emulator":
         """That of a series whose intercept is 0."""
@@ -45,6 +52,30 @@ class Emulator:
     def design(self, field: Field, points: Points, lags: Lags, steps: int) -> Design:
         features = field.features_by_row(points.inputs, jnp.arange(steps, dtype=points.inputs.dtype), lags)
         return Design(features, self.terms_at(points, lags))
+
+    def _means(
+        self, fit: Node | Approximation, points: Points, lags: Lags, steps: int, known: int
+    ) -> tuple[Float[Array, "rows steps"], Float[Array, " rows #steps pasts"]]:
+        field, inputs = fit.field, points.inputs
+        transient = pad_steps(field.transient.features(inputs) @ fit.weights[:known].T, steps)
+        effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), lags, fit.shared[: field.rank])
+        return transient, effects + self.terms_at(points, lags) @ fit.shared[field.rank :]
+
+    def node_means(
+        self, ensemble: Ensemble, points: Points, lags: Lags, steps: int, known: int
+    ) -> tuple[Float[Array, "rows steps J"], Float[Array, " rows #steps pasts J"]]:
+        """At each node, the mean of Z_t, which is 0 after the `known` steps; and that of the rest of the logit."""
+        parts = lax.map(lambda node: self._means(node, points, lags, steps, known), ensemble.nodes)
+        return jnp.moveaxis(parts[0], 0, -1), jnp.moveaxis(parts[1], 0, -1)
+
+    def node_offsets(
+        self, ensemble: Ensemble, points: Points, lags: Lags, steps: int
+    ) -> Float[Array, "rows steps pasts J"]:
+        """√widening times a draw of the logit at the centre, plus one of these, is a draw at that node."""
+        known = min(steps, len(self.approximation.weights))
+        transient, rest = self.node_means(ensemble, points, lags, steps, known)
+        central, central_rest = self._means(self.approximation, points, lags, steps, known)
+        return transient[:, :, None] + rest - ensemble.widening**0.5 * (central[..., None] + central_rest)[..., None]
 
 
 @pytree
@@ -104,7 +135,7 @@ class Latent:
 
 def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "rows {steps} *rest"]:
     """Zeros along axis 1 for the steps where the data say nothing about Z_t."""
-    return jnp.pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
+    return namespace(array).pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
 
 
 def _quadratic_forms(matrices: Float[Array, "T r r"], rows: Float[Array, "rows r"]) -> Float[Array, "rows T"]:
@@ -143,6 +174,21 @@ def _series_factor(emulator: Emulator, points: Points, latent: Latent, variance:
     return SeriesFactor(variance, loading, jnp.maximum(latent.variance + variance - loading**2, 0.0))
 
 
+def _averaged(emulator: Emulator, ensemble: Ensemble, points: Points, lags: Lags, centre: Latent, known: int) -> Latent:
+    """The normal with the ensemble's moments. The scatter of the nodes' means is one more error that all cells share."""
+    means = emulator.node_means(ensemble, points, lags, centre.mean.shape[1], known)
+    (transient, by_step), (rest, by_past) = map(ensemble.average, means)
+    shape, root = jnp.broadcast_shapes(centre.past_loading.shape[:3], by_past.shape[:3]), ensemble.widening**0.5
+    by_pasts = [jnp.broadcast_to(part, (*shape, part.shape[3])) for part in (root * centre.past_loading, by_past)]
+    return Latent(
+        mean=emulator.terms.past.absorb(rest + transient[..., None], lags),
+        step_loading=jnp.concatenate([root * centre.step_loading, by_step], axis=2),
+        past_loading=jnp.concatenate(by_pasts, axis=3),
+        own_variance=ensemble.widening * centre.own_variance,
+        omitted_variance=ensemble.widening * centre.omitted_variance,
+    )
+
+
 def gaussian_latent(emulator: Emulator, points: Points, lags: Lags, steps: int, same_z: bool = True) -> Latent:
     """Without `same_z`, every step has a fresh Z_t, as the steps past T always do."""
     fit, inputs = emulator.approximation, points.inputs
@@ -157,6 +203,8 @@ def gaussian_latent(emulator: Emulator, points: Points, lags: Lags, steps: int, 
         own_variance=own + field.nugget,
         omitted_variance=field.omitted_variance(inputs, steps),
     )
+    if emulator.ensemble is not None:
+        latent = _averaged(emulator, emulator.ensemble, points, lags, latent, known)
     if field.series_variance is None:
         return latent
     return dataclasses.replace(latent, series=_series_factor(emulator, points, latent, field.series_variance, same_z))
@@ -189,26 +237,7 @@ def sampled_latent(
         mean += omitted_draws(field, inputs, lags, steps, FixedNormals(0, len(draws.shared)))
     else:
         own += field.omitted_variance(inputs, steps)
-    return emulator.terms.past.absorb(mean, lags), (own + field.nugget)[..., None, None]
-
-
-def error_covariance(
-    emulator: Emulator, points: Points, lags: Lags, directions: Float[Array, "rows steps pasts q"], same_z: bool
-) -> Float[Array, "q q"]:
-    """The covariance of q sums of logits, weighted by `directions`.
-
-    The emulator's errors at different cells are correlated, so they do not average out.
-    """
-    fit, inputs, steps = emulator.approximation, points.inputs, directions.shape[1]
-    field, known = fit.field, min(steps, len(fit.weights)) if same_z else 0
-    latent = gaussian_latent(emulator, points, lags, steps, same_z)
-    by_step = directions.sum(axis=2)
-    past_loading = jnp.broadcast_to(latent.past_loading, (*directions.shape[:3], len(fit.root)))
-    common = jnp.einsum("ntq,ntk->qk", by_step, latent.step_loading)
-    common += jnp.einsum("ntsq,ntsk->qk", directions, past_loading)
-
-    prior = field.transient.process.covariance(inputs, inputs) + field.nugget * jnp.eye(len(inputs))
-    projected = jnp.einsum("ntq,nr->trq", by_step[:, :known], field.transient.features(inputs))
-    covariance = common @ common.T + jnp.einsum("atq,ab,btp->qp", by_step, prior, by_step)
-    covariance -= jnp.einsum("taq,tab,tbp->qp", projected, fit.reduction[:known], projected)
-    return sum((effect.omitted(inputs, steps).covariance(lags, directions) for effect in field.effects), covariance)
+    if (ensemble := emulator.ensemble) is not None:
+        offsets = emulator.node_offsets(ensemble, points, lags, steps)
+        mean = ensemble.widening**0.5 * mean + offsets[..., ensemble.allot(len(draws.shared))]
+    return emulator.terms.past.absorb(mean, lags), emulator.widening * (own + field.nugget)[..., None, None]

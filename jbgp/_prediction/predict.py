@@ -62,6 +62,7 @@ def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
     field = fitted.approximation.field
     nodes = 2 * ERROR_DRAWS if field.varying and pasts > 1 else FACTOR_NODES
     nodes += 4 * node_count(steps) * fitted.options.series_effect
+    nodes += 0 if fitted.ensemble is None else 2 * len(fitted.ensemble.shares)
     return steps * (rank + pasts * (shared + nodes)) + field.transient.process.scratch
 
 

@@ -8,6 +8,7 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Count, Flag, PerCell, Scalar
 from jbgp._data.training import Training
 from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Ensemble
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 
@@ -43,6 +44,9 @@ class Fitted:
     logit: Float[Array, "T n C"]
     report: Report
     options: Options = static()
+    ensemble: Ensemble | None = (
+        None  # if it averages over the covariance parameters, about which the rest is the centre
+    )
 
     @property
     def layout(self) -> Layout:
@@ -69,6 +73,12 @@ class Fitted:
         return variance * (cells.successes - cells.trials * (1 + namespace(self).tanh(self.logit / 2)) / 2).sum(axis=0)
 
     @property
+    def new_run(self) -> tuple[Scalar, Scalar]:
+        """For a run like the training runs: how many responses it has at each step, and its mean intercept's variance."""
+        trials = self.training.responses.trials
+        return trials.sum(axis=1).mean(), self.parameters.get("series_variance", 0.0) / trials.shape[1]
+
+    @property
     def at_limit(self) -> Int[np.ndarray, " p"]:
         """As `Layout.at_limit`, with 0 for a held parameter."""
         return np.where(self.report.held, 0, self.layout.at_limit(self.parameters))
@@ -84,11 +94,13 @@ class Fitted:
     @property
     @numerics()
     def coef(self) -> Float[Array, " m"]:
-        return self.to_user @ self.approximation.beta
+        return self.to_user @ (self.approximation.beta if self.ensemble is None else self.ensemble.beta_moments()[0])
 
     @property
     @numerics()
     def coef_covariance(self) -> Float[Array, "m m"]:
+        if self.ensemble is not None:
+            return self.to_user @ self.ensemble.beta_moments()[1] @ self.to_user.T
         rank = self.approximation.field.rank
         root = self.to_user @ self.approximation.root[rank:, rank:]
         return root @ root.T

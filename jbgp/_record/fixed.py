@@ -1,6 +1,7 @@
-"""Values of the covariance parameters that a user gives: `fixed=`, `nugget=`, and those of `condition`."""
+"""Values of the covariance parameters that a user gives: `fixed=`, `nugget=`, `prior_scales=` and `condition`'s."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -114,3 +115,19 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], 
         for key, v in sorted(values.items())
     }
     return dataclasses.replace(options, fixed=tuple(held.items()))
+
+
+def with_prior_scales(options: Options, scales: Any) -> Options:
+    instance("prior_scales", scales := {} if scales is None else scales, Mapping, _EXAMPLE)
+    if scales and not options.family.under_priors:
+        raise ValueError(f"prior_scales has no effect with method={options.method!r}. Pass method='bayes'.")
+    names = [parameter.name for parameter in options.family.parameters]
+    for name, scale in scales.items():
+        if name not in names:
+            raise ValueError(f"prior_scales has {name!r}, which this model lacks. Choose from {names}.")
+        if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 1e-6 <= float(scale) <= 1e6:
+            raise ValueError(
+                f"prior_scales[{name!r}]={scale!r} is not one factor from 1e-6 to 1e6. Pass, say, 10 to expect values "
+                "ten times as large; or hold the parameter with fixed=."
+            )
+    return dataclasses.replace(options, prior_scales=sorted(scales.items()))

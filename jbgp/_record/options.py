@@ -52,6 +52,7 @@ class Options:
     series_effect: bool = False
     covariates: Sequence[str] = ()
     levels: Levels = ()
+    prior_scales: Sequence[tuple[str, float]] = ()
 
     def __post_init__(self) -> None:
         instance("kernel", self.kernel, Kernel, "jbgp.PowerExponential(power=2.0) or jbgp.Matern(nu=2.5)")
@@ -60,7 +61,7 @@ class Options:
             "interaction_order": count("interaction_order", self.interaction_order, 0),
             "mean": choice("mean", self.mean, ("linear", "constant")),
             "orthogonal": flag("orthogonal", self.orthogonal),
-            "method": choice("method", self.method, ("pql", "laplace")),
+            "method": choice("method", self.method, ("pql", "laplace", "bayes")),
             "rank": None if self.rank is None else count("rank", self.rank),
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
             "max_iterations": count("max_iterations", self.max_iterations),
@@ -72,6 +73,7 @@ class Options:
             "series_effect": flag("series_effect", self.series_effect),
             "covariates": tuple(map(str, self.covariates)),
             "levels": tuple(tuple(map(str, own)) for own in self.levels),
+            "prior_scales": tuple((str(name), float(scale)) for name, scale in self.prior_scales),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -81,7 +83,8 @@ class Options:
         common, levels = (self.kernel, self.mean if self.orthogonal else None), tuple(map(len, self.levels))
         effects = tuple(EFFECTS[name](*common, self.steps, self.order, levels=levels) for name in self.effects)
         transient = Transient(*common, self.nugget, ("variance", 0) in self.fixed, levels=levels)
-        return Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
+        family = Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
+        return dataclasses.replace(family, under_priors=family.self_ranked or self.bayes)
 
     @property
     def order(self) -> int:
@@ -91,6 +94,10 @@ class Options:
     @property
     def laplace(self) -> bool:
         return self.method == "laplace"
+
+    @property
+    def bayes(self) -> bool:
+        return self.method == "bayes"
 
     def for_series(self, shape: tuple[int, ...]) -> "Options":
         """Check against responses of shape (n, replicates, T), and record their length."""

@@ -110,6 +110,9 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
         solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
     method = "Laplace" if options.laplace else "restricted Laplace" if options.family.self_ranked else "PQL and REML"
     method += " with weak priors" * options.family.self_ranked
+    if options.bayes:
+        nodes = 1 if fitted.ensemble is None else len(fitted.ensemble.shares)
+        method = f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"
     found = (
         textwrap.wrap(f"{title + ':':9}{text}", 100, subsequent_indent=" " * 9)
         for title, text in findings(fitted, quantile)

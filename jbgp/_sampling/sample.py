@@ -37,7 +37,7 @@ def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Tar
     if sampler == "single_site" and fitted.options.family.transient.removed:
         raise ValueError("sampler='single_site' updates Z_t, which the model lacks. Use sampler='block'.")
     sample_coef = (
-        bool(fitted.options.effects or fitted.options.series_effect)
+        bool(fitted.options.effects or fitted.options.series_effect or fitted.options.bayes)
         if sample_coef is None
         else flag("sample_coef", sample_coef)
     )
@@ -101,6 +101,8 @@ def sample_posterior(
 ) -> Posterior:
     """Draw p given Y at the training inputs, with the covariance parameters held at their estimates.
 
+    For a Bayes model those are the posterior's mode. Predictions from the draws are still averaged about it.
+
     Args:
         model: A fitted model.
         key: A JAX key or an integer seed.
@@ -110,7 +112,7 @@ def sample_posterior(
         sampler: `"block"` updates whole time blocks. `"single_site"` is the paper's, which barely moves
             under a smooth kernel.
         sample_coef: Also draw the coefficients, under a flat prior. None does so with Z₀ or a series effect,
-            which are confounded with the mean, and otherwise holds them as the paper does.
+            which are confounded with the mean, and for a Bayes model. Otherwise it holds them as the paper does.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         mesh: Devices to share the chains between.
 

@@ -64,5 +64,5 @@ def simplify(stepper: Stepper, run: Run, tolerance: float) -> Run:
                 run = _reduced(stepper, run, group, group, _OWN_RANK_COST, tolerance)
             else:
                 run = dataclasses.replace(run, held=group | run.held)
-    stepper.switched_off = {e.name for e, off in zip(layout.entries, run.held, strict=True) if off}
+    stepper.use_selecting_priors({e.name for e, off in zip(layout.entries, run.held, strict=True) if off})
     return run

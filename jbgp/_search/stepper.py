@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +17,9 @@ from jbgp._data.training import Training
 from jbgp._effects.field import left_out
 from jbgp._effects.frame import Frame
 from jbgp._effects.interface import SelfRanked
-from jbgp._effects.priors import penalty
+from jbgp._effects.priors import Priors, proper_priors, selecting_priors
 from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Node
 from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.logistic import Logistic
 from jbgp._iteration.objective import Objective, WarmStart, evaluate
@@ -72,7 +73,8 @@ class Stepper:
         steps, lags = self.placement.put((training.locations.steps, training.locations.lags), SPLIT)
         self.cells = Locations(self.placement.put(training.sites), steps, lags)
         self.series = self.placement.put(training.series)
-        self.switched_off, self.information = set[str](), 0.0  # for the priors
+        self.information = 0.0  # Σ p(1 − p) in a logistic regression
+        self.use_proper_priors()
         self.newest: tuple[WarmStart, Approximation] | None = None
 
     def begin(self, logistic: Logistic) -> WarmStart:
@@ -82,8 +84,18 @@ class Stepper:
         size -= self.options.family.idle(self.training.sites.shape[1])
         blocks = np.zeros(shape), self.design @ logistic.beta, np.zeros((*shape, size))
         self.information = float(self.training.cells.weights(blocks[1]).sum())
+        if self.options.family.self_ranked:
+            self.use_selecting_priors()
         alpha, logit, jacobian = self.placement.put(blocks, SPLIT)
         return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), logit, jacobian)
+
+    def use_proper_priors(self, switched_off: Bool[np.ndarray, " _"] | bool = False) -> None:
+        free, dimension = ~(self.layout.held | switched_off), self.training.sites.shape[1]
+        self.priors: Priors = proper_priors(self.layout.entries, dict(self.options.prior_scales), free, dimension)
+
+    def use_selecting_priors(self, switched_off: Collection[str] = ()) -> None:
+        scales, free = dict(self.options.prior_scales), ~self.layout.held
+        self.priors = selecting_priors(self.layout.entries, scales, free, switched_off, self.information)
 
     def anchors(self, point: Point, rank: int | None) -> tuple[Anchors, float]:
         """Those that suit `point` at Z_t's rank, and the mean variance they leave out. Other effects get None."""
@@ -120,14 +132,11 @@ class Stepper:
         self.newest, self.iterations = (warm, approximation), self.iterations + 1
         self.tick()
         objective = jax.tree.map(np.asarray, objective)
-        return self._penalised(objective, point) if self.options.family.self_ranked else objective, warm
+        return self._penalised(objective, point) if self.options.family.under_priors else objective, warm
 
     def _penalised(self, objective: Objective, point: Point) -> Objective:
-        held = self.layout.held
-        parts = penalty(
-            self.layout.entries, np.where(held, 1.0, point[: len(held)]), self.switched_off, self.information
-        )
-        value, slope, curvature = (np.pad(part * ~held, (0, len(point) - len(held))) for part in parts)
+        count = len(self.layout.held)
+        value, slope, curvature = (np.pad(part, (0, len(point) - count)) for part in self.priors.penalty(point[:count]))
         return dataclasses.replace(
             objective,
             value=np.asarray(objective.value + value.sum()),
@@ -159,13 +168,19 @@ class Stepper:
             point,
             warm,
             region,
-            has_objective=self.options.laplace or self.options.family.self_ranked,
+            has_objective=self.options.laplace or self.options.family.under_priors,
             tolerance=tolerance,
             max_iterations=self.options.max_iterations,
             pairs=pairs,
             stop=stop,
         )
         return Run(outcome, anchors, held & ~self.layout.held)
+
+    def newest_node(self, point: Point) -> Node:
+        """Of the last evaluation, which was at `point`. Its blocks stay on the devices."""
+        assert self.newest is not None
+        node = self.placement.fetch(Node.of(self.layout.scaled_at(point), self.newest[1]))
+        return dataclasses.replace(node, weights=node.weights[: len(self.design)])
 
     def collect(self, run: Run) -> Fitted:
         """The end of a fit, on the host."""

@@ -1,9 +1,13 @@
 """The strategy of a fit: which starts, which ranks, and which of rival optima."""
 
+import dataclasses
+
 import numpy as np
 
+from jbgp._base.precision import to_numpy
 from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regression
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
+from jbgp._search.average import average
 from jbgp._search.budget import FIRST_RANK
 from jbgp._search.descent import ROUGH_TOLERANCE, descend, diverged, resume
 from jbgp._search.handover import handed_over
@@ -15,7 +19,7 @@ from jbgp._search.stepper import Run, Stepper
 _TOLERANCE = 1e-7
 _SELF_RANKED_TOLERANCE = 1e-4  # A change of frame moves the optimum by about as much.
 _DOUBTFUL_STARTS = 4
-_SELF_RANKED_STARTS = 2
+_STARTS_UNDER_PRIORS = 2
 _WARM_START_FROM = 320
 _MOST_ROUNDS = 5
 
@@ -42,7 +46,10 @@ def _best_start(stepper: Stepper, logistic: Logistic, rank: int | None, toleranc
 
     best = start(points[0])
     settled = best.outcome.converged and (clear or layout.held[layout.is_theta].all())
-    usual = _SELF_RANKED_STARTS if layout.options.family.self_ranked else 1 if settled else _DOUBTFUL_STARTS
+    family = layout.options.family
+    usual = (
+        1 if settled and not family.self_ranked else _STARTS_UNDER_PRIORS if family.under_priors else _DOUBTFUL_STARTS
+    )
     for point in points[1 : layout.options.starts or usual]:
         if _beats(stepper, rival := start(point), best):
             best = rival
@@ -103,16 +110,30 @@ def _grow(stepper: Stepper, logistic: Logistic, rank: int | None) -> Run:
         rival, rival_rank = _settle(stepper, resume(stepper, start, rank, ROUGH_TOLERANCE), rank)
         if _beats(stepper, rival, run):
             run, rank = rival, rival_rank
-    return resume(stepper, simplify(stepper, run, ROUGH_TOLERANCE), rank, _SELF_RANKED_TOLERANCE)
+    run = simplify(stepper, run, ROUGH_TOLERANCE)
+    if stepper.options.bayes:
+        stepper.use_proper_priors(run.held)
+    return resume(stepper, run, rank, _SELF_RANKED_TOLERANCE)
 
 
-def find_estimates(stepper: Stepper, rank: int | None) -> Fitted:
+def _best_run(stepper: Stepper, rank: int | None) -> Run:
     cells, options = stepper.training.cells, stepper.options
     if options.family.self_ranked:
-        return stepper.collect(_grow(stepper, logistic_regression(cells, stepper.design), rank))
+        return _grow(stepper, logistic_regression(cells, stepper.design), rank)
     run = _over_ranks(stepper, logistic_regression(cells, stepper.design), rank)
     if diverged(stepper, run.outcome.visit):
         run = _over_ranks(stepper, logistic_regression(cells, stepper.design, SEPARATION_SD**-2), rank)
-    if options.effects and not options.laplace:
+    if options.effects and options.method == "pql":
         run = switch_off_needless(stepper, run, options.family.anchored[::-1], _TOLERANCE)
-    return stepper.collect(run)
+    return run
+
+
+def find_estimates(stepper: Stepper, rank: int | None) -> Fitted:
+    run = _best_run(stepper, rank)
+    if not stepper.options.bayes:
+        return stepper.collect(run)
+    # The nodes come first, since what is collected shares the memory that they write to.
+    ensemble, settled = average(stepper, run)
+    fitted = stepper.collect(run)
+    report = dataclasses.replace(fitted.report, converged=fitted.report.converged & settled)
+    return to_numpy(dataclasses.replace(fitted, report=report, ensemble=ensemble and ensemble.with_float32_forms()))

@@ -18,6 +18,7 @@ from jbgp._effects.interface import Read
 from jbgp._effects.over_inputs import stored_basis
 from jbgp._effects.transient import Transient
 from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
 from jbgp._record.fitted import Fitted, Report
 from jbgp._record.options import EFFECTS, Options, chosen_effects
@@ -36,6 +37,8 @@ _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "share
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
 _REPORT |= {"information": "pp", "held": "p"}
 _MODE = {"alpha": "Tn", "logit": "TnC"}
+_ENSEMBLE = {"shares": "J", "widening": ""}
+_NODE = {"weights": "Tr", "shared": "k", "beta_covariance": "mm"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
 _POSTERIOR |= {"_fingerprint": "f"}
 _LATENT = {"transient": "cjTr", "shared": "cjk"}
@@ -66,6 +69,12 @@ class _Reader:
 
     def group(self, group: str, axes: Mapping[str, Sequence[str]]) -> dict[str, Any]:
         return {name: self.array(f"{group}/{name.lstrip('_')}", letters) for name, letters in axes.items()}
+
+    def within(self, folder: str) -> "_Reader":
+        """For the arrays in a folder, whose letters stand for the same lengths."""
+        inner = _Reader({name.removeprefix(folder): a for name, a in self.arrays.items() if name.startswith(folder)})
+        inner.sizes = self.sizes
+        return inner
 
     def apart(self, group: str) -> Read:
         """For a group whose letters, other than d, are its own."""
@@ -107,6 +116,28 @@ def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
     return Field(transient, effects, reader.array("field/nugget", ""), series, names, each_step)
 
 
+def _encode_ensemble(ensemble: Ensemble) -> dict[str, Any]:
+    arrays = _collect("ensemble", ensemble, _ENSEMBLE)
+    for place, node in enumerate(ensemble.apart()):
+        own = _encode_field(node.field)[1] | _collect("approximation", node, _NODE)
+        own |= {f"values/{name}": value for name, value in node.values.items()}
+        arrays |= {f"ensemble/{place}/{name}": array for name, array in own.items()}
+    return arrays
+
+
+def _decode_ensemble(header: dict[str, Any], reader: _Reader, parameters: Mapping[str, Sequence[str]]) -> Ensemble:
+    """Each node's arrays must have the shapes of the model's own."""
+    rule, nodes = reader.group("ensemble", _ENSEMBLE), []
+    if not (np.all(rule["shares"] >= 0) and np.isclose(rule["shares"].sum(), 1) and 0 < rule["widening"] < np.inf):
+        raise ValueError("its ensemble's shares or widening are out of range")
+    for place in range(len(rule["shares"])):
+        own = reader.within(f"ensemble/{place}/")
+        nodes.append(
+            Node(own.group("values", parameters), _decode_field(header, own), **own.group("approximation", _NODE))
+        )
+    return Ensemble.of(nodes, **rule).with_float32_forms()
+
+
 def _each_held(convert: Callable[[Any], Any], fixed: Iterable[Any]) -> tuple[tuple[str, Any], ...]:
     return tuple((name, tuple(map(convert, v)) if isinstance(v, list | tuple) else convert(v)) for name, v in fixed)
 
@@ -120,6 +151,7 @@ def encode_model(fitted: Fitted) -> Record:
     if training.terms.covariates:
         arrays |= {"covariates/values": training.covariates}
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
+    arrays |= {} if fitted.ensemble is None else _encode_ensemble(fitted.ensemble)
     arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
     for group, source, axes in (
         ("training", training, _TRAINING),
@@ -177,13 +209,16 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
     reader.expect("b", labels.rows.shape[1], "a label's digest")
     labels = Labels(**reader.group("labels", _LABELS)) if "labels/rows" in arrays else labels
     basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
+    parameters = {name: [name] * bool(size) for name, size in lengths.items()}
+    reader.expect("m", coefficients, "the list of terms")
     return Fitted(
         training=Training(**basics, terms=terms, column_names=names),
-        parameters=reader.group("parameters", {name: [name] * bool(size) for name, size in lengths.items()}),
+        parameters=reader.group("parameters", parameters),
         approximation=approximation.with_float32_forms(),
         **reader.group("mode", _MODE),
         report=Report(**reader.group("report", _REPORT)),
         options=options,
+        ensemble=_decode_ensemble(header, reader, parameters) if "ensemble/shares" in arrays else None,
     )
 
 

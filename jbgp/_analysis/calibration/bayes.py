@@ -74,7 +74,7 @@ class _Problem:
             latent, extra = self.comparison.latent(point + self.shift_root @ values["shift"]), self.discrepancy
             offsets, density = extra.offsets(latent.mean, values["size"], values["errors"]) if extra else (0.0, 0.0)
             logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
-            own = self.scaling.center + self.scaling.width * point
+            own = self.scaling.undo(point)
             density += sum(prior.log_prob(own[index]) for index, prior in priors.items())
             return density - self.comparison.loss(self.comparison.at_logits(latent, logit))
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jbgp._analysis.calibration.field import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
+from jbgp._analysis.calibration.influence import Influence
 from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
 from jbgp._analysis.calibration.result import Calibration
@@ -23,6 +24,7 @@ from jbgp._data.box import Box
 from jbgp._data.categories import select_levels
 from jbgp._data.inputs import column_indices
 from jbgp._data.terms import Scaling
+from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.log_likelihood import cells_by_row
@@ -45,6 +47,22 @@ def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z:
     scaled = fitted.training.scaling.select(field.known)(field.controls)
     nodes = nodes_for(field.responses) if fitted.options.series_effect else 0
     return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, nodes)
+
+
+def _influence(
+    training: Training, comparison: Comparison, known: list[int], directions: Float[Array, "rows steps pasts q"]
+) -> Influence:
+    own = training.scaling.covariates
+    controls, covariates = np.asarray(comparison.controls), np.asarray(comparison.covariates)
+    return Influence(
+        controls=training.scaling.select(known).undo(controls),
+        covariates=covariates if own is None else own.undo(covariates),
+        lags=comparison.cells.lags,
+        directions=directions,
+        unknown=comparison.unknown,
+        input_names=training.names,
+        covariate_names=training.terms.covariates,
+    )
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
@@ -79,10 +97,14 @@ def _with_draws(
         )
         problems.append((message, MixingWarning))
     flat = draws.reshape(-1, draws.shape[-1])
+    covariance = np.atleast_2d(np.cov(flat.T))
+    # Variance that a discrepancy adds is not the emulator's.
+    widened = np.maximum(covariance.diagonal() / np.where(box.two_valued, np.inf, result.stderr**2), 1.0)
     return dataclasses.replace(
         result,
         estimate=box.nearest(flat.mean(axis=0)),
-        covariance=np.atleast_2d(np.cov(flat.T)),
+        covariance=covariance,
+        emulator_share=result.emulator_share / widened,
         draws=draws,
         converged=result.converged and mixed,
     )
@@ -177,7 +199,7 @@ def calibrate(
     scaled_box = Box(scaling(box.limits.T).T, box.two_valued)
 
     def to_user(points: Float[Array, "*points q"]) -> Float[Array, "*points q"]:
-        return box.nearest(scaling.center + scaling.width * points)
+        return box.nearest(scaling.undo(points))
 
     with float64():
         comparison = jax.device_put(fresh(comparison if surface is None else surface.comparison))
@@ -186,6 +208,7 @@ def calibrate(
         result = Calibration(
             estimate=to_user(found.points[0]),
             covariance=found.covariance * np.outer(scaling.width, scaling.width),
+            emulator_share=found.emulator_share,
             identified=np.ones(len(names), bool),
             on_bound=(found.points[0, :, None] == scaled_box.limits).any(axis=1) & ~box.two_valued,
             converged=found.converged,
@@ -196,6 +219,7 @@ def calibrate(
             _rivals=to_user(found.rivals),
             _slices=found.slices,
             _inflation=found.inflation * ~box.two_valued * bool(fitted.approximation.field.varying),
+            _influence=_influence(training, comparison, field.known, found.directions),
             names=names,
             method=method,
             same_z=bool(same_z),

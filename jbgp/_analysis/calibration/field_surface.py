@@ -96,4 +96,4 @@ class FieldSurface:
 
     def noise(self, _point: Point, leverage: Leverage) -> Float[Array, "q q"]:
         cells = dataclasses.replace(self.comparison.cells, lags=self.lags)
-        return run(surface_noise, self.emulator, self.points, cells, leverage, same_z=True)
+        return run(surface_noise, self.emulator, self.points, cells, leverage)

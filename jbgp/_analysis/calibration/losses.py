@@ -1,7 +1,6 @@
 """The calibration losses, and the covariance of their minimisers."""
 
 import dataclasses
-import functools
 from typing import TypeAlias
 
 import jax
@@ -9,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Scalar
+from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.cells import Cells
 from jbgp._data.covariates import Points
 from jbgp._kernels.likelihood import log_score
 from jbgp._kernels.logit_normal import moments
-from jbgp._prediction.latent import Emulator, Latent, error_covariance, gaussian_latent
+from jbgp._prediction.error_covariance import error_covariance
+from jbgp._prediction.latent import Emulator, Latent, gaussian_latent
 from jbgp._prediction.series import one_step
 
 Point: TypeAlias = Float[Array, " q"]
 Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
 BothOutcomes: TypeAlias = Float[Array, "2 rows steps pasts"]
+
+
+def with_unknown(controls: Float[Array, "rows known"], point: Point, unknown: tuple[int, ...]) -> Inputs:
+    """Whole inputs, which have `point` in the `unknown` columns."""
+    xp = namespace(controls, point)
+    columns = xp.concatenate([xp.broadcast_to(point, (len(controls), len(point))), controls], 1)
+    return columns[:, np.argsort([*unknown, *(index for index in range(columns.shape[1]) if index not in unknown)])]
 
 
 @pytree
@@ -40,9 +48,7 @@ class Comparison:
     squared: bool = static(default=False)
 
     def points(self, point: Point) -> Points:
-        columns = jnp.concatenate([jnp.broadcast_to(point, (len(self.controls), len(point))), self.controls], 1)
-        known = [index for index in range(columns.shape[1]) if index not in self.unknown]
-        return Points(columns[:, np.argsort([*self.unknown, *known])], self.covariates)
+        return Points(with_unknown(self.controls, point, self.unknown), self.covariates)
 
     def latent(self, point: Point) -> Latent:
         return gaussian_latent(
@@ -105,35 +111,38 @@ def response_weight(latent: Latent) -> Float[Array, "rows steps pasts"]:
     return jnp.maximum(mean * (1 - mean) - variance, 0.0)
 
 
-@functools.partial(jax.jit, static_argnames="same_z")
-def surface_noise(
-    emulator: Emulator, points: Points, cells: Cells, leverage: Leverage, same_z: bool
-) -> Float[Array, "q q"]:
-    """The covariance that a fitted surface's errors give the loss's gradient."""
-    latent = gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1], same_z)
-    directions = leverage * (cells.trials * response_weight(latent))[..., None]
-    return error_covariance(emulator, points, cells.lags, directions, same_z)
+def _on_logits(latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
+    return leverage * (cells.trials * response_weight(latent))[..., None]
 
 
 @jax.jit
-def emulator_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-    """With a series effect, an error also moves what each series learns of its intercept."""
-    emulator, points, cells, latent = (
-        comparison.emulator,
-        comparison.points(point),
-        comparison.cells,
-        comparison.latent(point),
-    )
+def surface_noise(emulator: Emulator, points: Points, cells: Cells, leverage: Leverage) -> Float[Array, "q q"]:
+    """The covariance that a fitted surface's errors give the loss's gradient."""
+    latent = gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1])
+    return jnp.add(*error_covariance(emulator, points, cells.lags, latent, _on_logits(latent, cells, leverage), True))
+
+
+@jax.jit
+def emulator_noise(
+    comparison: Comparison, point: Point, leverage: Leverage
+) -> tuple[Leverage, Float[Array, "q q"], Float[Array, "q q"]]:
+    """The gradient's derivative in each logit, and the two parts of the `error_covariance` that follows.
+
+    With a series effect, an error also moves what each series learns of its intercept.
+    """
+    cells, latent = comparison.cells, comparison.latent(point)
     if latent.series is None:
-        return surface_noise(emulator, points, cells, leverage, comparison.same_z)
-    pull_back = jax.vjp(lambda mean: comparison.at_logits(latent, mean)[0], latent.mean)[1]
-    (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
-    return error_covariance(emulator, points, cells.lags, directions, comparison.same_z)
+        directions = _on_logits(latent, cells, leverage)
+    else:
+        pull_back = jax.vjp(lambda mean: comparison.at_logits(latent, mean)[0], latent.mean)[1]
+        (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
+    at = comparison.emulator, comparison.points(point), cells.lags, latent
+    return directions, *error_covariance(*at, directions, comparison.same_z)
 
 
 @jax.jit
 def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
     """The covariance that the field responses' own randomness gives the gradient."""
     latent = comparison.latent(point)
-    variance = response_weight(latent) if latent.series is None else comparison.probabilities(point).prod(axis=0)
+    variance = response_weight(latent) if latent.series is None else comparison.at_logits(latent, latent.mean).prod(0)
     return jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials * variance, leverage)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise, linearise, loss_at
 from jbgp._base.progress import progress_bar
@@ -30,6 +30,8 @@ class Optima:
     rivals: Float[np.ndarray, "rivals q"]
     slices: Float[np.ndarray, "q values"]
     inflation: float
+    emulator_share: Float[np.ndarray, " q"]
+    directions: Float[np.ndarray, "rows steps pasts q"]  # as in `Influence`
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
@@ -81,18 +83,23 @@ def find_optima(
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     field = np.asarray(field_noise(best, local.leverage)) + floor
-    emulator = np.asarray(emulator_noise(comparison, best, local.leverage))
+    directions, learnable, anew = map(np.asarray, emulator_noise(comparison, best, local.leverage))
+    emulator = learnable + anew
     if not comparison.squared:
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
 
-    def sandwich(noise: np.ndarray, free: Bool[Array, " q"]) -> np.ndarray:
-        inverse = np.zeros_like(noise)
-        inverse[np.ix_(free, free)] = np.linalg.inv((local.information + floor)[np.ix_(free, free)])
-        return inverse @ noise @ inverse
-
-    emulator_covariance, covariance = (sandwich(noise, ~box.two_valued) for noise in (emulator, field + emulator))
+    # A two-valued parameter is held, but for the emulator's part in choosing its value it counts as continuous.
+    free, inverse, whole = (
+        np.ix_(*[~box.two_valued] * 2),
+        np.zeros_like(field),
+        np.linalg.inv(local.information + floor),
+    )
+    inverse[free] = np.linalg.inv((local.information + floor)[free])
+    emulator_covariance, covariance = (inverse @ noise @ inverse for noise in (emulator, field + emulator))
+    effect = np.where(box.two_valued[:, None], whole, inverse)
+    effect /= np.sqrt(np.diag(effect @ (field + emulator) @ effect.T))[:, None]
     # Noise beyond the curvature's own inflates differences in the loss by this much.
-    inflation = np.linalg.eigvals(sandwich(field + emulator, np.ones(len(best), bool)) @ local.information).real.max()
+    inflation = np.linalg.eigvals(whole @ (field + emulator) @ whole @ local.information).real.max()
     rivals = points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)]
     slices = [
         [float(loss_at(comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
@@ -107,4 +114,6 @@ def find_optima(
         rivals=rivals,
         slices=np.array(slices),
         inflation=float(inflation),
+        emulator_share=np.clip(np.diag(effect @ learnable @ effect.T), 0.0, 1.0),
+        directions=directions @ effect.T,
     )

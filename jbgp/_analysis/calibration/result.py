@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
+from jbgp._analysis.calibration.influence import Influence
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Flag
@@ -19,6 +20,8 @@ class Calibration:
     Attributes:
         estimate: The best optimum, or the posterior mean; for a two-valued parameter, its likelier value.
         covariance: Its covariance, including the emulator's uncertainty.
+        emulator_share: The share of its variance that more simulator runs could remove. Above a half, run the
+            simulator, at `next_inputs(calibration=)`; below it, more field data help more.
         identified: False where the data leave most of the range open, or another optimum fits as well.
         on_bound: True where the best optimum lies on a bound.
         converged: Whether the search converged and, for `"bayes"`, the chains mixed.
@@ -34,6 +37,7 @@ class Calibration:
 
     estimate: Float[Array, " q"]
     covariance: Float[Array, "q q"]
+    emulator_share: Float[Array, " q"]
     identified: Bool[Array, " q"]
     on_bound: Bool[Array, " q"]
     converged: Flag
@@ -44,6 +48,7 @@ class Calibration:
     _rivals: Float[Array, "rivals q"]  # the optima that the data cannot tell from the best, the best included
     _slices: Float[Array, "q values"]  # the loss along each parameter through the best optimum
     _inflation: Float[Array, " q"]  # of those losses' differences, by the noise; 0 where intervals ignore them
+    _influence: Influence
     names: tuple[str, ...] = static()
     method: str = static()
     same_z: bool = static()
@@ -73,10 +78,11 @@ class Calibration:
         return np.maximum(lower, self.bounds[:, 0]), np.minimum(upper, self.bounds[:, 1])
 
     def summary(self, level: float = 0.95) -> Table:
-        """A table of each parameter's estimate, standard error, interval and flags."""
+        """A table of each parameter's estimate, standard error, interval, flags and the emulator's share."""
         lower, upper = self.interval(level)
         columns = {"parameter": self.names, "estimate": self.estimate, "stderr": self.stderr, "lower": lower}
-        return Table(columns | {"upper": upper, "identified": self.identified, "on_bound": self.on_bound})
+        columns |= {"upper": upper, "identified": self.identified, "on_bound": self.on_bound}
+        return Table(columns | {"emulator_share": self.emulator_share})
 
     def __repr__(self) -> str:
         sharing = "share the training runs' Z_t" if self.same_z else "have their own Z_t"

@@ -1,0 +1,85 @@
+"""What a fit keeps of the nodes at which it averages over the covariance parameters."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, PerCell, Scalar, Values
+from jbgp._effects.field import Field
+from jbgp._iteration.approximation import Approximation
+from jbgp._solvers.placement import Placement
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def typical_variance(variance: PerCell, trials: PerCell, placement: Placement) -> Scalar:
+    """The geometric mean of the logits' variances, over the cells that have data."""
+    seen = trials > 0
+    logs = jnp.log(jnp.where(seen, jnp.maximum(variance, jnp.finfo(variance.dtype).eps), 1.0))
+    return jnp.exp(placement.total(logs.sum()) / placement.total(seen.sum()))
+
+
+@pytree
+class Node:
+    """The fit at one value of the covariance parameters: all of its mean, and of its covariance only that of β."""
+
+    values: dict[str, Float[Array, "..."]]  # on scaled inputs
+    field: Field
+    weights: Float[Array, "T r"]
+    shared: Float[Array, " k"]
+    beta_covariance: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, values: Values, fit: Approximation) -> "Node":
+        arrays = {name: namespace(value).asarray(value) for name, value in values.items()}
+        return cls(arrays, fit.field, fit.weights, fit.shared, fit.beta_covariance)
+
+    def with_float32_forms(self) -> "Node":
+        return dataclasses.replace(self, field=self.field.with_float32_forms())
+
+
+@pytree
+class Ensemble:
+    """Equation 21: the logit is node j's mean, with probability shares[j], plus √widening times the centre's error.
+
+    So it holds no block of its own, and costs little more to store or to predict from than the fit at the centre.
+    """
+
+    nodes: Any  # a `Node` whose leaves have a leading axis
+    shares: Float[Array, " J"]
+    widening: Scalar
+
+    @classmethod
+    def of(cls, nodes: Sequence[Node], shares: Float[Array, " J"], widening: Scalar) -> "Ensemble":
+        return cls(jax.tree.map(lambda *leaves: np.stack(leaves), *nodes), shares, widening)
+
+    def apart(self) -> list[Node]:
+        return [jax.tree.map(lambda leaf, j=j: leaf[j, ...], self.nodes) for j in range(len(self.shares))]
+
+    def with_float32_forms(self) -> "Ensemble":
+        if has_tracer(self):
+            return dataclasses.replace(self, nodes=jax.vmap(Node.with_float32_forms)(self.nodes))
+        return Ensemble.of([node.with_float32_forms() for node in self.apart()], self.shares, self.widening)
+
+    def average(self, values: Float[Array, "*cells J"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells J"]]:
+        """The mean over the last axis, and a root of the covariance along it."""
+        mean = values @ self.shares
+        return mean, (values - mean[..., None]) * self.shares**0.5
+
+    def beta_moments(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        """By the law of total covariance."""
+        within = self.nodes.beta_covariance.T @ self.shares
+        mean, root = self.average(self.nodes.shared[:, -len(within) :].T)
+        return mean, within + root @ root.T
+
+    def allot(self, count: int, start: Scalar = 0.5) -> Int[Array, " {count}"]:
+        """A node for each of so many draws. Any run of them has each node about as often as its share."""
+        turn = (start + np.arange(count) * _GOLDEN % 1) % 1
+        return jnp.sum(turn[:, None] >= jnp.cumsum(self.shares)[:-1], axis=1)
