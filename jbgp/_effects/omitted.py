@@ -1,12 +1,13 @@
 """What an effect's features leave out. The data say next to nothing of it, so it keeps its prior."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Lags
 from jbgp._kernels.lag_modes import LagModes
-from jbgp._kernels.process import Leftover, smooth_root
+from jbgp._kernels.process import Leftover, covariance_of_sums, smooth_root
 
 
 @pytree
@@ -42,4 +43,4 @@ class Omitted:
         modes = jnp.sum(self.over_lags(lags)[..., None] * directions[:, :, :, None], axis=2)
         over_steps = jnp.broadcast_to(self.over_steps, (directions.shape[1], self.over_steps.shape[1]))
         loading = self.scale[..., None] * jnp.einsum("tb,ntcq->nbcq", over_steps, modes)
-        return jnp.einsum("gn,nbcq,nm,mbcp,hm->gqhp", groups, loading, self.over_inputs.covariance(), loading, groups)
+        return covariance_of_sums(self.over_inputs.covariance(), lax.collapse(loading, 1, 3), groups)

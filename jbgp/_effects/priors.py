@@ -16,8 +16,8 @@ from jbgp._effects.parameters import Parameter
 
 _FEW_DATA = 100.0
 _LEAST_PULL = 0.5
-_USUAL_VARIANCE = 2.0
-_USUAL_STRENGTH = 4.0  # of all the inputs together
+_USUAL_VARIANCE = 1.5
+_USUAL_STRENGTH = 10.0  # with one input
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +75,7 @@ def proper_priors(
     entries: Sequence[Parameter], scales: Mapping[str, float], free: Bool[np.ndarray, " p"], dimension: int
 ) -> Priors:
     """Those that are averaged over. The more inputs there are, the less each is expected to matter."""
-    usual = [e.usual or (_USUAL_STRENGTH / dimension if e.per_input else _USUAL_VARIANCE) for e in entries]
+    usual = [e.usual or (_USUAL_STRENGTH / dimension**1.5 if e.per_input else _USUAL_VARIANCE) for e in entries]
     return _priors(entries, usual, [_LEAST_PULL if e.power < 0 else _VP for e in entries], scales, free)
 
 

@@ -119,6 +119,14 @@ def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
     return jnp.einsum("...i,...i->...", rows, rows)
 
 
+def covariance_of_sums(
+    covariance: Float[Array, "rows rows"], loading: Float[Array, "rows copies q"], groups: Float[Array, "g rows"]
+) -> Float[Array, "g q g q"]:
+    """Each of q sums over each group of rows weights independent copies of a GP by `loading`."""
+    by_row = covariance[:, None, :, None] * jnp.tensordot(loading, loading, (1, 1))
+    return jnp.tensordot(jnp.tensordot(groups, by_row, 1), groups, (2, 1)).swapaxes(2, 3)
+
+
 def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     """A square root whose derivative is finite at 0, and below it by rounding."""
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))

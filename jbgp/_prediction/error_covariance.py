@@ -5,14 +5,8 @@ from jaxtyping import Float
 
 from jbgp._base.types import Array, Lags
 from jbgp._data.covariates import Points
+from jbgp._kernels.process import covariance_of_sums
 from jbgp._prediction.latent import Emulator, Latent
-
-
-def _of_prior(
-    emulator: Emulator, points: Points, by_step: Float[Array, "rows steps q"], groups: Float[Array, "g rows"]
-) -> Float[Array, "g q g q"]:
-    prior = emulator.approximation.field.transient.process.covariance(points.inputs, points.inputs)
-    return jnp.einsum("ga,atq,ab,btp,hb->gqhp", groups, by_step, prior, by_step, groups)
 
 
 def learnable_covariance(
@@ -36,8 +30,8 @@ def learnable_covariance(
     common = jnp.tensordot(groups, by_row + jnp.einsum("ntsq,ntsk->nqk", directions, past_loading), 1)
 
     projected = jnp.einsum("gn,ntq,nr->gqtr", groups, by_step, field.transient.features(inputs))
-    rest = _of_prior(emulator, points, by_step, groups)
-    rest -= jnp.einsum("gqta,tab,hptb->gqhp", projected, fit.reduction[:known], projected)
+    rest = covariance_of_sums(field.transient.process.covariance(inputs, inputs), by_step, groups)
+    rest -= jnp.tensordot(jnp.einsum("gqta,tab->gqtb", projected, fit.reduction[:known]), projected, ((2, 3), (2, 3)))
     rest = sum((effect.omitted(inputs, steps).covariance(lags, directions, groups) for effect in field.effects), rest)
     return jnp.einsum("gqk,hpk->gqhp", common, common) + emulator.widening * rest
 
@@ -53,6 +47,7 @@ def error_covariance(
     """For q sums over all rows: the learnable part; and that of the nugget and of any Z_t that is drawn anew."""
     fit, by_step, whole = emulator.approximation, directions.sum(axis=2), jnp.ones((1, len(directions)))
     learnable = learnable_covariance(emulator, points, lags, latent, directions, whole, jnp.full(1, float(same_z)))
-    anew = _of_prior(emulator, points, by_step[:, len(fit.weights) * same_z :], whole)[0, :, 0]
+    prior = fit.field.transient.process.covariance(points.inputs, points.inputs)
+    anew = covariance_of_sums(prior, by_step[:, len(fit.weights) * same_z :], whole)[0, :, 0]
     anew += fit.field.nugget * jnp.einsum("ntq,ntp->qp", by_step, by_step)
     return learnable[0, :, 0], emulator.widening * anew

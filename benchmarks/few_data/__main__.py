@@ -1,0 +1,8 @@
+"""Measure `method="bayes"` where data are few, runs aimed at a calibration, and how fits end on random problems."""
+
+from benchmarks.runner import read_arguments, run_studies
+
+STUDIES = ("intervals", "calibration", "cost", "random_problems")
+
+if __name__ == "__main__":
+    run_studies("few_data", STUDIES, read_arguments("few_data", __doc__, STUDIES, "real data sets"))

@@ -1,0 +1,43 @@
+"""1,000 random small problems. Each group of them has a process of its own, which is stopped if one hangs."""
+
+import collections
+import multiprocessing
+import time
+
+from benchmarks.few_data.problems import Setting, outcome
+from benchmarks.report import markdown
+from benchmarks.reproduce.common import Row, Settings
+
+SOUND = ("finite", "warned", "refused")
+_GROUP, _PATIENCE = 20, 300  # problems, and seconds for each with its compiling
+
+
+def tasks(settings: Settings) -> list[Row]:
+    return [{"group": group, "size": settings.size(_GROUP)} for group in settings.seeds(50)]
+
+
+def run(group: int, size: int) -> Row:
+    setting, ends, seconds = Setting.draw(group), [], []
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        for seed in range(group * _GROUP, group * _GROUP + size):
+            start = time.perf_counter()
+            try:
+                ends.append(pool.apply_async(outcome, (setting, seed)).get(_PATIENCE))
+            except multiprocessing.TimeoutError:
+                ends.append("hung")
+                break
+            seconds.append(time.perf_counter() - start)
+    return {"method": setting.options["method"], "ends": ends, "slowest": max(seconds, default=_PATIENCE)}
+
+
+def report(rows: list[Row]) -> dict[str, str]:
+    table = []
+    for method in sorted({row["method"] for row in rows}):
+        own = [row for row in rows if row["method"] == method]
+        ends = collections.Counter(end for row in own for end in row["ends"])
+        faults = "; ".join(f"{count} × {end}" for end, count in ends.items() if end not in SOUND)
+        table.append(
+            [method, *(ends[end] for end in SOUND), faults or "none", f"{max(row['slowest'] for row in own):.0f}"]
+        )
+    header = ["method", "finite", "finite, with a warning", "refused by name", "faults", "most seconds"]
+    return {"random-problems": markdown(header, table)}
