@@ -95,8 +95,8 @@ class Naive:
         return [part.reshape(history.shape) for part in logit_normal(mean, np.diag(covariance))]
 
 
-class NaiveEvolving(Naive):
-    """With the whole kernel of an evolving surface, and moved from the mode towards the mean."""
+class NaiveShifted(Naive):
+    """Moved from the mode towards the mean."""
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
@@ -106,6 +106,10 @@ class NaiveEvolving(Naive):
         shift = (expit(self.eta) - 0.5) * variance / np.sqrt(1 + np.pi * variance / 8)
         self.coef = self.coef + C @ self.D.T @ self.Vi @ shift
         self.alpha = self.Vi @ (self.z + shift - self.D @ self.coef)
+
+
+class NaiveEvolving(NaiveShifted):
+    """With the whole kernel of an evolving surface."""
 
     def covariance(self, left, right):
         given, order = self.parameters, self.order

@@ -56,6 +56,26 @@ def slopes(objective, values, size=1e-4):
     return found
 
 
+def error_covariance_at(model, history, directions):
+    """That of sums of the logits at X_NEW."""
+    import jax
+
+    from jbgp._base.precision import run
+    from jbgp._data.cells import lagged
+    from jbgp._data.covariates import Points
+    from jbgp._fitting.model import read_model
+    from jbgp._prediction.error_covariance import error_covariance
+    from jbgp._prediction.latent import Emulator, gaussian_latent
+
+    def whole(emulator, points, lags, directions):
+        latent = gaussian_latent(emulator, points, lags, history.shape[1])
+        return sum(error_covariance(emulator, points, lags, latent, directions, True))
+
+    fitted = read_model(model)
+    points = Points(fitted.training.scaling(X_NEW), np.zeros((len(X_NEW), 1, 0)))
+    return run(jax.jit(whole), Emulator.of(fitted), points, lagged(history, 1)[:, :, None], directions)
+
+
 def slow_but_first(*cases):
     """Parameters of a test, of which only the first runs without `--slow`."""
     import pytest  # Scripts import this module too, and need no pytest.

@@ -8,17 +8,14 @@ from numpy.testing import assert_allclose
 from numpyro import distributions
 from scipy import optimize
 from scipy.special import expit
-from support import X_NEW
+from support import X_NEW, error_covariance_at
 
 import jbgp
 from jbgp._analysis.calibration.calibrate import _compare
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.field import read_field
-from jbgp._base.precision import float64, run
-from jbgp._data.cells import lagged
-from jbgp._data.covariates import Points
+from jbgp._base.precision import float64
 from jbgp._fitting.model import read_model
-from jbgp._prediction.latent import Emulator, error_covariance
 
 NAMES = ["load", "tilt", "rate"]
 
@@ -84,18 +81,8 @@ def test_the_error_covariance_matches_the_naive_one(lasting_data, lasting_model)
     history = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)
     directions = np.random.default_rng(1).normal(size=(4, 14, 1, 2))
     _, covariance = naive.Naive(*lasting_data, lasting_model.parameters).latent(X_NEW, history)
-    arrays = (
-        Emulator.of(read_model(lasting_model)),
-        Points(read_model(lasting_model).training.scaling(X_NEW), np.zeros((4, 1, 0))),
-        lagged(history, 1)[:, :, None],
-        directions,
-    )
     flat = directions.reshape(-1, 2)
-    assert_allclose(
-        run(jax.jit(error_covariance, static_argnames="same_z"), *arrays, same_z=True),
-        flat.T @ covariance @ flat,
-        rtol=1e-3,
-    )
+    assert_allclose(error_covariance_at(lasting_model, history, directions), flat.T @ covariance @ flat, rtol=1e-3)
 
 
 @pytest.mark.slow

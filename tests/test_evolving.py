@@ -10,17 +10,14 @@ from hypothesis import strategies as st
 from naive import NaiveEvolving, nudged
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, logit
-from support import X_NEW, make_data, make_moving_data, run_script
+from support import X_NEW, error_covariance_at, make_data, make_moving_data, run_script
 
 import jbgp
-from jbgp._base.precision import run
-from jbgp._data.cells import lag_patterns, lagged
-from jbgp._data.covariates import Points
-from jbgp._effects.priors import penalty
+from jbgp._data.cells import lag_patterns
+from jbgp._effects.priors import selecting_priors
 from jbgp._effects.screen import mantel_z
 from jbgp._fitting.model import read_model
 from jbgp._kernels.lag_modes import LagModes, leading_masks
-from jbgp._prediction.latent import Emulator, error_covariance
 from jbgp._search import budget
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)
@@ -78,13 +75,8 @@ def test_predictions_are_the_naive_ones_also_past_the_last_step(moving_model, na
 
 
 def test_errors_are_correlated_as_the_naive_ones_are(moving_model, naive):
-    fitted, directions = read_model(moving_model), np.random.default_rng(1).random((4, 14, 1, 2))
-    points = Points(fitted.training.scaling(X_NEW), np.zeros((4, 1, 0)))
-    arrays = Emulator.of(fitted), points, lagged(HISTORY, 1)[:, :, None], directions
-    found, flat = (
-        run(jax.jit(error_covariance, static_argnames="same_z"), *arrays, same_z=True),
-        directions.reshape(-1, 2),
-    )
+    directions = np.random.default_rng(1).random((4, 14, 1, 2))
+    found, flat = error_covariance_at(moving_model, HISTORY, directions), directions.reshape(-1, 2)
     assert_allclose(found, flat.T @ naive.latent(X_NEW, HISTORY)[1] @ flat, rtol=0.02)
 
 
@@ -136,7 +128,8 @@ def test_the_lag_modes_give_the_correlation(theta):
 @given(st.floats(0.01, 6), st.floats(1, 1e4))
 def test_the_penalty_has_its_slope(moving_model, at, information):
     entries = read_model(moving_model).layout.entries
-    down, here, up = (penalty(entries, np.full(len(entries), at + h), (), information) for h in (-1e-6, 0, 1e-6))
+    priors = selecting_priors(entries, {}, np.ones(len(entries), bool), (), information)
+    down, here, up = (priors.penalty(np.full(len(entries), at + h)) for h in (-1e-6, 0, 1e-6))
     assert_allclose(here[1], (up[0] - down[0]) / 2e-6, rtol=1e-5, atol=1e-8)
     assert np.all(here[2] > 0)
 

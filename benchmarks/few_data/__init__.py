@@ -1,0 +1,1 @@
+"""Intervals when data are few, and runs aimed at a calibration."""

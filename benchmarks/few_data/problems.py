@@ -26,6 +26,7 @@ KINDS = (
     "gappy",
     "late",
 )
+SOUND = ("finite", "warned", "refused")
 _KERNELS = (jbgp.PowerExponential(), jbgp.PowerExponential(1.5), jbgp.Matern(0.5), jbgp.Matern(2.5))
 _NAMES_AN_ARGUMENT = re.compile(r"\b(X|Y|X_field|Y_field|model|covariates|term|history)\b|\w=")
 
@@ -124,7 +125,7 @@ def _uses(model: jbgp.Model, X: pd.DataFrame, Y: np.ndarray, covariates: dict[st
 
 
 def outcome(setting: Setting, seed: int) -> str:
-    """ "finite", "warned" or "refused" are sound ends. Anything else describes a fault."""
+    """One of `SOUND`, or else a description of the fault."""
     X, Y, covariates = make_problem(setting, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

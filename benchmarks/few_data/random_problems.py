@@ -4,11 +4,10 @@ import collections
 import multiprocessing
 import time
 
-from benchmarks.few_data.problems import Setting, outcome
+from benchmarks.few_data.problems import SOUND, Setting, outcome
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 
-SOUND = ("finite", "warned", "refused")
 _GROUP, _PATIENCE = 20, 300  # problems, and seconds for each with its compiling
 
 

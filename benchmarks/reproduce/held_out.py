@@ -10,7 +10,12 @@ from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 
 _DATA = {"noaa_rain_1990": "rain", "crossbill": "crossbill", "climate_crashes": "climate"}
-_FITS = {"PQL": {}, "PQL, persistent": {"persistent": True}, "Laplace": {"method": "laplace"}}
+_FITS = {
+    "PQL": {},
+    "PQL, persistent": {"persistent": True},
+    "Laplace": {"method": "laplace"},
+    "Bayes": {"method": "bayes"},
+}
 
 
 def tasks(settings: Settings) -> list[Row]:
@@ -23,7 +28,7 @@ def run(folder: str, name: str) -> Row:
     out, lag = np.arange(len(X)) % 4 == 0, Y.shape[1] > 1
 
     def score(p: np.ndarray) -> str:
-        return f"{jbgp.scores(Y[out], p)['logarithmic']:.3f}"
+        return f"{jbgp.scores(Y[out], p)['logarithmic']:.4f}"
 
     row = {"logistic": score(peers.logistic(X[~out], Y[~out], X[out], Y[out], lag))}
     for label, options in _FITS.items():

@@ -1,7 +1,6 @@
 """What an effect's features leave out. The data say next to nothing of it, so it keeps its prior."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
@@ -43,4 +42,5 @@ class Omitted:
         modes = jnp.sum(self.over_lags(lags)[..., None] * directions[:, :, :, None], axis=2)
         over_steps = jnp.broadcast_to(self.over_steps, (directions.shape[1], self.over_steps.shape[1]))
         loading = self.scale[..., None] * jnp.einsum("tb,ntcq->nbcq", over_steps, modes)
-        return covariance_of_sums(self.over_inputs.covariance(), lax.collapse(loading, 1, 3), groups)
+        by_copy = loading.reshape(len(loading), -1, loading.shape[-1])
+        return covariance_of_sums(self.over_inputs.covariance(), by_copy, groups)

@@ -15,9 +15,6 @@ from jaxtyping import Bool, Float
 from jbgp._effects.parameters import Parameter
 
 _FEW_DATA = 100.0
-_LEAST_PULL = 0.5
-_USUAL_VARIANCE = 1.5
-_USUAL_STRENGTH = 10.0  # with one input
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +71,12 @@ def selecting_priors(
 def proper_priors(
     entries: Sequence[Parameter], scales: Mapping[str, float], free: Bool[np.ndarray, " p"], dimension: int
 ) -> Priors:
-    """Those that are averaged over. The more inputs there are, the less each is expected to matter."""
-    usual = [e.usual or (_USUAL_STRENGTH / dimension**1.5 if e.per_input else _USUAL_VARIANCE) for e in entries]
-    return _priors(entries, usual, [_LEAST_PULL if e.power < 0 else _VP for e in entries], scales, free)
+    """Those that are averaged over.
 
-
-_VP = 1.0
+    Each of a few inputs surely matters, so there the pull is firm. Of many, most do not, and strengths that stayed
+    large would turn the GP into noise, which a fit to few data takes for steep coefficients.
+    """
+    of_an_input = min(10 / dimension**1.5, 4.0), min(max(6 / dimension, 0.5), 2.0)
+    defaults = [of_an_input if e.per_input else (1.5, 1.0 if e.power > 0 else 0.5) for e in entries]
+    usual = [entry.usual or default for entry, (default, _) in zip(entries, defaults, strict=True)]
+    return _priors(entries, usual, [pull for _, pull in defaults], scales, free)

@@ -72,7 +72,8 @@ def find_mode(
     mode = Mode(mode.alpha, beta) if hold_coef else mode
     mode = lax.fori_loop(0, 2, lambda _, mode: step(problem, prior, mode).newton, mode)
     last = step(problem, prior, mode)
-    centre, typical = last.mode, jnp.ones(())
+    centre = last.mode
+    typical: Scalar = 1.0
     if family.under_priors:
         variance = logit_variance(last.system, gradient_in_prior(last, hold_coef)[1], hold_coef)
         centre = posterior_mean(last, last.logit, variance, hold_coef)

@@ -175,7 +175,7 @@ def _series_factor(emulator: Emulator, points: Points, latent: Latent, variance:
 
 
 def _averaged(emulator: Emulator, ensemble: Ensemble, points: Points, lags: Lags, centre: Latent, known: int) -> Latent:
-    """The normal with the ensemble's moments. The scatter of the nodes' means is one more error that all cells share."""
+    """The normal with the ensemble's moments. The scatter of the nodes' means is an error that all cells share."""
     means = emulator.node_means(ensemble, points, lags, centre.mean.shape[1], known)
     (transient, by_step), (rest, by_past) = map(ensemble.average, means)
     shape, root = jnp.broadcast_shapes(centre.past_loading.shape[:3], by_past.shape[:3]), ensemble.widening**0.5

@@ -74,7 +74,7 @@ class Fitted:
 
     @property
     def new_run(self) -> tuple[Scalar, Scalar]:
-        """For a run like the training runs: how many responses it has at each step, and its mean intercept's variance."""
+        """For a run like the training runs: its number of responses at each step, and its mean intercept's variance."""
         trials = self.training.responses.trials
         return trials.sum(axis=1).mean(), self.parameters.get("series_variance", 0.0) / trials.shape[1]
 

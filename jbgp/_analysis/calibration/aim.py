@@ -71,7 +71,7 @@ def _measurements(
     steps, lags = len(emulator.approximation.weights), lag_patterns(emulator.terms.order)[None, None]
 
     def logit(change: Float[Array, " q"]) -> tuple[Array, tuple[Array, Array]]:
-        moved = Points(points.inputs.at[:, np.array(unknown)].add(change), points.covariates)
+        moved = Points(jnp.asarray(points.inputs).at[:, np.array(unknown)].add(change), points.covariates)
         latent = gaussian_latent(emulator, moved, lags, steps)
         return latent.mean, (expectation(latent.mean, latent.variance), response_weight(latent))
 
@@ -110,7 +110,8 @@ def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs 
     """The first groups are the runs. Each choice most lowers the summed variance of the others, given the earlier."""
     runs, chosen = np.arange(len(noise)), list[int]()
     for _ in range(count):
-        precision = np.linalg.pinv(covariance[runs, :, runs] + noise, 1e-10, hermitian=True)
+        # A run may measure nothing of some parameter.
+        precision = np.linalg.pinv(covariance[runs, :, runs] + noise + 1e-30 * np.eye(noise.shape[1]), 1e-10, True)
         cross = covariance[: len(runs), :, len(runs) :].reshape(*noise.shape[:2], -1)
         gain = np.sum(cross * (precision @ cross), axis=(1, 2))
         gain[chosen] = -np.inf
