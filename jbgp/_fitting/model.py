@@ -39,7 +39,7 @@ class Model:
 
     @property
     def coef_covariance(self) -> Float[Array, "m m"]:
-        """(X′V⁻¹X)⁻¹, which allows for not knowing Z."""
+        """(X′V⁻¹X)⁻¹, which allows for not knowing Z. A Bayes model's also allows for not knowing V."""
         return self._fitted.coef_covariance
 
     @property
@@ -89,7 +89,10 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, Float[Array, "..."]]:
-        """The covariance parameters by name, as `fit(fixed=...)` and `condition` take them."""
+        """The covariance parameters by name, as `fit(fixed=...)` and `condition` take them.
+
+        A Bayes model's are the posterior mode of their logarithms.
+        """
         return dict(self._fitted.parameters)
 
     @property

@@ -91,19 +91,20 @@ class Fitted:
     def coef_names(self) -> tuple[str, ...]:
         return self.training.terms.names(self.training.names)
 
+    def _beta_moments(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        fit = self.approximation
+        return (fit.beta, fit.beta_covariance) if self.ensemble is None else self.ensemble.beta_moments()
+
     @property
     @numerics()
     def coef(self) -> Float[Array, " m"]:
-        return self.to_user @ (self.approximation.beta if self.ensemble is None else self.ensemble.beta_moments()[0])
+        return self.to_user @ self._beta_moments()[0]
 
     @property
     @numerics()
     def coef_covariance(self) -> Float[Array, "m m"]:
-        if self.ensemble is not None:
-            return self.to_user @ self.ensemble.beta_moments()[1] @ self.to_user.T
-        rank = self.approximation.field.rank
-        root = self.to_user @ self.approximation.root[rank:, rank:]
-        return root @ root.T
+        covariance = self.to_user @ self._beta_moments()[1] @ self.to_user.T
+        return (covariance + covariance.T) / 2
 
     @numerics()
     def stderr(self, marginal: bool = True) -> Float[Array, " m"]:

@@ -130,7 +130,7 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),
         f"Aiming {runs} candidates at {rows} field runs",
     )
-    require_memory(needed, min(host_bytes(), device_bytes()), work, "Pass fewer candidates.")
+    require_memory(needed, min(host_bytes(), device_bytes()), work, "Pass fewer candidates, or field runs.")
 
     emulator = Emulator.of(fitted).typical()
     measured, noise = map_rows(
