@@ -71,15 +71,11 @@ class Setting:
             )
         if options["method"] == "bayes":
             options["prior_scales"] = pick({}, {}, {"variance": 100}, {"theta": 0.05})
-        return cls(
-            pick(8, 14, 25),
-            pick(1, 2, 3),
-            pick(1, 1, 3),
-            steps,
-            pick(False, False, True),
-            pick(False, False, True),
-            options,
-        )
+        sizes, category, covariate = (pick(8, 14, 25), pick(1, 2, 3), pick(1, 1, 3)), *(pick(0, 0, 1) for _ in range(2))
+        options |= pick({}, {}, {"starts": 1}, {"starts": 3}, {"max_iterations": 4})
+        options |= pick({}, {}, {"drop": ["x0"]}) if options["mean"] == "linear" else {}
+        options |= pick({}, {"trials": 7}) if order == 0 and "absorbing" not in options else {}
+        return cls(*sizes, steps, bool(category), bool(covariate), options)
 
 
 def make_problem(setting: Setting, seed: int) -> tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]:
@@ -95,7 +91,7 @@ def make_problem(setting: Setting, seed: int) -> tuple[pd.DataFrame, np.ndarray,
         "separated by a curve": 1e6 * np.sin(9 * x),
     }
     special |= {"rare": smooth - 4, "late": 30.0 * (steps - setting.steps / 2) + smooth}
-    Y = (generator.random(shape) < expit(special.get(kind, smooth))).astype(float)
+    Y = generator.binomial(setting.options.get("trials", 1), expit(special.get(kind, smooth)), shape).astype(float)
     if kind == "never switching":
         Y[:] = Y[..., :1]
     if (end := setting.options.get("absorbing")) is not None or kind == "absorbing":
@@ -109,7 +105,9 @@ def make_problem(setting: Setting, seed: int) -> tuple[pd.DataFrame, np.ndarray,
     return X, Y, {"dose": 1e3 * generator.normal(size=shape[::2])} if setting.covariate else {}
 
 
-def _uses(model: jbgp.Model, X: pd.DataFrame, Y: np.ndarray, covariates: dict[str, np.ndarray]) -> Iterator[Any]:
+def _uses(
+    model: jbgp.Model, X: pd.DataFrame, Y: np.ndarray, covariates: dict[str, np.ndarray], trials: int | None
+) -> Iterator[Any]:
     """Numbers that must be finite."""
     given, common = {"covariates": covariates}, {"covariates": dict.fromkeys(covariates, 0.0)}
     yield model.coef, model.stderr, model.log_likelihood, model.summary().coefficients["p"]
@@ -118,8 +116,9 @@ def _uses(model: jbgp.Model, X: pd.DataFrame, Y: np.ndarray, covariates: dict[st
         model = jbgp.load(Path(folder) / "model")
     for prediction in (jbgp.predict(model, X, **given), jbgp.predict_curve(model, X, **given)):
         yield prediction.mean, prediction.variance, *prediction.interval()
+    yield (jbgp.sample_posterior(model, 0, num_chains=1, num_draws=10, num_warmup=15).p,)
     yield (jbgp.emulate(model, X, 0, num_draws=8, **given).p,)
-    result = jbgp.calibrate(model, X.iloc[:, 1:] if X.shape[1] > 1 else None, Y, [0], starts=2, **given)
+    result = jbgp.calibrate(model, X.iloc[:, 1:] if X.shape[1] > 1 else None, Y, [0], starts=2, trials=trials, **given)
     yield result.estimate, result.stderr, result.emulator_share, *result.interval()
     yield (jbgp.next_inputs(model, 2, calibration=result, **common)[:, 0].astype(float),)
 
@@ -132,7 +131,7 @@ def outcome(setting: Setting, seed: int) -> str:
         try:
             model = jbgp.fit(X, Y, covariates=covariates, **setting.options)
             of_fit = [warning.category for warning in caught]
-            for place, values in enumerate(_uses(model, X, Y, covariates)):
+            for place, values in enumerate(_uses(model, X, Y, covariates, setting.options.get("trials"))):
                 if not all(np.isfinite(value).all() for value in values):
                     return f"use {place} is not finite"
         except Exception as error:

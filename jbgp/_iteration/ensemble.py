@@ -79,6 +79,11 @@ class Ensemble:
         mean, root = self.average(self.nodes.shared[:, -len(within) :].T)
         return mean, within + root @ root.T
 
+    @property
+    def series_variance(self) -> Scalar:
+        """That of a new series' intercept."""
+        return namespace(self).asarray(self.nodes.field.series_variance @ self.shares)
+
     def allot(self, count: int, start: Scalar = 0.5) -> Int[Array, " {count}"]:
         """A node for each of so many draws. Any run of them has each node about as often as its share."""
         turn = (start + np.arange(count) * _GOLDEN % 1) % 1

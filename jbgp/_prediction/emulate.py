@@ -204,7 +204,7 @@ def _emulate(
 
     start = varying_like(jnp.full((past.order, number, len(inputs)), past.before), inputs, draws)
     intercepts: Array | float = 0.0
-    if (variance := draws.field.series_variance) is not None:
+    if (variance := emulator.approximation.field.series_variance) is not None:
         own_key, deviation = jax.random.fold_in(path_key, steps + 1), jnp.sqrt(variance)
         if learn:
             intercepts = _learnt_intercepts(own_key, deviation, typical_logit, start, history, past)

@@ -35,7 +35,14 @@ class Emulator:
         """Only a traced call can be in float32, so a concrete one leaves the largest rotated form behind."""
         fit = fitted.approximation
         fit = fit if is_traced(fitted, arguments) else dataclasses.replace(fit, rotated=None)
-        return cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
+        emulator = cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
+        if fitted.ensemble is None or fit.field.series_variance is None:
+            return emulator
+        return emulator._with_series_variance(fitted.ensemble.series_variance)
+
+    def _with_series_variance(self, variance: Scalar | None) -> "Emulator":
+        field = dataclasses.replace(self.approximation.field, series_variance=variance)
+        return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
 
     @property
     def widening(self) -> Scalar:
@@ -43,8 +50,7 @@ class Emulator:
 
     def typical(self) -> "Emulator":
         """That of a series whose intercept is 0."""
-        field = dataclasses.replace(self.approximation.field, series_variance=None)
-        return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
+        return self._with_series_variance(None)
 
     def terms_at(self, points: Points, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
         return self.terms.design(points.inputs[:, None, None], lags, points.covariates[:, :, None], self.scaling)
