@@ -11,14 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from naive import NaiveShifted, logit_normal
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import softmax
-from support import X_NEW, error_covariance_at, make_data
+from scipy.special import logit, softmax
+from support import X_NEW, error_covariance_at, make_data, make_series
 
 import jbgp
 from benchmarks.few_data import nuts, problems
 from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._search import average
+from jbgp._storage.archive import write_archive
+from jbgp._storage.records import encode_model
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 12)).astype(float)
 
@@ -60,6 +62,12 @@ def test_draws_go_to_the_nodes_in_their_shares(sizes, start):
     shares = np.array(sizes) / np.sum(sizes)
     nodes = Ensemble(None, shares, 1.0).allot(500, start)
     assert_allclose(np.bincount(nodes, minlength=len(shares)) / 500, shares, atol=0.01)
+
+
+@given(st.lists(st.floats(-500, 500), min_size=1, max_size=20))
+def test_a_third_of_the_nodes_count_and_keep_their_order(log_ratios):
+    shares = average.tempered_shares(np.sort(log_ratios))
+    assert np.all(np.diff(shares) >= 0) and np.isclose(shares.sum(), 1) and 3 / (shares @ shares) >= len(shares)
 
 
 def test_the_shares_are_the_naive_importance_weights(bayes, ensemble, naive_nodes):
@@ -132,6 +140,23 @@ def test_nodes_that_do_not_settle_are_reported(data, monkeypatch):
         assert not fit(*data).converged
 
 
+def test_nodes_that_lie_too_far_out_are_drawn_in(data, ensemble, monkeypatch):
+    monkeypatch.setattr(average, "_TOO_FAR", 0.0)
+    nearer = read_model(fit(*data, box=(0, 1))).ensemble
+    assert_allclose(*(np.ptp(np.log(e.nodes.values["variance"])) / k for e, k in ((nearer, 1), (ensemble, 2))))
+
+
+@pytest.mark.parametrize(
+    ("member", "value"),
+    [("shares", np.ones(8)), ("3/approximation/shared", np.ones(9)), ("0/field/series_variance", np.ones(()))],
+)
+def test_a_damaged_ensemble_is_refused(tmp_path, bayes, member, value):
+    header, arrays = encode_model(read_model(bayes))
+    write_archive(tmp_path / "model", header, arrays | {f"ensemble/{member}": value})
+    with pytest.raises(ValueError, match=r"damaged \((its ensemble|approximation/shared|a node)"):
+        jbgp.load(tmp_path / "model")
+
+
 def test_it_comes_back_whole_from_a_file(tmp_path, bayes):
     jbgp.save(bayes, tmp_path / "model")
     loaded = jbgp.load(tmp_path / "model")
@@ -187,6 +212,24 @@ def test_paths_and_posterior_draws_are_averaged_too(effect):
 
 
 @pytest.mark.slow
+def test_a_new_series_has_the_mean_of_the_intercepts_variance():
+    """With so few series that mean lies well above the mode."""
+    X, generator = np.linspace(0, 1, 6), np.random.default_rng(0)
+    Y = make_series(generator, np.zeros((6, 30)), 1.5, 0.0)
+    model = jbgp.fit(X, Y, mean="constant", series_effect=True, fixed={"variance": 0}, method="bayes")
+    grid = np.geomspace(0.02, 50, 30)
+    fits = [
+        NaiveShifted(X[:, None], Y, model.parameters | {"series_variance": v}, 0, regressors=lambda x: ()) for v in grid
+    ]
+    prior = np.log1p(grid / 1.5) ** 2 / 2 + np.log1p(1.5 / grid)
+    mean = softmax([f.laplace() + np.log(f.C[0, 0]) / 2 for f in fits] - prior) @ grid
+    lower, upper = logit(jbgp.predict(model, [0.5], steps=1).interval())
+    found = ((upper - lower).item() / 3.92) ** 2 - model.stderr[0] ** 2
+    assert abs(found - mean) < 0.5 * (mean - model.series_variance)
+    assert_allclose(logit(jbgp.emulate(model, [0.5], 0, 20_000, 1).p).std(), (upper - lower).item() / 3.92, rtol=0.03)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_it_agrees_with_nuts_on_the_whole_model():
     (found,) = nuts.run(0, draws=1500, methods=("bayes",))["fits"]
@@ -196,8 +239,8 @@ def test_it_agrees_with_nuts_on_the_whole_model():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", [103])
-def test_random_problems_end_soundly(group):
-    setting = problems.Setting.draw(group)
+def test_random_problems_end_soundly():
+    setting = problems.Setting.draw(4)
+    assert setting.options["method"] == "bayes"
     ends = {problems.outcome(setting, seed) for seed in range(len(problems.KINDS))}
     assert {"finite", "warned"} <= ends <= set(problems.SOUND)

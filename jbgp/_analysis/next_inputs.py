@@ -99,10 +99,7 @@ def _default_candidates(region: Box, count: int) -> Inputs:
 
 
 def _aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int) -> Inputs:
-    """The field's own inputs, often enough to take every run; the rest of the box at the estimate; and anywhere.
-
-    Their number does not depend on the calibration, so a loop of them compiles once.
-    """
+    """The field's own inputs, often enough to take every run; the rest of the box at the estimate; and anywhere."""
     influence, spread = read_influence(calibration, fitted), region.spread(_CANDIDATES // 4)
     field = field_inputs(influence, plausible_values(calibration))
     size = max(_CANDIDATES // 2, count)

@@ -69,7 +69,7 @@ def _placed(stepper: Stepper, run: Run, standard: Float[np.ndarray, "J free"]) -
     return [_settle(stepper, run, move / 2) for move in moves]
 
 
-def _shares(log_ratios: Float[np.ndarray, " J"]) -> Float[np.ndarray, " J"]:
+def tempered_shares(log_ratios: Float[np.ndarray, " J"]) -> Float[np.ndarray, " J"]:
     """Importance weights, tempered until a third of the nodes count. One node alone is worse than the mode."""
     while 3 / np.sum((shares := softmax(log_ratios)) ** 2) < len(shares):
         log_ratios = 0.8 * log_ratios
@@ -83,6 +83,6 @@ def average(stepper: Stepper, run: Run) -> tuple[Ensemble | None, bool]:
     standard = standard_nodes(size)
     if not (found := {j: at for j, at in enumerate(_placed(stepper, run, standard)) if at}):
         return None, False
-    shares = _shares(np.array([standard[j] @ standard[j] / 2 + at.log_density for j, at in found.items()]))
+    shares = tempered_shares(np.array([standard[j] @ standard[j] / 2 + at.log_density for j, at in found.items()]))
     widening = shares @ [at.variance for at in found.values()] / run.objective.variance
     return Ensemble.of([at.node for at in found.values()], shares, widening), len(found) == len(standard)

@@ -47,9 +47,8 @@ def _best_start(stepper: Stepper, logistic: Logistic, rank: int | None, toleranc
     best = start(points[0])
     settled = best.outcome.converged and (clear or layout.held[layout.is_theta].all())
     family = layout.options.family
-    usual = (
-        1 if settled and not family.self_ranked else _STARTS_UNDER_PRIORS if family.under_priors else _DOUBTFUL_STARTS
-    )
+    in_doubt = _STARTS_UNDER_PRIORS if family.under_priors else _DOUBTFUL_STARTS
+    usual = 1 if settled and not family.self_ranked else in_doubt
     for point in points[1 : layout.options.starts or usual]:
         if _beats(stepper, rival := start(point), best):
             best = rival

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jbgp._data.arguments import choice
@@ -125,16 +126,18 @@ def _encode_ensemble(ensemble: Ensemble) -> dict[str, Any]:
     return arrays
 
 
-def _decode_ensemble(header: dict[str, Any], reader: _Reader, parameters: Mapping[str, Sequence[str]]) -> Ensemble:
-    """Each node's arrays must have the shapes of the model's own."""
+def _decode_ensemble(
+    header: dict[str, Any], reader: _Reader, field: Field, parameters: Mapping[str, Sequence[str]]
+) -> Ensemble:
+    """Each node must have the parts of the model's own `field`, in the same shapes."""
     rule, nodes = reader.group("ensemble", _ENSEMBLE), []
     if not (np.all(rule["shares"] >= 0) and np.isclose(rule["shares"].sum(), 1) and 0 < rule["widening"] < np.inf):
         raise ValueError("its ensemble's shares or widening are out of range")
     for place in range(len(rule["shares"])):
         own = reader.within(f"ensemble/{place}/")
-        nodes.append(
-            Node(own.group("values", parameters), _decode_field(header, own), **own.group("approximation", _NODE))
-        )
+        if jax.tree.structure(found := _decode_field(header, own)) != jax.tree.structure(field):
+            raise ValueError("a node of its ensemble has other parts than the model")
+        nodes.append(Node(own.group("values", parameters), found, **own.group("approximation", _NODE)))
     return Ensemble.of(nodes, **rule).with_float32_forms()
 
 
@@ -218,7 +221,7 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
         **reader.group("mode", _MODE),
         report=Report(**reader.group("report", _REPORT)),
         options=options,
-        ensemble=_decode_ensemble(header, reader, parameters) if "ensemble/shares" in arrays else None,
+        ensemble=_decode_ensemble(header, reader, field, parameters) if "ensemble/shares" in arrays else None,
     )
 
 

@@ -76,19 +76,16 @@ def _measurements(
         return latent.mean, (expectation(latent.mean, latent.variance), response_weight(latent))
 
     slopes, (chance, weights) = jax.jacfwd(logit, has_aux=True)(jnp.zeros(len(unknown)))
-    nothing = jnp.zeros((len(points.inputs), 1, steps))
-    weights = (
-        series * weights[..., None] * past_weights(chance[..., None], Responses(nothing, nothing), emulator.terms.past)
-    )
+    unobserved = Responses(*jnp.zeros((2, len(points.inputs), 1, steps)))
+    weights = series * weights[..., None] * past_weights(chance[..., None], unobserved, emulator.terms.past)
 
     def less_common(values: Array, ones: Array, variance: Scalar, axes: tuple[int, ...]) -> Array:
         """Sherman and Morrison's update of V⁻¹ for a noise that is common along `axes`."""
         total = 1 + variance * ones.sum(axes, keepdims=True)
         return values - ones * variance * values.sum(axes, keepdims=True) / total
 
-    solved, ones = (
-        less_common(x, weights, emulator.approximation.field.nugget, (2,)) for x in (weights * slopes, weights)
-    )
+    nugget = emulator.approximation.field.nugget
+    solved, ones = (less_common(values, weights, nugget, (2,)) for values in (weights * slopes, weights))
     solved = less_common(solved, ones, between, (1, 2))
     return solved, jnp.einsum("ntsq,ntsp->nqp", solved, slopes)
 
@@ -126,11 +123,12 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     runs, (rows, length, _, size) = len(candidates.inputs), influence.directions.shape
     steps, patterns, total = max(length, fitted.steps), lag_patterns(training.terms.order), runs + rows * len(values)
     per_row = scratch_per_row(fitted, steps, len(patterns))
-    needed, work = (
+    require_memory(
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),
+        min(host_bytes(), device_bytes()),
         f"Aiming {runs} candidates at {rows} field runs",
+        "Pass fewer candidates, or calibrate on fewer field runs.",
     )
-    require_memory(needed, min(host_bytes(), device_bytes()), work, "Pass fewer candidates, or field runs.")
 
     emulator = Emulator.of(fitted).typical()
     measured, noise = map_rows(

@@ -89,12 +89,9 @@ def find_optima(
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
 
     # A two-valued parameter is held, but for the emulator's part in choosing its value it counts as continuous.
-    free, inverse, whole = (
-        np.ix_(*[~box.two_valued] * 2),
-        np.zeros_like(field),
-        np.linalg.inv(local.information + floor),
-    )
-    inverse[free] = np.linalg.inv((local.information + floor)[free])
+    curvature, free = local.information + floor, np.ix_(~box.two_valued, ~box.two_valued)
+    whole, inverse = np.linalg.inv(curvature), np.zeros_like(curvature)
+    inverse[free] = np.linalg.inv(curvature[free])
     emulator_covariance, covariance = (inverse @ noise @ inverse for noise in (emulator, field + emulator))
     effect = np.where(box.two_valued[:, None], whole, inverse)
     effect /= np.sqrt(np.diag(effect @ (field + emulator) @ effect.T))[:, None]
