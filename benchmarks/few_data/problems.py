@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import tempfile
+import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -123,6 +124,13 @@ def _uses(
     yield (jbgp.next_inputs(model, 2, calibration=result, **common)[:, 0].astype(float),)
 
 
+def _is_refusal(error: Exception) -> bool:
+    """Whether jbgp raised it on purpose, and named an argument."""
+    source = traceback.extract_tb(error.__traceback__)[-1]
+    ours = Path(source.filename).is_relative_to(Path(jbgp.__file__).parent) and str(source.line).startswith("raise")
+    return ours and type(error) is ValueError and bool(_NAMES_AN_ARGUMENT.search(str(error)))
+
+
 def outcome(setting: Setting, seed: int) -> str:
     """One of `SOUND`, or else a description of the fault."""
     X, Y, covariates = make_problem(setting, seed)
@@ -135,8 +143,7 @@ def outcome(setting: Setting, seed: int) -> str:
                 if not all(np.isfinite(value).all() for value in values):
                     return f"use {place} is not finite"
         except Exception as error:
-            named = type(error) is ValueError and _NAMES_AN_ARGUMENT.search(str(error))
-            return "refused" if named else f"{type(error).__name__}: {error}"
+            return "refused" if _is_refusal(error) else f"{type(error).__name__}: {error}"
     if foreign := [w for w in caught if issubclass(w.category, RuntimeWarning)]:
         return f"RuntimeWarning at {Path(foreign[0].filename).name}:{foreign[0].lineno}: {foreign[0].message}"
     if not model.converged and jbgp.ConvergenceWarning not in of_fit:
