@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jbgp._analysis.calibration.aim import aimed_runs, field_inputs, plausible_values, read_influence
+from jbgp._analysis.calibration.aim import aimed_runs, field_inputs, read_calibration
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.sensitivity import read_box
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
@@ -100,8 +100,8 @@ def _default_candidates(region: Box, count: int) -> Inputs:
 
 def _aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int) -> Inputs:
     """The field's own inputs, often enough to take every run; the rest of the box at the estimate; and anywhere."""
-    influence, spread = read_influence(calibration, fitted), region.spread(_CANDIDATES // 4)
-    field = field_inputs(influence, plausible_values(calibration))
+    (influence, values), spread = read_calibration(calibration, fitted), region.spread(_CANDIDATES // 4)
+    field = field_inputs(influence, values)
     size = max(_CANDIDATES // 2, count)
     field = field[evenly(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
     at_estimate = np.array(spread)

@@ -135,7 +135,8 @@ def _decode_ensemble(
         raise ValueError("its ensemble's shares or widening are out of range")
     for place in range(len(rule["shares"])):
         own = reader.within(f"ensemble/{place}/")
-        if jax.tree.structure(found := _decode_field(header, own)) != jax.tree.structure(field):
+        found = _decode_field(header, own)
+        if len({jax.tree.structure(found), jax.tree.structure(field)}) > 1:
             raise ValueError("a node of its ensemble has other parts than the model")
         nodes.append(Node(own.group("values", parameters), found, **own.group("approximation", _NODE)))
     return Ensemble.of(nodes, **rule).with_float32_forms()

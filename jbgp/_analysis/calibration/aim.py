@@ -30,27 +30,18 @@ from jbgp._prediction.latent import Emulator, gaussian_latent, pad_steps
 from jbgp._prediction.predict import scratch_per_row
 from jbgp._record.fitted import Fitted
 
-_MOST_RIVALS = 4
 
-
-def read_influence(calibration: Calibration, fitted: Fitted) -> Influence:
+def read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
+    """Check a `calibration` argument, and give its influence and the plausible values of its parameters."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
-    influence, training = calibration._influence, fitted.training
+    (influence, values), training = calibration._aim(), fitted.training
     theirs = influence.input_names, influence.covariate_names, influence.lags.shape[-1]
     if theirs != (ours := (training.names, training.terms.covariates, training.terms.order)):
         raise ValueError(
             f"calibration is of a model whose inputs, covariates and lag order are {theirs}, but this model's are "
             f"{ours}. Call jbgp.calibrate on this model."
         )
-    return influence
-
-
-def plausible_values(calibration: Calibration) -> Float[np.ndarray, "values q"]:
-    """The estimate, a standard error to either side of it in each parameter, and any rival optima."""
-    estimate, (lower, upper) = calibration.estimate, calibration.interval(0.68)
-    moved = np.eye(len(estimate), dtype=bool)
-    sides = (np.where(moved, end, estimate) for end in (lower, upper))
-    return np.vstack([estimate, *sides, calibration._rivals[1 : 1 + _MOST_RIVALS]])
+    return influence, values
 
 
 def field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inputs:
@@ -119,7 +110,7 @@ def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs 
 
 def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
     """Which candidates to run. The gain is summed over the plausible values, since the truth is not known."""
-    influence, values, training = read_influence(calibration, fitted), plausible_values(calibration), fitted.training
+    (influence, values), training = read_calibration(calibration, fitted), fitted.training
     runs, (rows, length, _, size) = len(candidates.inputs), influence.directions.shape
     steps, patterns, total = max(length, fitted.steps), lag_patterns(training.terms.order), runs + rows * len(values)
     per_row = scratch_per_row(fitted, steps, len(patterns))

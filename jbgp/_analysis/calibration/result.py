@@ -12,6 +12,8 @@ from jbgp._base.table import Table
 from jbgp._base.types import Array, Flag
 from jbgp._data.arguments import probability
 
+_MOST_OPTIMA = 5
+
 
 @pytree
 class Calibration:
@@ -83,6 +85,11 @@ class Calibration:
         columns = {"parameter": self.names, "estimate": self.estimate, "stderr": self.stderr, "lower": lower}
         columns |= {"upper": upper, "identified": self.identified, "on_bound": self.on_bound}
         return Table(columns | {"emulator_share": self.emulator_share})
+
+    def _aim(self) -> tuple[Influence, Float[np.ndarray, "values q"]]:
+        """The values are the estimate, a standard error to either side in each parameter, and a few rival optima."""
+        sides = (np.where(np.eye(len(end), dtype=bool), end, self.estimate) for end in self.interval(0.68))
+        return self._influence, np.vstack([self.estimate, *sides, self._rivals[1:_MOST_OPTIMA]])
 
     def __repr__(self) -> str:
         sharing = "share the training runs' Z_t" if self.same_z else "have their own Z_t"
