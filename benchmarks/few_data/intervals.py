@@ -4,7 +4,7 @@ import numpy as np
 
 import jbgp
 from benchmarks.report import markdown
-from benchmarks.reproduce.common import Row, Settings, column, select, with_error
+from benchmarks.reproduce.common import Row, Settings, accuracy, column, select, with_error
 from benchmarks.reproduce.estimation import TRUTH
 from jbgp.simulators import friedman_study, gp_study
 
@@ -27,15 +27,10 @@ def run(case: str, method: str, seed: int) -> Row:
     simulate, n, steps = CASES[case]
     study = simulate(seed, n, steps)
     model = jbgp.fit(study.X, study.Y, ar_order=int(steps > 1), method=method)
-    prediction = jbgp.predict(model, study.X_test, study.Y_test)
-    lower, upper = prediction.interval(0.95)
     covered = np.mean(np.abs(model.coef - TRUTH) <= 1.96 * model.stderr) if simulate is gp_study else np.nan
-    return {
-        "rmspe": jbgp.rmspe(study.p_test, prediction.mean),
-        "held": float(np.mean((lower <= study.p_test) & (study.p_test <= upper))),
+    return accuracy(model, study) | {
         "covered": float(covered),
         "on_limit": any("limit" in status for status in model.summary().parameters["status"]),
-        "converged": model.converged,
     }
 
 

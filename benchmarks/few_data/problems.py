@@ -90,8 +90,9 @@ def make_problem(setting: Setting, seed: int) -> tuple[pd.DataFrame, np.ndarray,
         "steep": 8 * smooth,
         "separated": 1e6 * (x - 0.5),
         "separated by a curve": 1e6 * np.sin(9 * x),
+        "rare": smooth - 4,
+        "late": 30.0 * (steps - setting.steps / 2) + smooth,
     }
-    special |= {"rare": smooth - 4, "late": 30.0 * (steps - setting.steps / 2) + smooth}
     Y = generator.binomial(setting.options.get("trials", 1), expit(special.get(kind, smooth)), shape).astype(float)
     if kind == "never switching":
         Y[:] = Y[..., :1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jbgp._analysis.calibration.aim import aimed_runs, field_inputs, read_calibration
+from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.sensitivity import read_box
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
@@ -19,7 +19,6 @@ from jbgp._data.categories import coded, with_labels
 from jbgp._data.cells import lag_patterns
 from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
-from jbgp._effects.screen import evenly
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import moments
@@ -98,17 +97,6 @@ def _default_candidates(region: Box, count: int) -> Inputs:
     return np.repeat(corners, min(count, -(-_CANDIDATES // len(corners))), axis=0)
 
 
-def _aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int) -> Inputs:
-    """The field's own inputs, often enough to take every run; the rest of the box at the estimate; and anywhere."""
-    (influence, values), spread = read_calibration(calibration, fitted), region.spread(_CANDIDATES // 4)
-    field = field_inputs(influence, values)
-    size = max(_CANDIDATES // 2, count)
-    field = field[evenly(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
-    at_estimate = np.array(spread)
-    at_estimate[:, influence.unknown] = calibration.estimate
-    return region.nearest(np.concatenate([field, at_estimate, spread]))
-
-
 def next_inputs(
     model: Model,
     count: int = 1,
@@ -142,7 +130,7 @@ def next_inputs(
     elif calibration is None:
         table = coded(_default_candidates(region, count))
     else:
-        table = coded(_aimed_candidates(region, fitted, calibration, count))
+        table = coded(aimed_candidates(region, fitted, calibration, count, _CANDIDATES))
     covariates = training.common_covariates(covariates, model.steps) if candidates is None else covariates
     if count > len(pool := table.cells):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")

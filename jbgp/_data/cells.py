@@ -1,7 +1,7 @@
 """Collapse series to counts per step, distinct input and lag pattern."""
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
@@ -35,6 +35,11 @@ class Locations:
 def lag_patterns(order: int) -> Float[np.ndarray, "patterns {order}"]:
     """All 2**order pasts. Bit r of a pattern's index is lag r + 1."""
     return (np.arange(2**order)[:, None] >> np.arange(order) & 1).astype(float)
+
+
+def which_pattern(lags: Float[Array, "*cells L"]) -> Bool[Array, "*cells patterns"]:
+    """True where a past is that one of the `lag_patterns`."""
+    return (lags[..., None, :] == lag_patterns(lags.shape[-1])).all(axis=-1)
 
 
 def shifted(series: Shaped[Array, "*series T"], lag: int, before: float = 0.0) -> Shaped[Array, "*series T"]:

@@ -44,7 +44,7 @@ class Objective:
     log_likelihood: Scalar
     misclassified: Scalar  # how many responses the mode puts on the wrong side of 1/2
     held_out: Scalar  # the approximate leave-one-site-out log score
-    variance: Scalar  # the `typical_variance` of a logit
+    variance: Scalar  # the `typical_variance` of a logit, for a fit under priors
 
 
 def _expected_logit(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
@@ -125,7 +125,7 @@ def _evaluate(
         log_likelihood=-_value(step, at, slope, hold_coef=True),
         misclassified=_misclassified(problem, step),
         held_out=_held_out_score(problem, step, leverage),
-        variance=typical_variance(variance, problem.trials, placement),
+        variance=typical_variance(variance, problem.trials, placement) if family.under_priors else jnp.ones(()),
     )
     return objective, WarmStart(step.mode, step.logit, jacobian), approximate(field, step.system, centre)
 

@@ -44,9 +44,7 @@ class Fitted:
     logit: Float[Array, "T n C"]
     report: Report
     options: Options = static()
-    ensemble: Ensemble | None = (
-        None  # if it averages over the covariance parameters, about which the rest is the centre
-    )
+    ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
 
     @property
     def layout(self) -> Layout:

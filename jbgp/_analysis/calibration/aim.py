@@ -19,9 +19,11 @@ from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.arguments import instance
-from jbgp._data.cells import lag_patterns
+from jbgp._data.box import Box
+from jbgp._data.cells import lag_patterns, which_pattern
 from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
+from jbgp._effects.screen import evenly
 from jbgp._kernels.lag_states import past_weights
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
@@ -31,7 +33,7 @@ from jbgp._prediction.predict import scratch_per_row
 from jbgp._record.fitted import Fitted
 
 
-def read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
+def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
     """Check a `calibration` argument, and give its influence and the plausible values of its parameters."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
     (influence, values), training = calibration._aim(), fitted.training
@@ -44,9 +46,19 @@ def read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influenc
     return influence, values
 
 
-def field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inputs:
+def _field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inputs:
     """The field's runs at each of the values in turn."""
     return np.concatenate([with_unknown(influence.controls, value, influence.unknown) for value in values])
+
+
+def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int, total: int) -> Inputs:
+    """About `total`: the field's own inputs, enough for every run; the box at the estimate; and the whole box."""
+    (influence, values), spread = _read_calibration(calibration, fitted), region.spread(total // 4)
+    field, size = _field_inputs(influence, values), max(total // 2, count)
+    field = field[evenly(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
+    at_estimate = np.array(spread)
+    at_estimate[:, influence.unknown] = calibration.estimate
+    return region.nearest(np.concatenate([field, at_estimate, spread]))
 
 
 @functools.partial(jax.jit, static_argnames="unknown")
@@ -110,10 +122,10 @@ def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs 
 
 def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
     """Which candidates to run. The gain is summed over the plausible values, since the truth is not known."""
-    (influence, values), training = read_calibration(calibration, fitted), fitted.training
+    (influence, values), training = _read_calibration(calibration, fitted), fitted.training
     runs, (rows, length, _, size) = len(candidates.inputs), influence.directions.shape
-    steps, patterns, total = max(length, fitted.steps), lag_patterns(training.terms.order), runs + rows * len(values)
-    per_row = scratch_per_row(fitted, steps, len(patterns))
+    steps, total = max(length, fitted.steps), runs + rows * len(values)
+    per_row = scratch_per_row(fitted, steps, 2**training.terms.order)
     require_memory(
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),
         min(host_bytes(), device_bytes()),
@@ -129,10 +141,10 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     def joined(of_candidates: Array, of_field: Array) -> Array:
         return np.concatenate([pad_steps(of_candidates, steps), *[pad_steps(of_field, steps)] * len(values)])
 
-    by_pattern = (influence.lags[:, :, :, None] == patterns).all(axis=-1).swapaxes(2, 3) @ influence.directions
+    by_pattern = which_pattern(influence.lags).swapaxes(2, 3) @ influence.directions
     covariates = np.broadcast_to(candidates.covariates, (runs, fitted.steps, influence.covariates.shape[-1]))
     points = Points(
-        np.concatenate([candidates.inputs, training.scaling(field_inputs(influence, values))]),
+        np.concatenate([candidates.inputs, training.scaling(_field_inputs(influence, values))]),
         joined(covariates, training.scaling.of_covariates(influence.covariates)),
     )
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)

@@ -11,7 +11,7 @@ from jbgp._base.precision import run
 from jbgp._base.types import Array, Lags
 from jbgp._data.box import Box, has_two_values
 from jbgp._data.categories import level_counts, select_levels
-from jbgp._data.cells import Cells, lag_patterns
+from jbgp._data.cells import Cells, lag_patterns, which_pattern
 from jbgp._data.covariates import Points, covariate_scaling
 from jbgp._data.responses import Responses
 from jbgp._data.terms import Scaling
@@ -77,7 +77,7 @@ class FieldSurface:
         trained = fitted.training.inputs[:, known]
         box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls), counts)
         points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
-        matches = (observed.cells.lags[:, :, :, None] == lags).all(axis=-1)
+        matches = which_pattern(observed.cells.lags)
         frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
         weights = np.tile(frequency, (len(points), 1, 1))
         covariates = covariates[np.arange(len(points)) % len(covariates)]
