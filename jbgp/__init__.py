@@ -24,6 +24,7 @@ from jbgp._data.long.from_long import from_long
 from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model
+from jbgp._fitting.refit import refit
 from jbgp._kernels.correlation import Matern, PowerExponential
 from jbgp._prediction.curve import predict_curve
 from jbgp._prediction.emulate import Paths, emulate
@@ -80,6 +81,7 @@ __all__ = [
     "predict",
     "predict_curve",
     "predictive_check",
+    "refit",
     "rmspe",
     "sample_posterior",
     "save",

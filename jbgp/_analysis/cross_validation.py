@@ -1,6 +1,5 @@
 """Cross-validation by input setting."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     """Fit again without each fold, and score its series one step ahead.
 
     Replicates and duplicates of an input stay in one fold. A fold is held out by marking its cells
-    missing, so every fit has the model's shapes and nothing compiles again.
+    missing, so every fit has the model's shapes, and compiles again only if it needs another rank.
 
     Args:
         model: Supplies the data and the options.
@@ -51,14 +50,13 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     site_fold = np.zeros(len(whole.sites), int)
     site_fold[numpy_generator(key).permutation(observed)] = np.arange(len(observed)) % folds
     fold = site_fold[whole.site]
-    options = dataclasses.replace(source.options, rank=model.rank or len(whole.sites))
     # Counts occur only without lags, where the history is never read.
     series = np.where(responses.trials == 1, responses.successes, np.nan)
     p, rows, inputs, covariates = np.empty(series.shape), [], coded(whole.inputs), whole.covariates_by_name()
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = Model(estimate(whole.with_cells(responses.keep(~out), whole.terms), options))
+            fitted = Model(estimate(whole.with_cells(responses.keep(~out), whole.terms), source.options))
             for replicate in range(series.shape[1]):
                 p[out, replicate] = predict(fitted, inputs, series[:, replicate], covariates=covariates).mean[out]
             found = mean_scores(responses.successes[out], responses.trials[out], p[out])

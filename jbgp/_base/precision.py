@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbgp._base.devices import fresh, outermost, upload
 from jbgp._base.meshes import no_ambient_mesh, varying_like, with_automatic_axes
 from jbgp._base.pytree import read_only
 
@@ -53,16 +54,7 @@ def float64() -> Iterator[None]:
 
 def to_numpy(tree: T) -> T:
     """Read-only NumPy leaves, which stay float64 once the scope has closed."""
-    return read_only(jax.tree.map(np.asarray, tree))
-
-
-def fresh(tree: T) -> T:
-    """New views of the NumPy leaves, for any long-lived array that is about to meet JAX.
-
-    JAX 0.10 remembers an array's conversion by its identity, whatever the precision. Once a user's float32
-    trace has seen a model's array, the same object would reach a float64 kernel as float32.
-    """
-    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+    return read_only(jax.tree.map(np.asarray, jax.device_get(tree)))
 
 
 def _as_default_float(tree: T) -> T:
@@ -74,11 +66,16 @@ def _as_default_float(tree: T) -> T:
     return jax.tree.map(cast, fresh(tree))
 
 
+def launch(kernel: Callable[..., T], *arrays: Any, **settings: Any) -> T:
+    """Call a kernel on concrete arrays, in float64. Its results stay on the device."""
+    with float64():
+        return outermost(kernel, *settings)(*_as_default_float(upload(arrays)), **settings)
+
+
 def run(kernel: Callable[..., T], *arrays: Any, rows: Any = None, **settings: Any) -> T:
     """Call a jitted kernel under the precision rule. Its results are split over devices as `rows` are."""
     if is_traced(arrays):
         with numerics():
             arrays = varying_like(_as_default_float(arrays), arrays)
             return with_automatic_axes(functools.partial(kernel, **settings), arrays, rows)(*arrays)
-    with float64():
-        return to_numpy(kernel(*_as_default_float(arrays), **settings))
+    return to_numpy(launch(kernel, *arrays, **settings))

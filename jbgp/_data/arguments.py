@@ -75,6 +75,6 @@ def require_concrete(function: str, *arguments: Any) -> None:
     if is_traced(arguments):
         raise TypeError(
             f"jbgp.{function} decides what to do from the data's values, so it cannot run under jit, grad or "
-            "vmap. Call it outside; jbgp.condition, predict, predict_curve, log_likelihood and emulate can be "
-            "transformed."
+            "vmap. Call it outside; jbgp.condition, refit, predict, predict_curve, log_likelihood and emulate can "
+            "be transformed."
         )

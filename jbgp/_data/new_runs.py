@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.devices import fresh
 from jbgp._base.meshes import whole
-from jbgp._base.precision import fresh, has_tracer, namespace
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import choice

@@ -7,7 +7,8 @@ from typing import Optional
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.precision import fresh, namespace
+from jbgp._base.devices import fresh
+from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
 from jbgp._data.categories import Levels

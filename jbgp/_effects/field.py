@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -10,6 +9,7 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Inputs, Lags, Scalar, Sites
 from jbgp._data.cells import Locations
 from jbgp._effects.interface import EffectBasis, LastingBasis, VaryingBasis
+from jbgp._effects.transient import IDLE_VARIANCE
 from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.absent import Absent
@@ -37,16 +37,15 @@ class Field:
         return sum(effect.rank for effect in self.effects)
 
     @property
-    def anchors(self) -> Anchors:
-        dense = self.transient.projection is None
-        effects = (None if dense and isinstance(effect, LastingBasis) else effect.anchors for effect in self.effects)
-        return None if dense else self.transient.anchors, *effects
+    def is_low_rank(self) -> bool:
+        """Whether there is a Z_t, with the low-rank solver."""
+        return self.each_step == "gp" and self.transient.projection is not None
 
-    @property
-    def solver_rank(self) -> int | None:
-        """That of Z_t and the lasting effects; None for the dense solver."""
-        lasting = (effect.rank for effect in self.effects if isinstance(effect, LastingBasis))
-        return None if self.transient.projection is None else max([len(self.transient.anchors), *lasting])
+    def anchors(self, sites: int) -> Anchors:
+        """Those that it was built on, for so many sites."""
+        exact = (isinstance(effect, LastingBasis) and effect.rank >= sites for effect in self.effects)
+        effects = (None if is_exact else effect.anchors for effect, is_exact in zip(self.effects, exact, strict=True))
+        return self.transient.anchors if self.is_low_rank else None, *effects
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -99,8 +98,10 @@ class Field:
             return Absent(jnp.zeros((len(sites), 1)))
         if self.transient.projection is None and self.each_step == "gp":
             return Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites)))
-        own = self.transient.leftover(sites)
-        return LowRank(own.features, own.variance + self.lasting_variance(sites) + self.nugget)
+        own, lasting = self.transient.leftover(sites), self.lasting_variance(sites)
+        if self.effects and self.each_step == "gp":  # An idle Z_t must give what none gives.
+            lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
+        return LowRank(own.features, own.variance + lasting + self.nugget)
 
     def prior(self, cells: Locations) -> Prior:
         return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance)
@@ -110,7 +111,7 @@ class Field:
         return dataclasses.replace(self, transient=with_rotated_projection(self.transient), effects=effects)
 
 
-@jax.jit
 def left_out(field: Field, sites: Sites) -> Scalar:
-    """The mean prior variance that Z_t's rank leaves out."""
-    return (field.transient.leftover(sites).variance + field.lasting_variance(sites)).mean()
+    """The mean prior variance that the ranks of Z_t and the lasting effects leave out."""
+    transient = field.transient.leftover(sites).variance if field.is_low_rank else 0.0
+    return (transient + field.lasting_variance(sites)).mean()

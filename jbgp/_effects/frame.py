@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 from jbgp._base.precision import run
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Sites
+from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.lag_modes import LagModes, leading_masks
-from jbgp._kernels.process import Basis, Process, anchor_covariance, inverse_root, jitter
+from jbgp._kernels.process import Basis, Process, covariance_on_host, jitter
 from jbgp._solvers.pivots import choose_anchors
 
 _LEAST_WEIGHT = 0.1  # as a share of the mean, since the weights move with the fit
@@ -47,8 +48,8 @@ def _principal_factor(
     process: Process, points: Sites, weights: Float[Array, " n"], rank: int
 ) -> tuple[Factor, Float[Array, "n r"]]:
     """The factor whose features, which it also gives, run from the best informed down."""
-    anchors = points if rank >= len(points) else run(choose_anchors, process, points, rank=rank)[0]
-    own, cross = (run(anchor_covariance, Basis(process, anchors, None), at) for at in (anchors, points))
+    anchors = points if rank >= len(points) else run(choose_anchors, process, points, rank=rank)
+    own, cross = (covariance_on_host(process, at, anchors) for at in (anchors, points))
     values, vectors = np.linalg.eigh(own)
     projection = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-9 * process.variance)
     features = cross @ projection

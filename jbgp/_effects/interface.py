@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Inputs, PerCell, Scalar, Sites, Values
+from jbgp._base.types import Array, Inputs, PerCell, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.frame import Candidates
 from jbgp._effects.omitted import Omitted
@@ -57,8 +57,12 @@ class Anchored(Component):
     levels: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     @abc.abstractmethod
-    def choose_anchors(self, values: Values, sites: Sites, rank: int) -> tuple[Array, Scalar]:
-        """The inputs that its features should rest on at Z_t's rank, and the mean variance that they leave out."""
+    def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
+        """The inputs that its features should rest on at this rank. They are sites, unless they may be `anywhere`."""
+
+    @abc.abstractmethod
+    def left_out(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> float:
+        """The mean variance over the sites that such features leave out."""
 
 
 class EffectBasis(abc.ABC):
@@ -100,7 +104,11 @@ class EffectBasis(abc.ABC):
 
 
 class LastingBasis(EffectBasis):
-    """An effect of the inputs alone. It has Z_t's rank, and what that leaves out joins the blocks' diagonal."""
+    """An effect of the inputs alone. Beside a low-rank Z_t, what its rank leaves out joins the blocks' diagonal."""
+
+    @abc.abstractmethod
+    def first(self, count: int) -> Self:
+        """On its first anchors alone, which must leave its first features as they are."""
 
     @abc.abstractmethod
     def over_inputs(self) -> Process:
@@ -127,7 +135,7 @@ class Effect(Anchored):
 
     @abc.abstractmethod
     def build(self, values: Values, anchors: Any) -> EffectBasis:
-        """Pure, and differentiable in `values`. Beside the dense solver, every site is an anchor."""
+        """Pure, and differentiable in `values`. Where it is to be exact, every site is an anchor."""
 
     @abc.abstractmethod
     def load(self, read: Read) -> EffectBasis:
@@ -135,7 +143,7 @@ class Effect(Anchored):
 
 
 class SelfRanked(Effect):
-    """An effect whose rank is not Z_t's. A fit builds it on as many of its candidates as the data can inform."""
+    """An effect that picks its own rank. A fit builds it on as many of its candidates as the data can inform."""
 
     optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial.distance import cdist
 
 from jbgp._base.types import Array
 from jbgp._kernels.correlation import Kernel, theta_powers
@@ -13,12 +14,12 @@ _SCREENED_RANGES = 12
 
 @dataclasses.dataclass(frozen=True)
 class Residuals:
-    """The outer product of `explained` is the part of the residuals' covariance that fitting the mean removed."""
+    """`explained` is the part of the residuals' covariance that fitting the mean removed, summed over the steps."""
 
     sites: Float[Array, "n d"]
     values: Float[Array, "T n"]
     weights: Float[Array, "T n"]
-    explained: Float[Array, "m n"]
+    explained: Float[Array, "n n"]
     series: float  # at the average site
 
 
@@ -46,7 +47,7 @@ def evenly(count: int, most: int) -> Int[np.ndarray, " kept"]:
 
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
     """The squared difference between two sites, averaged over the inputs."""
-    return np.sum([np.subtract.outer(column, column) ** 2 for column in sites.T], axis=0) / sites.shape[1]
+    return cdist(sites, sites, "sqeuclidean") / sites.shape[1]
 
 
 def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
@@ -62,10 +63,9 @@ def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> fl
 
 def screen(residuals: Residuals) -> Screen:
     """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
-    values, weights, explained = residuals.values, residuals.weights, residuals.explained
-    excess = np.einsum("ti,tj->ij", values, values) + np.einsum("ki,kj->ij", explained, explained)
-    excess -= np.diag(weights.sum(axis=0))
-    pairs, dimension = np.einsum("ti,tj->ij", weights, weights), residuals.sites.shape[1]
+    values, weights = residuals.values, residuals.weights
+    excess = values.T @ values + residuals.explained - np.diag(weights.sum(axis=0))
+    pairs, dimension = weights.T @ weights, residuals.sites.shape[1]
     correlation, scores, information = np.exp(-mean_squares(residuals.sites) / 2), [], []
     for _ in range(_SCREENED_RANGES):
         scores.append(np.einsum("ij,ij->", excess, correlation))

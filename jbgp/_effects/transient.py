@@ -3,16 +3,18 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Scalar, Sites, Values
+from jbgp._base.types import Array, Sites, Values
 from jbgp._effects.interface import Start
 from jbgp._effects.over_inputs import OverInputs
 from jbgp._effects.parameters import Parameter, theta_parameter
 from jbgp._effects.screen import Residuals, screen
 from jbgp._kernels.process import Basis
 from jbgp._solvers.whitening import whitened_basis
+
+IDLE_VARIANCE = 1e-10
+"""That of a Z_t which the fit left out, because the data show none. It has no effect, but `condition` can raise it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +34,14 @@ class Transient(OverInputs):
         nugget = [Parameter("nugget", when_weakest="the data show no such noise")] if self.nugget else []
         return Parameter("variance"), theta_parameter("theta", self.kernel, "variance"), *nugget
 
-    def choose_anchors(self, values: Values, sites: Sites, rank: int) -> tuple[Array, Scalar]:
-        return (sites[:1], 0.0) if self.removed else super().choose_anchors(values, sites, rank)
-
     def build(self, values: Values, sites: Sites, anchors: Float[Array, "r d"] | None) -> Basis:
         """Without anchors, it is for the dense solver."""
         if self.removed:
             process = dataclasses.replace(self.process(values), variance=jnp.zeros(()))
-            return Basis(process, sites[:1], None if anchors is None else jnp.zeros((1, 1)))
+            return Basis(process, sites[:1], None)
         process = self.process(values)
         return Basis(process, sites, None) if anchors is None else whitened_basis(process, anchors)
 
     def start(self, residuals: Residuals) -> Start:
-        screened = screen(
-            dataclasses.replace(residuals, explained=residuals.explained / np.sqrt(len(residuals.values)))
-        )
+        screened = screen(dataclasses.replace(residuals, explained=residuals.explained / len(residuals.values)))
         return Start(screened.evidence, lambda halvings: self.guess(screened, halvings) | {"nugget": 0.1}, residuals)

@@ -5,35 +5,50 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jbgp._base.memory import device_bytes, require_memory
-from jbgp._base.precision import fresh, has_tracer, namespace, numerics, run, to_numpy
+from jbgp._base.devices import fresh
+from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.types import Anchors, Array, Data, Scalar
 from jbgp._base.warnings import ConvergenceWarning, warn
-from jbgp._data.new_runs import new_training, warn_if_few_replace_many
-from jbgp._data.training import Training, check_enough_runs, check_full_rank
+from jbgp._data.training import Training
+from jbgp._effects.frame import Frame
 from jbgp._fitting.model import Model, read_model
+from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import find_mode, find_nodes
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
+from jbgp._record.options import Options
 from jbgp._reporting.notes import rank_problems
-from jbgp._search.budget import Budget
+from jbgp._search.budget import Budget, Ranks
+
+_MOST_EXACT = 1000  # distinct inputs
 
 
-def _check_runs(fitted: Fitted, training: Training) -> None:
-    """Under separation the coefficients have a prior, so any runs will do."""
-    remedy = "To add these runs to the model's, pass append=True."
-    if not has_tracer(fitted.report) and fitted.report.ridge > 0:
-        return
-    if has_tracer(training):
-        check_enough_runs(training, remedy)
-    else:
-        check_full_rank(training, training.design, remedy)
-    if fitted.rank is None:
-        budget = Budget.of(training, fitted.options)
-        work = f"Conditioning on {budget.sites} distinct inputs with the dense solver"
-        require_memory(budget.bytes(None), device_bytes(), work, "Use jbgp.fit, which can choose a rank.")
+def _may_be_exact(training: Training, options: Options) -> bool:
+    return options.rank is None and len(training.sites) <= _MOST_EXACT and Budget.of(training, options).fits(Ranks())
+
+
+def with_dense_solver(fitted: Fitted) -> Fitted:
+    """At the same estimates, if the fit chose a low rank for Z_t where the dense solver is also possible."""
+    if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.options):
+        return fitted
+    values, anchors = fitted.layout.scaled(fitted.parameters), (None, *fitted.anchors[1:])
+    arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
+    found = run(find_mode, *arrays, family=fitted.options.family, hold_coef=True)
+    return dataclasses.replace(fitted, approximation=found.approximation, alpha=found.alpha, logit=found.logit)
+
+
+def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchors:
+    """A rank that the fit chose is known to suit only its own inputs and estimates, so others get the exact solver."""
+
+    def same(before: Array, now: Array) -> bool:
+        return before is now or (not has_tracer(before, now) and np.array_equal(before, now))
+
+    covariance = (same(value, given[name]) for name, value in old.parameters.items() if name in given)
+    if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.options):
+        return old.anchors
+    return tuple(at if isinstance(at, Frame) else None for at in old.anchors)
 
 
 def _conditioned(old: Fitted, training: Training, given: dict[str, Array], anchors: Anchors, missed: Scalar) -> Fitted:
@@ -47,9 +62,9 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
     if old.ensemble is not None and not set(values) <= set(given):
         xp, each = namespace(scaled), old.ensemble.nodes.values
         held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
-        nodes, variances, settled = run(find_nodes, training, each | held, *rest, **settings)
-        shares, converged = fresh(old.ensemble.shares), converged & settled
-        ensemble = Ensemble(nodes, shares, variances @ shares / found.variance).with_float32_forms()
+        fits = run(find_nodes, training, each | held, *rest, **settings)
+        shares, converged = fresh(old.ensemble.shares), converged & fits.converged
+        ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance).with_float32_forms()
     report = dataclasses.replace(
         old.report,
         converged=converged,
@@ -87,6 +102,9 @@ def condition(
     This is a pure function. It works under `jit`, `vmap` and `grad`, and has implicit first and second
     derivatives in `parameters`, `X` and `covariates`. Under those no warning is possible, so check `converged`.
 
+    Where the fit chose a low rank itself, other inputs or covariance parameters get the exact solver, up to 1,000
+    distinct inputs. Otherwise the model's ranks are kept.
+
     Args:
         model: Supplies the options, the input box, and whatever is not given.
         parameters: New values for any of `model.parameters`, and for `"coef"`. Without `"coef"`, a PQL
@@ -103,21 +121,16 @@ def condition(
         A `Model` whose covariance parameters count as fixed.
     """
     old = read_model(model)
-    training = new_training(old.training, X, Y, trials, covariates, append)
-    if training is not old.training:
-        _check_runs(old, training)
-    if append is None:
-        warn_if_few_replace_many(old.training, training)
+    training = read_runs(old, X, Y, trials, covariates, append)
     given, current = {} if parameters is None else parameters, fresh(old.parameters) | {"coef": fresh(old).coef}
     values = read_parameters("parameters", given, old.options, training.names, training.columns, current)
     check_same_terms(old.options, values)
-    new = _conditioned(old, training, values, old.approximation.field.anchors, old.report.missed)
+    anchors = _anchors(old, training, values)
+    if training is not old.training:
+        check_room(training, old.options, anchors)
+    new = _conditioned(old, training, values, anchors, old.report.missed)
     if has_tracer(new):
-        if old.options.family.self_ranked and new.steps > old.steps:
-            raise ValueError(
-                f"Y has {new.steps} steps, but the model's surface has features for {old.steps}, and under jit, grad "
-                "or vmap it cannot choose more. Condition on the longer series outside the transformation first."
-            )
+        check_traced_steps(old, new)
         return Model(new)
     frames = better_frames(old, new) if old.options.family.self_ranked and new.report.converged else None
     if frames:

@@ -149,12 +149,13 @@ def estimate(
     training: Training, options: Options, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
 ) -> Fitted:
     """Fit checked data, and warn of any problem."""
-    rank = Budget.of(training, options, read_mesh(mesh)).first_rank()
+    placement = read_mesh(mesh)
+    Budget.of(training, options, placement.mesh).first_ranks()
     design = training.design
     check_responses_vary(training.cells)
     check_full_rank(training, design)
     with float64(), progress_bar(progress, "Fitting") as bar:
-        fitted = find_estimates(Stepper(training, design, options, mesh, bar.update), rank)
+        fitted = find_estimates(Stepper(training, design, options, placement, bar.update))
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

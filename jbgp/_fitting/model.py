@@ -1,7 +1,9 @@
 """`jbgp.Model`: the public face of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -18,19 +20,34 @@ def _scalar(value: Any) -> Any:
     return value if has_tracer(value) or np.ndim(value) else value.item()
 
 
+def _is_batch(fitted: Fitted) -> bool:
+    return np.ndim(fitted.report.ridge) > 0
+
+
+def _of_each(fitted: Fitted, read: Callable[[Fitted], Any]) -> Any:
+    """What `read` gives of one model; or of each in a batch, stacked."""
+    if not _is_batch(fitted):
+        return read(fitted)
+    if has_tracer(fitted):
+        return jax.vmap(lambda member: _of_each(member, read))(fitted)
+    members = (jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i, ...], fitted) for i in range(len(fitted.logit)))
+    return np.stack([_of_each(member, read) for member in members])
+
+
 @pytree
 class Model:
-    """A fitted model: an immutable pytree, made by `fit`, `condition` or `load`.
+    """A fitted model: an immutable pytree, made by `fit`, `refit`, `condition` or `load`.
 
-    Everything it reports is in the units of X.
+    Everything it reports is in the units of X. What `jax.vmap` returns is a batch of models, whose numbers have a
+    leading axis. To use one, map the function over it, or take a member with `jax.tree.map(lambda x: x[0], batch)`.
     """
 
     _fitted: Fitted
 
     @property
-    def coef(self) -> Float[Array, " m"]:
+    def coef(self) -> Float[Array, "*batch m"]:
         """The mean's coefficients: intercept, inputs, lags, then inputs × lag 1, × lag 2 and so on, then covariates."""
-        return self._fitted.coef
+        return _of_each(self._fitted, lambda one: one.coef)
 
     @property
     def coef_names(self) -> tuple[str, ...]:
@@ -38,19 +55,19 @@ class Model:
         return self._fitted.coef_names
 
     @property
-    def coef_covariance(self) -> Float[Array, "m m"]:
+    def coef_covariance(self) -> Float[Array, "*batch m m"]:
         """(X′V⁻¹X)⁻¹, which allows for not knowing Z. A Bayes model's also allows for not knowing V."""
-        return self._fitted.coef_covariance
+        return _of_each(self._fitted, lambda one: one.coef_covariance)
 
     @property
-    def stderr(self) -> Float[Array, " m"]:
+    def stderr(self) -> Float[Array, "*batch m"]:
         """Standard errors from `coef_covariance`."""
-        return self._fitted.stderr()
+        return _of_each(self._fitted, Fitted.stderr)
 
     @property
-    def conditional_stderr(self) -> Float[Array, " m"]:
+    def conditional_stderr(self) -> Float[Array, "*batch m"]:
         """The standard errors of the paper's Theorem 3.1. They treat Z as known, so they are too small."""
-        return self._fitted.stderr(marginal=False)
+        return _of_each(self._fitted, lambda one: one.stderr(marginal=False))
 
     @property
     def variance(self) -> Scalar:
@@ -107,8 +124,9 @@ class Model:
 
     @property
     def rank(self) -> int | None:
-        """The rank of the low-rank solver; None if the dense solver ran."""
-        return self._fitted.rank
+        """The rank of the low-rank solver, or the larger of those of Z_t and Z₀; None if both are exact."""
+        batch = np.ndim(self._fitted.report.ridge)
+        return jax.tree.map(lambda leaf: np.broadcast_to(0.0, np.shape(leaf)[batch:]), self._fitted).rank
 
     @property
     def converged(self) -> Flag:
@@ -128,12 +146,12 @@ class Model:
     @property
     def aic(self) -> Scalar:
         """Akaike's criterion, counting the coefficients and the estimated covariance parameters."""
-        return _scalar(self._fitted.criteria()[0])
+        return _scalar(_of_each(self._fitted, lambda one: one.criteria()[0]))
 
     @property
     def bic(self) -> Scalar:
         """The Bayesian criterion, with the number of binary responses used as the sample size."""
-        return _scalar(self._fitted.criteria()[1])
+        return _scalar(_of_each(self._fitted, lambda one: one.criteria()[1]))
 
     def summary(self, level: float = 0.95, stderr: str = "marginal") -> Summary:
         """Estimates with intervals, how the fit ended, and notes on anything that needs attention.
@@ -142,7 +160,7 @@ class Model:
             level: The coverage of the intervals.
             stderr: `"marginal"` for `Model.stderr`, or `"conditional"` for the paper's.
         """
-        return summarise(self._fitted, level, stderr)
+        return summarise(read_model(self), level, stderr)
 
     def __repr__(self) -> str:
         options, rows = self._fitted.options, self._fitted.training.inputs.shape[-2]
@@ -155,4 +173,9 @@ class Model:
 def read_model(model: Model) -> Fitted:
     """Check a `model` argument, and give its state."""
     instance("model", model, Model, "the result of jbgp.fit or jbgp.load")
-    return model._fitted
+    if _is_batch(fitted := model._fitted):
+        raise ValueError(
+            "model is a batch of models, as jax.vmap returns. Map this function over it with jax.vmap, or pass one "
+            "member, such as jax.tree.map(lambda x: x[0], model)."
+        )
+    return fitted

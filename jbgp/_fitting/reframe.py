@@ -6,8 +6,8 @@ from jaxtyping import Float
 from jbgp._base.precision import run
 from jbgp._base.types import Anchors, Array, Scalar, Sites
 from jbgp._effects.field import Field
-from jbgp._effects.frame import Frame
 from jbgp._record.fitted import Fitted
+from jbgp._search.anchoring import own_rank_of
 from jbgp._search.budget import OWN_RANKS, Budget
 from jbgp._search.own_rank import with_frames
 
@@ -29,11 +29,9 @@ def better_frames(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:
 
     Data of the same shape get more room, so that nearby calls share their features and are smooth in their arguments.
     """
-    anchors, room = new.approximation.field.anchors, 2.0 if new.logit.shape == old.logit.shape else 1.0
+    anchors, room = new.anchors, 2.0 if new.logit.shape == old.logit.shape else 1.0
     if new.steps <= old.steps and _unused_information(new) <= room * (_unused_information(old) + _NEGLIGIBLE):
         return None
-    least = max(len(at.index) for at in anchors if isinstance(at, Frame))
-    sizes, budget = [size for size in OWN_RANKS if size >= least], Budget.of(new.training, new.options)
-    return with_frames(
-        anchors, new.options.family, new.layout.scaled(new.parameters), new.training, new.weights, budget, sizes
-    )
+    sizes, budget = [size for size in OWN_RANKS if size >= own_rank_of(anchors)], Budget.of(new.training, new.options)
+    values = new.layout.scaled(new.parameters)
+    return with_frames(anchors, new.options.family, values, new.training.locations, new.weights, budget, sizes)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
-from jbgp._iteration.iwls import Problem, Step, latent
+from jbgp._iteration.iwls import Step, latent
 from jbgp._kernels.process import squared_norm
 from jbgp._solvers.design import sum_like
-from jbgp._solvers.placement import sum_blocks
 from jbgp._solvers.prior import Prior
+from jbgp._solvers.sums import inner, sum_blocks
 from jbgp._solvers.system import System
 
 
@@ -75,11 +75,22 @@ def through_kernels(
     return slopes, jnp.broadcast_to(shifts, (*alpha.shape, len(slopes)))
 
 
-def mode_jacobian(problem: Problem, system: System, shift: CellColumns, hold_coef: bool) -> CellColumns:
-    """Equation 10: J = δ + X Δβ + Σ Δα, where Δα and Δβ solve the IWLS system for e = −Wδ and g = 0."""
-    nothing = jnp.zeros((problem.design.shape[-1], shift.shape[-1]))
-    alpha, beta = system.solve(-system.weights[..., None] * shift, nothing, hold_coef)
-    return shift + problem.design @ beta + system.prior.multiply(alpha, system.placement)
+def mode_jacobian(system: System, shift: CellColumns, hold_coef: bool) -> CellColumns:
+    """Equation 10: J = δ + X Δβ + Σ Δα = −Δα / W, where Δα solves the IWLS system for e = −Wδ and g = 0.
+
+    It is 0 in a cell without weight, where nothing reads it.
+    """
+    weights, nothing = system.weights[..., None], jnp.zeros((len(system.root) - system.prior.rank, shift.shape[-1]))
+    alpha, has_weight = system.solve(weights * shift, nothing, hold_coef)[0], weights > jnp.finfo(shift.dtype).eps ** 2
+    return alpha * (has_weight / jnp.where(has_weight, weights, 1.0))
+
+
+def jacobian_in_coef(system: System) -> CellColumns:
+    """The same for δ = X, which needs no solve: J = (G / w + Ũ) Δu, where Δβ = I and Δv = −H_vv⁻¹ H_vβ."""
+    rank, root = system.prior.rank, system.free_root(hold_coef=True)
+    shared = jnp.eye(len(root))[:, rank:] - root @ (root.T @ system.precision[:, rank:])
+    by_site = ((system.coupling @ shared if rank else system.coupling) / system.site_weights[..., None])[:, :, None]
+    return by_site + system.within.times(shared) if system.weights.shape[2] > 1 else by_site
 
 
 def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
@@ -98,9 +109,14 @@ def log_determinant_slope(system: System, at: PerCell, variance: PerCell) -> Per
     return -jnp.tanh(at / 2) * system.weights * variance / 2
 
 
-def average_information(system: System, shift: CellColumns, jacobian: CellColumns, count: int) -> Float[Array, "p p"]:
-    """Equation 13: ½ δ′WJ among the first `count` coordinates, ψ, and δ′WJ among the rest, β."""
-    product = jnp.einsum("ticp,ticq->pq", shift, system.weights[..., None] * jacobian)
-    is_coef = jnp.arange(len(product)) >= count
-    scale = jnp.where(is_coef, 1.0, 0.5) * (is_coef[:, None] == is_coef)
-    return scale * system.placement.total(product + product.T) / 2
+def average_information(system: System, shift: CellColumns, jacobian: CellColumns) -> Float[Array, "p p"]:
+    """Equation 13: ½ δ′WJ among the coordinates ψ."""
+    product = inner(shift, system.weights[..., None] * jacobian)
+    return system.placement.total(product + product.T) / 4
+
+
+def information_in_coef(system: System) -> Float[Array, "m m"]:
+    """X′WJ + λI, which is the precision of β with v integrated out."""
+    rank, root = system.prior.rank, system.free_root(hold_coef=True)
+    explained = root.T @ system.precision[:, rank:]
+    return system.precision[rank:, rank:] - explained.T @ explained

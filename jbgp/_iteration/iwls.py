@@ -12,6 +12,7 @@ from jbgp._base.types import Array, PerCell, Scalar
 from jbgp._kernels.likelihood import log_probability, score_and_weight
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
+from jbgp._solvers.sums import inner
 from jbgp._solvers.system import System, build_system
 
 _SHORTEST_STEP = 1e-4
@@ -42,7 +43,7 @@ class Step:
     newton: Mode  # the full step
     mode: Mode  # the step as shortened by the line search
     logit: Float[Array, "T n C"]  # at `mode`
-    loss: Scalar  # −ℓ + α′Σα / 2 at `mode`
+    loss: Scalar  # −ℓ + α′Σα / 2 + λβ′β / 2 at `mode`, with no derivative
     drift: Scalar  # the weighted root-mean-square distance from the point of linearisation to the full step
 
 
@@ -56,21 +57,25 @@ def _newton_change(problem: Problem, system: System, start: Mode, score: PerCell
 
     The solve is for the change, so its rounding error vanishes as the steps do.
     """
-    coef_residual = system.placement.total(jnp.einsum("ticm,tic->m", problem.design, start.alpha))
+    coef_residual = system.placement.total(inner(problem.design, start.alpha[..., None])[:, 0])
     coef_residual -= problem.ridge * start.beta
     alpha, beta = system.solve((score - start.alpha)[..., None], coef_residual[:, None], hold_coef)
     return Mode(alpha[..., 0], beta[:, 0])
 
 
-def _step_length(objective: Callable[[Scalar], Scalar]) -> Scalar:
-    """Halve from 1 until the objective has not risen."""
-    ceiling = jnp.asarray(objective(0.0))
-    ceiling += jnp.finfo(ceiling.dtype).eps ** 0.6 * (1 + jnp.abs(ceiling))
-    return lax.while_loop(
-        lambda size: ~(objective(size) <= ceiling) & (size > _SHORTEST_STEP),
-        lambda size: size / 2,
-        varying_like(jnp.ones(()), ceiling),
-    )
+def _step_length(objective: Callable[[Scalar], Scalar], like: PerCell) -> tuple[Scalar, Scalar]:
+    """Halve from 1 until the objective is no higher than at 0. It gives the size and the objective, as constants."""
+
+    def attempt(state: Float[Array, "4"]) -> Float[Array, "4"]:
+        size, ceiling = state[0], state[1]
+        value = lax.stop_gradient(objective(size))
+        ceiling = jnp.where(size == 0, value + jnp.finfo(like.dtype).eps ** 0.6 * (1 + jnp.abs(value)), ceiling)
+        next_size = jnp.where(size == 0, 1.0, jnp.where((value <= ceiling) | (size <= _SHORTEST_STEP), -1.0, size / 2))
+        return jnp.stack([next_size, ceiling, size, value])
+
+    # With 0 as its first size, the loop holds the only copy of the objective that must be compiled.
+    found = lax.while_loop(lambda state: state[0] >= 0, attempt, varying_like(jnp.zeros(4), like))
+    return found[2], found[3]
 
 
 def _drift(problem: Problem, system: System, at: PerCell, end: PerCell) -> Scalar:
@@ -99,14 +104,14 @@ def iwls_step(
     def loss(size: Scalar) -> Scalar:
         fit = log_probability(problem.successes, problem.trials, start_logit + size * logit_change)
         penalty = moved(size).alpha * (start_latent + size * latent_change) / 2
-        return placement.total(jnp.sum(penalty) - jnp.sum(fit))
+        return placement.total(jnp.sum(penalty - fit)) + problem.ridge * jnp.sum(moved(size).beta ** 2) / 2
 
-    size = _step_length(lambda size: lax.stop_gradient(loss(size) + problem.ridge * jnp.sum(moved(size).beta ** 2) / 2))
+    size, least = _step_length(loss, logit_change)
     return Step(
         system=system,
         newton=moved(1.0),
         mode=moved(size),
         logit=start_logit + size * logit_change,
-        loss=loss(size),
+        loss=least,
         drift=_drift(problem, system, at, start_logit + logit_change),
     )

@@ -1,44 +1,66 @@
-"""The model with no latent part: a logistic regression."""
+"""The model with no latent part: a logistic regression. It runs in NumPy, or under a trace."""
 
-import dataclasses
+from typing import Any
 
 import numpy as np
+from jax import lax
 from jaxtyping import Float
-from scipy.special import expit
 
-from jbgp._base.types import Array
+from jbgp._base.control import either, repeat_while
+from jbgp._base.precision import namespace
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, Flag, Scalar
 from jbgp._data.cells import Cells
+from jbgp._kernels.factors import general_inverse
 
 SEPARATION_SD = 10.0
 """The prior standard deviation of each coefficient, on scaled inputs, when the data are separated."""
 
+_MOST_STEPS = 30
 
-@dataclasses.dataclass(frozen=True)
+
+@pytree
 class Logistic:
     """`ridge` is positive exactly when the plain maximum-likelihood estimate does not exist."""
 
-    beta: Float[np.ndarray, " m"]
-    covariance: Float[np.ndarray, "m m"]
-    ridge: float
+    beta: Float[Array, " m"]
+    covariance: Float[Array, "m m"]
+    ridge: Scalar
 
 
-def logistic_regression(cells: Cells, design: Float[Array, "T n C m"], ridge: float = 0.0) -> Logistic:
+def _inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    if namespace(matrix) is not np:
+        return general_inverse(matrix)
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix
+
+
+def _step(cells: Cells, design: Float[Array, "T n C m"], start: Logistic) -> tuple[Logistic, Flag]:
+    """One of Newton's, and whether it was small."""
+    xp, rows = namespace(cells, design, start), design.reshape(-1, design.shape[-1])
+    successes, trials, logit = cells.successes.ravel(), cells.trials.ravel(), rows @ start.beta
+    likelier = 1 / (1 + (odds := xp.exp(-abs(logit))))
+    yes, no = xp.where(logit >= 0, likelier, odds * likelier), xp.where(logit >= 0, odds * likelier, likelier)
+    covariance = _inverse((rows.T * (trials * yes * no)) @ rows + start.ridge * xp.eye(len(start.beta)))
+    change = covariance @ ((successes * no - (trials - successes) * yes) @ rows - start.ridge * start.beta)
+    return Logistic(start.beta + change, covariance, start.ridge), abs((rows @ change) * (trials > 0)).max() < 1e-3
+
+
+def _newton(cells: Cells, design: Float[Array, "T n C m"], start: Logistic, done: Flag) -> tuple[Logistic, Flag]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        return state[0] + 1, *_step(cells, design, state[1])
+
+    return repeat_while(lambda state: (state[0] < _MOST_STEPS) & ~state[2], step, (0, start, done), cells, design)[1:]
+
+
+def logistic_regression(cells: Cells, design: Float[Array, "T n C m"], ridge: Scalar = 0.0) -> Logistic:
     """Newton's method. It converges quadratically unless the data are separated, and then never."""
-    used = cells.trials > 0
-    columns, successes, trials = (np.ascontiguousarray(design[used].T), cells.successes[used], cells.trials[used])
-    beta = np.zeros(len(columns))
-    for _ in range(30):
-        logit = np.einsum("m,mi->i", beta, columns)
-        yes, no = expit(logit), expit(-logit)
-        information = np.einsum("ki,li->kl", columns * (trials * yes * no), columns) + ridge * np.eye(len(beta))
-        score = np.einsum("mi,i->m", columns, successes * no - (trials - successes) * yes) - ridge * beta
-        try:
-            step = np.linalg.solve(information, score)
-        except np.linalg.LinAlgError:
-            break
-        beta = beta + step
-        if np.abs(np.einsum("m,mi->i", step, columns)).max() < 1e-3:
-            return Logistic(beta, np.linalg.inv(information), ridge)
-    if ridge:
-        return Logistic(beta, np.linalg.inv(information), ridge)
-    return logistic_regression(cells, design, SEPARATION_SD**-2)
+    xp, size = namespace(cells, design, ridge), design.shape[-1]
+    data, zeros = (cells, design) if xp is np else lax.stop_gradient((cells, design)), xp.zeros((size, size))
+    plain, guarded = (Logistic(zeros[0], zeros, xp.asarray(r, zeros.dtype)) for r in (ridge, SEPARATION_SD**-2))
+    with np.errstate(invalid="ignore", over="ignore"):
+        found, converged = _newton(*data, plain, xp.asarray(False))
+    found = _newton(*data, either(converged, found, guarded), converged)[0]
+    return found if xp is np else _step(cells, design, found)[0]  # One more step carries the derivative.

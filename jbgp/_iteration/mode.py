@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Anchors, Array, Count, Flag, Scalar, Values
+from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar, Values
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
@@ -19,7 +19,9 @@ from jbgp._iteration.derivatives import gradient_in_prior, logit_variance
 from jbgp._iteration.ensemble import Node, typical_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
 from jbgp._iteration.skew import posterior_mean
+from jbgp._kernels.likelihood import log_probability
 from jbgp._solvers.placement import Placement
+from jbgp._solvers.prior import Prior
 
 _MOST_STEPS = 100
 
@@ -34,8 +36,44 @@ class Solution:
     converged: Flag
     iterations: Count
     log_likelihood: Scalar
+    value: Scalar  # f of equation 7
     left_out: Scalar
     variance: Scalar  # the `typical_variance` of a logit, for a fit under priors
+
+
+@pytree
+class Nodes:
+    """The fit at several values of the parameters."""
+
+    nodes: Any  # a `Node` whose leaves have a leading axis
+    variances: Float[Array, " J"]
+    values: Float[Array, " J"]
+    converged: Flag
+
+
+def with_derivatives(problem: Problem, prior: Prior, mode: Mode, hold_coef: bool) -> Mode:
+    """A mode that was found as a constant, now as a function of the data and the prior.
+
+    Newton's map has no derivative in its start at the mode. So one step from there has the implicit first derivative,
+    and two have the second.
+    """
+    return lax.fori_loop(0, 2, lambda _, at: iwls_step(problem, prior, at, None, hold_coef, Placement()).newton, mode)
+
+
+def _iterated(problem: Problem, prior: Prior, beta: Float[Array, " m"], hold_coef: bool) -> tuple[Count, Mode, Flag]:
+    """The first step linearises at 0. Without effects to offset them, large coefficients would leave no weight."""
+    tolerance, zeros = jnp.finfo(beta.dtype).eps ** 0.4, jnp.zeros(problem.trials.shape)
+
+    def iterate(state: tuple[int, Mode, Any, Any]) -> tuple[int, Mode, Any, Any]:
+        taken = iwls_step(problem, prior, state[1], state[2], hold_coef, Placement())
+        return state[0] + 1, taken.mode, taken.logit, taken.drift
+
+    count, mode, _, drift = lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & (state[3] > tolerance),
+        iterate,
+        varying_like((0, Mode(zeros, beta), zeros, jnp.array(jnp.inf)), beta),
+    )
+    return count, mode, drift <= tolerance
 
 
 @functools.partial(jax.jit, static_argnames=("family", "hold_coef"))
@@ -45,47 +83,38 @@ def find_mode(
     anchors: Anchors,
     beta: Float[Array, " m"],
     ridge: Scalar,
+    alpha: PerCell | None = None,
     *,
     family: Family,
     hold_coef: bool,
 ) -> Solution:
+    """With `alpha`, that and `beta` are the mode already."""
     field = family.field(values, training.sites, anchors)
     prior = field.prior(training.locations)
     problem = Problem(training.cells.successes, training.cells.trials, training.design, ridge, training.series)
-    step = functools.partial(iwls_step, at=None, hold_coef=hold_coef, placement=Placement())
-    tolerance = jnp.finfo(beta.dtype).eps ** 0.4
-    frozen = lax.stop_gradient((problem, prior))
-
-    def iterate(state: tuple[int, Mode, Any, Any]) -> tuple[int, Mode, Any, Any]:
-        taken = step(*frozen, state[1], at=state[2])
-        return state[0] + 1, taken.mode, taken.logit, taken.drift
-
-    # The first step linearises at 0. Without effects to offset them, large coefficients would leave no weight.
-    zeros = jnp.zeros(problem.trials.shape)
-    count, mode, _, drift = lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & (state[3] > tolerance),
-        iterate,
-        varying_like((0, Mode(zeros, lax.stop_gradient(beta)), zeros, jnp.array(jnp.inf)), beta),
-    )
-    # Newton's map has no derivative in its start at the mode. So one step from the frozen mode has the
-    # implicit first derivative, two have the second, and a third factors the blocks there.
-    mode = Mode(mode.alpha, beta) if hold_coef else mode
-    mode = lax.fori_loop(0, 2, lambda _, mode: step(problem, prior, mode).newton, mode)
-    last = step(problem, prior, mode)
-    centre = last.mode
+    if alpha is None:
+        count, mode, converged = _iterated(*lax.stop_gradient((problem, prior, beta)), hold_coef)
+    else:
+        count, mode, converged = 0, lax.stop_gradient(Mode(alpha, beta)), True
+    mode = with_derivatives(problem, prior, Mode(mode.alpha, beta) if hold_coef else mode, hold_coef)
+    last = iwls_step(problem, prior, mode, None, hold_coef, Placement())  # which factors the blocks there
+    centre, system = last.mode, last.system
+    penalty = centre.alpha * (last.logit - problem.design @ centre.beta) / 2
+    loss = jnp.sum(penalty - log_probability(problem.successes, problem.trials, last.logit))
     typical: Scalar = 1.0
     if family.under_priors:
-        variance = logit_variance(last.system, gradient_in_prior(last, hold_coef)[1], hold_coef)
+        variance = logit_variance(system, gradient_in_prior(last, hold_coef)[1], hold_coef)
         centre = posterior_mean(last, last.logit, variance, hold_coef)
         typical = typical_variance(variance, problem.trials, Placement())
     return Solution(
-        approximation=approximate(field, last.system, centre),
+        approximation=approximate(field, system, centre),
         alpha=last.mode.alpha.sum(axis=2),
         logit=last.logit,
-        converged=(drift <= tolerance) & jnp.isfinite(last.loss),
+        converged=converged & jnp.isfinite(loss),
         iterations=count + 3,
-        log_likelihood=-last.loss - last.system.log_determinant(hold_coef=True) / 2,
-        left_out=jnp.zeros(()) if anchors[0] is None else left_out(field, training.sites),
+        log_likelihood=-loss - system.log_determinant(hold_coef=True) / 2,
+        value=loss + (ridge * jnp.sum(last.mode.beta**2) + system.log_determinant(hold_coef)) / 2,
+        left_out=jnp.zeros(()) if all(at is None for at in anchors) else left_out(field, training.sites),
         variance=typical,
     )
 
@@ -100,12 +129,12 @@ def find_nodes(
     *,
     family: Family,
     hold_coef: bool,
-) -> tuple[Any, Float[Array, " J"], Flag]:
-    """For `values` with a leading axis: each one's `Node` and typical variance, and whether all converged."""
+) -> Nodes:
+    """For `values` with a leading axis."""
 
-    def one(values: Values) -> tuple[Node, Scalar, Flag]:
+    def one(values: Values) -> tuple[Node, Scalar, Scalar, Flag]:
         found = find_mode(training, values, anchors, beta, ridge, family=family, hold_coef=hold_coef)
-        return Node.of(values, found.approximation), found.variance, found.converged
+        return Node.of(values, found.approximation), found.variance, found.value, found.converged
 
-    nodes, variances, converged = lax.map(jax.checkpoint(one), values)
-    return nodes, variances, converged.all()
+    nodes, variances, objectives, converged = lax.map(jax.checkpoint(one), values)
+    return Nodes(nodes, variances, objectives, converged.all())

@@ -1,25 +1,29 @@
 """One iteration of a fit: an IWLS step, then the REML or Laplace objective with its derivatives."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Anchors, Array, CellColumns, PerCell, Scalar
 from jbgp._data.cells import Locations
 from jbgp._effects.family import Family
 from jbgp._effects.field import Field
+from jbgp._effects.priors import Priors
 from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.ensemble import typical_variance
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
 from jbgp._iteration.skew import posterior_mean
-from jbgp._kernels.likelihood import log_probability
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement
+from jbgp._solvers.sums import inner
 
 _LARGEST_EXTRAPOLATION = 3.0
 
@@ -31,6 +35,13 @@ class WarmStart:
     mode: Mode
     logit: Float[Array, "T n C"]
     jacobian: Float[Array, "T n C p"]
+    leverage: Float[Array, "T n"]
+
+    @classmethod
+    def at(cls, mode: Mode, logit: PerCell, size: int) -> "WarmStart":
+        """With no derivative yet, in so many coordinates."""
+        xp = namespace(mode, logit)
+        return cls(mode, logit, xp.zeros((*logit.shape, size)), xp.zeros(logit.shape[:2]))
 
 
 @pytree
@@ -42,9 +53,19 @@ class Objective:
     information: Float[Array, "p p"]
     drift: Scalar
     log_likelihood: Scalar
-    misclassified: Scalar  # how many responses the mode puts on the wrong side of 1/2
-    held_out: Scalar  # the approximate leave-one-site-out log score
-    variance: Scalar  # the `typical_variance` of a logit, for a fit under priors
+    variance: Scalar | None  # the `typical_variance` of a logit, for a fit under priors
+
+    def penalised(self, priors: Priors | None, point: Float[Array, " p"]) -> "Objective":
+        if priors is None:
+            return self
+        xp, count = namespace(self, priors, point), len(priors.free)
+        value, slope, curvature = (xp.pad(part, (0, len(point) - count)) for part in priors.penalty(point[:count]))
+        return dataclasses.replace(
+            self,
+            value=xp.asarray(self.value + value.sum()),
+            gradient=self.gradient + slope,
+            information=self.information + xp.diag(curvature),
+        )
 
 
 def _expected_logit(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
@@ -63,25 +84,11 @@ def _laplace_gradient(
 ) -> Float[Array, " p"]:
     """Equation 12: (∂f/∂ψ, −X′(y − Np)) + J′ ½ ∂D/∂η. Where β is integrated out, the point has no part for it."""
     score = problem.successes - problem.trials * jax.nn.sigmoid(step.logit)
-    in_coef = -jnp.einsum("ticm,tic->m", problem.design, score)
-    return jnp.concatenate([partial, in_coef])[: jacobian.shape[-1]] + jnp.einsum("ticp,tic->p", jacobian, slope)
+    in_coef = -inner(problem.design, score[..., None])[:, 0]
+    return jnp.concatenate([partial, in_coef])[: jacobian.shape[-1]] + inner(jacobian, slope[..., None])[:, 0]
 
 
-def _misclassified(problem: Problem, step: Step) -> Scalar:
-    wrong = jnp.where(step.logit > 0, problem.trials - problem.successes, problem.successes)
-    return step.system.placement.total(wrong.sum())
-
-
-def _held_out_score(problem: Problem, step: Step, leverage: Float[Array, "T n"]) -> Scalar:
-    """Without its own data a site's logit has the variance V = h / ((1 − h) w), and the mean η − ᾱV."""
-    leverage = jnp.clip(leverage, 0.0, 1 - 1e-9)
-    variance = (leverage / ((1 - leverage) * step.system.site_weights))[..., None]
-    mean = step.logit - step.mode.alpha.sum(axis=2, keepdims=True) * variance
-    score = log_probability(problem.successes, problem.trials, mean / jnp.sqrt(1 + jnp.pi / 8 * variance))
-    return step.system.placement.total(score.sum())
-
-
-def _evaluate(
+def iterate(
     problem: Problem,
     cells: Locations,
     anchors: Anchors,
@@ -92,6 +99,11 @@ def _evaluate(
     laplace: bool,
     placement: Placement,
 ) -> tuple[Objective, WarmStart, Approximation]:
+    """Evaluate at `point`, which lies `move` away from where `warm` was computed.
+
+    For PQL the gradient is REML's at the current working response and weights; its zero, at the mode, is
+    the paper's fixed point. The value is the restricted Laplace likelihood, which ranks rival fixed points.
+    """
     dimension = cells.inputs.shape[1]
     *groups, beta = jnp.split(point, np.cumsum(family.counts(dimension)))
     groups = groups[bool(idle := family.idle(dimension)) :]
@@ -105,34 +117,29 @@ def _evaluate(
 
     in_prior, leverage = derivatives.gradient_in_prior(step, hold_coef=laplace)
     gradient, shift = derivatives.through_kernels(lambda groups: field_at(groups).prior(cells), groups, step, in_prior)
-    count = len(gradient)
+    jacobian = derivatives.mode_jacobian(step.system, shift, hold_coef=laplace)
+    information = derivatives.average_information(step.system, shift, jacobian)
     if laplace:
-        shift = jnp.concatenate([shift, problem.design], axis=-1)
-    jacobian = derivatives.mode_jacobian(problem, step.system, shift, hold_coef=laplace)
+        jacobian = jnp.concatenate([jacobian, derivatives.jacobian_in_coef(step.system)], axis=-1)
+        information = block_diag(information, derivatives.information_in_coef(step.system))
     variance = derivatives.logit_variance(step.system, leverage, hold_coef=laplace)
     slope = derivatives.log_determinant_slope(step.system, at, variance)
     if laplace or family.under_priors:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
     centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.under_priors else step.mode
 
-    ridge = problem.ridge * (jnp.arange(len(point)) >= idle + count)
-    information = derivatives.average_information(step.system, shift, jacobian, count)
+    ridge = problem.ridge * (np.arange(len(point)) >= len(point) - len(beta))
     objective = Objective(
-        value=_value(step, at, slope, hold_coef=laplace) + problem.ridge * jnp.sum(step.mode.beta**2) / 2,
+        value=_value(step, at, slope, hold_coef=laplace),
         gradient=jnp.pad(placement.total(gradient), (idle, 0)) + ridge * point,
-        information=jnp.pad(information, (idle, 0)) + jnp.diag(ridge),
+        information=jnp.pad(information, (idle, 0)),
         drift=step.drift,
-        log_likelihood=-_value(step, at, slope, hold_coef=True),
-        misclassified=_misclassified(problem, step),
-        held_out=_held_out_score(problem, step, leverage),
-        variance=typical_variance(variance, problem.trials, placement) if family.under_priors else jnp.ones(()),
+        log_likelihood=problem.ridge * jnp.sum(step.mode.beta**2) / 2 - _value(step, at, slope, hold_coef=True),
+        variance=typical_variance(variance, problem.trials, placement) if family.under_priors else None,
     )
-    return objective, WarmStart(step.mode, step.logit, jacobian), approximate(field, step.system, centre)
+    return objective, WarmStart(step.mode, step.logit, jacobian, leverage), approximate(field, step.system, centre)
 
 
-@functools.partial(
-    jax.jit, static_argnames=("family", "laplace", "placement"), donate_argnames="buffer", keep_unused=True
-)
 def evaluate(
     problem: Problem,
     cells: Locations,
@@ -146,17 +153,12 @@ def evaluate(
     laplace: bool,
     placement: Placement,
 ) -> tuple[Objective, WarmStart, Approximation]:
-    """Evaluate at `point`, which lies `move` away from where `warm` was computed.
-
-    For PQL the gradient is REML's at the current working response and weights; its zero, at the mode, is
-    the paper's fixed point. The value is the restricted Laplace likelihood, which ranks rival fixed points.
-    The new `reduction` takes over the memory of `buffer`.
-    """
-    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), logit=SPLIT, jacobian=SPLIT)
+    """`iterate`, with the steps shared between devices. If `buffer` is donated, the new `reduction` takes it over."""
+    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), logit=SPLIT, jacobian=SPLIT, leverage=SPLIT)
     problem_spec = Problem(successes=SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE)
     result_spec = Approximation(WHOLE, weights=SPLIT, reduction=SPLIT, coupling=SPLIT, shared=WHOLE, root=WHOLE)
     return placement.shard(
-        functools.partial(_evaluate, family=family, laplace=laplace, placement=placement),
+        functools.partial(iterate, family=family, laplace=laplace, placement=placement),
         inputs=(problem_spec, Locations(WHOLE, steps=SPLIT, lags=SPLIT), WHOLE, WHOLE, WHOLE, warm_spec),
         outputs=(WHOLE, warm_spec, result_spec),
     )(problem, cells, anchors, point, move, warm)

@@ -22,15 +22,16 @@ LEVEL_DISTANCE = 0.5
 """Between two levels of a category, on scaled inputs. It is near the usual distance between two numbers."""
 
 Differences: TypeAlias = Float[Array, "*pairs"]
-Theta: TypeAlias = Float[Array, "*#pairs"] | float
+Rate: TypeAlias = Float[Array, "*#pairs"] | float
+"""1 / θ. Taken once for all inputs, it is one small kernel to compile and not one for each."""
 
 
 def _distance_power(difference: Differences, power: float) -> Differences:
     """|difference|**power, whose derivatives at 0 are taken as 0 where they do not exist."""
     if power == 2:
         return difference**2
-    apart = difference != 0
-    return jnp.where(apart, jnp.abs(jnp.where(apart, difference, 1.0)) ** power, 0.0)
+    xp, apart = namespace(difference), difference != 0
+    return xp.where(apart, xp.abs(xp.where(apart, difference, 1.0)) ** power, 0.0)
 
 
 class Kernel(abc.ABC):
@@ -45,16 +46,16 @@ class Kernel(abc.ABC):
     def _roughness(self) -> float: ...
 
     @abc.abstractmethod
-    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
+    def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
         """The factor and the exponent. Exponents add, so that many inputs can share one `exp`."""
 
     @abc.abstractmethod
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         """The distance beyond which the correlation is below rounding error."""
 
-    def _logarithm(self, difference: Differences, theta: Theta) -> Differences:
+    def _logarithm(self, difference: Differences, rate: Rate) -> Differences:
         """The logarithm of one input's correlation, which stays accurate near 1."""
-        return -jnp.asarray(self._parts(difference, theta)[1])
+        return -jnp.asarray(self._parts(difference, rate)[1])
 
 
 def theta_powers(kernel: Kernel) -> tuple[float, float]:
@@ -78,9 +79,9 @@ def correlation(
     levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
     """The loop over inputs fuses, so no (a, b, d) array is formed."""
-    parts = [kernel._parts(apart, theta[i]) for i, apart in enumerate(differences(left, right, levels))]
+    parts = [kernel._parts(*each) for each in zip(differences(left, right, levels), 1 / theta, strict=True)]
     factors, exponents = zip(*parts, strict=True)
-    return functools.reduce(operator.mul, factors, jnp.exp(-sum(exponents)))
+    return functools.reduce(operator.mul, factors, namespace(exponents).exp(-sum(exponents)))
 
 
 def correlation_less_one(
@@ -91,9 +92,8 @@ def correlation_less_one(
     levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
     """Without the rounding error of that subtraction."""
-    return jnp.expm1(
-        sum(kernel._logarithm(apart, theta[i]) for i, apart in enumerate(differences(left, right, levels)))
-    )
+    by_input = zip(differences(left, right, levels), 1 / theta, strict=True)
+    return jnp.expm1(sum(kernel._logarithm(*each) for each in by_input))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,8 +119,8 @@ class PowerExponential(Kernel):
     def _roughness(self) -> float:
         return self.power
 
-    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
-        return 1.0, _distance_power(difference, self.power) * jnp.reciprocal(theta)
+    def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
+        return 1.0, _distance_power(difference, self.power) * rate
 
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.minimum(_NEGLIGIBLE_EXPONENT * theta, 1e3**self.power) ** (1 / self.power)
@@ -147,19 +147,19 @@ class Matern(Kernel):
     def _roughness(self) -> float:
         return min(2 * self.nu, 2.0)
 
-    def _parts(self, difference: Differences, theta: Theta) -> tuple[Differences | float, Differences | float]:
-        rate = 2 * math.sqrt(self.nu) / theta
+    def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
+        xp, rate = namespace(difference, rate), 2 * math.sqrt(self.nu) * rate
         if self.nu == 0.5:
             return 1.0, rate * _distance_power(difference, 1.0)
         # At 0, abs differentiates from the right, which keeps the second derivative correct.
-        u = rate * jnp.abs(difference)
+        u = rate * xp.abs(difference)
         polynomial = 1 + u if self.nu == 1.5 else 1 + u + u**2 / 3
-        return polynomial * jnp.exp(-u), 0.0
+        return polynomial * xp.exp(-u), 0.0
 
-    def _logarithm(self, difference: Differences, theta: Theta) -> Differences:
+    def _logarithm(self, difference: Differences, rate: Rate) -> Differences:
         if self.nu == 0.5:
-            return super()._logarithm(difference, theta)
-        u = 2 * math.sqrt(self.nu) / theta * jnp.abs(difference)
+            return super()._logarithm(difference, rate)
+        u = 2 * math.sqrt(self.nu) * rate * jnp.abs(difference)
         return jnp.log1p(u if self.nu == 1.5 else u + u**2 / 3) - u
 
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:

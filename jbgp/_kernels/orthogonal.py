@@ -53,7 +53,7 @@ def _moments(
         return _gaussian_moments(upper, theta)
     reach, (nodes, weights) = kernel._reach(theta), _tanh_sinh()
     upper = jnp.clip(upper, -reach, reach)
-    factor, exponent = kernel._parts(upper[..., None] * nodes, theta[:, None])
+    factor, exponent = kernel._parts(upper[..., None] * nodes, 1 / theta[:, None])
     values = factor * jnp.exp(-exponent)
     zeroth, first, third = (upper ** (k + 1) * (values @ (weights * nodes**k)) for k in (0, 1, 3))
     return zeroth, first, third

@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
+from jbgp._base.precision import namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Count, Flag, Scalar, Sites
 from jbgp._kernels.correlation import Kernel, correlation, correlation_less_one
 from jbgp._kernels.orthogonal import mean_features, quadrature_size
+
+_SMALL = 2**20
 
 
 @pytree
@@ -42,7 +44,7 @@ class Process:
 
     def diagonal(self, inputs: Sites) -> Float[Array, " n"]:
         if self.orthogonal_to is None:
-            return jnp.full(len(inputs), self.variance)
+            return namespace(self, inputs).full(len(inputs), self.variance)
         return self.variance * (1 - squared_norm(self._removed(inputs)))
 
 
@@ -132,18 +134,14 @@ def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
 
 
-def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The upper-triangular U with U U′ = matrix⁻¹."""
-    lower = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True).T
-
-
 def jitter(process: Process, size: int, level: float = 1e-9) -> Scalar:
     """What to add to the diagonal of a bare covariance matrix so that it has a Cholesky factor."""
     return process.variance * max(level, 8 * size * float(jnp.finfo(process.theta.dtype).eps))
 
 
-@jax.jit
-def anchor_covariance(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
-    return basis.process.covariance(inputs, basis.anchors)
+def covariance_on_host(process: Process, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
+    """For concrete arrays. NumPy finishes a small one long before a kernel could be compiled."""
+    if process.orthogonal_to is None and left.size * len(right) <= _SMALL:
+        return process.covariance(left, right)
+    with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
+        return run(Process.covariance, process, left, right)

@@ -11,14 +11,13 @@ and are leaves of it. Their shapes never depend on its values. They are not save
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.precision import has_tracer, namespace, run
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Flag, Scalar, Sites
-from jbgp._kernels.process import Basis, Rotated, anchor_covariance
+from jbgp._kernels.process import Basis, Rotated, covariance_on_host
 
 _EPS = float(np.finfo(np.float32).eps)
 _LEAST_EIGENVALUE = 10 * _EPS  # as a share of the covariances' size; below it, a feature is mostly rounding error
@@ -35,8 +34,7 @@ class RotatedBlocks:
 
 
 def _covariances(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
-    with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
-        return run(anchor_covariance, basis, inputs)
+    return covariance_on_host(basis.process, inputs, basis.anchors)
 
 
 def _unrotated(matrix: Float[Array, "*blocks r r"]) -> Rotated:
@@ -52,8 +50,10 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
 
     It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
     """
-    covariances, variance = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
-    centred = np.array(basis.process.orthogonal_to is None and covariances.mean() > variance / 2)
+    covariances, variance = np.zeros(len(basis.anchors)), basis.process.variance
+    if basis.process.orthogonal_to is None:
+        covariances = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0]
+    centred = np.array(covariances.mean() > variance / 2)
     return centred, covariances * centred, variance * centred
 
 

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jbgp._base.precision import float64, fresh, is_traced, run
+from jbgp._base.devices import fresh
+from jbgp._base.precision import float64, is_traced, run
 from jbgp._base.pytree import read_only
 
 T = TypeVar("T")

@@ -19,7 +19,8 @@ from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
 from jbgp._effects.interface import LastingBasis
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.process import Process, inverse_root, jitter, squared_norm
+from jbgp._kernels.factors import inverse_root
+from jbgp._kernels.process import Process, jitter, squared_norm
 from jbgp._prediction.latent import Emulator, pad_steps
 from jbgp._prediction.mixture import normal_mixture, pasts
 from jbgp._prediction.predict import lags_known, read_history

@@ -5,8 +5,9 @@ from jaxtyping import Bool, Float, Int
 
 from jbgp._base.precision import namespace, numerics
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Count, Flag, PerCell, Scalar
+from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar
 from jbgp._data.training import Training
+from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._record.layout import Layout
@@ -55,9 +56,15 @@ class Fitted:
         return self.training.responses.steps
 
     @property
+    def anchors(self) -> Anchors:
+        return self.approximation.field.anchors(len(self.training.sites))
+
+    @property
     def rank(self) -> int | None:
-        """None for the dense solver."""
-        return self.approximation.field.solver_rank
+        """The larger of those of Z_t and the lasting effects; None if all are exact."""
+        field, (transient, *others) = self.approximation.field, self.anchors
+        lasting = (at for effect, at in zip(field.effects, others, strict=True) if isinstance(effect, LastingBasis))
+        return max((len(at) for at in (transient, *lasting) if at is not None), default=None)
 
     @property
     def weights(self) -> PerCell:

@@ -57,35 +57,37 @@ class Layout:
         }
 
     def pack(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(values[name], size or 1) for name, size in self.sizes.items()])
+        xp = namespace(values)
+        return xp.concatenate([xp.broadcast_to(values[name], (size or 1,)) for name, size in self.sizes.items()])
 
-    def _encode(self, scaled: Values) -> Float[np.ndarray, " p"]:
-        return np.log1p(self.pack(scaled) ** (1 / self._each("power")) / self._each("knee"))
+    def _encode(self, scaled: Values) -> Float[Array, " p"]:
+        return namespace(scaled).log1p(self.pack(scaled) ** (1 / self._each("power")) / self._each("knee"))
 
-    def point(self, scaled: Values) -> Float[np.ndarray, " p"]:
-        """The coordinates of scaled parameters, inside the limits, with held values put in."""
+    def point(self, scaled: Values, inside: bool = True) -> Float[Array, " p"]:
+        """The coordinates of scaled parameters, with held values put in, and the others brought `inside` the limits."""
         held = self.scaled(self._fixed)
-        return np.where(self.held, self._encode(held), np.clip(self._encode({**held, **scaled}), *self.limits))
+        xp, free = namespace(held, scaled), self._encode({**held, **scaled})
+        return xp.where(self.held, self._encode(held), xp.clip(free, *self.limits) if inside else free)
 
-    def scaled_at(self, point: Float[np.ndarray, " p"]) -> Values:
+    def scaled_at(self, point: Float[Array, " p"]) -> Values:
         return self.options.family.decode(point, len(self.scaling.width))
 
-    def parameters(self, point: Float[np.ndarray, " p"]) -> dict[str, Array]:
+    def parameters(self, point: Float[Array, " p"]) -> dict[str, Array]:
         """In the user's units. Held values come back exactly."""
-        units, found = self._units(), self.scaled_at(point)
-        return {name: np.where(np.isnan(own), found[name] * units[name], own) for name, own in self._fixed.items()}
+        xp, units, found = namespace(point, self.scaling), self._units(), self.scaled_at(point)
+        return {name: xp.where(np.isnan(own), found[name] * units[name], own) for name, own in self._fixed.items()}
 
-    def log_information(self, point: Float[np.ndarray, " p"], information: Float[Array, "p p"]) -> Float[Array, "q q"]:
+    def log_information(self, point: Float[Array, " p"], information: Float[Array, "p p"]) -> Float[Array, "q q"]:
         """An information matrix for the point, as one for the logs of the parameters."""
         count = len(self.entries)
-        slope = -np.expm1(-point[:count]) / self._each("power")
+        slope = -namespace(point).expm1(-point[:count]) / self._each("power")
         return slope[:, None] * information[:count, :count] * slope
 
-    @property
+    @functools.cached_property
     def held(self) -> Bool[np.ndarray, " p"]:
         return ~np.isnan(self.pack(self._fixed))
 
-    @property
+    @functools.cached_property
     def is_theta(self) -> Bool[np.ndarray, " p"]:
         return self._each("power") < 0
 
@@ -93,6 +95,16 @@ class Layout:
     def limits(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
         knee = self._each("knee")
         return np.log1p(self._each("weakest") / knee), np.log1p(self._each("strongest") / knee)
+
+    def bounds(self, point: Float[Array, " p"], held: Bool[Array, " _"]) -> tuple[Float[Array, " p"], ...]:
+        """For a search that keeps the `held` coordinates of `point`: the lower and upper ones, and the strides.
+
+        The point may go on with coefficients, which have no limits.
+        """
+        xp, extra = namespace(point, held), np.ones(len(point) - len(held))
+        lower, upper = (xp.where(held, point[: len(held)], limit) for limit in self.limits)
+        strides = np.concatenate([np.ones(len(held)), 2 * extra])
+        return xp.concatenate([lower, -np.inf * extra]), xp.concatenate([upper, np.inf * extra]), xp.asarray(strides)
 
     def at_limit(self, parameters: Values) -> Int[np.ndarray, " p"]:
         """−1 or 1 for each parameter at its lower or upper limit, and 0 otherwise."""

@@ -99,6 +99,11 @@ class Options:
     def bayes(self) -> bool:
         return self.method == "bayes"
 
+    @property
+    def has_objective(self) -> bool:
+        """PQL's gradient is that of no function."""
+        return self.laplace or self.family.under_priors
+
     def for_series(self, shape: tuple[int, ...]) -> "Options":
         """Check against responses of shape (n, replicates, T), and record their length."""
         for name in ("ar_order", "interaction_order"):

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from jbgp._base.precision import run
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
 from jbgp._data.categories import level_counts
 from jbgp._data.responses import Responses
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
-from jbgp._kernels.process import anchor_covariance
+from jbgp._kernels.process import covariance_on_host
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 from jbgp._reporting.dynamics import NOTICE_LEVEL
 
@@ -119,7 +118,11 @@ def persistence_p_value(fitted: Fitted) -> float:
     basis, total = approximation.field.transient, approximation.weights.sum(axis=0)
     explained = approximation.coupling.sum(axis=0) @ approximation.root
     spread = approximation.reduction.sum(axis=0) - explained @ explained.T
-    gram = np.eye(len(total)) if fitted.rank else run(anchor_covariance, basis, basis.anchors)
+    gram = (
+        np.eye(len(total))
+        if approximation.field.is_low_rank
+        else covariance_on_host(basis.process, basis.anchors, basis.anchors)
+    )
     product = gram @ spread
     mean, half_variance = np.trace(product), np.sum(product * product.T)
     if min(mean, half_variance) < 1e-20:  # The mean already fits every site.

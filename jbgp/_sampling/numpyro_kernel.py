@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
-from jbgp._base.precision import float64, fresh, has_tracer, numerics, to_numpy
+from jbgp._base.devices import fresh
+from jbgp._base.precision import float64, has_tracer, numerics, to_numpy
 from jbgp._base.types import Array
 from jbgp._data.arguments import instance, probability
 from jbgp._fitting.model import Model, read_model

@@ -8,12 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import UInt32
 
+from jbgp._base.devices import fresh
 from jbgp._base.memory import host_bytes, require_memory
-from jbgp._base.precision import float64, fresh, to_numpy
+from jbgp._base.precision import float64, to_numpy
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array, Count, Seed
 from jbgp._base.warnings import MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
+from jbgp._fitting.condition import with_dense_solver
 from jbgp._fitting.model import Model, read_model
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose
@@ -21,7 +23,7 @@ from jbgp._sampling.gibbs import SAMPLERS, Chain, start_chain, transition
 from jbgp._sampling.posterior import Draws, Posterior, fingerprint
 from jbgp._sampling.readout import Readout, build_readout
 from jbgp._sampling.target import Target, build_target
-from jbgp._solvers.placement import SPLIT, WHOLE, Placement, choose_placement
+from jbgp._solvers.placement import SPLIT, WHOLE, Placement, read_mesh
 
 _CELLS_PER_CALL = 400_000
 _DRAWS_PER_CALL = (25, 10, 5, 1)
@@ -29,7 +31,9 @@ _DRAWS_PER_CALL = (25, 10, 5, 1)
 
 def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Target, Readout]:
     """Check the sampler's options, and build what its transitions read."""
-    if choice("sampler", sampler, SAMPLERS) == "single_site" and fitted.rank is not None:
+    if choice("sampler", sampler, SAMPLERS) == "single_site":
+        fitted = with_dense_solver(fitted)
+    if sampler == "single_site" and fitted.approximation.field.is_low_rank:
         raise ValueError(
             f"sampler='single_site' needs the dense solver, but the model has rank={fitted.rank}. "
             f"Use sampler='block', or fit with rank={len(fitted.training.sites)}."
@@ -124,7 +128,7 @@ def sample_posterior(
     num_chains, num_draws = count("num_chains", num_chains), count("num_draws", num_draws, 4)
     num_warmup, key = count("num_warmup", num_warmup, 0), random_key(key)
     _check_memory(fitted, num_chains, num_draws)
-    placement, total = choose_placement(mesh), num_warmup + num_draws
+    placement, total = read_mesh(mesh), num_warmup + num_draws
     # Short calls keep the progress bar and Ctrl-C responsive.
     length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * num_chains * fitted.logit.size <= _CELLS_PER_CALL)
 

@@ -21,15 +21,17 @@ from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.iwls import Problem
+from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.likelihood import log_probability, score_and_weight
-from jbgp._kernels.process import Basis, inverse_root, squared_norm
+from jbgp._kernels.process import Basis, squared_norm
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.hamiltonian import Energy
 from jbgp._sampling.intercepts import WhiteIntercepts
 from jbgp._solvers.dense import Dense
 from jbgp._solvers.design import Design
 from jbgp._solvers.pivots import pivoted_cholesky
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.sums import sum_blocks
 
 _TAIL_INFORMATION = 0.25
 _HEAD_MULTIPLE = 32
@@ -181,14 +183,14 @@ def whiten(
         )
     leading = features[:, :head]
     scale = Placement().map(
-        lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights
+        lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights, leading
     )
     if field.series_variance is not None:
         shared = Design(prior.features, design)
         intercepts = WhiteIntercepts.of(field.series_variance, score, cell_weights, shared, features @ coupling)
         if head is None:
             reduction = features.T @ approximation.reduction @ features if dense else approximation.reduction
-            scale = Placement().map(_root_of_the_rest, reduction)
+            scale = Placement().map(_root_of_the_rest, reduction, reduction[0])
     return Target(
         problem=Problem(cells.successes, cells.trials, design, ridge, training.series),
         field=dataclasses.replace(field, transient=basis),

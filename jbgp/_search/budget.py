@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 from jax.sharding import Mesh
 
@@ -11,24 +12,32 @@ from jbgp._effects.interface import SelfRanked
 from jbgp._kernels.orthogonal import quadrature_size
 from jbgp._record.options import Options
 
-FIRST_RANK = 64
+RANKS = (63, 96, 126, 192, 252, 384, 504, 768, 1024)
+"""The automatic ranks of Z_t and of a lasting effect. They are few, since each is compiled.
+
+They stop short of powers of two, so that a block or its halves can be factored on one thread; see `factors.roots`.
+"""
 OWN_RANKS = (128, 256, 384, 512, 768, 1024, 1536)
-"""The ranks that an effect may pick for itself. They are few, since each is compiled."""
-_LARGEST_RANK = 1024
-_LARGEST_DENSE = 1000
+"""Those that an effect may pick for itself."""
+_DENSE_COSTS_LESS = {"transient": 0.4, "lasting": 0.8}  # from this rank, as a share of the sites
+
+
+class Ranks(NamedTuple):
+    """Those of Z_t, and of the effects that do not pick their own. None is exact: for Z_t, the dense solver."""
+
+    transient: int | None = None
+    lasting: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """A rank of None is the dense solver."""
-
     sites: int
     steps: int
     slots: int
     terms: int
     parameters: int
-    effects: int  # that have Z_t's rank
-    own_rank: int  # of those that pick their own
+    effects: int  # that do not pick their own rank
+    own_rank: int  # of those that do
     requested: int | None
     nodes: int  # of an orthogonal kernel's quadrature, for each site
     mesh: Mesh | None
@@ -54,80 +63,78 @@ class Budget:
             series=math.prod(training.responses.trials.shape[:2]) * options.series_effect,
         )
 
-    @property
-    def has_rank(self) -> bool:
-        """Whether the solver's rank matters to any GP."""
-        return self.each_step == "gp" or self.effects > 0
-
-    def block_size(self, rank: int | None) -> int:
-        """The number of Z_t's features."""
-        return (rank or self.sites) if self.each_step == "gp" else 1
+    def all_at(self, rank: int | None) -> Ranks:
+        """For the GPs that the model has."""
+        rank = rank if rank is not None and rank < self.sites else None
+        return Ranks(rank if self.each_step == "gp" else None, rank if self.effects else None)
 
     def with_own_rank(self, rank: int) -> "Budget":
         return dataclasses.replace(self, own_rank=rank)
 
-    def bytes(self, rank: int | None) -> float:
+    def _sizes(self, ranks: Ranks) -> tuple[int, int]:
+        """The numbers of Z_t's features, and of the lasting effects'."""
+        block = (ranks.transient or self.sites) if self.each_step == "gp" else 1
+        return block, (ranks.lasting or self.sites) * self.effects
+
+    def bytes(self, ranks: Ranks) -> float:
         """A device's peak memory in a fit, counting the best and the current iterate and the kernel's scratch.
 
         A mesh shares out the steps. Every device holds the prior and its derivatives whole.
         """
-        size, steps = rank or self.sites, -(-self.steps // (1 if self.mesh is None else self.mesh.size))
-        shared = self.terms + size * self.effects + self.own_rank
-        blocks = steps * (4 * self.block_size(rank) ** 2 + 6 * self.sites * shared)
+        (block, lasting), steps = self._sizes(ranks), -(-self.steps // (1 if self.mesh is None else self.mesh.size))
+        shared = self.terms + lasting + self.own_rank
+        blocks = steps * (4 * block**2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
         cells += (self.parameters + 6) * steps * self.sites * self.slots * self.own_rank
         cells += 4 * self.sites * self.slots * shared * bool(self.series)
         if self.each_step != "nothing":
             cells += self.series * (4 * self.series + self.sites * (6 * steps + 3 * self.slots))
-        prior = 4 * self.parameters * self.sites * (self.block_size(rank) + self.effects * size)
-        return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + size))
+        prior = 4 * self.parameters * self.sites * (block + lasting)
+        return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + max(block, lasting)))
 
-    def result_bytes(self, rank: int | None) -> float:
+    def result_bytes(self, ranks: Ranks) -> float:
         """The memory of the design and the finished model, which every host holds whole."""
-        size = self.block_size(rank)
-        blocks = size * (size + self.terms + (rank or self.sites) * self.effects + self.own_rank)
+        block, lasting = self._sizes(ranks)
+        blocks = block * (block + self.terms + lasting + self.own_rank)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
-    def _needs(self, rank: int | None) -> list[tuple[float, float]]:
+    def _needs(self, ranks: Ranks) -> list[tuple[float, float]]:
         """What is needed and what there is, on each device and on the host."""
-        return [(self.bytes(rank), device_bytes(self.mesh)), (self.result_bytes(rank), host_bytes())]
+        return [(self.bytes(ranks), device_bytes(self.mesh)), (self.result_bytes(ranks), host_bytes())]
 
-    def fits(self, rank: int | None) -> bool:
-        return all(needed <= limit for needed, limit in self._needs(rank))
+    def fits(self, ranks: Ranks) -> bool:
+        return all(needed <= limit for needed, limit in self._needs(ranks))
 
-    def block_bytes(self) -> float:
-        """The scratch memory of factoring one block."""
-        size = self.requested or min(self.sites, _LARGEST_DENSE)
-        return 8.0 * 4 * self.sites * min(size, self.sites)
+    def _exact_where_cheaper(self, ranks: Ranks) -> Ranks:
+        for name, rank in ranks._asdict().items():
+            if rank and rank >= _DENSE_COSTS_LESS[name] * self.sites:
+                exact = ranks._replace(**{name: None})
+                ranks = exact if rank >= self.sites or self.fits(exact) else ranks
+        return ranks
 
-    def first_rank(self) -> int | None:
-        """The solver to begin with. Raises `MemoryError` if it cannot fit."""
-        if not self.has_rank:
-            rank = None
-        elif self.requested is not None:
-            rank = self.requested if self.requested < self.sites else None
-        elif self.sites <= FIRST_RANK or (self.sites <= _LARGEST_DENSE and self.fits(None)):
-            rank = None
-        else:
-            rank = FIRST_RANK
-        if not self.fits(rank):
-            fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(2**k)]
+    def first_ranks(self) -> Ranks:
+        """Those that were requested, or else those to begin with. Raises `MemoryError` if they cannot fit."""
+        ranks = self.all_at(self.requested) if self.requested else self._exact_where_cheaper(self.all_at(RANKS[0]))
+        if not self.fits(ranks):
+            fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(self.all_at(2**k))]
             remedy = "No rank fits: use fewer inputs or steps" + ", or the default kernel" * bool(self.nodes) + "."
             if fitting:
-                remedy = f"Pass rank={fitting[-1]}, which needs about {self.bytes(fitting[-1]) / 2**30:.3g} GiB."
+                size = self.bytes(self.all_at(fitting[-1])) / 2**30
+                remedy = f"Pass rank={fitting[-1]}, which needs about {size:.3g} GiB."
             elif self.series and self.each_step != "nothing":
                 remedy = (
                     f"Z_t or a nugget ties the {self.series} series' intercepts together. Without either, as with "
                     "fixed={'variance': 0}, memory is linear in their number."
                 )
-            solver = "with the dense solver" if rank is None else f"at rank {rank}"
-            for needed, limit in self._needs(rank):
+            solver = f"at rank {ranks.transient or ranks.lasting}" if any(ranks) else "with the dense solver"
+            for needed, limit in self._needs(ranks):
                 work = f"Fitting {self.sites} distinct inputs and {self.steps} steps {solver}"
                 require_memory(needed, limit, work, remedy)
-        return rank
+        return ranks
 
-    def next_rank(self, rank: int) -> int | None:
-        """Twice the rank; the dense solver once that costs no more; or the same rank at the cap."""
-        if 4 * rank >= self.sites and self.fits(None):
-            return None
-        return 2 * rank if 2 * rank <= min(_LARGEST_RANK, self.sites - 1) else rank
+    def raised(self, ranks: Ranks, name: str) -> Ranks:
+        """With the next rank for one of them; or unchanged, if there is none that fits."""
+        if (rank := getattr(ranks, name)) is None:
+            return ranks
+        larger = self._exact_where_cheaper(ranks._replace(**{name: next((r for r in RANKS if r > rank), rank)}))
+        return larger if self.fits(larger) else ranks

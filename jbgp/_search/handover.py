@@ -4,10 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jbgp._base.precision import run as call
 from jbgp._effects.interface import SelfRanked
 from jbgp._effects.screen import evenly, mantel_z
-from jbgp._kernels.process import Basis, anchor_covariance
+from jbgp._kernels.process import covariance_on_host
 from jbgp._search.stepper import Run, Stepper
 
 _COMPARED_SITES, _COMPARED_STEPS = 400, 500
@@ -17,18 +16,18 @@ _SMALL_VARIANCE = 0.1
 
 def handed_over(stepper: Stepper, run: Run) -> Run | None:
     """The run, moved to that start; None unless the Z_t of neighbouring steps are clearly alike."""
-    family, layout, sites = stepper.options.family, stepper.layout, stepper.training.sites
+    family, layout, sites = stepper.family, stepper.layout, stepper.locations.inputs
     if (layout.held | run.held)[0] or (steps := min(len(stepper.design), _COMPARED_STEPS)) < 4:
         return None
     values = dict(layout.scaled_at(run.point))
     keep = evenly(len(sites), _COMPARED_SITES)
-    alpha = stepper.placement.fetch(run.outcome.visit.state.mode.alpha)[:steps, keep].sum(axis=2)
+    alpha = stepper.placement.fetch(run.warm.mode.alpha)[:steps, keep].sum(axis=2)
     process = family.transient.process(values)
-    likeness = alpha @ call(anchor_covariance, Basis(process, sites[keep], None), sites[keep]) @ alpha.T
+    likeness = alpha @ covariance_on_host(process, sites[keep], sites[keep]) @ alpha.T
     if mantel_z(likeness, np.eye(steps, k=1) + np.eye(steps, k=-1)) < _CLEAR_EVIDENCE:
         return None
     for effect in family.effects:
         values |= effect.in_place_of(process) if isinstance(effect, SelfRanked) else {}
     point = np.concatenate([layout.point(values | {"variance": _SMALL_VARIANCE}), run.point[len(run.held) :]])
     visit = dataclasses.replace(run.outcome.visit, point=point)
-    return dataclasses.replace(run, outcome=dataclasses.replace(run.outcome, visit=visit, pairs=()))
+    return dataclasses.replace(run, outcome=dataclasses.replace(run.outcome, visit=visit, pairs=None))

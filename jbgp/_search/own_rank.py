@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 
 from jbgp._base.types import Anchors, PerCell, Values
-from jbgp._data.training import Training
+from jbgp._data.cells import Locations
 from jbgp._effects.family import Family
 from jbgp._effects.frame import Candidates, Frame
 from jbgp._effects.interface import SelfRanked
 from jbgp._record.fitted import MISSED_TOLERANCE
+from jbgp._search.anchoring import ranks_of
 from jbgp._search.budget import Budget
 
 
@@ -28,7 +29,7 @@ def with_frames(
     anchors: Anchors,
     family: Family,
     values: Values,
-    training: Training,
+    cells: Locations,
     weights: PerCell,
     budget: Budget,
     sizes: Sequence[int],
@@ -37,11 +38,11 @@ def with_frames(
 
     Each has the first of the `sizes` that meets the tolerance, or else the last that fits in memory.
     """
-    rank, found, total = None if anchors[0] is None else len(anchors[0]), list(anchors), 0.0
-    sizes = [sizes[0], *(size for size in sizes[1:] if budget.with_own_rank(size).fits(rank))]
+    ranks, found, total = ranks_of(anchors), list(anchors), 0.0
+    sizes = [sizes[0], *(size for size in sizes[1:] if budget.with_own_rank(size).fits(ranks))]
     for place, effect in enumerate(family.anchored):
         if isinstance(effect, SelfRanked):
-            candidates_for = functools.partial(effect.candidates, values, training.locations, weights)
+            candidates_for = functools.partial(effect.candidates, values, cells, weights)
             found[place], missed = _least_frame(candidates_for, sizes, max(weights.shape[:2]))
             total += missed
     return tuple(found), total

@@ -1,16 +1,17 @@
 """Starting points, from each component's look at a logistic regression's residuals."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jbgp._base.types import Array
+from jbgp._base.types import Array, Values
 from jbgp._data.training import Training
+from jbgp._effects.family import Family
 from jbgp._effects.screen import Residuals, evenly
 from jbgp._iteration.logistic import Logistic
-from jbgp._record.layout import Layout
 
 _SCREENED_SITES = 400
 _CLEAR_EVIDENCE = 8.0
@@ -24,23 +25,27 @@ def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Lo
     design, trials = design[:, keep], cells.trials[:, keep]
     probability = expit(design @ logistic.beta)
     weights = trials * probability * (1 - probability)
-    values, vectors = np.linalg.eigh(logistic.covariance)
+    coupling = np.einsum("tic,ticm->im", weights, design)
     return Residuals(
         sites=sites[keep],
         values=(cells.successes[:, keep] - trials * probability).sum(axis=2),
         weights=weights.sum(axis=2),
-        explained=(vectors * np.sqrt(np.abs(values))).T @ np.einsum("tic,ticm->mi", weights, design),
+        explained=coupling @ logistic.covariance @ coupling.T,
         series=math.prod(training.responses.trials.shape[:2]) / len(sites),
     )
 
 
-def starting_points(
-    training: Training, design: Float[Array, "T n C m"], logistic: Logistic, layout: Layout
-) -> tuple[list[Float[np.ndarray, " p"]], bool]:
-    """Points from the most promising down, and whether the first stands out enough to be used alone."""
+class Starts(NamedTuple):
+    guesses: list[Values]  # from the most promising down
+    clear: bool  # whether the first stands out enough to be used alone
+    clear_transient: bool  # whether Z_t stands out, and more than any effect does
+
+
+def find_starts(training: Training, design: Float[Array, "T n C m"], logistic: Logistic, family: Family) -> Starts:
     residuals, starts = _residuals(training, design, logistic), []
-    for component in reversed(layout.options.family.components):  # Z_t takes what the effects leave.
+    for component in reversed(family.components):  # Z_t takes what the effects leave.
         starts.append(start := component.start(residuals))
         residuals = start.rest
-    guesses = [{name: value for start in starts for name, value in start.values(h).items()} for h in _HALVINGS]
-    return list(map(layout.point, guesses)), bool(max(start.evidence for start in starts) > _CLEAR_EVIDENCE)
+    guesses: list[Values] = [{name: v for start in starts for name, v in start.values(h).items()} for h in _HALVINGS]
+    most = max(start.evidence for start in starts)
+    return Starts(guesses, bool(most > _CLEAR_EVIDENCE), bool(starts[-1].evidence == most > _CLEAR_EVIDENCE / 2))

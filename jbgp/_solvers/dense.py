@@ -1,14 +1,15 @@
 """The exact solver: T inverses of size n. K itself is never factored, so duplicates need no jitter."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, SiteColumns
-from jbgp._kernels.process import Basis, inverse_root, jitter
+from jbgp._kernels.factors import roots
+from jbgp._kernels.process import Basis, jitter
 from jbgp._solvers.inverse import invert
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.sums import sum_blocks
 from jbgp._solvers.whitening import pivoted_inverse_root
 
 
@@ -22,7 +23,7 @@ class Dense:
         return jnp.tensordot(self.matrix, vectors, (1, 1)).swapaxes(0, 1)
 
     def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "DenseBlocks":
-        inverse, log_determinant = placement.map(lambda w: invert(self.matrix, 1 / w), weights)
+        inverse, log_determinant = placement.map(lambda w: invert(self.matrix, 1 / w), weights, self.matrix)
         return DenseBlocks(inverse, log_determinant + jnp.sum(jnp.log(weights), axis=1))
 
     def project(self, vectors: SiteColumns) -> SiteColumns:
@@ -33,8 +34,8 @@ class Dense:
             projection = pivoted_inverse_root(self.matrix, jnp.diagonal(self.matrix).max())
             return self.matrix @ projection, None, Basis(basis.process, basis.anchors, projection)
         size = len(self.matrix)
-        matrix = jnp.eye(size) * jitter(basis.process, size, 1e-11) + self.matrix
-        return lax.linalg.cholesky(matrix), None, Basis(basis.process, basis.anchors, inverse_root(matrix))
+        features, projection = roots(jnp.eye(size) * jitter(basis.process, size, 1e-11) + self.matrix)
+        return features, None, Basis(basis.process, basis.anchors, projection)
 
 
 @pytree

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns, PerCell
-from jbgp._solvers.placement import sum_blocks
+from jbgp._solvers.sums import sum_blocks
 
 
 @pytree
@@ -26,6 +26,10 @@ class Design:
     def centre(self, shares: PerCell) -> tuple[Float[Array, "T n k"], Float[Array, "T n C j"]]:
         """Equation 3: Ū = Σ_c s_c U_c, and Ũ = U − Ū for the last j columns. The others are equal in every slot."""
         equal, varying = self.features[:, :, 0], self.terms
+        if shares.shape[2] == 1:
+            return jnp.concatenate(
+                [jnp.broadcast_to(equal, (*shares.shape[:2], equal.shape[-1])), varying[:, :, 0]], 2
+            ), 0 * varying
         if self.features.shape[2] > 1:
             features = jnp.broadcast_to(self.features, (*shares.shape, equal.shape[-1]))
             equal, varying = equal[..., :0], jnp.concatenate([features, varying], axis=-1)

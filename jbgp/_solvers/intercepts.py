@@ -9,9 +9,11 @@ from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Scalar
-from jbgp._kernels.process import inverse_root, squared_norm
+from jbgp._kernels.factors import inverse_root
+from jbgp._kernels.process import squared_norm
 from jbgp._solvers.interface import Blocks
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.sums import sum_blocks
 
 
 @pytree

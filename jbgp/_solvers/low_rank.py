@@ -7,7 +7,8 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, SiteColumns
 from jbgp._kernels.process import Basis
 from jbgp._solvers.inverse import invert
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.sums import sum_blocks, transposed
 
 
 @pytree
@@ -28,9 +29,9 @@ class LowRank:
 
     def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "LowRankBlocks":
         damped = weights / (1 + weights * self.diagonal)
-        ones = jnp.ones(self.features.shape[1])
+        ones, rows = jnp.ones(self.features.shape[1]), transposed(self.features)
         core, log_determinant = placement.map(
-            lambda w: invert(self.features.T @ (w[:, None] * self.features), ones), damped
+            lambda w: invert(rows @ (w[:, None] * self.features), ones), damped, self.features
         )
         log_determinant += jnp.sum(jnp.log1p(weights * self.diagonal), axis=1)
         return LowRankBlocks(self, damped, core, log_determinant, placement)
@@ -55,7 +56,7 @@ class LowRankBlocks:
         return weighted - self.damped[..., None] * explained
 
     def derivative(self, vectors: SiteColumns) -> tuple[LowRank, Float[Array, "T n"]]:
-        features = self.covariance.features
+        features, blocks = self.covariance.features, (self.damped, self.core)
 
         def block(
             parts: tuple[Float[Array, " n"], Float[Array, "r r"]],
@@ -64,7 +65,7 @@ class LowRankBlocks:
             smoothed = features @ core
             return damped[:, None] * smoothed, damped - damped**2 * jnp.einsum("ir,ir->i", smoothed, features)
 
-        solved, diagonal = self.placement.accumulate(block, jnp.zeros_like(features), (self.damped, self.core))
+        solved, diagonal = self.placement.accumulate(block, jnp.zeros_like(features), blocks, features)
         outer = jnp.einsum("tik,trk->ir", vectors, self.covariance.project(vectors))
         squares = jnp.einsum("tik,tik->ti", vectors, vectors)
         return LowRank(2 * (solved - outer), sum_blocks(diagonal - squares)), diagonal

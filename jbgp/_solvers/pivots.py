@@ -1,6 +1,5 @@
 """Pivoted Cholesky factorisation, which reads only the columns it picks."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -34,13 +33,12 @@ def pivoted_cholesky(
     return lax.fori_loop(0, rank, step, varying_like(start, diagonal))[:3]
 
 
-@functools.partial(jax.jit, static_argnames="rank")
-def choose_anchors(process: Process, sites: Sites, rank: int) -> tuple[Float[Array, "{rank} d"], Scalar]:
-    """The `rank` sites that, one by one, explain the most variance; and the mean variance left out."""
-    _, pivots, remaining = pivoted_cholesky(
+def choose_anchors(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"]:
+    """The `rank` sites that, one by one, explain the most variance."""
+    _, pivots, _ = pivoted_cholesky(
         lambda pivot: process.covariance(sites, sites[pivot][None])[:, 0],
         process.diagonal(sites),
         rank,
         1e-12 * process.variance,
     )
-    return sites[pivots], remaining.mean()
+    return sites[pivots]

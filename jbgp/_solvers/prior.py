@@ -7,8 +7,9 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns, Scalar
 from jbgp._solvers.design import sum_like
 from jbgp._solvers.interface import Covariance
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
 from jbgp._solvers.products import Products
+from jbgp._solvers.sums import sum_blocks
 
 
 @pytree

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns
-from jbgp._solvers.placement import sum_blocks
+from jbgp._solvers.sums import sum_blocks
 
 
 @pytree

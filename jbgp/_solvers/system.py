@@ -5,13 +5,14 @@ from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
-from jbgp._kernels.process import inverse_root
+from jbgp._kernels.factors import inverse_root
 from jbgp._solvers.absent import Absent
 from jbgp._solvers.design import Design, sum_by_slot
 from jbgp._solvers.intercepts import Intercepts, coupled_intercepts, independent_intercepts
 from jbgp._solvers.interface import Blocks
-from jbgp._solvers.placement import Placement, sum_blocks
+from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
+from jbgp._solvers.sums import inner, sum_blocks
 from jbgp._solvers.within import Within, WithinSeries
 
 
@@ -25,6 +26,7 @@ class System:
     site_weights: Float[Array, "T n"]  # w
     within: Within  # Ũ
     coupling: Float[Array, "T n k"]  # Q_t Ū_t
+    precision: Float[Array, "k k"]  # H
     root: Float[Array, "k k"]  # upper triangular, with root @ root.T = H⁻¹
     intercepts: Intercepts | None
     slopes: Float[Array, "n C k"] | None  # L; the intercepts' mean moves by −L Δu
@@ -63,8 +65,8 @@ class System:
         """
         rank, by_site = self.prior.rank, residual.sum(axis=2)
         working = by_site / self.site_weights[..., None]
-        right = jnp.einsum("tik,tip->kp", self.coupling, working)
-        right = self.placement.total(self.within.add_transposed(right, residual))
+        right = inner(self.coupling, working)
+        right = self.placement.total(self.within.add_transposed(right, residual) if residual.shape[2] > 1 else right)
         root = self.free_root(hold_coef)
         shared = root @ (root.T @ right.at[rank:].add(coef_residual))
         if self.intercepts is not None:
@@ -108,11 +110,12 @@ def build_system(
             intercepts = coupled_intercepts(variance, series.ravel(), weights, site_weights, blocks, placement)
         slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
         by_site, within = _net_of_intercepts(by_site, centred, shares, slopes)
-        own += jnp.einsum("ick,icl->kl", slopes, slopes) / variance
+        own += inner(slopes, slopes) / variance
     coupling = blocks.solve(by_site)
-    precision: Array = jnp.einsum("tik,til->kl", by_site, coupling)
+    precision: Array = inner(by_site, coupling)
     if weights.shape[2] > 1:
         precision = within.add_gram(precision, weights)
+    precision = placement.total(precision) + own
     return System(
         prior=prior,
         blocks=blocks,
@@ -120,7 +123,8 @@ def build_system(
         site_weights=site_weights,
         within=within,
         coupling=coupling,
-        root=inverse_root(placement.total(precision) + own),
+        precision=precision,
+        root=inverse_root(precision),
         intercepts=intercepts,
         slopes=slopes,
         placement=placement,

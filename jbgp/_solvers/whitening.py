@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Scalar
-from jbgp._kernels.process import Basis, Process, inverse_root, jitter
+from jbgp._kernels.factors import inverse_root
+from jbgp._kernels.process import Basis, Process, jitter
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _LEAST_PIVOT = 32  # in rounding errors of the entries; at 8, factorisations begin to fail

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns, PerCell, SiteColumns
 from jbgp._kernels.process import squared_norm
-from jbgp._solvers.placement import sum_blocks
+from jbgp._solvers.sums import inner, sum_blocks
 
 
 @pytree
@@ -20,11 +20,11 @@ class Within:
 
     def add_transposed(self, start: Float[Array, "k p"], values: CellColumns) -> Float[Array, "k p"]:
         """start + Ũ′ values."""
-        return jnp.asarray(start).at[-self.centred.shape[-1] :].add(jnp.einsum("ticj,ticp->jp", self.centred, values))
+        return jnp.asarray(start).at[-self.centred.shape[-1] :].add(inner(self.centred, values))
 
     def add_gram(self, start: Float[Array, "k k"], weights: PerCell) -> Float[Array, "k k"]:
         """start + Ũ′WŨ."""
-        gram = jnp.einsum("tick,ticl->kl", self.centred, weights[..., None] * self.centred)
+        gram = inner(self.centred, weights[..., None] * self.centred)
         return jnp.asarray(start).at[-len(gram) :, -len(gram) :].add(gram)
 
     def added_variance(self, by_site: Float[Array, "T n free"], root: Float[Array, "k free"]) -> PerCell:

@@ -16,7 +16,7 @@ from numpyro.infer import NUTS, init_to_feasible
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._analysis.calibration.optima import Optima
-from jbgp._base.precision import fresh
+from jbgp._base.devices import fresh
 from jbgp._base.progress import progress_bar
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Key, Scalar

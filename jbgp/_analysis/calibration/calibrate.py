@@ -15,7 +15,8 @@ from jbgp._analysis.calibration.influence import Influence
 from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
 from jbgp._analysis.calibration.result import Calibration
-from jbgp._base.precision import float64, fresh, to_numpy
+from jbgp._base.devices import fresh
+from jbgp._base.precision import float64, to_numpy
 from jbgp._base.types import Array, Data, Seed
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete

@@ -11,7 +11,8 @@ from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise,
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
 from jbgp._data.box import Box
-from jbgp._search.optimiser import Outcome, Region, minimise
+from jbgp._search.minimise import Outcome, Visit, minimise
+from jbgp._search.optimiser import Region
 
 _SAME_OPTIMUM = 0.02  # as a share of the range
 _RIVAL_LOSS = 1.92  # half the 95% point of a chi-square with one degree of freedom
@@ -45,9 +46,8 @@ def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None
     with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
         for start in points.reshape(-1, len(held)):
             region = Region(*np.where(held, start, box.limits.T), stride=width / 6)  # type: ignore[misc]
-            outcomes.append(
-                minimise(evaluate, start, None, region, has_objective=True, tolerance=1e-8, max_iterations=200)
-            )
+            first = Visit(start, None, None)
+            outcomes.append(minimise(evaluate, first, region, has_objective=True, tolerance=1e-8, max_iterations=200))
             bar.update()
     distinct: list[Outcome[None]] = []
     for outcome in sorted(outcomes, key=lambda o: o.visit.local.value - 1e-6 * o.converged):

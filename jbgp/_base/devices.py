@@ -1,0 +1,60 @@
+"""Concrete calls on a device: how they are compiled, and what stays there between them."""
+
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+import numpy as np
+
+T = TypeVar("T")
+
+# These versions' older code generator compiles for the CPU in two thirds of the time, and its code is as fast.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else None
+_KEPT: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+
+
+class Reused:
+    """Marks an immutable record that many calls read. Each device is sent it once."""
+
+
+@functools.lru_cache(maxsize=128)
+def outermost(kernel: Callable[..., T], *static: str, donated: str | tuple[()] = ()) -> Callable[..., T]:
+    """A kernel compiled for concrete calls. JAX refuses a compiler's options inside another `jit`."""
+    names = {"static_argnames": static, "donate_argnames": donated, "keep_unused": bool(donated)}
+    return jax.jit(kernel, compiler_options=_OPTIONS, **names)  # type: ignore[call-overload]
+
+
+def kept(owner: object, name: Hashable, build: Callable[[], T]) -> T:
+    """What `build` gave on the first call, for as long as `owner` lives. It must not refer to its owner."""
+    store = _KEPT.setdefault(owner, {})
+    if name not in store:
+        store[name] = build()
+    return store[name]
+
+
+def kept_on_device(owner: object, name: Hashable, build: Callable[[], T]) -> T:
+    """The same, for each device that `jax.default_device` may name."""
+    return kept(owner, (name, jax.default_device.value), build)
+
+
+def fresh(tree: T) -> T:
+    """New views of the NumPy leaves, for any long-lived array that is about to meet JAX.
+
+    JAX 0.10 remembers an array's conversion by its identity, whatever the precision. Once a user's float32
+    trace has seen a model's array, the same object would reach a float64 kernel as float32.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def upload(tree: T) -> T:
+    """On the default device. Call it in the float64 scope."""
+
+    def one(part: Any) -> Any:
+        if isinstance(part, Reused):
+            return kept_on_device(part, "copy", lambda: jax.device_put(fresh(part)))
+        return part if isinstance(part, jax.Array) else jax.device_put(fresh(part))
+
+    return jax.tree.map(one, tree, is_leaf=lambda part: isinstance(part, Reused))

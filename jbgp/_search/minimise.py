@@ -1,0 +1,87 @@
+"""The optimiser, driven from Python: the loop can show progress, be interrupted, and give a point up."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from jbgp._base.types import Scalar
+from jbgp._search.optimiser import SETTLED_DRIFT, Pairs, Region, trust_region
+from jbgp._search.quadratic import Matrix, Point
+
+Warm = TypeVar("Warm")
+
+
+class Local(Protocol):
+    """As in `optimiser.Reading`."""
+
+    @property
+    def value(self) -> Scalar: ...
+    @property
+    def gradient(self) -> Point: ...
+    @property
+    def information(self) -> Matrix: ...
+    @property
+    def drift(self) -> Scalar: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Visit(Generic[Warm]):
+    point: Point
+    local: Any
+    state: Warm
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome(Generic[Warm]):
+    visit: Visit[Warm]
+    converged: bool
+    pairs: Pairs | None
+
+
+def minimise(
+    evaluate: Callable[[Point, Point, Warm], tuple[Local, Warm]],
+    start: Visit[Warm],
+    region: Region,
+    *,
+    has_objective: bool,
+    tolerance: float,
+    max_iterations: int,
+    pairs: Pairs | None = None,
+    stop: Callable[[Visit[Warm]], bool] | None = None,
+) -> Outcome[Warm]:
+    """Search until the optimiser has converged, or `stop` gives a point up. `start.local` is None unless it is known.
+
+    `evaluate(point, move, state)` gets the state of an earlier call, made `move` away.
+    """
+    optimiser = trust_region(region, has_objective=has_objective, tolerance=tolerance, pairs=pairs)
+    state: Any = optimiser.init(start.point)
+    point, origin, best, last = start.point, start, None, None
+    for iteration in range(max_iterations):
+        known = iteration == 0 and start.local is not None
+        new = start if known else Visit(point, *evaluate(point, point - origin.point, origin.state))
+        extras = {"value": new.local.value, "information": new.local.information, "drift": new.local.drift}
+        pairs = state.pairs
+        with np.errstate(invalid="ignore", over="ignore"):  # The verdict says whether the point is finite.
+            change, state = optimiser.update(new.local.gradient, state, point, **extras)
+        verdict = state.verdict
+        if (
+            stop is not None
+            and verdict.finite
+            and not verdict.settling
+            and new.local.drift < SETTLED_DRIFT
+            and stop(new)
+        ):
+            return Outcome(new, False, pairs)
+        if verdict.converged:
+            return Outcome(new, True, pairs)
+        best, last = new if verdict.improved else best, new if verdict.finite else last
+        if (next_origin := new if verdict.settling else best) is None:
+            break
+        point, origin = region.snap(point + np.asarray(change)), next_origin
+    if (visit := best or last) is None:
+        raise FloatingPointError(
+            "The objective is not finite at the starting point. Check for extreme values in fixed= or trials=."
+        )
+    return Outcome(visit, False, state.pairs)

@@ -1,0 +1,33 @@
+"""Sums over steps and cells, in the forms that XLA's CPU backend runs fastest."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jbgp._base.types import Array
+
+_NARROW = 32
+
+
+def sum_blocks(array: Float[Array, " T *rest"]) -> Float[Array, "*rest"]:
+    """Sum over the leading axis as a product, which is far faster than a reduction."""
+    flat = array.reshape(len(array), array.size // len(array))
+    return (jnp.ones(len(array), array.dtype) @ flat).reshape(array.shape[1:])
+
+
+def inner(left: Float[Array, "*cells k"], right: Float[Array, "*cells j"]) -> Float[Array, "k j"]:
+    """left′ right, over all the leading axes.
+
+    A wide product pays for a transposed copy of `left`. The barrier keeps that from being computed column by column.
+    """
+    left, right = (part.reshape(math.prod(part.shape[:-1]), part.shape[-1]) for part in (left, right))
+    if min(left.shape[1], right.shape[1]) < _NARROW:
+        return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+    return transposed(lax.optimization_barrier(left)) @ right
+
+
+def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
+    """Stored as such. Folded into a product, it would send that to a kernel half as fast."""
+    return lax.optimization_barrier(matrix.T)
