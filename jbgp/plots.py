@@ -118,9 +118,9 @@ def density(
     """The predictive density of p in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
-    mixture = prediction._mixture
+    mixture = prediction._mixture.of_row(cell[0])
     weight, mean, variance = (
-        a[cell].ravel() for a in np.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
+        a[0, cell[1]].ravel() for a in np.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
     )
     # Bins of the distribution function stay smooth where a posterior's components are narrow.
     edges = np.linspace(0, 1, 201 if mixture.mean.shape[-1] == 1 else 51)

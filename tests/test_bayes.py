@@ -18,7 +18,7 @@ import jbgp
 from benchmarks.few_data import nuts, problems
 from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
-from jbgp._search import average
+from jbgp._search.nodes import standard_nodes, tempered_shares
 from jbgp._storage.archive import write_archive
 from jbgp._storage.records import encode_model
 
@@ -53,7 +53,7 @@ def log_posterior(naive):
 
 @given(st.integers(1, 40))
 def test_the_standard_nodes_have_a_normals_moments(size):
-    nodes = average.standard_nodes(size)
+    nodes = standard_nodes(np.ones(size, bool), max(size + 1, 8))
     assert_allclose(np.c_[nodes.mean(axis=0), nodes.T @ nodes / len(nodes)], np.eye(size, size + 1, 1), atol=1e-12)
 
 
@@ -66,12 +66,12 @@ def test_draws_go_to_the_nodes_in_their_shares(sizes, start):
 
 @given(st.lists(st.floats(-500, 500), min_size=1, max_size=20))
 def test_a_third_of_the_nodes_count_and_keep_their_order(log_ratios):
-    shares = average.tempered_shares(np.sort(log_ratios))
+    shares = tempered_shares(np.sort(log_ratios))
     assert np.all(np.diff(shares) >= 0) and np.isclose(shares.sum(), 1) and 3 / (shares @ shares) >= len(shares)
 
 
 def test_the_shares_are_the_naive_importance_weights(bayes, ensemble, naive_nodes):
-    squares = np.sum(average.standard_nodes(3) ** 2, axis=1)
+    squares = np.sum(standard_nodes(np.ones(3, bool), 8) ** 2, axis=1)
     logs = np.log([[node.parameters["variance"], *1 / node.parameters["theta"]] for node in naive_nodes])
     of_tenth_roots = [log_posterior(node) for node in naive_nodes] - logs.sum(axis=1) / 10
     assert_allclose(ensemble.shares, softmax(of_tenth_roots + squares / 2), rtol=0.01)

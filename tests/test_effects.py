@@ -65,8 +65,11 @@ class Swing(Effect):
     def start(self, residuals):
         return Start(np.inf, lambda _: {"swing_variance": 1.0, "swing_frequency": 0.6}, residuals)
 
-    def choose_anchors(self, values, sites, rank):
-        return SwingBasis.anchors, 0.0
+    def choose_anchors(self, values, sites, rank, anywhere):
+        return SwingBasis.anchors
+
+    def left_out(self, values, sites, anchors):
+        return 0.0
 
     def build(self, values, anchors):
         return SwingBasis(values["swing_variance"], values["swing_frequency"])

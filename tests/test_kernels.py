@@ -12,7 +12,7 @@ import jbgp
 from jbgp._base.precision import run
 from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
-from jbgp._search.optimiser import _box_minimum
+from jbgp._search.quadratic import box_minimum
 from jbgp._solvers.inverse import invert
 
 pytestmark = pytest.mark.quick
@@ -96,5 +96,5 @@ def test_the_box_minimum_meets_the_optimality_conditions(seed):
     root, gradient = generator.normal(size=(6, 6)), generator.normal(0, 3, 6)
     lower, upper = -generator.random(6).round(1), generator.random(6).round(1)
     curvature = root @ root.T + 1e-3 * np.eye(6)
-    step = _box_minimum(gradient, curvature, lower, upper)
+    step = box_minimum(gradient, curvature, lower, upper)
     assert_allclose(np.clip(step - (gradient + curvature @ step), lower, upper), step, atol=1e-9)

@@ -12,7 +12,7 @@ import jbgp
 from jbgp._base import memory
 from jbgp._fitting import fit
 from jbgp._search import stepper
-from jbgp._search.budget import Budget
+from jbgp._search.budget import Budget, Ranks
 
 GIB = 2**30
 
@@ -79,10 +79,10 @@ def test_a_mesh_shares_out_the_blocks_but_not_the_result(machine, monkeypatch):
     def budget(devices):
         return Budget(2000, 400, 1, 3, 3, 0, 0, 2000, 0, mesh_of(*[device(16 * GIB)] * devices), "gp", 0)
 
-    assert not budget(1).fits(None) and budget(8).fits(None)
+    assert not budget(1).fits(Ranks()) and budget(8).fits(Ranks())
     monkeypatch.setattr(memory, "_physical_bytes", lambda: 8 * GIB)
     with pytest.raises(MemoryError, match="there are 8 GiB"):
-        budget(8).first_rank()
+        budget(8).first_ranks()
 
 
 @pytest.mark.slow
@@ -91,13 +91,14 @@ def test_the_estimate_covers_the_compiled_kernels_memory(monkeypatch, options):
     class Measured(Exception):
         pass
 
-    def measure(*arrays, kernel=stepper.evaluate, **settings):
+    def measure(*arrays, outermost=stepper.outermost, **settings):
+        kernel = outermost(stepper.evaluate, *settings, donated="buffer")
         found = kernel.lower(*arrays, **settings).compile().memory_analysis()
         raise Measured(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     budgets, generator = [], np.random.default_rng(0)
-    monkeypatch.setattr(fit.Budget, "first_rank", lambda budget: budgets.append(budget) or 64)
-    monkeypatch.setattr(stepper, "evaluate", measure)
+    monkeypatch.setattr(fit.Budget, "first_ranks", lambda budget: budgets.append(budget) or Ranks(63))
+    monkeypatch.setattr(stepper, "outermost", lambda *_, **__: measure)
     with pytest.raises(Measured) as caught:
         jbgp.fit(generator.random((10_000, 10)), generator.integers(0, 2, (10_000, 2)), **options)
-    assert 1 <= budgets[0].bytes(64) / caught.value.args[0] < 3
+    assert 1 <= budgets[0].bytes(Ranks(63)) / caught.value.args[0] < 3

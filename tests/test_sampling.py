@@ -2,11 +2,15 @@ import jax
 import naive
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from scipy.special import expit
 from support import make_data, slow_but_first
 
 import jbgp
+from jbgp._sampling.diagnostics import diagnose
 from jbgp.simulators import gp_study
 
 HELD = {"variance": 4.0, "theta": [0.08, 0.15]}
@@ -102,3 +106,14 @@ def test_p_of_replicates_is_the_average_over_their_pasts():
     apart = jbgp.fit(np.repeat(X, 3, axis=0), Y.reshape(30, 4), ar_order=1, fixed=HELD)
     together, separate = (jbgp.sample_posterior(model, 0).p for model in (merged, apart))
     assert_allclose(together, separate.reshape(4, 500, 10, 3, 4).mean(axis=3), atol=1e-9)
+
+
+@given(st.integers(1, 4), st.integers(4, 300), st.floats(-0.6, 0.98))
+def test_the_diagnostics_are_numpyros(chains, draws, correlation):
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    values = lfilter([1], [1, -correlation], np.random.default_rng(draws).normal(size=(chains, draws, 30)), axis=1)
+    (ess, rhat), expected = diagnose(1e-200 * values), effective_sample_size(values)
+    usual = (expected > 0) & (expected < chains * draws)
+    assert_allclose([*ess[usual], *rhat], [*expected[usual], *split_gelman_rubin(values)], rtol=1e-8)
+    assert np.all(ess[~usual] >= chains * draws * (1 - 1e-9))

@@ -1,40 +1,13 @@
-"""Low rank, meshes, accelerator paths, compilation and memory."""
+"""Meshes, compilation and memory."""
 
-import re
 import socket
 
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from support import X_NEW, finish, make_data, run_script, slow_but_first, start_script
+from support import finish, make_data, run_script, start_script
 
 import jbgp
-from jbgp._base.precision import float64
-from jbgp._prediction import emulate, predict
-from jbgp._sampling import sample
-from jbgp._search import stepper
-from jbgp._solvers.placement import Placement, batch_size
-
-
-@pytest.mark.parametrize("options", slow_but_first({}, {"persistent": True, "method": "laplace"}), ids=str)
-def test_a_sufficient_rank_gives_the_dense_answer(lasting_data, options):
-    dense, low = (jbgp.fit(*lasting_data, ar_order=1, rank=rank, **options) for rank in (None, 38))
-    assert (dense.rank, low.rank) == (None, 38) and "low rank 38" in str(low.summary())
-    assert_allclose([*low.coef, *low.stderr, *low.theta], [*dense.coef, *dense.stderr, *dense.theta], rtol=2e-3)
-    assert_allclose(jbgp.predict(low, X_NEW).interval(), jbgp.predict(dense, X_NEW).interval(), atol=3e-3)
-
-
-def test_a_rank_that_is_too_low_warns(data):
-    with pytest.warns(jbgp.RankWarning, match="rank=4 is too low"):
-        jbgp.fit(*data, ar_order=1, rank=4)
-
-
-@pytest.mark.parametrize(("theta", "rank"), [(0.1, 64), (0.03, 128)])
-@pytest.mark.slow
-def test_the_rank_is_chosen_to_meet_the_tolerance(theta, rank):
-    X, Y = make_data(n=1100, steps=2)
-    assert jbgp.fit(X, Y, fixed={"variance": 1.0, "theta": theta}).rank == rank
 
 
 def test_a_problem_too_large_is_refused_with_a_rank_that_fits(monkeypatch, model):
@@ -49,7 +22,7 @@ def test_a_problem_too_large_is_refused_with_a_rank_that_fits(monkeypatch, model
         jbgp.predict(model, X, steps=10**4)
 
 
-def test_fits_of_one_shape_and_folds_compile_nothing(model):
+def test_fits_of_nearly_one_shape_and_folds_compile_nothing(model):
     jbgp.cross_validate(model, 0, folds=2)
     compiled = []
 
@@ -59,7 +32,7 @@ def test_fits_of_one_shape_and_folds_compile_nothing(model):
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         for seed in range(10, 15):
-            jbgp.fit(*make_data(seed, missing=0.02), ar_order=1)
+            jbgp.fit(*make_data(seed, n=30 + seed, missing=0.02), ar_order=1)
         jbgp.cross_validate(model, 1, folds=7)
         assert compiled == []
         jax.jit(lambda x: x + 1)(1.0)
@@ -92,52 +65,6 @@ def test_the_persistent_cache_serves_every_kernel(tmp_path):
     env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     cold, warm = (list(map(int, run_script(script, **env).split())) for _ in range(2))
     assert cold[1] < cold[0] and warm[0] == warm[1] > 3
-
-
-@pytest.mark.parametrize("rank", [None, 30])
-@pytest.mark.slow
-def test_the_batched_path_gives_the_same_fit(monkeypatch, data, rank):
-    expected = jbgp.fit(*data, ar_order=1, rank=rank)
-    monkeypatch.setattr(stepper, "choose_placement", lambda *_: Placement(batch=5))
-    found = jbgp.fit(*data, ar_order=1, rank=rank)
-    assert_allclose(jbgp.predict(found, X_NEW).mean, jbgp.predict(expected, X_NEW).mean, atol=1e-8)
-
-
-def test_batches_are_even_and_bounded():
-    assert [batch_size(50, size) for size in (1e6, 2e7, 1e12)] == [50, 25, 1]
-
-
-@pytest.mark.slow
-def test_the_kernels_lower_for_cuda_without_callbacks_or_transfers(monkeypatch, lasting_data):
-    lowered = {}
-
-    def watch(module, name):
-        kernel = getattr(module, name)
-
-        def exporting(*arrays, **settings):
-            if name not in lowered:
-                text = jax.export.export(jax.jit(lambda *a: kernel(*a, **settings)), platforms=["cuda"])(
-                    *arrays
-                ).mlir_module()
-                calls = set(re.findall(r"custom_call @(\w+)", text))
-                lowered[name] = {call for call in calls if not call.startswith("cu")}
-            arrays = jax.device_put(arrays)
-            with jax.transfer_guard("disallow"):
-                return kernel(*arrays, **settings)
-
-        monkeypatch.setattr(module, name, exporting)
-
-    kernels = {"evaluate": stepper, "advance": sample, "_predict": predict, "_emulate": emulate}
-    for name, module in kernels.items():
-        watch(module, name)
-    monkeypatch.setattr(stepper, "choose_placement", lambda *_: Placement(batch=6))
-    for rank in (None, 38):
-        lowered.clear()
-        with float64():
-            model = jbgp.fit(*lasting_data, ar_order=1, persistent=rank is None, rank=rank)
-            jbgp.predict(model, X_NEW, posterior=jbgp.sample_posterior(model, 0))
-            jbgp.emulate(model, X_NEW, 0, 10)
-        assert lowered == {name: set() for name in kernels}
 
 
 MESH_CHECK = """

@@ -26,7 +26,8 @@ def looped_on_cpu(function: Function) -> Function:
         def on_members(call: Callable[..., Any]) -> Callable[[list[Any]], Any]:
             def one(member: list[Any]) -> Any:
                 own = iter(member)
-                return call(*tree.unflatten(next(own) if m else leaf for leaf, m in zip(leaves, marks, strict=True)))
+                filled = [next(own) if mark else leaf for leaf, mark in zip(leaves, marks, strict=True)]
+                return call(*jax.tree.unflatten(tree, filled))
 
             return one
 

@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 # These versions' older code generator compiles for the CPU in two thirds of the time, and its code is as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else None
-_KEPT: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+_KEPT: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDictionary()
 
 
 class Reused:
@@ -21,13 +21,13 @@ class Reused:
 
 
 @functools.lru_cache(maxsize=128)
-def outermost(kernel: Callable[..., T], *static: str, donated: str | tuple[()] = ()) -> Callable[..., T]:
+def outermost(kernel: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
     """A kernel compiled for concrete calls. JAX refuses a compiler's options inside another `jit`."""
-    names = {"static_argnames": static, "donate_argnames": donated, "keep_unused": bool(donated)}
-    return jax.jit(kernel, compiler_options=_OPTIONS, **names)  # type: ignore[call-overload]
+    donation: dict[str, Any] = {"donate_argnames": donated, "keep_unused": True} if donated else {}
+    return jax.jit(kernel, static_argnames=static, compiler_options=_OPTIONS, **donation)
 
 
-def kept(owner: object, name: Hashable, build: Callable[[], T]) -> T:
+def kept(owner: object, name: object, build: Callable[[], T]) -> T:
     """What `build` gave on the first call, for as long as `owner` lives. It must not refer to its owner."""
     store = _KEPT.setdefault(owner, {})
     if name not in store:
@@ -35,7 +35,7 @@ def kept(owner: object, name: Hashable, build: Callable[[], T]) -> T:
     return store[name]
 
 
-def kept_on_device(owner: object, name: Hashable, build: Callable[[], T]) -> T:
+def kept_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
     """The same, for each device that `jax.default_device` may name."""
     return kept(owner, (name, jax.default_device.value), build)
 
@@ -49,12 +49,16 @@ def fresh(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def _sent(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(fresh(leaf))
+
+
 def upload(tree: T) -> T:
     """On the default device. Call it in the float64 scope."""
 
     def one(part: Any) -> Any:
         if isinstance(part, Reused):
-            return kept_on_device(part, "copy", lambda: jax.device_put(fresh(part)))
-        return part if isinstance(part, jax.Array) else jax.device_put(fresh(part))
+            return kept_on_device(part, "copy", lambda: jax.tree.map(_sent, part))
+        return _sent(part)
 
     return jax.tree.map(one, tree, is_leaf=lambda part: isinstance(part, Reused))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.meshes import no_ambient_mesh
-from jbgp._base.precision import has_tracer, is_traced, namespace
+from jbgp._base.precision import has_tracer, is_traced
 from jbgp._base.types import Array, Key
 
 
@@ -58,12 +58,14 @@ def random_key(key: Any) -> Key:
         raise TypeError(f"key={key!r} is not one JAX key. Pass jax.random.key(0) or an integer seed.")
     # A key made under jax.set_mesh would tie the work to that mesh's devices.
     with no_ambient_mesh():
-        return jax.random.wrap_key_data(namespace(words).asarray(words), impl=kind)
+        return jax.random.wrap_key_data(
+            words if has_tracer(words) else jax.device_put(jax.device_get(words)), impl=kind
+        )
 
 
 def numpy_generator(key: Any) -> np.random.Generator:
     """A NumPy generator seeded by a JAX key, for SciPy's samplers."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+    return np.random.default_rng(jax.device_get(jax.random.key_data(random_key(key))))
 
 
 def instance(name: str, value: Any, kind: type, source: str) -> None:

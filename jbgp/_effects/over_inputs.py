@@ -31,7 +31,7 @@ class OverInputs(Anchored):
         return dict(zip((p.name for p in self.parameters[:2]), screened.guess(self.kernel, halvings), strict=True))
 
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
-        """Pivots lie at the design's edges. Drawn towards its centre, they can leave out half as much of a smooth GP."""
+        """Pivots lie at the design's edges. Drawn to its centre, they can leave out half as much of a smooth GP."""
         anchors = pivots = run(choose_anchors, self.process(values), with_copies(sites), rank=rank)
         if not anywhere:
             return anchors

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial.distance import cdist
 
 from jbgp._base.types import Array
 from jbgp._kernels.correlation import Kernel, theta_powers
@@ -47,7 +46,8 @@ def evenly(count: int, most: int) -> Int[np.ndarray, " kept"]:
 
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
     """The squared difference between two sites, averaged over the inputs."""
-    return cdist(sites, sites, "sqeuclidean") / sites.shape[1]
+    squares = np.sum(sites**2, axis=1)
+    return np.maximum(squares + squares[:, None] - 2 * np.einsum("id,jd->ij", sites, sites), 0.0) / sites.shape[1]
 
 
 def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Int
@@ -66,7 +67,7 @@ def _newton_change(problem: Problem, system: System, start: Mode, score: PerCell
 def _step_length(objective: Callable[[Scalar], Scalar], like: PerCell) -> tuple[Scalar, Scalar]:
     """Halve from 1 until the objective is no higher than at 0. It gives the size and the objective, as constants."""
 
-    def attempt(state: Float[Array, "4"]) -> Float[Array, "4"]:
+    def attempt(state: Float[jax.Array, "4"]) -> Float[jax.Array, "4"]:
         size, ceiling = state[0], state[1]
         value = lax.stop_gradient(objective(size))
         ceiling = jnp.where(size == 0, value + jnp.finfo(like.dtype).eps ** 0.6 * (1 + jnp.abs(value)), ceiling)

@@ -41,7 +41,7 @@ def _step(cells: Cells, design: Float[Array, "T n C m"], start: Logistic) -> tup
     """One of Newton's, and whether it was small."""
     xp, rows = namespace(cells, design, start), design.reshape(-1, design.shape[-1])
     successes, trials, logit = cells.successes.ravel(), cells.trials.ravel(), rows @ start.beta
-    likelier = 1 / (1 + (odds := xp.exp(-abs(logit))))
+    likelier = 1 / (1 + (odds := xp.exp(-xp.abs(logit))))
     yes, no = xp.where(logit >= 0, likelier, odds * likelier), xp.where(logit >= 0, odds * likelier, likelier)
     covariance = _inverse((rows.T * (trials * yes * no)) @ rows + start.ridge * xp.eye(len(start.beta)))
     change = covariance @ ((successes * no - (trials - successes) * yes) @ rows - start.ridge * start.beta)
@@ -52,7 +52,8 @@ def _newton(cells: Cells, design: Float[Array, "T n C m"], start: Logistic, done
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         return state[0] + 1, *_step(cells, design, state[1])
 
-    return repeat_while(lambda state: (state[0] < _MOST_STEPS) & ~state[2], step, (0, start, done), cells, design)[1:]
+    first: tuple[Any, ...] = 0, start, done
+    return repeat_while(lambda state: (state[0] < _MOST_STEPS) & ~state[2], step, first, cells, design)[1:]
 
 
 def logistic_regression(cells: Cells, design: Float[Array, "T n C m"], ridge: Scalar = 0.0) -> Logistic:

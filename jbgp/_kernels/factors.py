@@ -1,6 +1,6 @@
 """Factorisations that are safe under `vmap`. Their derivatives are matrix products, so they factor nothing again."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,10 @@ def roots(matrix: Square) -> tuple[Square, Square]:
     threads, which then compete with XLA's for the cores and cost ten times the arithmetic. That factorisation does not.
     """
     if (size := len(matrix)) > LARGEST_BORDERED:
-        lower, identity = lax.linalg.cholesky(matrix, symmetrize_input=False), jnp.eye(size, dtype=matrix.dtype)
+        lower, identity = (
+            lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False),
+            jnp.eye(size, dtype=matrix.dtype),
+        )
         return lower, lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True).T
     large = float(jnp.finfo(matrix.dtype).max) ** 0.75
     bordered = jnp.pad(matrix, (0, size)) + np.kron([[0, 1], [1, large]], np.eye(size)).astype(matrix.dtype)
@@ -36,7 +39,7 @@ def roots(matrix: Square) -> tuple[Square, Square]:
 
 @roots.defjvp
 @numerics()
-def _change_of_roots(matrix: tuple[Square], change: tuple[Square]) -> tuple[tuple[Square, ...], tuple[Square, ...]]:
+def _change_of_roots(matrix: tuple[Square], change: tuple[Square]) -> tuple[tuple[Square, Square], Any]:
     """dL = L N′ and dU = −U N, where N is the upper triangle of U′ dA U with its diagonal halved."""
     lower, upper = roots(*matrix)
     half = (jnp.triu(jnp.ones_like(upper)) - jnp.eye(len(upper), dtype=upper.dtype) / 2) * (upper.T @ change[0] @ upper)
@@ -64,13 +67,13 @@ def _change_of_inverse(matrix: tuple[Square], change: tuple[Square]) -> tuple[Sq
 @jax.custom_jvp
 @looped_on_cpu
 def spectrum(matrix: Square) -> tuple[Float[Array, " n"], Square]:
-    """The eigenvalues and eigenvectors of a symmetric matrix. Equal eigenvalues' vectors do not turn into each other."""
+    """The eigenvalues and eigenvectors of a symmetric matrix. The vectors of equal values do not turn."""
     return tuple(jnp.linalg.eigh(matrix))
 
 
 @spectrum.defjvp
 @numerics()
-def _change_of_spectrum(matrix: tuple[Square], change: tuple[Square]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _change_of_spectrum(matrix: tuple[Square], change: tuple[Square]) -> tuple[tuple[Array, Array], Any]:
     values, vectors = spectrum(*matrix)
     rotated, gaps = vectors.T @ change[0] @ vectors, values - values[:, None]
     turn = jnp.where(gaps == 0, 0.0, 1 / jnp.where(gaps == 0, 1.0, gaps))

@@ -50,9 +50,9 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
 
     It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
     """
-    covariances, variance = np.zeros(len(basis.anchors)), basis.process.variance
-    if basis.process.orthogonal_to is None:
-        covariances = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0]
+    if basis.process.orthogonal_to is not None:
+        return np.array(False), np.zeros(len(basis.anchors)), 0.0
+    covariances, variance = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
     centred = np.array(covariances.mean() > variance / 2)
     return centred, covariances * centred, variance * centred
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jbgp._base.devices import fresh
+from jbgp._base.devices import upload
 from jbgp._base.precision import float64, is_traced, run
 from jbgp._base.pytree import read_only
 
@@ -25,7 +25,7 @@ def map_rows(kernel: Callable[..., T], common: Any, rows: Any, numbers_per_row: 
     total = len(jax.tree.leaves(rows)[0])
     size = min(2 ** (max(1, _NUMBERS_AT_ONCE // numbers_per_row).bit_length() - 1), 2 ** (total - 1).bit_length())
     with float64():
-        common = jax.device_put(fresh(common))
+        common = upload(common)
     result = None
     for start in range(0, total, size):
         index = np.minimum(np.arange(start, start + size), total - 1)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from jbgp._base.devices import kept_on_device
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.meshes import varying_like
-from jbgp._base.precision import has_tracer, namespace, numerics, run
+from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numerics, run
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
 from jbgp._data.arguments import count, random_key
@@ -30,6 +31,7 @@ from jbgp._prediction.latent import Emulator
 from jbgp._prediction.predict import read_history
 from jbgp._prediction.series import grid, history_scores, node_count
 from jbgp._prediction.walk import ByDraw, Pasts, after_each_pattern, walk
+from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
@@ -222,6 +224,12 @@ def _emulate(
     return Paths(jnp.moveaxis(p, 0, -1), jnp.moveaxis(y, 0, -1))
 
 
+def _whitened(fitted: Fitted, traced: bool) -> Target:
+    """The Gaussian approximation, ready to be drawn from. A concrete one stays on the device for the next call."""
+    arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
+    return run(whiten, *arrays) if traced else kept_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
+
+
 def _has_gaps(history: Responses) -> bool:
     """Whether an observed response may follow a missing one."""
     return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
@@ -283,8 +291,6 @@ def emulate(
         f"Emulating {number} draws of {rows} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
     )
-    source = read_draws(posterior, fitted) or run(
-        whiten, fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
-    )
-    arrays = Emulator.of(fitted), source, points, series, random_key(key)
+    source = read_draws(posterior, fitted) or _whitened(fitted, is_traced(fitted, points, series, key))
+    arrays = Emulator.of(fitted, points, series), source, points, series, random_key(key)
     return run(_emulate, *arrays, number=number, gaps=gaps, learn=learn)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from jbgp._base.devices import Reused, kept
 from jbgp._base.precision import is_traced, namespace
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Lags, Scalar
@@ -22,7 +23,7 @@ from jbgp._solvers.design import Design
 
 
 @pytree
-class Emulator:
+class Emulator(Reused):
     """The part of a model that prediction reads. Inputs to its methods are scaled."""
 
     approximation: Approximation
@@ -33,14 +34,20 @@ class Emulator:
     @classmethod
     def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
         """Only a traced call can be in float32, so a concrete one leaves the largest rotated form behind."""
-        fit = fitted.approximation
-        fit = fit if is_traced(fitted, arguments) else dataclasses.replace(fit, rotated=None)
+        if is_traced(fitted, arguments):
+            return cls._with(fitted, fitted.approximation)
+        return kept(
+            fitted, "emulator", lambda: cls._with(fitted, dataclasses.replace(fitted.approximation, rotated=None))
+        )
+
+    @classmethod
+    def _with(cls, fitted: Fitted, fit: Approximation) -> "Emulator":
         emulator = cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
         if fitted.ensemble is None or fit.field.series_variance is None:
             return emulator
-        return emulator._with_series_variance(fitted.ensemble.series_variance)
+        return emulator.with_series_variance(fitted.ensemble.series_variance)
 
-    def _with_series_variance(self, variance: Scalar | None) -> "Emulator":
+    def with_series_variance(self, variance: Scalar | None) -> "Emulator":
         field = dataclasses.replace(self.approximation.field, series_variance=variance)
         return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
 
@@ -50,7 +57,7 @@ class Emulator:
 
     def typical(self) -> "Emulator":
         """That of a series whose intercept is 0."""
-        return self._with_series_variance(None)
+        return self if self.approximation.field.series_variance is None else self.with_series_variance(None)
 
     def terms_at(self, points: Points, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
         return self.terms.design(points.inputs[:, None, None], lags, points.covariates[:, :, None], self.scaling)

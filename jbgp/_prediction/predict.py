@@ -1,14 +1,17 @@
 """`jbgp.predict`."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from jbgp._base.memory import host_bytes, require_memory
-from jbgp._base.precision import has_tracer, namespace, numerics
-from jbgp._base.types import Data
+from jbgp._base.precision import has_tracer, is_traced, namespace, numerics
+from jbgp._base.pytree import read_only
+from jbgp._base.types import Array, Data
 from jbgp._data.arguments import count
 from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Points
@@ -19,11 +22,14 @@ from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.errors import ERROR_DRAWS
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
-from jbgp._prediction.prediction import Prediction, summarise
+from jbgp._prediction.prediction import Deferred, Mixture, Prediction, summarise
 from jbgp._prediction.series import NODES_FOR_A_DRAW, node_count
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
+
+Source: TypeAlias = tuple[Emulator, Draws | None]
+Rows: TypeAlias = tuple[Points, Responses]
 
 
 def read_history(
@@ -67,10 +73,24 @@ def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnames=("known", "blind"))
-def _predict(
-    source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses], known: bool, blind: bool
-) -> Prediction:
+def _predict(source: Source, rows: Rows, known: bool, blind: bool) -> Prediction:
     return summarise(build_mixture(*source, *rows, known, blind))
+
+
+def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Array, Array]:
+    found = _predict(source, rows, known, blind)
+    return found.mean, found.variance
+
+
+@dataclasses.dataclass(frozen=True)
+class _Components:
+    """A `Deferred.build` that can be compared and pickled."""
+
+    known: bool
+    blind: bool
+
+    def __call__(self, source: Source, rows: Rows) -> Mixture:
+        return build_mixture(*source, *rows, self.known, self.blind).blurred()
 
 
 @numerics()
@@ -113,8 +133,10 @@ def predict(
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     if fitted.options.series_effect:
         components *= node_count(series.steps) if draws is None else NODES_FOR_A_DRAW
+    source, rows = (Emulator.of(fitted, draws, points, series), draws), (points, series)
+    deferred = draws is not None and not is_traced(source, rows)
     require_memory(
-        24.0 * len(table.cells) * components,
+        24.0 * (len(table.cells) * series.steps + components if deferred else len(table.cells) * components),
         host_bytes(),
         f"Predicting {len(table.cells)} inputs and {series.steps} steps",
         "Predict fewer rows at a time" + ("." if draws is None else ", or pass posterior.thin(10)."),
@@ -124,5 +146,8 @@ def predict(
         if draws is None
         else 2 * components + draws.field.transient.process.scratch
     )
-    source = Emulator.of(fitted, draws, points, series), draws
-    return map_rows(_predict, source, (points, series), per_row, known=known, blind=blind)
+    if not deferred:
+        return map_rows(_predict, source, rows, per_row, known=known, blind=blind)
+    mean, variance = map_rows(_moments, source, rows, per_row, known=known, blind=blind)
+    own_rows = read_only(jax.tree.map(np.array, rows))
+    return Prediction(mean, variance, Deferred(own_rows, source, _Components(known, blind), per_row))

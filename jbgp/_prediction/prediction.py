@@ -1,5 +1,7 @@
 """The predictive distribution of p."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jbgp._base.precision import has_tracer, namespace, run
-from jbgp._base.pytree import pytree
+from jbgp._base.pytree import pytree, static
 from jbgp._base.table import to_frame
 from jbgp._base.types import Array, Data
 from jbgp._data.arguments import probability
@@ -26,6 +28,40 @@ class Mixture:
     mean: Float[Array, "rows steps pasts draws"]
     variance: Float[Array, "rows steps #pasts #draws"]
     blur: Float[Array, "rows steps #pasts 1"] | None = None
+
+    def blurred(self) -> "Mixture":
+        return self if self.blur is None else Mixture(self.weight, self.mean, jnp.maximum(self.variance, self.blur))
+
+    def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
+        return map_rows(_quantiles, levels, self, 4 * int(np.prod(self.mean.shape[1:])))
+
+    def of_row(self, row: int) -> "Mixture":
+        return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
+
+
+@pytree
+class Deferred:
+    """A mixture too large to keep or to fetch. `build(source, rows)` makes it again on the device, in chunks."""
+
+    rows: Any
+    source: Any = static()
+    build: Callable[[Any, Any], Mixture] = static()
+    numbers_per_row: int = static()
+
+    def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
+        return map_rows(
+            _deferred_quantiles, (self.source, levels), self.rows, 2 * self.numbers_per_row, build=self.build
+        )
+
+    def of_row(self, row: int) -> Mixture:
+        return run(self.build, self.source, jax.tree.map(lambda leaf: leaf[row : row + 1], self.rows))
+
+
+@functools.partial(jax.jit, static_argnames="build")
+def _deferred_quantiles(
+    common: tuple[Any, Float[Array, " q"]], rows: Any, build: Callable[[Any, Any], Mixture]
+) -> Float[Array, "rows steps q"]:
+    return _quantiles(common[1], build(common[0], rows))
 
 
 @jax.jit
@@ -46,14 +82,13 @@ class Prediction:
 
     mean: Float[Array, "*cells"]
     variance: Float[Array, "*cells"]
-    _mixture: Mixture
+    _mixture: Mixture | Deferred
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
         """The `q` quantile of p, (n_new, steps). Several levels add a leading axis."""
         xp = namespace(self, q)
         levels = xp.asarray(probability("q", q, closed=True))
-        per_row = 4 * int(np.prod(self._mixture.mean.shape[1:]))
-        found = map_rows(_quantiles, levels.reshape(-1), self._mixture, per_row)
+        found = self._mixture.quantiles(levels.reshape(-1))
         return namespace(found).moveaxis(found, -1, 0).reshape(levels.shape + self.mean.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
@@ -78,9 +113,7 @@ def summarise(mixture: Mixture) -> Prediction:
     weight = jnp.broadcast_to(mixture.weight, first.shape)
     mean = jnp.einsum("ntsj,ntsj->nt", weight, first)
     variance = jnp.einsum("ntsj,ntsj->nt", weight, spread + (first - mean[..., None, None]) ** 2)
-    if mixture.blur is not None:
-        mixture = Mixture(mixture.weight, mixture.mean, jnp.maximum(mixture.variance, mixture.blur))
-    return Prediction(jnp.minimum(mean, 1.0), variance, mixture)
+    return Prediction(jnp.minimum(mean, 1.0), variance, mixture.blurred())
 
 
 @jax.jit

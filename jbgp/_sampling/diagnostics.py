@@ -1,13 +1,17 @@
-"""Effective sample sizes and R-hat for many cells, in bounded memory."""
+"""Effective sample sizes and R-hat for many cells, in bounded memory.
+
+They are NumPyro's estimators. Most cells' sums end within a few lags, which are far cheaper than a whole spectrum.
+"""
 
 # NumPyro imports this, and on JAX 0.12 that makes every compiled kernel stale. Done first, it costs no compilation.
 import jax.extend  # noqa: F401
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jbgp._base.types import Array
 
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**16
+_FIRST_LAGS = 8
 _LARGEST_RHAT = 1.05
 _LEAST_ESS = 100
 
@@ -16,26 +20,67 @@ def has_mixed(ess: Float[Array, "*cells"], rhat: Float[Array, "*cells"]) -> bool
     return bool(np.all(rhat <= _LARGEST_RHAT) and np.all(ess >= _LEAST_ESS))
 
 
+def _variances(
+    means: Float[np.ndarray, "cells chains"], squares: Float[np.ndarray, "cells chains"], draws: int
+) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
+    """Those within the chains and overall, from each chain's mean and its sum of squares about that."""
+    overall = squares.mean(axis=1) / draws
+    if means.shape[1] == 1:
+        return overall, overall
+    return overall * draws / (draws - 1), overall + means.var(axis=1, ddof=1)
+
+
+def _products(centred: Float[np.ndarray, "cells chains draws"], lags: int) -> Float[np.ndarray, "cells {lags}"]:
+    """The autocovariances, averaged over the chains."""
+    draws = centred.shape[2]
+    if lags <= _FIRST_LAGS:
+        sums = np.stack([np.vecdot(centred[..., lag:], centred[..., : draws - lag]) for lag in range(lags)], axis=2)
+        return sums.mean(axis=1) / draws
+    power = np.abs(np.fft.rfft(centred, 2 * draws)) ** 2
+    return np.fft.irfft(power.mean(axis=1))[:, :lags] / draws
+
+
+def _autocorrelation_time(
+    products: Float[np.ndarray, "cells lags"], within: Float[np.ndarray, " cells"], overall: Float[np.ndarray, " cells"]
+) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
+    """By Geyer's initial monotone sequence; and whether that goes on past these lags."""
+    correlation = 1 - (within[:, None] - products) / overall[:, None]
+    correlation[:, 0] = 1
+    pairs = correlation[:, :-1:2] + correlation[:, 1::2]
+    later = np.minimum.accumulate(np.maximum(pairs[:, 1:], 0), axis=1)
+    return 2 * (pairs[:, 0] + later.sum(axis=1)) - 1, np.asarray((later > 0).all(axis=1))
+
+
+def _split_rhat(centred: Float[np.ndarray, "cells chains draws"], means: Float[np.ndarray, "cells chains"]) -> Array:
+    half = centred.shape[2] // 2
+    halves = centred[..., :half], centred[..., -half:]
+    offsets = np.hstack([part.mean(axis=2) for part in halves])
+    squares = np.hstack([np.vecdot(part, part) for part in halves]) - half * offsets**2
+    within, overall = _variances(offsets + np.tile(means, 2), np.maximum(squares, 0), half)
+    return np.sqrt(overall / within)
+
+
+def _of_cells(cells: Float[np.ndarray, "cells chains draws"]) -> tuple[Array, Array]:
+    """It overwrites them. A cell that never moves, as when p rounds to 1, counts as independent draws."""
+    cells -= cells[:, :1, :1].copy()
+    spread, draws = np.maximum(cells.max(axis=(1, 2)), -cells.min(axis=(1, 2))), cells.shape[2]
+    cells /= np.where(spread > 0, spread, 1.0)[:, None, None]  # The squares of a tiny p would underflow.
+    cells -= (means := cells.mean(axis=2))[..., None]
+    within, overall = _variances(means, np.vecdot(cells, cells), draws)
+    time, longer = _autocorrelation_time(_products(cells, min(draws, _FIRST_LAGS)), within, overall)
+    if longer.any():
+        time[longer] = _autocorrelation_time(_products(cells[longer], draws), within[longer], overall[longer])[0]
+    return np.where(spread > 0, time, 1.0), np.where(spread > 0, _split_rhat(cells, means), 1.0)
+
+
 def diagnose(draws: Float[Array, "chains draws *cells"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
-    """NumPyro's effective sample size and split R-hat.
-
-    A cell that never moves, as when p rounds to 1, counts as independent draws.
-    """
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-
-    flat = draws.reshape(*draws.shape[:2], -1)
-    total = draws.shape[0] * draws.shape[1]
-    ess, rhat = np.full(flat.shape[-1], float(total)), np.ones(flat.shape[-1])
+    """The effective sample size and the split R-hat."""
+    flat, total = np.asarray(draws).reshape(*draws.shape[:2], -1), draws.shape[0] * draws.shape[1]
     width = max(1, _VALUES_AT_ONCE // total)
-    for start in range(0, len(ess), width):
-        # Each cell's draws are made contiguous for the Fourier transforms.
-        cells = np.ascontiguousarray(flat[..., start : start + width].transpose(2, 0, 1))
-        spread = np.ptp(cells, axis=(1, 2))
-        if (moving := np.flatnonzero(spread > 0)).size:
-            part = (cells[moving] / spread[moving, None, None]).transpose(1, 2, 0)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ess[start + moving], rhat[start + moving] = (effective_sample_size(part), split_gelman_rubin(part))
-    # Antithetic chains can make the estimate negative or huge.
-    ceiling = total * np.log10(max(total, 10))
-    ess = np.where(ess < 0, ceiling, np.minimum(np.nan_to_num(ess, nan=1.0), ceiling))
+    parts = (flat[..., start : start + width].transpose(2, 0, 1) for start in range(0, flat.shape[2], width))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        time, rhat = np.hstack([_of_cells(np.array(part, float, order="C")) for part in parts])
+        # Antithetic chains can make the estimate negative or huge.
+        ceiling = total * np.log10(max(total, 10))
+        ess = np.where(time < 0, ceiling, np.minimum(np.nan_to_num(total / time, nan=1.0), ceiling))
     return ess.reshape(draws.shape[2:]), np.where(np.isnan(rhat), np.inf, rhat).reshape(draws.shape[2:])

@@ -1,23 +1,29 @@
 """One Metropolis-within-Gibbs transition of one chain: every time block, the shared unknowns, any intercepts."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, Shaped
+import numpy as np
+from jaxtyping import Float, Int
 
-from jbgp._base.types import Array, Count, Key
+from jbgp._base.types import Array, Count
 from jbgp._sampling import hamiltonian, single_site
 from jbgp._sampling.hamiltonian import Point
-from jbgp._sampling.target import Position, Shared, Target
+from jbgp._sampling.noise import Noise
+from jbgp._sampling.target import Target
 
 SAMPLERS = ("block", "single_site")
+_FIRST_STEP_SIZE = 0.6
 
 
 class Chain(NamedTuple):
-    """`step_size` and `acceptance` have one entry for each block, then one for the shared unknowns."""
+    """`step_size` and `acceptance` have one entry for each block, then one for the shared unknowns.
 
-    key: Shaped[jax.Array, "*chains"]
+    The energy at `blocks` is known only once a transition has moved them, and nothing else since.
+    """
+
     iteration: Int[Array, "*chains"]
     blocks: Point
     shared: Float[Array, "*chains sampled"]
@@ -27,47 +33,48 @@ class Chain(NamedTuple):
     series_step_size: Float[Array, "*chains slots"]
 
 
-def block_point(target: Target, blocks: Position, shared: Shared) -> Point:
-    return hamiltonian.evaluate(lambda x: target.energy(x, shared)[0], blocks)
+def _slots(target: Target) -> int:
+    return 0 if target.intercepts is None else target.intercepts.mode.size
 
 
-def start_chain(key: Key, target: Target) -> Chain:
-    """Start from a draw of the Gaussian approximation, so that chains begin apart."""
-    key, block_key, shared_key = jax.random.split(key, 3)
-    shared = jax.random.normal(shared_key, target.shared_root.shape[1:])
-    slots = 0 if target.intercepts is None else target.intercepts.mode.size
-    series = jax.random.normal(jax.random.fold_in(shared_key, 1), (slots, 1)) if slots else jnp.zeros((0, 1))
-    blocks = block_point(target.at(series), jax.random.normal(block_key, target.block_shape), shared)
-    ones = jnp.ones(len(target.mode) + 1)
-    return Chain(key, jnp.zeros((), int), blocks, shared, 0.6 * ones, ones, series, jnp.full(slots, 0.6))
+def start_chain(normal: Callable[[tuple[int, ...]], Array], target: Target) -> Chain:
+    """Start from a draw of the Gaussian approximation, so that chains begin apart. `normal` takes a shape."""
+    blocks, shared, series = map(normal, (target.block_shape, target.shared_root.shape[1:], (_slots(target), 1)))
+    ones, series_step_size = np.ones(len(blocks) + 1), np.full(len(series), _FIRST_STEP_SIZE)
+    return Chain(np.zeros((), int), Point.at(blocks), shared, _FIRST_STEP_SIZE * ones, ones, series, series_step_size)
+
+
+def words_needed(target: Target, sampler: str) -> int:
+    """By the `Noise` of one transition."""
+    blocks = hamiltonian.words_needed(*target.block_shape)
+    blocks = blocks if sampler == "block" else 2 * math.prod(target.problem.trials.shape[:2])
+    return (
+        blocks + hamiltonian.words_needed(1, target.shared_root.shape[1]) + hamiltonian.words_needed(_slots(target), 1)
+    )
 
 
 def _tuned(chain: Chain, step_size: Float[Array, " k"], acceptance: Float[Array, " k"], num_warmup: Count) -> Array:
     return jnp.where(chain.iteration < num_warmup, hamiltonian.adapt(step_size, acceptance, chain.iteration), step_size)
 
 
-def _move_intercepts(key: Key, chain: Chain, target: Target, num_warmup: Count) -> Chain:
+def _move_intercepts(noise: Noise, chain: Chain, target: Target, num_warmup: Count) -> Chain:
     """Given the rest they are independent, so each is accepted or rejected alone."""
     energy, step_size = target.series_energy(chain.blocks.position, chain.shared), chain.series_step_size
-    point, acceptance = hamiltonian.update(key, energy, hamiltonian.evaluate(energy, chain.series), step_size)
-    return chain._replace(
-        blocks=block_point(target.at(point.position), chain.blocks.position, chain.shared),
-        series=point.position,
-        series_step_size=_tuned(chain, step_size, acceptance, num_warmup),
-    )
+    point, acceptance = hamiltonian.update(noise, energy, Point.at(chain.series), step_size)
+    return chain._replace(series=point.position, series_step_size=_tuned(chain, step_size, acceptance, num_warmup))
 
 
-def transition(chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
-    key, block_key, shared_key = jax.random.split(chain.key, 3)
+def transition(noise: Noise, chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
     shared, target = chain.shared, target.at(chain.series)
     shared_acceptance: Array = jnp.ones(1)
     if sampler == "block":
+        known = (chain.iteration > 0) & (shared.size + _slots(target) == 0)
         blocks, acceptance = hamiltonian.update(
-            block_key, lambda x: target.energy(x, shared)[0], chain.blocks, chain.step_size[:-1]
+            noise, lambda x: target.energy(x, shared)[0], chain.blocks, chain.step_size[:-1], known
         )
     else:
-        position, acceptance = single_site.sweep(block_key, target, chain.blocks.position, shared)
-        blocks = Point(position, chain.blocks.excess, chain.blocks.gradient)
+        position, acceptance = single_site.sweep(noise, target, chain.blocks.position, shared)
+        blocks = Point.at(position)
 
     if shared.size:
 
@@ -75,14 +82,12 @@ def transition(chain: Chain, target: Target, num_warmup: Count, sampler: str) ->
             by_block, prior = target.energy(blocks.position, x[0])
             return (by_block.sum() + prior)[None]
 
-        point = hamiltonian.evaluate(energy, shared[None])
-        point, shared_acceptance = hamiltonian.update(shared_key, energy, point, chain.step_size[-1:])
+        point, shared_acceptance = hamiltonian.update(noise, energy, Point.at(shared[None]), chain.step_size[-1:])
         shared = point.position[0]
-        blocks = block_point(target, blocks.position, shared)
 
     acceptance = jnp.concatenate([acceptance, shared_acceptance])
     step_size = _tuned(chain, chain.step_size, acceptance, num_warmup)
-    chain = chain._replace(key=key, blocks=blocks, shared=shared, step_size=step_size, acceptance=acceptance)
+    chain = chain._replace(blocks=blocks, shared=shared, step_size=step_size, acceptance=acceptance)
     if target.intercepts is not None:
-        chain = _move_intercepts(jax.random.fold_in(shared_key, 2), chain, target, num_warmup)
+        chain = _move_intercepts(noise, chain, target, num_warmup)
     return chain._replace(iteration=chain.iteration + 1)

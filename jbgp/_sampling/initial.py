@@ -1,7 +1,5 @@
 """Start a chain from given values of p or of the coefficients."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +7,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Count
-from jbgp._sampling.gibbs import Chain, block_point
+from jbgp._sampling.gibbs import Chain
+from jbgp._sampling.hamiltonian import Point
 from jbgp._sampling.readout import Readout
 from jbgp._sampling.target import Target
 
@@ -40,9 +39,8 @@ def start_near(
 
         def misfit(x: Float[jax.Array, " size"]) -> Float[Array, "rows T"]:
             position, shared = unravel(x)
-            point = dataclasses.replace(chain.blocks, position=position)
-            moved = chain._replace(blocks=point, shared=jnp.concatenate([shared, held]))
-            return (_logit(readout.draw(target, moved)[0]) - _logit(p)) / _MISMATCH
+            drawn = readout.draw(target, position, jnp.concatenate([shared, held]), chain.series)[0]
+            return (_logit(drawn) - _logit(p)) / _MISMATCH
 
         def improve(_: Count, x: Float[jax.Array, " size"]) -> Float[jax.Array, " size"]:
             residual, forward = jax.linearize(misfit, x)
@@ -51,5 +49,4 @@ def start_near(
             return x - jax.scipy.sparse.linalg.cg(lambda v: v + backward(forward(v))[0], gradient, maxiter=100)[0]
 
         blocks, free = unravel(lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros_like(start)))
-    shared = jnp.concatenate([free, held])
-    return chain._replace(blocks=block_point(target.at(chain.series), blocks, shared), shared=shared)
+    return chain._replace(blocks=Point.at(blocks), shared=jnp.concatenate([free, held]))

@@ -14,8 +14,9 @@ from jbgp._base.precision import float64, has_tracer, numerics, to_numpy
 from jbgp._base.types import Array
 from jbgp._data.arguments import instance, probability
 from jbgp._fitting.model import Model, read_model
-from jbgp._sampling.gibbs import Chain, start_chain, transition
+from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
 from jbgp._sampling.initial import start_near
+from jbgp._sampling.noise import Noise
 from jbgp._sampling.sample import prepare
 
 
@@ -66,12 +67,12 @@ class MetropolisWithinGibbs(MCMCKernel):
     def _arrays(self) -> Any:
         return jax.tree.map(jnp.asarray, fresh(self._prepared))
 
-    def _state(self, chain: Chain, like: jax.Array, num_warmup: Int[Array, ""]) -> GibbsState:
+    def _state(self, chain: Chain, key: jax.Array, like: jax.Array, num_warmup: Int[Array, ""]) -> GibbsState:
         """Its key is typed or raw, as `like` is."""
         target, readout, to_user = self._arrays()
-        p, _, shared = readout.draw(target, chain)
+        p, _, shared = readout.draw(target, chain.blocks.position, chain.shared, chain.series)
         z = {"p": p} | ({"coef": to_user @ shared[-len(to_user) :]} if "coef" in self._shapes else {})
-        key = chain.key if _typed(like) is like else jax.random.key_data(chain.key)
+        key = key if _typed(like) is like else jax.random.key_data(key)
         return GibbsState(z, acceptance=chain.acceptance[:-1], chain=chain, rng_key=key, num_warmup=num_warmup)
 
     def _read_start(self, init_params: Any, chains: tuple[int, ...]) -> dict[str, Array]:
@@ -101,11 +102,12 @@ class MetropolisWithinGibbs(MCMCKernel):
     ) -> GibbsState:
         def start(key: jax.Array, given: dict[str, Array]) -> GibbsState:
             target, readout, to_user = self._arrays()
-            chain = start_chain(_typed(key), target)
+            own, *others = jax.random.split(_typed(key), 4)
+            chain = jax.tree.map(jnp.asarray, start_chain(lambda shape: jax.random.normal(others.pop(), shape), target))
             if given:
                 beta = jnp.linalg.solve(to_user, given["coef"]) if "coef" in given else None
                 chain = start_near(chain, target, readout, given.get("p"), beta)
-            return self._state(chain, key, jnp.asarray(num_warmup, int))
+            return self._state(chain, own, key, jnp.asarray(num_warmup, int))
 
         # NumPyro hands vectorized chains a batch of keys, and leaves the mapping to the kernel.
         chains = _typed(rng_key).shape
@@ -114,8 +116,9 @@ class MetropolisWithinGibbs(MCMCKernel):
     @numerics()
     def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
         def step(state: GibbsState) -> GibbsState:
-            chain = state.chain._replace(key=_typed(state.rng_key))
-            chain = transition(chain, self._arrays()[0], state.num_warmup, self._sampler)
-            return self._state(chain, state.rng_key, state.num_warmup)
+            target, (key, used) = self._arrays()[0], jax.random.split(_typed(state.rng_key))
+            noise = Noise(jax.random.bits(used, (words_needed(target, self._sampler),), jnp.uint32))
+            chain = transition(noise, state.chain, target, state.num_warmup, self._sampler)
+            return self._state(chain, key, state.rng_key, state.num_warmup)
 
         return (jax.vmap(step) if state.chain.iteration.ndim else step)(state)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from jbgp._base.precision import has_tracer
+from jbgp._base.devices import Reused, kept
+from jbgp._base.precision import has_tracer, is_traced
 from jbgp._base.pytree import pytree, read_only, static
 from jbgp._base.table import require
 from jbgp._base.types import Array
@@ -18,7 +19,7 @@ from jbgp._sampling.diagnostics import diagnose, has_mixed
 
 
 @pytree
-class Draws:
+class Draws(Reused):
     """Draws of ξ and u, and the field that they multiply."""
 
     field: Field
@@ -95,7 +96,11 @@ def read_draws(posterior: Posterior | None, fitted: Fitted) -> Draws | None:
     if posterior is None:
         return None
     instance("posterior", posterior, Posterior, "the result of jbgp.sample_posterior, or None")
+    latent = posterior._latent
+
+    def joined() -> Draws:
+        return Draws(latent.field, *(part.reshape(-1, *part.shape[2:]) for part in (latent.transient, latent.shared)))
+
     if not has_tracer(fitted, posterior) and not np.array_equal(posterior._fingerprint, fingerprint(fitted)):
         raise ValueError("posterior was drawn from another model. Call jbgp.sample_posterior on this one.")
-    latent = posterior._latent
-    return Draws(latent.field, *(part.reshape(-1, *part.shape[2:]) for part in (latent.transient, latent.shared)))
+    return joined() if is_traced(posterior) else kept(posterior, "draws", joined)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbgp._base.precision import launch
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import lag_patterns, lagged
@@ -13,8 +14,7 @@ from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._kernels.lag_states import check_recursion, state_weights
 from jbgp._record.fitted import Fitted
-from jbgp._sampling.gibbs import Chain
-from jbgp._sampling.target import Target
+from jbgp._sampling.target import Position, Shared, Target
 from jbgp._solvers.design import Design
 
 
@@ -30,24 +30,22 @@ class Readout:
     past: Past = static()
 
     def draw(
-        self, target: Target, chain: Chain
+        self, target: Target, blocks: Position, shared: Shared, series: Float[Array, "slots 1"]
     ) -> tuple[Float[Array, "rows T"], Float[Array, "T r"], Float[Array, " k"]]:
         """p, ξ and u."""
-        latent, u, _ = target.latent(chain.blocks.position, chain.shared)
+        latent, u, _ = target.latent(blocks, shared)
         logit = self.past.absorb(self.design @ u + latent.T[self.site, :, None], self.lags)[..., None]
-        if (intercepts := target.at(chain.series).intercepts) is not None:
+        if (intercepts := target.at(series).intercepts) is not None:
             logit += intercepts.values(u - target.shared).ravel()[self.series][:, None]
         p = jnp.sum(self.weights * jax.nn.sigmoid(logit), axis=(-2, -1))
-        return p, target.coordinates(chain.blocks.position, chain.shared)[0], u
+        return p, target.coordinates(blocks, shared)[0], u
 
 
-@jax.jit
 def _design(training: Training, field: Field, lags: Float[Array, "#rows #T pasts L"]) -> Design:
     features = field.features_by_row(training.sites[training.site], training.locations.steps, lags)
     return Design(features, training.design_by_row(lags))
 
 
-@jax.jit
 def _pattern_weights(
     training: Training, field: Field, design: Design, u: Float[Array, " k"], logit: PerCell
 ) -> Float[Array, "rows T pasts #replicates"]:
@@ -67,13 +65,14 @@ def build_readout(fitted: Fitted) -> Readout:
     training, field, past = fitted.training, fitted.approximation.field, fitted.training.terms.past
     responses, order, replicates = training.responses, past.order, training.responses.trials.shape[1]
     series = training.series
+    weights: Array
     if known := past.is_known(responses) and (replicates <= 2**order or series is not None):
         lags = lagged(responses.successes, order, past.before).swapaxes(1, 2)
-        design, weights = _design(training, field, lags), np.full((*lags.shape[:3], 1), 1 / replicates)
+        design, weights = launch(_design, training, field, lags), np.full((*lags.shape[:3], 1), 1 / replicates)
     else:
         cause = "Y has missing cells, or an unknown start"
         check_recursion(order, cause, "Lower the order, or predict without a posterior.")
-        design = _design(training, field, lags := lag_patterns(order)[None, None])
-        weights = _pattern_weights(training, field, design, fitted.approximation.shared, fitted.logit)
+        design = launch(_design, training, field, lags := lag_patterns(order)[None, None])
+        weights = launch(_pattern_weights, training, field, design, fitted.approximation.shared, fitted.logit)
     slots = None if series is None else series[..., None] if known else series[:, None]
     return Readout(training.site, design, lags=lags, weights=weights, series=slots, past=past)

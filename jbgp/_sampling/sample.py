@@ -1,32 +1,24 @@
 """`jbgp.sample_posterior`."""
 
-import functools
-from typing import Any
-
 import jax
 import numpy as np
-from jax import lax
-from jaxtyping import UInt32
 
-from jbgp._base.devices import fresh
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import float64, to_numpy
 from jbgp._base.progress import progress_bar
-from jbgp._base.types import Array, Count, Seed
+from jbgp._base.types import Seed
 from jbgp._base.warnings import MixingWarning, warn
-from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
+from jbgp._data.arguments import choice, count, flag, numpy_generator, random_key, require_concrete
 from jbgp._fitting.condition import with_dense_solver
 from jbgp._fitting.model import Model, read_model
 from jbgp._record.fitted import Fitted
+from jbgp._sampling.chains import run_chains
 from jbgp._sampling.diagnostics import diagnose
-from jbgp._sampling.gibbs import SAMPLERS, Chain, start_chain, transition
+from jbgp._sampling.gibbs import SAMPLERS
 from jbgp._sampling.posterior import Draws, Posterior, fingerprint
 from jbgp._sampling.readout import Readout, build_readout
 from jbgp._sampling.target import Target, build_target
-from jbgp._solvers.placement import SPLIT, WHOLE, Placement, read_mesh
-
-_CELLS_PER_CALL = 400_000
-_DRAWS_PER_CALL = (25, 10, 5, 1)
+from jbgp._solvers.placement import read_mesh
 
 
 def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Target, Readout]:
@@ -45,40 +37,7 @@ def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Tar
         if sample_coef is None
         else flag("sample_coef", sample_coef)
     )
-    fitted = fresh(fitted)
     return build_target(fitted, sample_coef), build_readout(fitted)
-
-
-@functools.partial(jax.jit, static_argnames="placement")
-def start_chains(seeds: UInt32[jax.Array, "chains 2"], target: Target, placement: Placement) -> Chain:
-    def start(seed: UInt32[jax.Array, "2"], target: Target) -> Chain:
-        return start_chain(jax.random.wrap_key_data(seed, impl="threefry2x32"), target)
-
-    return placement.shard(jax.vmap(start, (0, None)), (SPLIT, WHOLE), SPLIT)(seeds, target)
-
-
-@functools.partial(jax.jit, static_argnames=("sampler", "length", "placement"))
-def advance(
-    chains: Chain,
-    target: Target,
-    readout: Readout,
-    num_warmup: Count,
-    *,
-    sampler: str,
-    length: int,
-    placement: Placement,
-) -> tuple[Chain, tuple[Array, ...]]:
-    """`length` transitions of every chain, with p, ξ, u and the acceptance probabilities after each."""
-
-    def run_chain(chain: Chain, target: Target, readout: Readout, num_warmup: Count) -> Any:
-        def step(chain: Chain, _: None) -> tuple[Chain, tuple[Array, ...]]:
-            chain = transition(chain, target, num_warmup, sampler)
-            return chain, (*readout.draw(target, chain), chain.acceptance)
-
-        return lax.scan(step, chain, length=length)
-
-    together = jax.vmap(run_chain, (0, None, None, None))
-    return placement.shard(together, (SPLIT, WHOLE, WHOLE, WHOLE), SPLIT)(chains, target, readout, num_warmup)
 
 
 def _check_memory(fitted: Fitted, num_chains: int, num_draws: int) -> None:
@@ -128,25 +87,12 @@ def sample_posterior(
     num_chains, num_draws = count("num_chains", num_chains), count("num_draws", num_draws, 4)
     num_warmup, key = count("num_warmup", num_warmup, 0), random_key(key)
     _check_memory(fitted, num_chains, num_draws)
-    placement, total = read_mesh(mesh), num_warmup + num_draws
-    # Short calls keep the progress bar and Ctrl-C responsive.
-    length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * num_chains * fitted.logit.size <= _CELLS_PER_CALL)
-
-    with float64(), progress_bar(progress, "Sampling", total) as bar:
-        target, readout = placement.put(prepare(fitted, sampler, sample_coef))
-        seeds = placement.put(jax.random.bits(key, (num_chains, 2), np.uint32), SPLIT)
-        chains, kept = start_chains(seeds, target, placement), list[np.ndarray]()
-        for done in range(0, total, length):
-            chains, draws = advance(
-                chains, target, readout, num_warmup, sampler=sampler, length=length, placement=placement
-            )
-            draws = placement.fetch(draws)
-            kept = kept or [np.empty((num_chains, num_draws, *part.shape[2:])) for part in draws]
-            first, last = max(done, num_warmup), min(done + length, total)
-            for whole, part in zip(kept, draws if first < last else (), strict=False):
-                whole[:, first - num_warmup : last - num_warmup] = part[:num_chains, first - done : last - done]
-            bar.update(last - done)
-        field = placement.fetch(target.field).with_float32_forms()
+    placement = read_mesh(mesh)
+    with float64(), progress_bar(progress, "Sampling", num_warmup + num_draws) as bar:
+        target, readout = prepare(fitted, sampler, sample_coef)
+        generators = numpy_generator(key).spawn(num_chains)
+        kept = run_chains(target, readout, generators, num_warmup, num_draws, sampler, placement, bar.update)
+        field = jax.device_get(target.field).with_float32_forms()
 
     p, transient, shared, acceptance = kept
     coef = np.einsum("cdk,mk->cdm", shared[..., field.rank :], fitted.to_user)

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Key
+from jbgp._base.batching import looped_on_cpu
+from jbgp._base.types import Array
 from jbgp._kernels.likelihood import log_probability
+from jbgp._sampling.noise import Noise
 from jbgp._sampling.target import Position, Shared, Target
 
 
-def sweep(key: Key, target: Target, blocks: Position, shared: Shared) -> tuple[Position, Float[Array, " T"]]:
+@looped_on_cpu
+def _solve_triangular(upper: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jax.scipy.linalg.solve_triangular(upper, right)
+
+
+def sweep(noise: Noise, target: Target, blocks: Position, shared: Shared) -> tuple[Position, Float[Array, " T"]]:
     """One pass over the sites, in all blocks at once. Needs the dense solver, where Φ is square.
 
     Row i of the basis's projection is column i of Φ⁻¹: the direction of ξ that moves site i alone. Its
@@ -20,7 +27,6 @@ def sweep(key: Key, target: Target, blocks: Position, shared: Shared) -> tuple[P
     """
     start, problem = target.coordinates(blocks, shared)[0], target.problem
     logit = target.logit(*target.latent(blocks, shared)[:2])
-    normal_key, uniform_key = jax.random.split(key)
     shape = logit.shape[1::-1]
 
     def visit(xi: jax.Array, site: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
@@ -32,9 +38,9 @@ def sweep(key: Key, target: Target, blocks: Position, shared: Shared) -> tuple[P
         return xi + jnp.outer(jnp.where(uniform < acceptance, change, 0.0), direction), acceptance
 
     by_site = (array.swapaxes(0, 1) for array in (problem.successes, problem.trials, logit))
-    noise = jax.random.normal(normal_key, shape), jax.random.uniform(uniform_key, shape)
-    end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *noise))
+    drawn = noise.normal(*shape), noise.uniform(*shape)
+    end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *drawn))
 
     head, change = target.scale.shape[-1], end - start
-    leading = lax.map(lambda pair: jax.scipy.linalg.solve_triangular(*pair), (target.scale, change[:, :head]))
+    leading = jax.vmap(_solve_triangular)(target.scale, change[:, :head])
     return blocks + change.at[:, :head].set(leading), acceptance.mean(axis=0)

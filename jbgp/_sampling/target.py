@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.pytree import pytree
+from jbgp._base.devices import upload
+from jbgp._base.precision import launch, run
+from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, PerCell, Scalar
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.iwls import Problem
 from jbgp._kernels.factors import inverse_root
-from jbgp._kernels.likelihood import log_probability, score_and_weight
+from jbgp._kernels.likelihood import log_probability, score_and_weight, total_by_row
 from jbgp._kernels.process import Basis, squared_norm
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.hamiltonian import Energy
@@ -57,7 +59,7 @@ class Target:
 
     problem: Problem
     field: Field  # its transient basis gives the features that ξ multiplies
-    features: Float[Array, "n r"]  # Φ
+    features: Float[Array, "r n"]  # Φ′
     effects: Float[Array, "#T n #C R"]  # F
     mode: Float[Array, "T r"]  # ξ at the mode
     scale: Float[Array, "T head head"]  # whitens the first coordinates of ξ; the data barely touch the rest
@@ -66,6 +68,7 @@ class Target:
     shared_root: Float[Array, "k sampled"]
     remainder: Remainder | None
     intercepts: WhiteIntercepts | None
+    binary: bool = static(default=False)  # whether it is known that no cell has more than one trial
 
     def at(self, series: Float[Array, "slots 1"]) -> "Target":
         """With the intercepts at these coordinates."""
@@ -76,7 +79,7 @@ class Target:
     @property
     def block_shape(self) -> tuple[int, int]:
         steps, rank = self.mode.shape
-        return steps, rank + (0 if self.remainder is None else len(self.features))
+        return steps, rank + (0 if self.remainder is None else self.features.shape[1])
 
     def coordinates(self, blocks: Position, shared: Shared) -> tuple[Float[Array, "T r"], Float[Array, " k"]]:
         """ξ and u."""
@@ -92,9 +95,9 @@ class Target:
     ) -> tuple[Float[Array, "T n"], Float[Array, " k"], Float[Array, " T"]]:
         """Z_t, u, and minus the log prior density of each block."""
         xi, u = self.coordinates(blocks, shared)
-        latent, energy = xi @ self.features.T, squared_norm(xi) / 2
+        latent, energy = xi @ self.features, squared_norm(xi) / 2
         if (rest := self.remainder) is not None:
-            moved = latent - self.mode @ self.features.T + rest.design @ (u - self.shared)
+            moved = latent - self.mode @ self.features + rest.design @ (u - self.shared)
             root = jnp.sqrt(rest.variance)
             epsilon = rest.mode - root * rest.damped * moved + rest.scale * blocks[:, xi.shape[1] :]
             latent, energy = latent + root * epsilon, energy + squared_norm(epsilon) / 2
@@ -108,12 +111,12 @@ class Target:
         """Minus the log posterior, as one term for each block and one for the prior of u and the intercepts."""
         latent, u, prior = self.latent(blocks, shared)
         v, beta = jnp.split(u, [self.field.rank])
-        fit = log_probability(self.problem.successes, self.problem.trials, self.logit(latent, u))
-        fit = fit.reshape(len(fit), -1)
+        cells = self.problem.successes, self.problem.trials, self.logit(latent, u)
+        fit = total_by_row(self.binary, *(part.reshape(len(latent), -1) for part in cells))
         squares = v @ v + self.problem.ridge * beta @ beta
         if self.intercepts is not None:
             squares += jnp.sum(self.intercepts.values(u - self.shared) ** 2) / self.intercepts.variance
-        return prior - fit @ jnp.ones(fit.shape[1]), squares / 2
+        return prior - fit, squares / 2
 
     def series_energy(self, blocks: Position, shared: Shared) -> Energy:
         """Minus the log posterior as a function of the intercepts' coordinates, with one term for each."""
@@ -129,13 +132,11 @@ class Target:
         return energy
 
 
-@jax.jit
-def _principal_axes(training: Training, field: Field, logit: PerCell) -> tuple[Float[Array, "r r"], Float[Array, " r"]]:
-    """The directions of ξ from the best informed down, and the information in each."""
+def _most_information(training: Training, field: Field, logit: PerCell) -> Float[Array, "r r"]:
+    """A bound on any block's information about ξ."""
     features, _, _ = field.prior(training.locations).covariance.root(field.transient)
     weights = score_and_weight(training.cells.successes, training.cells.trials, logit)[1].sum(axis=2)
-    values, vectors = jnp.linalg.eigh(features.T @ (weights.max(axis=0)[:, None] * features))
-    return vectors[:, ::-1], values[::-1]
+    return features.T @ (weights.max(axis=0)[:, None] * features)
 
 
 def _root_of_the_rest(reduction: Float[Array, "r r"]) -> Float[Array, "r r"]:
@@ -194,7 +195,7 @@ def whiten(
     return Target(
         problem=Problem(cells.successes, cells.trials, design, ridge, training.series),
         field=dataclasses.replace(field, transient=basis),
-        features=features,
+        features=features.T,
         effects=prior.features,
         mode=mode,
         scale=scale,
@@ -209,8 +210,10 @@ def whiten(
 def build_target(fitted: Fitted, sample_coef: bool) -> Target:
     """Whiten only the directions that the data inform. Metropolis corrects for the rest, and steps are cheap."""
     approximation = dataclasses.replace(fitted.approximation, rotated=None)
-    axes, information = _principal_axes(fitted.training, approximation.field, fitted.logit)
-    informed = int(np.sum(np.cumsum(np.asarray(information)[::-1]) > _TAIL_INFORMATION))
+    training, approximation, logit = upload((fitted.training, approximation, fitted.logit))
+    information, axes = np.linalg.eigh(run(_most_information, training, approximation.field, logit))
+    informed = int(np.sum(np.cumsum(information) > _TAIL_INFORMATION))
     head = min(len(information), _HEAD_MULTIPLE * (informed // _HEAD_MULTIPLE + 1))
-    mode = fitted.alpha, fitted.logit, fitted.report.ridge
-    return whiten(fitted.training, approximation, *mode, axes, head=head, sample_coef=sample_coef)
+    mode = fitted.alpha, logit, fitted.report.ridge
+    target = launch(whiten, training, approximation, *mode, axes[:, ::-1], head=head, sample_coef=sample_coef)
+    return dataclasses.replace(target, binary=bool(fitted.training.cells.trials.max() <= 1))

@@ -56,5 +56,5 @@ def average(stepper: Stepper, run: Run) -> tuple[Ensemble | None, bool]:
     if not (settled := [at for at in found if at]):
         return None, False
     shares = nodes.node_shares(densities, standard)[np.isfinite(densities)]
-    widening = shares @ np.array([at.variance for at in settled]) / run.objective.variance
+    widening = shares @ np.array([at.variance for at in settled]) / np.asarray(run.objective.variance)
     return Ensemble.of([at.node for at in settled], shares, widening), len(settled) == len(found)

@@ -113,7 +113,7 @@ def _descend(task: Task, start: Found) -> Found:
             state=state,
             found=dataclasses.replace(found, iterations=old.iterations + 1),
             gain=jnp.where(closer, verdict.gain, loop.gain),
-            further=loop.further + old.converged,
+            further=jnp.add(loop.further, old.converged),
         )
 
     def going(loop: _Loop) -> Flag:
@@ -148,7 +148,7 @@ def search(task: Task, point: Point, warm: WarmStart) -> Found:
     off = _still_off(task, point, None)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: task.evaluate(point, point, warm, off)[0]))
 
-    def one_round(state: tuple[Found, Flag]) -> tuple[Found, Flag]:
+    def one_round(state: tuple[Found, jax.Array]) -> tuple[Found, jax.Array]:
         found = _descend(task, state[0])
         off = found.off & _still_off(task, found.point, found.objective)
         return dataclasses.replace(found, off=off), jnp.any(off != found.off)

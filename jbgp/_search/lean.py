@@ -6,8 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.spatial import KDTree
+from jaxtyping import Float
 
 from jbgp._base.precision import run as call
 from jbgp._base.precision import to_numpy
@@ -20,7 +19,7 @@ from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
 from jbgp._kernels.likelihood import score_and_weight
-from jbgp._kernels.process import Basis
+from jbgp._kernels.process import Basis, squared_norm
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
@@ -50,12 +49,12 @@ def _binned(
     field: Field,
     root: Float[Array, "k k"],
     logit: Float[Array, "T n C"],
-    bins: Int[Array, " n"],
-    count: int,
-) -> tuple[Float[Array, "T {count}"], Float[Array, "T {count}"], Float[Array, "{count} {count}"]]:
+    centres: Float[Array, "bins d"],
+) -> tuple[Float[Array, "T bins"], Float[Array, "T bins"], Float[Array, "bins bins"]]:
     """Each bin's residuals and weights, and the part of the residuals' covariance that the fit has removed."""
+    bins, count = jnp.argmin(squared_norm(centres) - 2 * cells.inputs @ centres.T, axis=1), len(centres)
 
-    def by_bin(by_site: Float[Array, "n *rest"]) -> Float[Array, "bins *rest"]:
+    def by_bin(by_site: Float[Array, " n *rest"]) -> Float[Array, " bins *rest"]:
         return jax.ops.segment_sum(by_site, bins, count)
 
     score, weights = score_and_weight(problem.successes, problem.trials, logit)
@@ -72,12 +71,12 @@ def _binned(
 
 
 def transient_shows(stepper: Stepper, run: Run) -> bool:
-    """By a score test on the residuals of a run without it. Many sites are pooled in bins, so that all of them count."""
+    """By a score test on the residuals of a run without it. Many sites are pooled in bins, so that all count."""
     (warm, fit), sites = stepper.revisit(run), stepper.locations.inputs
     centres = sites[evenly(len(sites), _MOST_BINS)]
     arrays = stepper.problem, stepper.cells, fit.field, fit.root, warm.logit
     arrays = arrays if stepper.placement.mesh is None else stepper.placement.fetch(arrays)
-    values, weights, explained = call(_binned, *arrays, KDTree(centres).query(sites)[1], count=len(centres))
+    values, weights, explained = call(_binned, *arrays, centres)
     evidence = screen(Residuals(centres, values, weights, explained, 1.0)).evidence
     return bool(evidence > _CAUTION * np.sqrt(2 * parameter_cost(stepper.options) * (1 + sites.shape[1])))
 
@@ -90,7 +89,10 @@ def with_idle_transient(lean: Fitted, stepper: Stepper, guess: Values) -> Fitted
     """The stepper has the options that were asked for. Z_t's variance is too small to need any blocks but zeros."""
     layout, transient, sites = stepper.layout, stepper.family.transient, stepper.training.sites
     point = layout.point(guess)
-    values = {"variance": np.array(IDLE_VARIANCE), "theta": layout.scaled_at(point)["theta"]}
+    values: dict[str, Array] = {
+        "variance": np.array(IDLE_VARIANCE),
+        "theta": np.array(layout.scaled_at(point)["theta"]),
+    }
     if (rank := stepper.budget.first_ranks().transient) is None:
         basis = transient.build(values, sites, None)
     else:
@@ -102,7 +104,7 @@ def with_idle_transient(lean: Fitted, stepper: Stepper, guess: Values) -> Fitted
         field = dataclasses.replace(fit.field, transient=basis, each_step=transient.each_step)
         fit = dataclasses.replace(fit, field=field, weights=np.zeros((steps, size)))
         if isinstance(fit, Node):
-            return dataclasses.replace(fit, values=fit.values | values).with_float32_forms()  # type: ignore[operator]
+            return dataclasses.replace(fit, values=fit.values | values).with_float32_forms()
         blocks = np.zeros((steps, size, size)), np.zeros((steps, size, len(fit.shared)))
         return dataclasses.replace(fit, reduction=blocks[0], coupling=blocks[1]).with_float32_forms()
 

@@ -120,7 +120,8 @@ def _rounding(at: Reading) -> Scalar:
 
 def _got_worse(old: Reading, new: Reading, has_objective: bool) -> Flag:
     """Without an objective, or where it barely changes, the trapezoid rule on the gradients stands in for it."""
-    change, by_slopes = new.value - old.value, (old.gradient + new.gradient) @ (new.point - old.point) > 0
+    change: Any = new.value - old.value
+    by_slopes: Flag = (old.gradient + new.gradient) @ (new.point - old.point) > 0
     return either(abs(change) > 1e-3 + _rounding(new), change > 0, by_slopes) if has_objective else by_slopes
 
 
@@ -143,8 +144,8 @@ def _init(point: Point, pairs: Pairs | None) -> SearchState:
     xp = namespace(point, pairs)
     zero, no, empty = xp.zeros((), point.dtype), xp.zeros((), bool), xp.zeros((_MEMORY, len(point)), point.dtype)
     best = Reading(point, zero + xp.inf, xp.zeros_like(point), xp.eye(len(point), dtype=point.dtype), zero)
-    verdict = Verdict(no, no, no, zero + xp.inf, no)
-    return SearchState(best, pairs or Pairs(empty, empty), zero + _WIDEST_RADIUS, *xp.zeros(2, int), verdict)
+    none, verdict = xp.zeros((), int), Verdict(no, no, no, zero + xp.inf, no)
+    return SearchState(best, pairs or Pairs(empty, empty), zero + _WIDEST_RADIUS, none, none, verdict)
 
 
 def _update(

@@ -10,7 +10,7 @@ from jbgp._base.padding import with_copies, with_zeros
 from jbgp._base.types import Anchors, Array
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
-from jbgp._effects.interface import LastingBasis
+from jbgp._effects.interface import EffectBasis, LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
 from jbgp._iteration.iwls import Problem
@@ -29,10 +29,10 @@ def padded_data(training: Training, design: Float[Array, "T n C m"]) -> tuple[Pr
 
 def unpadded(fit: Fit, anchors: Anchors, steps: int, count: int) -> Fit:
     """A GP without `anchors` rests on every site, and loses the padding's features. They are 0 but for the jitter."""
-    field, effects, kept = fit.field, [], []
+    field, effects = fit.field, list[EffectBasis]()
     for effect, at in zip(field.effects, anchors[1:], strict=True):
         effects.append(effect.first(count) if at is None and isinstance(effect, LastingBasis) else effect)
-        kept.append(np.arange(effect.rank) < effects[-1].rank)
+    kept = [np.arange(old.rank) < new.rank for old, new in zip(field.effects, effects, strict=True)]
     shared = np.flatnonzero(np.concatenate([*kept, np.ones(len(fit.shared) - field.rank, bool)]))
     own = slice(count if anchors[0] is None else None)
     transient = dataclasses.replace(field.transient, anchors=field.transient.anchors[own])

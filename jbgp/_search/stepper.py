@@ -166,7 +166,9 @@ class Stepper:
     def newest_node(self, anchors: Anchors, point: Point) -> Node:
         """Of the last evaluation, which was at `point`. Its blocks stay on the devices."""
         assert self.newest is not None
-        node = self.placement.fetch(Node.of(self.layout.scaled_at(point), self.newest[1]))
+        fit, values = self.newest[1], jax.tree.map(np.asarray, self.layout.scaled_at(point))
+        field, weights, shared, root = self.placement.fetch((fit.field, fit.weights, fit.shared, fit.root))
+        node = Node(values, field, weights, shared, root[field.rank :] @ root[field.rank :].T)
         return unpadded(node, anchors, len(self.design), len(self.training.sites))
 
     def revisit(self, run: Run) -> tuple[WarmStart, Approximation]:

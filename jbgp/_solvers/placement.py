@@ -60,10 +60,12 @@ class Placement:
         return -(-count // unit) * unit
 
     def put(self, tree: Any, spec: PartitionSpec = WHOLE) -> Any:
-        """Move host arrays to the devices. A split axis is padded with zeros."""
+        """Move arrays to the devices. A split axis is padded with zeros."""
 
         def one(leaf: Any) -> jax.Array:
-            leaf = np.asarray(leaf)
+            if self.mesh is None and isinstance(leaf, jax.Array):
+                return leaf
+            leaf = np.asarray(jax.device_get(leaf))
             if spec == SPLIT and (extra := self.padded(len(leaf)) - len(leaf)):
                 leaf = np.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1))
             if self.mesh is None:

@@ -15,8 +15,8 @@ from jbgp._analysis.calibration.influence import Influence
 from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
 from jbgp._analysis.calibration.result import Calibration
-from jbgp._base.devices import fresh
-from jbgp._base.precision import float64, to_numpy
+from jbgp._base.devices import upload
+from jbgp._base.precision import float64, run, to_numpy
 from jbgp._base.types import Array, Data, Seed
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
 from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
@@ -54,7 +54,7 @@ def _influence(
     training: Training, comparison: Comparison, known: list[int], directions: Float[Array, "rows steps pasts q"]
 ) -> Influence:
     own = training.scaling.covariates
-    controls, covariates = np.asarray(comparison.controls), np.asarray(comparison.covariates)
+    controls, covariates = jax.device_get((comparison.controls, comparison.covariates))
     return Influence(
         controls=training.scaling.select(known).undo(controls),
         covariates=covariates if own is None else own.undo(covariates),
@@ -203,8 +203,8 @@ def calibrate(
         return box.nearest(scaling.undo(points))
 
     with float64():
-        comparison = jax.device_put(fresh(comparison if surface is None else surface.comparison))
-        noise = functools.partial(response_noise, comparison) if surface is None else surface.noise
+        comparison = upload(comparison if surface is None else surface.comparison)
+        noise = functools.partial(run, response_noise, comparison) if surface is None else surface.noise
         found = find_optima(comparison, scaled_box, starts, noise, progress)
         result = Calibration(
             estimate=to_user(found.points[0]),

@@ -3,11 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise, linearise, loss_at
+from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
 from jbgp._data.box import Box
@@ -36,8 +36,8 @@ class Optima:
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
-    def evaluate(point: np.ndarray, _move: np.ndarray, _state: None) -> tuple[Local, None]:
-        return jax.tree.map(np.asarray, linearise(comparison, point)), None
+    def evaluate(point: Array, _move: Array, _state: None) -> tuple[Local, None]:
+        return run(linearise, comparison, point), None
 
     # A two-valued parameter is held, at each of its values in turn.
     held, outcomes = box.two_valued, []
@@ -83,7 +83,7 @@ def find_optima(
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     field = np.asarray(field_noise(best, local.leverage)) + floor
-    directions, learnable, anew = map(np.asarray, emulator_noise(comparison, best, local.leverage))
+    directions, learnable, anew = run(emulator_noise, comparison, best, local.leverage)
     emulator = learnable + anew
     if not comparison.squared:
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
@@ -99,7 +99,7 @@ def find_optima(
     inflation = np.linalg.eigvals(whole @ (field + emulator) @ whole @ local.information).real.max()
     rivals = points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)]
     slices = [
-        [float(loss_at(comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
+        [float(run(loss_at, comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
         for moved in np.eye(len(best), dtype=bool)
     ]
     return Optima(

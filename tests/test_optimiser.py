@@ -1,0 +1,75 @@
+"""The optimiser is an optax transformation, and is the same in NumPy and under `jit`."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+from jbgp._search.minimise import Visit, minimise
+from jbgp._search.optimiser import Region, trust_region
+
+Local = collections.namedtuple("Local", "value gradient information drift")
+REGION = Region(np.array([-2.0, -2.0, 0.3]), np.array([0.6, 2.0, 0.3 + 1e-9]), np.ones(3))
+START = np.array([-1.2, 1.0, 0.3])
+
+
+def residuals(x, shift, xp=np):
+    return xp.stack([3 * (x[1] - x[0] ** 2), shift - x[0], xp.sin(x[2]) + x[1] / 3])
+
+
+def reading(x, shift, xp=np):
+    found, zero = residuals(x, shift, xp), 0 * x[0]
+    slopes = xp.array([[-6 * x[0], 3 + zero, zero], [zero - 1, zero, zero], [zero, zero + 1 / 3, xp.cos(x[2])]])
+    return found @ found / 2, slopes.T @ found, slopes.T @ slopes, zero
+
+
+@jax.jit
+def by_optax(shift):
+    optimiser = optax.chain(trust_region(REGION, has_objective=True, tolerance=1e-14), optax.identity())
+
+    def step(carry, _):
+        value, gradient, information, drift = reading(carry[0], shift, jnp)
+        change, state = optimiser.update(
+            gradient, carry[1], carry[0], value=value, information=information, drift=drift
+        )
+        return (optax.apply_updates(carry[0], change), state), carry[0]
+
+    return jax.lax.scan(step, (jnp.array(START), optimiser.init(jnp.array(START))), length=40)[1]
+
+
+@given(st.floats(-1, 2))
+def test_both_drivers_take_the_same_path_to_the_bounded_minimum(shift):
+    path = []
+
+    def evaluate(point, _move, _state):
+        path.append(point)
+        return Local(*reading(point, shift)), None
+
+    found = minimise(evaluate, Visit(START, None, None), REGION, has_objective=True, tolerance=1e-14, max_iterations=40)
+    limits = {"bounds": (REGION.lower, REGION.upper), "xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    assert found.converged
+    assert_allclose(found.visit.point, least_squares(residuals, START, args=(shift,), **limits).x, atol=1e-5)
+    with jax.enable_x64():
+        assert_allclose(np.asarray(by_optax(shift))[: len(path)], path, atol=1e-7)
+
+
+def test_it_steps_back_from_where_the_objective_is_not_finite():
+    def evaluate(point, _move, _state):
+        value = (point[0] - 0.5) ** 2 / 2 if point[0] < 0.55 else np.nan
+        return Local(np.array(value), point - 0.5 + 0 * value, np.array([[0.01]]), 0.0), None
+
+    def search(start):
+        region = Region(np.array([-3.0]), np.array([3.0]), np.ones(1))
+        first = Visit(np.array([start]), None, None)
+        return minimise(evaluate, first, region, has_objective=True, tolerance=1e-10, max_iterations=50)
+
+    assert_allclose(search(0.0).visit.point, 0.5, atol=1e-5)
+    with pytest.raises(FloatingPointError, match="starting point"):
+        search(1.0)
