@@ -18,6 +18,7 @@ import jbgp
 from benchmarks.few_data import nuts, problems
 from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
+from jbgp._search import average
 from jbgp._search.nodes import standard_nodes, tempered_shares
 from jbgp._storage.archive import write_archive
 from jbgp._storage.records import encode_model
@@ -141,7 +142,7 @@ def test_nodes_that_do_not_settle_are_reported(data, monkeypatch):
 
 
 def test_nodes_that_lie_too_far_out_are_drawn_in(data, ensemble, monkeypatch):
-    monkeypatch.setattr(average, "_TOO_FAR", 0.0)
+    monkeypatch.setattr("jbgp._search.nodes._TOO_FAR", 0.0)
     nearer = read_model(fit(*data, box=(0, 1))).ensemble
     assert_allclose(*(np.ptp(np.log(e.nodes.values["variance"])) / k for e, k in ((nearer, 1), (ensemble, 2))))
 

@@ -132,7 +132,9 @@ def traffic(monkeypatch):
     found = collections.Counter()
 
     def counting(name, kind):
-        def transfer(tree, *arguments, original=getattr(jax, name), **options):
+        original = getattr(jax, name)
+
+        def transfer(tree, *arguments, **options):
             found[name] += sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, kind))
             return original(tree, *arguments, **options)
 
@@ -167,11 +169,14 @@ def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):
 def test_what_is_kept_on_the_device_goes_with_its_model():
     model = jbgp.fit(*make_data(), ar_order=1)
     jbgp.predict(model, X_NEW)
+    emulator = devices._KEPT[read_model(model)]["emulator"]
+    copy = weakref.ref(next(iter(devices._KEPT[emulator].values())))
+    del emulator
     gc.collect()
-    state, count = weakref.ref(read_model(model)), len(devices._KEPT)
+    assert copy() is not None
     del model
     gc.collect()
-    assert state() is None and len(devices._KEPT) == count - 2
+    assert copy() is None
 
 
 @pytest.mark.slow

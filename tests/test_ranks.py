@@ -11,8 +11,16 @@ from support import X_NEW, make_data, slow_but_first
 import jbgp
 from jbgp._base.padding import padded_size
 from jbgp._fitting.model import read_model
-from jbgp._search import lean
+from jbgp._search import budget, lean
 from jbgp._search.anchoring import ranks_of
+
+
+@pytest.fixture(scope="module", autouse=True)
+def lowest_rank_first():
+    """Data small enough for the naive model would otherwise be fitted exactly."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(budget, "_SMALL_WORK", 0)
+        yield
 
 
 @given(st.integers(1, 10**6))
@@ -60,10 +68,10 @@ def test_a_chosen_rank_is_as_good_as_the_exact_model(larger):
 def test_condition_is_exact_away_from_the_fit_and_keeps_the_fit_itself(larger):
     X, Y, model = larger
     assert_allclose(jbgp.condition(model, model.parameters, X, Y).coef, model.coef, atol=1e-6)
-    for given, inputs in (({"theta": np.full(2, 0.004)}, X), ({}, 4 * X + 2)):
-        moved = jbgp.condition(model, given, inputs)
+    for values, inputs in (({"theta": np.full(2, 0.004)}, X), ({}, 4 * X + 2)):
+        moved = jbgp.condition(model, values, inputs)
         assert moved.rank is None
-        assert_allclose(moved.log_likelihood, Naive(inputs, Y, model.parameters | given).laplace(), atol=1e-5)
+        assert_allclose(moved.log_likelihood, Naive(inputs, Y, model.parameters | values).laplace(), atol=1e-5)
 
 
 @pytest.mark.slow

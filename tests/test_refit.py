@@ -43,7 +43,7 @@ CASES = {
     "bayes": (make_data, {"method": "bayes", "fixed": {"theta": {"x1": 0.4}}}, 1e-3),
     "evolving": (make_moving_data, {"evolving": True}, 2e-3),
     "series": (with_series, {"series_effect": True, "fixed": {"variance": 0}}, 1e-4),
-    "low rank": (lambda: make_data(2, n=170, steps=6), {}, 1e-3),
+    "low rank": (lambda: make_data(2, n=170, steps=14), {}, 1e-3),
 }
 
 

@@ -1,18 +1,20 @@
 """`jbgp.Model`: the public face of a fit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Count, Flag, Scalar
+from jbgp._base.types import Array
 from jbgp._data.arguments import instance
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.summary import Summary, summarise
+
+Numbers: TypeAlias = Float[Array, "*batch"] | float
 
 
 def _scalar(value: Any) -> Any:
@@ -70,7 +72,7 @@ class Model:
         return _of_each(self._fitted, lambda one: one.stderr(marginal=False))
 
     @property
-    def variance(self) -> Scalar:
+    def variance(self) -> Numbers:
         """σ², the variance of Z_t."""
         return _scalar(self._fitted.parameters["variance"])
 
@@ -80,21 +82,21 @@ class Model:
         return self._fitted.parameters["theta"]
 
     @property
-    def nugget(self) -> Scalar:
+    def nugget(self) -> Numbers:
         """The variance of independent noise on the logit of each input and step; 0 without one."""
         return _scalar(self._fitted.parameters.get("nugget", np.zeros(())))
 
     @property
-    def persistent_variance(self) -> Scalar | None:
+    def persistent_variance(self) -> Numbers | None:
         """The variance of Z₀; None without `persistent=True` or `evolving=True`."""
         return self._variance("persistent_variance")
 
     @property
-    def series_variance(self) -> Scalar | None:
+    def series_variance(self) -> Numbers | None:
         """The variance of the series' intercepts; None without `series_effect=True`."""
         return self._variance("series_variance")
 
-    def _variance(self, name: str) -> Scalar | None:
+    def _variance(self, name: str) -> Numbers | None:
         if name in self._fitted.parameters:
             return _scalar(self._fitted.parameters[name])
         return 0.0 if name in self._fitted.options.removed else None
@@ -129,27 +131,27 @@ class Model:
         return jax.tree.map(lambda leaf: np.broadcast_to(0.0, np.shape(leaf)[batch:]), self._fitted).rank
 
     @property
-    def converged(self) -> Flag:
+    def converged(self) -> Bool[Array, "*batch"] | bool:
         """Whether the fit met its tolerance. If it did not, a `ConvergenceWarning` was given."""
         return _scalar(self._fitted.report.converged)
 
     @property
-    def iterations(self) -> Count:
+    def iterations(self) -> Int[Array, "*batch"] | int:
         """How many times the fit factored the blocks, over all starts."""
         return _scalar(self._fitted.report.iterations)
 
     @property
-    def log_likelihood(self) -> Scalar:
+    def log_likelihood(self) -> Numbers:
         """The Laplace log marginal likelihood at the estimates. Only `method="laplace"` maximises it."""
         return _scalar(self._fitted.report.log_likelihood)
 
     @property
-    def aic(self) -> Scalar:
+    def aic(self) -> Numbers:
         """Akaike's criterion, counting the coefficients and the estimated covariance parameters."""
         return _scalar(_of_each(self._fitted, lambda one: one.criteria()[0]))
 
     @property
-    def bic(self) -> Scalar:
+    def bic(self) -> Numbers:
         """The Bayesian criterion, with the number of binary responses used as the sample size."""
         return _scalar(_of_each(self._fitted, lambda one: one.criteria()[1]))
 

@@ -6,16 +6,20 @@ from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Anchors
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
-from jbgp._data.training import Training, check_enough_runs, check_full_rank
+from jbgp._data.training import Training, check_enough_runs, check_full_rank, check_responses_vary
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._search.anchoring import ranks_of
 from jbgp._search.budget import Budget
 
 
-def read_runs(old: Fitted, X: Any, Y: Any, trials: Any, covariates: Any, append: Any) -> Training:
+def read_runs(
+    old: Fitted, X: Any, Y: Any, trials: Any, covariates: Any, append: Any, must_vary: bool = False
+) -> Training:
     """Under separation the coefficients have a prior, so any runs will do."""
     training = new_training(old.training, X, Y, trials, covariates, append)
+    if must_vary and not has_tracer(training):
+        check_responses_vary(training.cells)
     remedy = "To add these runs to the model's, pass append=True."
     if training is not old.training and (has_tracer(old.report) or old.report.ridge == 0):
         if has_tracer(training):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
-from jbgp._data.training import Training, check_responses_vary
+from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._fitting.reframe import better_frames
@@ -70,9 +70,7 @@ def refit(
         The `Model`. One that `vmap` returns is a batch, whose attributes have a leading axis.
     """
     old = read_model(model)
-    training = read_runs(old, X, Y, trials, covariates, append)
-    if not has_tracer(training):
-        check_responses_vary(training.cells)
+    training = read_runs(old, X, Y, trials, covariates, append, must_vary=True)
     new = _estimated(old, training, old.anchors, old.report.missed)
     if has_tracer(new):
         check_traced_steps(old, new)
