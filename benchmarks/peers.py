@@ -8,7 +8,7 @@ import numpy as np
 
 APPROXIMATIONS = {
     "exact": {},
-    **{f"FITC {size}": {"gp_approx": "fitc", "num_ind_points": size} for size in (10, 20, 30, 50, 100)},
+    **{f"FITC {size}": {"gp_approx": "fitc", "num_ind_points": size} for size in (10, 20, 30, 50, 100, 200)},
     **{f"Vecchia {size}": {"gp_approx": "vecchia", "num_neighbors": size} for size in (5, 10)},
 }
 

@@ -115,7 +115,7 @@ def test_the_batched_path_gives_the_same_results():
 def test_whole_calls_make_no_implicit_transfer_and_every_kernel_lowers_for_cuda(kernels, lasting_data, moving_data):
     X, Y = lasting_data
     with jax.transfer_guard("disallow"):
-        model = jbgp.fit(X, Y, ar_order=1, persistent=True, rank=38)
+        model = jbgp.fit(X, Y, ar_order=1, persistent=True, rank=38, method="laplace")
         jbgp.predict(model, X_NEW, posterior=jbgp.sample_posterior(model, 0)).interval()
         jbgp.emulate(model, X_NEW, 0, 10), jbgp.log_likelihood(model, X, Y), jbgp.condition(model, {"variance": 2.0})
         jbgp.refit(model), jbgp.calibrate(model, X[:, 1], Y, [0], starts=1)
@@ -189,8 +189,9 @@ def test_the_default_device_is_used():
 
         def watching(*kernel, **options):
             def call(*arrays, **settings):
+                used.update(leaf.device.id for leaf in jax.tree.leaves(arrays))
                 result = devices.outermost(*kernel, **options)(*arrays, **settings)
-                used.update(leaf.device.id for leaf in jax.tree.leaves((arrays, result)))
+                used.update(leaf.device.id for leaf in jax.tree.leaves(result))
                 return result
             return call
 

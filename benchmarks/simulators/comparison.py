@@ -48,7 +48,10 @@ def score_model(model: jbgp.Model, runs: Runs) -> Row:
 def score_method(method: str, runs: Runs, facts: Mapping[str, Any]) -> Row:
     if method == OURS:
         return score_model(jbgp.fit(runs["X"], runs["Y"], ar_order=1, evolving=True, **facts), runs)
-    after, initial = rivals.transitions(method, runs["X"], runs["Y"], runs["X_test"], facts), facts.get("initial", 0)
+    after, initial = (
+        rivals.transitions(rivals.RIVALS[method], runs["X"], runs["Y"], runs["X_test"], facts),
+        facts.get("initial", 0),
+    )
     one_step = np.where(rivals.lags_of(runs["Y_test"], initial) == 1, after[1, :, None], after[0, :, None])
     return _scores(runs, rivals.curve_of(after, initial), one_step)
 

@@ -70,7 +70,9 @@ def lags_of(Y: np.ndarray, initial: int) -> np.ndarray:
     return np.concatenate([np.full_like(Y[..., :1], initial), Y[..., :-1]], axis=-1)
 
 
-def transitions(name: str, X: np.ndarray, Y: np.ndarray, X_new: np.ndarray, facts: Mapping[str, Any]) -> np.ndarray:
+def transitions(
+    learn: Callable[..., Predictor], X: np.ndarray, Y: np.ndarray, X_new: np.ndarray, facts: Mapping[str, Any]
+) -> np.ndarray:
     """A rival's probability of a 1 after a 0 and after a 1, as (2, new rows, steps)."""
     absorbing, steps = facts.get("absorbing"), Y.shape[1]
 
@@ -81,7 +83,7 @@ def transitions(name: str, X: np.ndarray, Y: np.ndarray, X_new: np.ndarray, fact
 
     lags = lags_of(Y, facts.get("initial", 0))
     live = lags.ravel() != absorbing
-    predictor = RIVALS[name](table(X, lags)[live], Y.ravel()[live], np.repeat(np.arange(len(X)), steps)[live])
+    predictor = learn(table(X, lags)[live], Y.ravel()[live], np.repeat(np.arange(len(X)), steps)[live])
     pasts = np.broadcast_to(np.arange(2.0)[:, None, None], (2, len(X_new), steps))
     after = np.array([predictor(table(X_new, past)) for past in pasts]).reshape(pasts.shape)
     return np.where(pasts == absorbing, pasts, after)

@@ -3,6 +3,8 @@
 import argparse
 import json
 import os
+import subprocess
+import tarfile
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,14 +15,16 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import numpy as np
 
-from benchmarks.report import RUNS, environment, update_docs
+from benchmarks.report import DOCS, RUNS, environment, update_docs
 from benchmarks.speed.tables import tables
 from benchmarks.speed.worker import measure
-from jbgp.simulators import gp_study
+from jbgp.simulators import friedman_study, gp_study
+
+_RELEASE = "4a55f7b"
 
 
-def _write_study(folder: Path, seed: int, n: int, n_test: int = 100) -> str:
-    np.savez(path := folder / f"study-{n}-{seed}.npz", **vars(gp_study(seed, n, n_test=n_test)))
+def _write_study(folder: Path, seed: int, n: int, n_test: int = 100, study: Callable[..., Any] = gp_study) -> str:
+    np.savez(path := folder / f"{study.__name__}-{n}-{seed}.npz", **vars(study(seed, n, n_test=n_test)))
     return str(path)
 
 
@@ -50,19 +54,65 @@ def _large_fit(folder: Path, n: int, patience: float) -> dict[str, Any]:
     return found
 
 
+def _persistent(folder: Path, n: int, data_sets: int) -> dict[str, Any]:
+    """GPBoost has no such term, so its fit is of a lesser model."""
+    paths = [_write_study(folder, seed, n, study=friedman_study) for seed in range(data_sets)]
+    return {
+        "n": n,
+        "jbgp persistent": [measure("fits.jbgp_fit", path=path, persistent=True) for path in paths],
+        "GPBoost exact": [measure("fits.gpboost_fit", path=path) for path in paths],
+    }
+
+
+def _persistent_and_plain(folder: Path, n: int) -> dict[str, Any]:
+    return {
+        "n": n,
+        "persistent": measure("fits.jbgp_fit", path=_write_study(folder, 0, n, study=friedman_study), persistent=True),
+        "plain": measure("fits.jbgp_fit", path=_write_study(folder, 0, n + 1)),
+    }
+
+
+def _evolving(runs: str | None, settings: tuple[str, ...]) -> dict[str, Any] | None:
+    if runs is None:
+        return None
+    path = str(Path(runs) / "sir.npz")
+    found = {"n": len(np.load(path)["X"]), "jbgp evolving": [measure("fits.jbgp_fit", path=path, evolving=True)]}
+    return found | {f"GPBoost {s}": [measure("fits.gpboost_over_time", path=path, approximation=s)] for s in settings}
+
+
+def _huge_fit(folder: Path, n: int) -> dict[str, Any]:
+    paths = {"tenth": _write_study(folder, 0, n // 10), "all": _write_study(folder, 0, n)}
+    return {"n": n} | {name: measure("fits.jbgp_fit", path=path, repeats=1) for name, path in paths.items()}
+
+
+def _first_use(folder: Path, n: int, repeats: int) -> dict[str, Any] | None:
+    """Beside the release, in turn. It needs the project's git history."""
+    archive = ["git", "-C", str(DOCS.parent), "archive", "-o", str(folder / "release.tar"), _RELEASE, "jbgp"]
+    if subprocess.run(archive, check=False).returncode:
+        return None
+    with tarfile.open(folder / "release.tar") as files:
+        files.extractall(folder / "release", filter="data")
+    path, sources = _write_study(folder, 0, n), (None, str(folder / "release"))
+    times = [[measure("fits.first_use", path=path, source=s)["seconds"] for s in sources] for _ in range(repeats)]
+    return dict(zip(("now", "release"), np.median(times, axis=0).tolist(), strict=True))
+
+
 def _kernels(scale: int) -> dict[str, Any]:
     shapes = {
         "dense": (500, 50, None),
         "short": (200, 20, None),
         "long": (200, 200, None),
-        "narrow": (1000, 20, 128),
-        "wide": (10_000, 20, 128),
+        "narrow": (1000, 20, 126),
+        "wide": (10_000, 20, 126),
+        "evolving": (200, 20, 128),
+        "evolving long": (200, 200, 128),
+        "evolving wide": (2000, 20, 128),
     }
     found = {}
     for name, (n, steps, rank) in shapes.items():
-        n, rank = n // scale, rank and rank // scale
-        label = f"n = {n:,}, T = {steps}" + (f", rank {rank}" if rank else "")
-        found[name] = measure("kernels.iteration", n=n, steps=steps, rank=rank) | {"label": label}
+        n, rank, evolving = n // scale, rank and rank // scale, name.startswith("evolving")
+        label = f"n = {n:,}, T = {steps}" + (f", rank {rank}" if rank else "") + ", evolving" * evolving
+        found[name] = measure("kernels.iteration", n=n, steps=steps, rank=rank, evolving=evolving) | {"label": label}
     return found
 
 
@@ -80,14 +130,24 @@ def _samplers(scale: int, data: str | None) -> dict[str, Any]:
     return {k: measure("samplers.compare", n=200 // scale, draws=500 // scale, data=v) for k, v in folders.items()}
 
 
-def _parts(folder: Path, quick: bool, data: str | None) -> dict[str, Callable[[], Any]]:
+def _parts(folder: Path, quick: bool, data: str | None, runs: str | None) -> dict[str, Callable[[], Any]]:
     scale = 5 if quick else 1
     settings = ("exact", "FITC 10", "FITC 20", "FITC 30", "FITC 50", "Vecchia 5", "Vecchia 10")[: 2 if quick else None]
+    over_time = ("FITC 20",) if quick else ("FITC 50", "FITC 100", "FITC 200", "Vecchia 10")
+    sizes = [40, 50] if quick else [100, 150, 160, 200, 300, 500, 700, 1000, 1001, 1500, 2000]
     return {
         "peak": lambda: measure("kernels.peak"),
         "small": lambda: _fits(folder, 200 // scale, 1 if quick else 5, settings),
         "medium": lambda: _fits(folder, 500 // scale, 1 if quick else 3, settings),
         "large": lambda: _large_fit(folder, 1100 if quick else 10_000, 1.0 if quick else 10.0),
+        "persistent": lambda: _persistent(folder, 200 // scale, 1 if quick else 3),
+        "persistent_large": lambda: _persistent_and_plain(folder, 1000 // scale),
+        "evolving": lambda: _evolving(runs, over_time),
+        "huge": lambda: _huge_fit(folder, 2000 if quick else 100_000),
+        "sizes": lambda: measure("workloads.over_sizes", sizes=sizes),
+        "first_use": lambda: _first_use(folder, 200 // scale, 1 if quick else 3),
+        "one_more_run": lambda: measure("workloads.one_more_run", n=200 // scale),
+        "devices": lambda: measure("devices.throughput", n=200 // scale, batches=[2] if quick else [1, 8, 64]),
         "kernels": lambda: _kernels(scale),
         "samplers": lambda: _samplers(scale, data),
         "replicates": lambda: measure("workloads.replicates", steps=100 // scale),
@@ -101,9 +161,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes: checks the script, not the targets")
     parser.add_argument("--data", help="the folder that holds noaa_rain_1990.csv, for the sampler on rain")
+    parser.add_argument("--runs", help="the folder that holds sir.npz, for the evolving fit")
     parser.add_argument("--output", type=Path, help="where to write the JSON")
     parser.add_argument(
-        "--only", nargs="*", choices=list(_parts(Path(), False, None)), help="repeat these parts of an earlier run"
+        "--only",
+        nargs="*",
+        choices=list(_parts(Path(), False, None, None)),
+        help="repeat these parts of an earlier run",
     )
     parser.add_argument("--update-docs", action="store_true", help="write the tables into docs/")
     arguments = parser.parse_args()
@@ -116,7 +180,7 @@ def main() -> None:
     found = {"environment": environment()} if arguments.only is None else json.loads(output.read_text())
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name, part in _parts(Path(scratch), arguments.quick, arguments.data).items():
+        for name, part in _parts(Path(scratch), arguments.quick, arguments.data, arguments.runs).items():
             if arguments.only is None or name in arguments.only:
                 found[name] = part()
                 output.write_text(json.dumps(found, indent=1))

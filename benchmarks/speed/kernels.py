@@ -1,7 +1,7 @@
 """Single kernels, against the machine's own linear algebra."""
 
+import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +13,10 @@ import jbgp
 from benchmarks.speed.worker import timed
 from jbgp._base.precision import float64
 from jbgp._fitting.model import read_model
-from jbgp._iteration.iwls import Problem
 from jbgp._iteration.logistic import logistic_regression
-from jbgp._iteration.objective import evaluate
+from jbgp._search.start import find_starts
 from jbgp._search.stepper import Stepper
+from jbgp._solvers.placement import Placement
 from jbgp.simulators import gp_study
 
 
@@ -39,22 +39,37 @@ def peak() -> dict[str, Any]:
         return {"gflops": 2 * 2000**3 / _medians(lambda: product(matrix))[0] / 1e9}
 
 
-def iteration(n: int, steps: int, rank: int | None) -> dict[str, Any]:
-    """One whole iteration: the IWLS step, and REML's value, gradient and information matrix."""
+def _operations(n: int, rank: int | None, evolving: bool) -> float:
+    """For each step, as the manual's cost model counts them."""
+    if rank is None:
+        return 4 / 3 * n**3
+    return 6 * n * rank**2 if evolving else 4 * n * rank**2 + 4 / 3 * rank**3
+
+
+def _stepper(study: Any, rank: int | None, evolving: bool) -> Stepper:
+    fitted = read_model(jbgp.fit(study.X, study.Y, ar_order=1, fixed={"variance": 0}))
+    fixed = (("theta", (0.5, 1, 1.5, 2, 2.5)), ("variance", 1.0))
+    changes = {"effects": ("evolving",)} if evolving else {"fixed": fixed, "rank": rank or len(study.X)}
+    options = dataclasses.replace(fitted.options, **changes)
+    return Stepper(fitted.training, fitted.training.design, options, Placement(), lambda: None)
+
+
+def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> dict[str, Any]:
+    """One whole iteration: the IWLS step, and the objective's value, gradient and information matrix.
+
+    An `evolving` one has a surface of that rank, and no Z_t.
+    """
     study = gp_study(0, n, steps)
-    fixed = {"variance": 1.0, "theta": [0.5, 1, 1.5, 2, 2.5]}
-    warnings.simplefilter("ignore", jbgp.RankWarning)  # Only the time matters here.
-    model = jbgp.fit(study.X, study.Y, ar_order=1, fixed=fixed, rank=rank or n)
-    fitted = read_model(model)
-    training, design = fitted.training, fitted.training.design
     with float64():
-        stepper, point = Stepper(training, design, fitted.options, None, lambda: None), fitted.layout.point({})
-        warm, anchors = stepper.begin(logistic_regression(training.cells, design)), stepper.anchors(point, rank)[0]
+        stepper = _stepper(study, rank, evolving)
+        logistic = logistic_regression(stepper.training.cells, stepper.design)
+        guess = find_starts(stepper.training, stepper.design, logistic, stepper.family).guesses[0]
+        warm, point = stepper.begin(logistic), stepper.layout.point(guess)
+        anchors = stepper.anchoring.at(stepper.layout.scaled_at(point), stepper.budget.first_ranks())
+        anchors = stepper.with_frames(anchors, point, warm, [rank])[0] if evolving else anchors
         jax.clear_caches()
-        arrays = (Problem(*stepper.blocks, 0.0), stepper.cells, anchors, point, 0 * point, warm)
-        buffer = stepper.placement.zeros((steps, rank or n, rank or n))
-        settings = {"family": fitted.options.family, "laplace": False, "placement": stepper.placement}
-        compile_seconds, compiled = timed(lambda: evaluate.lower(*arrays, buffer, **settings).compile())
+        kernel, arrays, settings = stepper.call(anchors, point, 0 * point, warm)
+        compile_seconds, compiled = timed(lambda: kernel.lower(*arrays, **settings).compile())
         memory = compiled.memory_analysis()
         functions = [functools.partial(stepper.evaluate, anchors, point, 0 * point, warm)]
         if rank is None:
@@ -72,5 +87,5 @@ def iteration(n: int, steps: int, rank: int | None) -> dict[str, Any]:
         "cholesky": cholesky[0] if cholesky else None,
         "compile": compile_seconds,
         "bytes": memory.temp_size_in_bytes + memory.output_size_in_bytes,
-        "flops": steps * (4 / 3 * n**3 if rank is None else 4 * n * rank**2 + 4 / 3 * rank**3),
+        "flops": steps * _operations(n, rank, evolving),
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.report import markdown
 
-_SIZES = ("small", "medium", "large")
+_FITS = {"small": "GP", "medium": "GP", "large": "GP", "persistent": "Friedman", "evolving": "SIR"}
 _SAMPLER_COLUMNS = (("seconds", ".3g"), ("ess", ".0f"), ("tail", ".0f"), ("rhat", ".3f"))
 
 
@@ -50,20 +50,41 @@ def _large_targets(large: dict[str, Any]) -> list[list[str]]:
     return [*rows, _row(f"{work}: peak memory", ours["peak_gib"], 4, False, " GiB")]
 
 
+def _first_call_targets(found: dict[str, Any]) -> list[list[str]]:
+    more, use = found["one_more_run"], found["first_use"]
+    rows = [_row("ten more fits, each with one more run: time over a first fit", more["ten"] / more["first"], 3, False)]
+    if use:
+        rows.append(
+            _row("first fit, predict and sample: time over version 0.1's", use["now"] / use["release"], 0.5, False)
+        )
+    return rows
+
+
 def _fit_targets(found: dict[str, Any]) -> list[list[str]]:
     """Laplace against Laplace. GPBoost has no PQL."""
 
-    def row(work: str, size: str, ours: str, theirs: str, target: float) -> list[str]:
-        fits, peer = found[size], _fastest_accurate(found[size])
-        ratio = _total(fits[peer], theirs) / _total(fits["jbgp Laplace"], ours)
+    def row(work: str, part: str, target: float, clock: str = "seconds", peer: str | None = None) -> list[str]:
+        fits, peer = found[part], peer or _fastest_accurate(found[part])
+        ours = [runs for name, runs in fits.items() if name.startswith("jbgp")][-1]
+        ratio = _total(fits[peer], "seconds" if clock == "first" else clock) / _total(ours, clock)
         return _row(f"{work}, n = {fits['n']}: speed over {peer}", ratio, target, True)
 
+    both, huge = found["persistent_large"], found["huge"]
+    against_plain = f"persistent fit, Friedman, n = {both['n']:,}: time over a plain fit at n = {both['n'] + 1:,}"
+    work = f"fit, n = {huge['n']:,}"
     return [
-        row("compiled Laplace fit", "small", "seconds", "seconds", 25),
-        row("compiled Laplace fit", "medium", "seconds", "seconds", 25),
-        row("first Laplace fit in a new process", "small", "first", "seconds", 1),
-        row("the same with imports", "small", "with_import", "with_import", 1),
+        row("compiled Laplace fit", "small", 25),
+        row("compiled Laplace fit", "medium", 25),
+        row("compiled persistent fit, Friedman", "persistent", 12),
+        _row(against_plain, both["persistent"]["seconds"] / both["plain"]["seconds"], 5, False),
+        *([row("compiled evolving fit, SIR", "evolving", 30)] if found["evolving"] else []),
+        row("first Laplace fit in a new process", "small", 4, "first", "GPBoost exact"),
+        row("the same", "small", 1, "first"),
+        row("the same with imports", "small", 1, "with_import"),
+        *_first_call_targets(found),
         *_large_targets(found["large"]),
+        _row(f"{work}: time over that of a tenth", huge["all"]["seconds"] / huge["tenth"]["seconds"], 10, False),
+        _row(f"{work}: peak memory", huge["all"]["peak_gib"], 3, False, " GiB"),
     ]
 
 
@@ -89,7 +110,12 @@ def _other_targets(found: dict[str, Any]) -> list[list[str]]:
     work = f"predict {prediction['inputs']:,} inputs"
     rows.append(_row(f"{work}: peak memory", prediction["peak_gib"], 1.5, False, " GiB"))
     rows.append(_row(f"{work}: time over that of a tenth", prediction["all"] / prediction["tenth"], 13, False))
-    for work, before, after in (("ten times T", "short", "long"), ("ten times n at low rank", "narrow", "wide")):
+    for work, before, after in (
+        ("ten times T", "short", "long"),
+        ("ten times n at low rank", "narrow", "wide"),
+        ("evolving, ten times T", "evolving", "evolving long"),
+        ("evolving, ten times n", "evolving", "evolving wide"),
+    ):
         for label, name, most in (
             ("time per iteration", "seconds", 13),
             ("memory", "bytes", 13),
@@ -104,7 +130,7 @@ def _other_targets(found: dict[str, Any]) -> list[list[str]]:
     return [*rows, _row("first fit with the compilation cache: speed over none", ratio, 1, True)]
 
 
-def _fit_rows(fits: dict[str, Any]) -> list[list[Any]]:
+def _fit_rows(study: str, fits: dict[str, Any]) -> list[list[Any]]:
     def cell(runs: list[dict[str, Any]], name: str, style: str) -> str:
         return format(_total(runs, name), style) if all(run.get(name) is not None for run in runs) else "–"
 
@@ -114,7 +140,7 @@ def _fit_rows(fits: dict[str, Any]) -> list[list[Any]]:
             capped = any(run.get("capped") for run in runs)
             rows.append(
                 [
-                    f"{fits['n']:,}",
+                    f"{study}, {fits['n']:,}",
                     engine + (f", rank {runs[0]['rank']}" if runs[0].get("rank") else ""),
                     len(runs),
                     cell(runs, "first", ".3g"),
@@ -129,15 +155,31 @@ def _fit_rows(fits: dict[str, Any]) -> list[list[Any]]:
 
 def tables(found: dict[str, Any]) -> dict[str, str]:
     peak, prediction = found["peak"]["gflops"], found["prediction"]
+    sizes, devices = found["sizes"], found["devices"]["devices"]
     work = [(f"iteration, {run['label']}", run["seconds"], run["flops"]) for run in found["kernels"].values()] + [
-        (f"predict {prediction['inputs']:,} inputs", prediction["all"], prediction["inputs"] * 2 * 20 * 200**2)
+        (
+            f"predict {prediction['inputs']:,} inputs",
+            prediction["all"],
+            prediction["inputs"] * 2 * 20 * prediction["rank"] ** 2,
+        )
     ]
     return {
         "speed-environment": ", ".join(f"{name}: {value}" for name, value in found["environment"].items()) + ".",
         "speed-targets": markdown(["work", "measured", "target", "met"], _fit_targets(found) + _other_targets(found)),
         "speed-fits": markdown(
-            ["n", "engine", "data sets", "first call, s", "compiled, s", "peak GiB", "RMSPE", "log-likelihood"],
-            [row for size in _SIZES for row in _fit_rows(found[size])],
+            ["study, n", "engine", "data sets", "first call, s", "compiled, s", "peak GiB", "RMSPE", "log-likelihood"],
+            [row for part, study in _FITS.items() if found[part] for row in _fit_rows(study, found[part])],
+        ),
+        "speed-sizes": markdown(
+            ["n", *(f"{n:,}" for n in sizes["n"])],
+            [
+                ["rank", *(rank or "dense" for rank in sizes["rank"])],
+                ["ms", *(f"{1e3 * s:.0f}" for s in sizes["seconds"])],
+            ],
+        ),
+        "speed-devices": markdown(
+            ["each second", *devices],
+            [[work, *(f"{rates[work]:.3g}" for rates in devices.values())] for work in next(iter(devices.values()))],
         ),
         "speed-samplers": markdown(
             ["data", "sampler", "warm-up", "seconds", "least ESS", "least tail ESS", "largest R-hat"],

@@ -28,6 +28,7 @@ def prediction(inputs: int) -> dict[str, Any]:
     model, X = jbgp.fit(study.X, study.Y, ar_order=1), np.random.default_rng(0).random((inputs, 5))
     jbgp.predict(model, X[: inputs // 10])
     return {
+        "rank": model.rank or len(study.X),
         "tenth": timed(lambda: jbgp.predict(model, X[: inputs // 10]))[0],
         "all": timed(lambda: jbgp.predict(model, X))[0],
     }
@@ -42,3 +43,22 @@ def many_fits(fits: int, n: int) -> dict[str, Any]:
         jbgp.fit(study.X, study.Y, ar_order=1)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     return {"recompilations": sum(index > 0 for index in compilations), "growth": peaks[-1] / peaks[fits // 10]}
+
+
+def one_more_run(n: int) -> dict[str, Any]:
+    """A first fit, and then ten that each have one run more."""
+    study = gp_study(0, n + 10)
+    seconds = [timed(lambda k=k: jbgp.fit(study.X[:k], study.Y[:k], ar_order=1))[0] for k in range(n, n + 11)]
+    return {"first": seconds[0], "ten": sum(seconds[1:])}
+
+
+def over_sizes(sizes: list[int]) -> dict[str, Any]:
+    """Compiled fits to the first runs of one study, timed in turn so that a slow spell falls on all alike."""
+    study = gp_study(0, max(sizes))
+
+    def fit(n: int) -> tuple[float, int | None]:
+        seconds, model = timed(lambda: jbgp.fit(study.X[:n], study.Y[:n], ar_order=1))
+        return seconds, model.rank
+
+    ranks = [fit(n)[1] for n in sizes]
+    return {"n": sizes, "rank": ranks, "seconds": np.median([[fit(n)[0] for n in sizes] for _ in range(5)], 0).tolist()}

@@ -22,12 +22,12 @@ def _scalar(value: Any) -> Any:
     return value if has_tracer(value) or np.ndim(value) else value.item()
 
 
-def _is_batch(fitted: Fitted) -> bool:
+def _is_batch(fitted: Any) -> bool:
     return np.ndim(fitted.report.ridge) > 0
 
 
-def _of_each(fitted: Fitted, read: Callable[[Fitted], Any]) -> Any:
-    """What `read` gives of one model; or of each in a batch, stacked."""
+def _of_each(fitted: Any, read: Callable[[Fitted], Any]) -> Any:
+    """What `read` gives of one `Fitted`; or of each in a batch, stacked."""
     if not _is_batch(fitted):
         return read(fitted)
     if has_tracer(fitted):

@@ -36,7 +36,8 @@ def _average(task: Task, training: Training, found: Found, centre: Solution) -> 
         points = nodes.node_points(point, scale * moves, free, layout.limits)
         values, rest = jax.vmap(layout.scaled_at)(points), (task.anchors, found.warm.mode.beta, task.problem.ridge)
         fits = find_nodes(training, values, *rest, family=family, hold_coef=False)
-        rises = fits.values - centre.value + jnp.sum(priors.penalty(points)[0] - priors.penalty(point)[0], axis=1)
+        penalties = jax.vmap(priors.penalty)(points)[0] - priors.penalty(point)[0]
+        rises = fits.values - centre.value + penalties.sum(axis=1)
         return fits, nodes.log_densities(rises, scale * moves)
 
     def attempt(last: Any, scale: Scalar) -> tuple[Any, None]:

@@ -46,7 +46,7 @@ def optimum(task: Task, point: Point, warm: WarmStart) -> Found:
 
 @optimum.defjvp
 @numerics()
-def _change_of_optimum(given: tuple[Task, Point, WarmStart], changes: tuple[Any, ...]) -> tuple[Found, Any]:
+def _change_of_optimum(given: tuple[Task, Point, WarmStart], changes: tuple[Any, ...]) -> Any:
     """Equation 22: dψ = −(∂g/∂ψ)⁻¹ ∂g/∂data · d data, where g is the gradient in the coordinates off their bounds."""
     task, found = given[0], optimum(*given)
     point, frozen = found.point, lax.stop_gradient(found)

@@ -129,13 +129,17 @@ class Stepper:
         self.newest = None
         return self.placement.zeros((len(self.design), size, size))
 
-    def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
+    def call(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Any, Any, dict[str, Any]]:
+        """The kernel of one iteration, its arrays and its settings."""
         if self.placed[0] is not anchors:
             self.placed = anchors, self.placement.put(anchors)
         settings = {"family": self.family, "laplace": self.options.laplace, "placement": self.placement}
         arrays = self.problem, self.cells, self.placed[1], *self.placement.put((point, move)), warm
-        kernel = outermost(evaluate, *settings, donated="buffer")
-        objective, warm, approximation = kernel(*arrays, self._buffer(anchors), **settings)
+        return outermost(evaluate, *settings, donated="buffer"), (*arrays, self._buffer(anchors)), settings
+
+    def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
+        kernel, arrays, settings = self.call(anchors, point, move, warm)
+        objective, warm, approximation = kernel(*arrays, **settings)
         self.newest, self.iterations = (warm, approximation), self.iterations + 1
         self.tick()
         return jax.device_get(objective).penalised(self.priors if self.family.under_priors else None, point), warm

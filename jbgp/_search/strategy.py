@@ -40,9 +40,10 @@ def _beats(stepper: Stepper, rival: Run, best: Run) -> bool:
 
 
 def _starting_ranks(stepper: Stepper) -> Ranks:
-    """A large dense fit is better begun at low rank."""
-    ranks, large = stepper.budget.first_ranks(), stepper.budget.sites >= _WARM_START_FROM
-    return stepper.budget.all_at(RANKS[0]) if large and not any(ranks) and not stepper.family.self_ranked else ranks
+    """A large fit that is asked to be dense is better begun at low rank."""
+    budget = stepper.budget
+    large = _WARM_START_FROM <= budget.sites <= (budget.requested or 0)
+    return budget.all_at(RANKS[0]) if large and not stepper.family.self_ranked else budget.first_ranks()
 
 
 def _best_start(stepper: Stepper, logistic: Logistic, starts: Starts) -> Run:
