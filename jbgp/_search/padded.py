@@ -32,7 +32,8 @@ def unpadded(fit: Fit, anchors: Anchors, steps: int, count: int) -> Fit:
     field, effects = fit.field, list[EffectBasis]()
     for effect, at in zip(field.effects, anchors[1:], strict=True):
         effects.append(effect.first(count) if at is None and isinstance(effect, LastingBasis) else effect)
-    kept = [np.arange(old.rank) < new.rank for old, new in zip(field.effects, effects, strict=True)]
+    pairs = zip(field.effects, effects, strict=True)
+    kept: list[np.ndarray] = [np.arange(old.rank) < new.rank for old, new in pairs]
     shared = np.flatnonzero(np.concatenate([*kept, np.ones(len(fit.shared) - field.rank, bool)]))
     own = slice(count if anchors[0] is None else None)
     transient = dataclasses.replace(field.transient, anchors=field.transient.anchors[own])
