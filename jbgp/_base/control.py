@@ -9,7 +9,7 @@ from jax import lax
 
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import namespace
-from jbgp._base.types import Flag
+from jbgp._base.types import Array, Count, Flag
 
 T = TypeVar("T")
 
@@ -21,6 +21,14 @@ def repeat_while(going: Callable[[T], Flag], step: Callable[[T], T], state: T, *
     while going(state):
         state = step(state)
     return state
+
+
+def with_entry(array: Any, index: Count, value: Array | Flag | Count) -> Any:
+    """A NumPy array is changed in place."""
+    if not isinstance(array, np.ndarray):
+        return array.at[index].set(value)
+    array[index] = value
+    return array
 
 
 def either(condition: Flag, yes: T, no: T) -> T:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbgp._base.precision import run
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Sites
+from jbgp._effects.anchors import pivots
 from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.lag_modes import LagModes, leading_masks
-from jbgp._kernels.process import Basis, Process, covariance_on_host, jitter
-from jbgp._solvers.pivots import choose_anchors
+from jbgp._kernels.process import Basis, Process, covariance_on_host, diagonal_on_host, jitter
 
 _LEAST_WEIGHT = 0.1  # as a share of the mean, since the weights move with the fit
 
@@ -48,7 +47,7 @@ def _principal_factor(
     process: Process, points: Sites, weights: Float[Array, " n"], rank: int
 ) -> tuple[Factor, Float[Array, "n r"]]:
     """The factor whose features, which it also gives, run from the best informed down."""
-    anchors = points if rank >= len(points) else run(choose_anchors, process, points, rank=rank)
+    anchors = points if rank >= len(points) else pivots(process, points, rank)
     own, cross = (covariance_on_host(process, at, anchors) for at in (anchors, points))
     values, vectors = np.linalg.eigh(own)
     projection = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-9 * process.variance)
@@ -97,6 +96,6 @@ def rank_candidates(
     information = np.asarray(grid[..., None] * modes.amplitudes**2)
     order = np.argsort(-information.ravel(), kind="stable")
     index = np.column_stack(np.unravel_index(order, information.shape))
-    whole = by_site.sum(axis=0) @ run(Process.diagonal, inputs, sites)
+    whole = by_site.sum(axis=0) @ diagonal_on_host(inputs, sites)
     frame = Frame(over_inputs, over_steps, modes.masks, index)
     return Candidates(frame, information.ravel()[order], max(float(whole - grid.sum()), 0.0))

@@ -60,6 +60,10 @@ class Anchored(Component):
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
         """The inputs that its features should rest on at this rank. They are sites, unless they may be `anywhere`."""
 
+    def improved_anchors(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> Float[Array, "r d"]:
+        """As many that leave out less, if it can find them. That is tried before its rank is raised."""
+        return anchors
+
     @abc.abstractmethod
     def left_out(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> float:
         """The mean variance over the sites that such features leave out."""

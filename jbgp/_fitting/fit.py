@@ -8,6 +8,7 @@ import numpy as np
 
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
+from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import require_concrete
@@ -153,8 +154,8 @@ def estimate(
     Budget.of(training, options, placement.mesh).first_ranks()
     design = training.design
     check_responses_vary(training.cells)
-    check_full_rank(training, design)
-    with float64(), progress_bar(progress, "Fitting") as bar:
+    with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
+        check_full_rank(training, design)
         fitted = find_estimates(Stepper(training, design, options, placement, bar.update))
     for message, category in problems(fitted):
         warn(message, category)

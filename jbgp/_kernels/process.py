@@ -145,3 +145,7 @@ def covariance_on_host(process: Process, left: Float[Array, "a d"], right: Float
         return process.covariance(left, right)
     with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
         return run(Process.covariance, process, left, right)
+
+
+def diagonal_on_host(process: Process, inputs: Sites) -> Float[Array, " n"]:
+    return process.diagonal(inputs) if process.orthogonal_to is None else run(Process.diagonal, process, inputs)

@@ -87,9 +87,9 @@ def _polished(stepper: Stepper, run: Run, tolerance: float) -> Run:
 
 def _over_ranks(stepper: Stepper, run: Run) -> Run:
     """From the best start to the end. A needless GP goes before it can call for a high rank."""
-    if not any(ranks_of(run.anchors)):
+    if not any(ranks_of(run.anchors)) or diverged(stepper, run.outcome.visit):
         return run
-    if stepper.options.rank is None and not diverged(stepper, run.outcome.visit):
+    if stepper.options.rank is None:
         run = switch_off_needless(stepper, run, ROUGH_TOLERANCE)
     return _polished(stepper, run, TOLERANCE)
 

@@ -1,44 +1,37 @@
-"""Pivoted Cholesky factorisation, which reads only the columns it picks."""
+"""Pivoted Cholesky factorisation, which reads only the columns it picks. It runs in NumPy, or under a trace."""
 
 from collections.abc import Callable
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from jbgp._base.control import with_entry
 from jbgp._base.meshes import varying_like
-from jbgp._base.types import Array, Count, Scalar, Sites
-from jbgp._kernels.process import Process
+from jbgp._base.precision import namespace
+from jbgp._base.types import Array, Count, Scalar
 
 
 def pivoted_cholesky(
     column: Callable[[Count], Float[Array, " n"]], diagonal: Float[Array, " n"], rank: int, floor: Scalar
 ) -> tuple[Float[Array, "{rank} n"], Int[Array, " {rank}"], Float[Array, " n"]]:
     """The factor, the pivots, and the diagonal left over. Pivots below `floor` add nothing."""
+    xp, size = namespace(diagonal), len(diagonal)
 
-    def step(index: Count, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(index: Count, state: tuple[Any, ...]) -> tuple[Any, ...]:
         factor, pivots, remaining, taken = state
         # Ties, which regular designs are full of, go to the first site and not to rounding error.
-        open_variance = jnp.where(taken, -1.0, remaining)
-        pivot = jnp.argmax(open_variance >= open_variance.max() * (1 - 1e-6))
+        open_variance = xp.where(taken, -1.0, remaining)
+        pivot = (open_variance >= open_variance.max() * (1 - 1e-6)).argmax()
         usable = remaining[pivot] > floor
-        row = (column(pivot) - factor[:, pivot] @ factor) * lax.rsqrt(jnp.where(usable, remaining[pivot], 1))
-        row = jnp.where(usable, row, 0.0)
-        remaining = jnp.maximum(remaining - row**2, 0.0)
-        return factor.at[index].set(row), pivots.at[index].set(pivot), remaining, taken.at[pivot].set(True)
+        row = (column(pivot) - factor[:, pivot] @ factor) * (usable / xp.sqrt(xp.where(usable, remaining[pivot], 1)))
+        factor, pivots = with_entry(factor, index, row), with_entry(pivots, index, pivot)
+        return factor, pivots, xp.maximum(remaining - row**2, 0.0), with_entry(taken, pivot, True)
 
-    size = len(diagonal)
-    start = (jnp.zeros((rank, size)), jnp.zeros(rank, int), jnp.maximum(diagonal, 0), jnp.zeros(size, bool))
-    return lax.fori_loop(0, rank, step, varying_like(start, diagonal))[:3]
-
-
-def choose_anchors(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"]:
-    """The `rank` sites that, one by one, explain the most variance."""
-    _, pivots, _ = pivoted_cholesky(
-        lambda pivot: process.covariance(sites, sites[pivot][None])[:, 0],
-        process.diagonal(sites),
-        rank,
-        1e-12 * process.variance,
-    )
-    return sites[pivots]
+    state = (xp.zeros((rank, size)), xp.zeros(rank, int), xp.maximum(diagonal, 0), xp.zeros(size, bool))
+    if xp is not np:
+        return lax.fori_loop(0, rank, step, varying_like(state, diagonal))[:3]
+    for index in range(rank):
+        state = step(index, state)
+    return state[:3]
