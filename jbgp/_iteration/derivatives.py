@@ -3,11 +3,11 @@
 A gradient here is one device's share, which the caller sums over the devices.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
@@ -60,17 +60,23 @@ def through_kernels(
     """Equation 9: ∂f/∂ψ = ⟨∂f/∂K, ∂K/∂ψ⟩ + ⟨∂f/∂F, ∂F/∂ψ⟩, and the logits' shift at fixed α, δ = (∂Σ/∂ψ) α.
 
     Each component's `group` of coordinates is differentiated apart, which skips the derivatives known to be zero.
+    The coordinates go in turn, so that only one ∂K/∂ψ is held.
     """
     system, alpha = step.system, step.newton.alpha
+    shift_by = jax.linearize(lambda prior: latent(prior, alpha, system.placement), system.prior)[1]
 
-    def along(index: int, direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
-        tangent = jax.jvp(
-            lambda group: prior_at([*groups[:index], group, *groups[index + 1 :]]), (groups[index],), (direction,)
-        )[1]
-        shift = jax.jvp(lambda prior: latent(prior, alpha, system.placement), (system.prior,), (tangent,))[1]
-        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tangent, gradient))), shift
+    def along(index: int) -> tuple[Float[Array, " j"], Float[Array, "T n #C j"]]:
+        linear = jax.linearize(lambda group: prior_at([*groups[:index], group, *groups[index + 1 :]]), groups[index])[1]
 
-    parts = [jax.vmap(functools.partial(along, i), out_axes=(0, 3))(jnp.eye(len(g))) for i, g in enumerate(groups)]
+        def one(direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
+            tangent = linear(direction)
+            slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tangent, gradient)))
+            return slope, shift_by(tangent)
+
+        slopes, shifts = lax.map(one, jnp.eye(len(groups[index])))
+        return slopes, jnp.moveaxis(shifts, 0, 3)
+
+    parts = [along(i) for i in range(len(groups))]
     slopes, shifts = jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts], axis=3)
     return slopes, jnp.broadcast_to(shifts, (*alpha.shape, len(slopes)))
 
