@@ -11,7 +11,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-# These versions' older code generator compiles for the CPU in two thirds of the time, and its code is as fast.
+# These versions' older code generator compiles for the CPU in two thirds of the time, and an iteration is no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else None
 _KEPT: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDictionary()
 

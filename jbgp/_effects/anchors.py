@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import cholesky, solve_triangular
 
 from jbgp._base.types import Array, Scalar, Sites
-from jbgp._effects.screen import evenly
+from jbgp._effects.screen import scattered
 from jbgp._kernels.correlation import log_slope, theta_powers
 from jbgp._kernels.process import Process, covariance_on_host, diagonal_on_host, jitter
 from jbgp._solvers.pivots import pivoted_cholesky
@@ -13,8 +13,13 @@ from jbgp._solvers.pivots import pivoted_cholesky
 _DRAWN_IN = (0.09, 0.18, 0.27)
 _FEW_VALUES = 5  # An input with no more is known only at those, so its anchors stay there.
 _WHOLE_MATRIX = 320  # Up to so many sites, it costs less than its columns one by one.
-_GUIDING_SITES = 20  # for each anchor
+_GUIDING_SITES = 30  # for each anchor
 _MOST_MOVES = 8
+
+
+def guides(sites: Sites, rank: int) -> Float[Array, "_ d"]:
+    """Enough of the sites to place so many anchors by."""
+    return sites[scattered(len(sites), _GUIDING_SITES * rank)]
 
 
 def pivots(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"]:
@@ -81,10 +86,10 @@ def improved(process: Process, sites: Sites, anchors: Float[Array, "r d"]) -> Fl
     if process.orthogonal_to is not None or not (movable := _movable(process, sites)).any():
         return anchors
     ranges = movable * np.minimum(process.theta ** (1 / theta_powers(process.kernel)[0]), 2.0)
-    guides = sites[evenly(len(sites), _GUIDING_SITES * len(anchors))]
+    sites = guides(sites, len(anchors))
 
     def log_left_out(move: Float[np.ndarray, " _"]) -> tuple[Scalar, Float[np.ndarray, " _"]]:
-        value, slopes = left_out_and_slopes(process, guides, anchors + ranges * move.reshape(anchors.shape))
+        value, slopes = left_out_and_slopes(process, sites, anchors + ranges * move.reshape(anchors.shape))
         value = max(value, 1e-12 * process.variance)
         return np.log(value), (ranges * slopes).ravel() / value
 

@@ -21,7 +21,8 @@ class OverInputs(Anchored):
         return dict(zip((p.name for p in self.parameters[:2]), screened.guess(self.kernel, halvings), strict=True))
 
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
-        found = placing.pivots(process := self.process(values), sites, rank)
+        process, sites = self.process(values), placing.guides(sites, rank) if anywhere else sites
+        found = placing.pivots(process, sites, rank)
         return placing.drawn_in(process, sites, found) if anywhere else found
 
     def improved_anchors(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> Float[Array, "r d"]:

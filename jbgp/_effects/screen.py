@@ -44,6 +44,11 @@ def evenly(count: int, most: int) -> Int[np.ndarray, " kept"]:
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
+def scattered(count: int, most: int) -> Int[np.ndarray, " kept"]:
+    """The same, in a fixed but irregular pattern, which cannot fall in step with a grid."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
+
+
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
     """The squared difference between two sites, averaged over the inputs."""
     squares = np.sum(sites**2, axis=1)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
+from jbgp._base.devices import fresh
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
@@ -10,6 +11,7 @@ from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._fitting.reframe import better_frames
+from jbgp._iteration.logistic import logistic_regression
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.notes import problems
 from jbgp._search.again import estimate_again
@@ -19,9 +21,17 @@ from jbgp._search.budget import Budget
 _FAR_SHORT = 10 * RANK_TOLERANCE  # of an automatic rank, which under a transformation cannot be raised
 
 
+def _ridge(start: Fitted) -> Scalar:
+    """Where the mean alone separated the model's data, the new data decide. Where a GP did, one search cannot tell."""
+    if not has_tracer(start) and start.report.ridge == 0:
+        return start.report.ridge
+    training = fresh(start.training)
+    return start.report.ridge * (logistic_regression(training.cells, training.design).ridge == 0)
+
+
 def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scalar) -> Fitted:
     check_room(training, start.options, anchors)
-    arrays = training, start.parameters, start.approximation.beta, start.report.ridge, anchors, missed
+    arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
     new = run(estimate_again, *arrays, options=start.options)
     ensemble = new.ensemble and new.ensemble.with_float32_forms()
     return dataclasses.replace(new, approximation=new.approximation.with_float32_forms(), ensemble=ensemble)

@@ -12,6 +12,7 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Flag, Scalar
 from jbgp._data.cells import Cells
 from jbgp._kernels.factors import general_inverse
+from jbgp._kernels.likelihood import score_and_weight
 
 SEPARATION_SD = 10.0
 """The prior standard deviation of each coefficient, on scaled inputs, when the data are separated."""
@@ -40,11 +41,9 @@ def _inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 def _step(cells: Cells, design: Float[Array, "T n C m"], start: Logistic) -> tuple[Logistic, Flag]:
     """One of Newton's, and whether it was small."""
     xp, rows = namespace(cells, design, start), design.reshape(-1, design.shape[-1])
-    successes, trials, logit = cells.successes.ravel(), cells.trials.ravel(), rows @ start.beta
-    likelier = 1 / (1 + (odds := xp.exp(-xp.abs(logit))))
-    yes, no = xp.where(logit >= 0, likelier, odds * likelier), xp.where(logit >= 0, odds * likelier, likelier)
-    covariance = _inverse((rows.T * (trials * yes * no)) @ rows + start.ridge * xp.eye(len(start.beta)))
-    change = covariance @ ((successes * no - (trials - successes) * yes) @ rows - start.ridge * start.beta)
+    score, weights = score_and_weight(cells.successes.ravel(), trials := cells.trials.ravel(), rows @ start.beta)
+    covariance = _inverse((rows.T * weights) @ rows + start.ridge * xp.eye(len(start.beta)))
+    change = covariance @ (score @ rows - start.ridge * start.beta)
     return Logistic(start.beta + change, covariance, start.ridge), abs((rows @ change) * (trials > 0)).max() < 1e-3
 
 

@@ -26,10 +26,8 @@ def roots(matrix: Square) -> tuple[Square, Square]:
     threads, which then compete with XLA's for the cores and cost ten times the arithmetic. That factorisation does not.
     """
     if (size := len(matrix)) > LARGEST_BORDERED:
-        lower, identity = (
-            lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False),
-            jnp.eye(size, dtype=matrix.dtype),
-        )
+        lower = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
+        identity = jnp.eye(size, dtype=matrix.dtype)
         return lower, lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True).T
     large = float(jnp.finfo(matrix.dtype).max) ** 0.75
     bordered = jnp.pad(matrix, (0, size)) + np.kron([[0, 1], [1, large]], np.eye(size)).astype(matrix.dtype)

@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
+from scipy.special import expit
 
-from jbgp._base.precision import numerics
+from jbgp._base.precision import has_tracer, namespace, numerics
 from jbgp._base.types import Array, Elementwise
 
 _FACTORS = 25  # in a product, each of which is at least 1/2
@@ -14,7 +15,7 @@ _FACTORS = 25  # in a product, each of which is at least 1/2
 
 def log_probability(successes: Elementwise, trials: Elementwise, logit: Elementwise) -> Elementwise:
     """Per cell, without the binomial coefficient, so that counts and replicates agree."""
-    return successes * logit - trials * jnp.logaddexp(logit, 0.0)
+    return successes * logit - trials * namespace(logit).logaddexp(logit, 0.0)
 
 
 def quick_softplus(logit: Elementwise) -> Elementwise:
@@ -31,7 +32,8 @@ def score_and_weight(
     successes: Elementwise, trials: Elementwise, logit: Elementwise
 ) -> tuple[Elementwise, Elementwise]:
     """The first derivative of `log_probability`, and minus the second. Both keep their tails."""
-    yes, no = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+    sigmoid = jax.nn.sigmoid if has_tracer(logit) else expit
+    yes, no = sigmoid(logit), sigmoid(-logit)
     return successes * no - (trials - successes) * yes, trials * yes * no
 
 

@@ -9,10 +9,11 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jbgp._base.precision import namespace
-from jbgp._base.types import Array, Values
+from jbgp._base.types import Array, Scalar, Values
 from jbgp._data.categories import level_counts
 from jbgp._data.terms import Scaling
 from jbgp._effects.parameters import Parameter
+from jbgp._effects.priors import Priors, proper_priors, selecting_priors
 from jbgp._kernels.correlation import LEVEL_DISTANCE
 from jbgp._record.options import Options
 
@@ -31,6 +32,14 @@ class Layout:
     @functools.cached_property
     def entries(self) -> list[Parameter]:
         return self.options.family.entries(len(self.scaling.width))
+
+    def proper_priors(self, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
+        free, scales = ~(self.held | switched_off), dict(self.options.prior_scales)
+        return proper_priors(self.entries, scales, free, len(self.scaling.width))
+
+    def selecting_priors(self, information: Scalar, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
+        free, scales = ~self.held, dict(self.options.prior_scales)
+        return selecting_priors(self.entries, scales, free, switched_off & free, information)
 
     def _each(self, attribute: str) -> Float[np.ndarray, " p"]:
         return np.array([getattr(entry, attribute) for entry in self.entries])

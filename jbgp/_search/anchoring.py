@@ -34,7 +34,7 @@ class Anchoring:
     budget: Budget
 
     def at(self, values: Values, ranks: Ranks, old: Anchors | None = None, kept: Collection[str] = ()) -> Anchors:
-        """New anchors that suit `values`. The `old` ones stay for the `kept` ranks, and where an effect picks its own."""
+        """New anchors that suit `values`. The `old` stay for the `kept` ranks, and where an effect picks its own."""
         found, automatic = [], self.budget.requested is None
         for place, part in enumerate(self.family.anchored):
             rank = getattr(ranks, name := Ranks._fields[bool(place)])
@@ -42,7 +42,7 @@ class Anchoring:
                 found.append(old and old[place])
             else:
                 found.append(None if rank is None else part.choose_anchors(values, self.sites, rank, automatic))
-        return tuple(found)
+        return self._improved(values, tuple(found)) if automatic and self.budget.has_plenty else tuple(found)
 
     def left_out(self, values: Values, anchors: Anchors) -> dict[str, float]:
         """The mean prior variance that each of the `Ranks` leaves out."""
@@ -55,6 +55,14 @@ class Anchoring:
     def _improved(self, values: Values, anchors: Anchors) -> Anchors:
         pairs = zip(self.family.anchored, anchors, strict=True)
         return tuple(part.improved_anchors(values, self.sites, at) if _is_ranked(at) else at for part, at in pairs)
+
+    def clearly_best(self, values: Values, anchors: Anchors) -> Anchors:
+        """New anchors at the same ranks, if they leave out much less and there are the data to tell. Else the same."""
+        if not self.budget.has_plenty:
+            return anchors
+        new = self.at(values, ranks_of(anchors), anchors)
+        before, after = (sum(self.left_out(values, at).values()) for at in (anchors, new))
+        return new if after + 0.1 * RANK_TOLERANCE < before else anchors
 
     def within_tolerance(self, values: Values, anchors: Anchors, margin: float = 1.0) -> Anchors:
         """The same anchors if they meet it, or if no better fit in memory. Else new ones, at the least ranks that do.

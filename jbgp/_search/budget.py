@@ -20,6 +20,7 @@ They stop short of powers of two, so that a block or its halves can be factored 
 OWN_RANKS = (128, 256, 384, 512, 768, 1024, 1536)
 """Those that an effect may pick for itself."""
 _SMALL_WORK = 2e7  # An iteration of less takes a few milliseconds whatever its rank, so accuracy is free up to here.
+_PLENTY = 2500  # So many sites begin to resolve what the lowest rank leaves out, even within its tolerance.
 _DENSE_COSTS_LESS = {"transient": 0.4, "lasting": 0.8}  # from this rank, as a share of the sites
 
 
@@ -63,6 +64,10 @@ class Budget:
             each_step=options.family.transient.each_step,
             series=math.prod(training.responses.trials.shape[:2]) * options.series_effect,
         )
+
+    @property
+    def has_plenty(self) -> bool:
+        return self.sites >= _PLENTY
 
     def all_at(self, rank: int | None) -> Ranks:
         """For the GPs that the model has."""
@@ -116,6 +121,8 @@ class Budget:
     def first_ranks(self) -> Ranks:
         """Those that were requested, or else those to begin with. Raises `MemoryError` if they cannot fit."""
         affordable = max(r for r in RANKS if r == RANKS[0] or (self.steps + 2) * self.sites * r**2 <= _SMALL_WORK)
+        if self.has_plenty and self.fits(self.all_at(RANKS[1])):
+            affordable = max(affordable, RANKS[1])
         ranks = self.all_at(self.requested) if self.requested else self._exact_where_cheaper(self.all_at(affordable))
         if not self.fits(ranks):
             fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(self.all_at(2**k))]

@@ -13,7 +13,7 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, Scalar
 from jbgp._data.cells import Locations
 from jbgp._data.terms import Scaling
-from jbgp._effects.priors import Priors, proper_priors, selecting_priors
+from jbgp._effects.priors import Priors
 from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.objective import Objective, WarmStart, iterate
 from jbgp._record.layout import Layout
@@ -48,12 +48,9 @@ class Task:
 
     def priors(self, off: Bool[Array, " p"]) -> Priors | None:
         """Those under which a fit ends, with these coordinates switched off."""
-        layout, scales = self.layout, dict(self.options.prior_scales)
         if self.options.bayes:
-            return proper_priors(layout.entries, scales, ~(layout.held | off), self.cells.inputs.shape[1])
-        if self.options.family.under_priors:
-            return selecting_priors(layout.entries, scales, ~layout.held, off, self.information)
-        return None
+            return self.layout.proper_priors(off)
+        return self.layout.selecting_priors(self.information, off) if self.options.family.under_priors else None
 
     def evaluate(
         self, point: Point, move: Point, warm: WarmStart, off: Bool[Array, " _"]

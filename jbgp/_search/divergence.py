@@ -7,6 +7,7 @@ from jbgp._base.types import Flag, PerCell
 from jbgp._data.cells import Cells
 from jbgp._iteration.logistic import SEPARATION_SD
 from jbgp._iteration.objective import WarmStart
+from jbgp._kernels.likelihood import log_probability
 from jbgp._record.layout import Layout
 from jbgp._search.minimise import Visit
 from jbgp._search.quadratic import Point
@@ -40,11 +41,9 @@ def held_out_score(stepper: Stepper, warm: WarmStart) -> float:
 
     Without its own data a site's logit has the variance V = h / ((1 − h) w), and the mean η − ᾱV.
     """
-    cells, (alpha, logit, leverage) = (
-        stepper.training.cells,
-        map(stepper.on_host, (warm.mode.alpha, warm.logit, warm.leverage)),
-    )
+    cells = stepper.training.cells
+    alpha, logit, leverage = map(stepper.on_host, (warm.mode.alpha, warm.logit, warm.leverage))
     leverage, weights = np.clip(leverage, 0.0, 1 - 1e-9), np.maximum(cells.weights(logit).sum(axis=2), 1e-15)
     variance = (leverage / ((1 - leverage) * weights))[..., None]
     mean = (logit - alpha.sum(axis=2, keepdims=True) * variance) / np.sqrt(1 + np.pi / 8 * variance)
-    return float(np.sum(cells.successes * mean - cells.trials * np.logaddexp(mean, 0.0)))
+    return float(log_probability(cells.successes, cells.trials, mean).sum())

@@ -1,7 +1,6 @@
 """A fit without Z_t: whether the data then call for one, and if not, the model that was asked for with Z_t idle."""
 
 import dataclasses
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jbgp._data.cells import Locations
 from jbgp._effects.field import Field
 from jbgp._effects.screen import Residuals, evenly, screen
 from jbgp._effects.transient import IDLE_VARIANCE, Transient
-from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
 from jbgp._kernels.likelihood import score_and_weight
@@ -23,14 +21,13 @@ from jbgp._kernels.process import Basis, squared_norm
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
+from jbgp._search.padded import Fit
 from jbgp._search.pruning import parameter_cost, prunable
 from jbgp._search.stepper import Run, Stepper
 from jbgp._solvers.sums import sum_blocks
 
 _MOST_BINS = 256
 _CAUTION = 0.55  # the share of the z value that would pay for Z_t from which it is tried, since the test has one range
-
-Fit = TypeVar("Fit", Approximation, Node)
 
 
 def may_lack_transient(layout: Layout) -> bool:

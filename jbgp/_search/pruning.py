@@ -93,5 +93,5 @@ def simplify(stepper: Stepper, run: Run, tolerance: float) -> Run:
             run = dataclasses.replace(run, held=switch.held | run.held)
         else:
             run = _reduced(stepper, run, switch, tolerance)
-    stepper.use_selecting_priors(run.held)
+    stepper.priors = stepper.layout.selecting_priors(stepper.information, run.held)
     return run

@@ -12,10 +12,9 @@ from jaxtyping import Bool, Float
 from jbgp._base.devices import outermost
 from jbgp._base.padding import with_zeros
 from jbgp._base.precision import to_numpy
-from jbgp._base.types import Anchors, Array
+from jbgp._base.types import Anchors, Array, PerCell
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
-from jbgp._effects.priors import Priors, proper_priors, selecting_priors
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
 from jbgp._iteration.iwls import Mode, Problem
@@ -84,28 +83,20 @@ class Stepper:
         self.anchoring = Anchoring(self.family, self.training.sites, self.budget)
         self.newest: tuple[WarmStart, Approximation] | None = None
         self.placed: tuple[Anchors, Anchors] = (), ()
-        self.use_proper_priors()
+        self.priors = self.layout.proper_priors()
 
-    def begin(self, logistic: Logistic) -> WarmStart:
-        """Adopt a logistic regression's ridge, and return its fit as a warm start."""
-        self.ridge, logit = float(logistic.ridge), self.design @ logistic.beta
+    def begin(self, logistic: Logistic, logit: PerCell | None = None) -> WarmStart:
+        """Adopt a logistic regression's ridge, and return its fit as a warm start, with better logits if known."""
+        self.ridge, logit = float(logistic.ridge), self.design @ logistic.beta if logit is None else logit
         self.problem = dataclasses.replace(self.problem, ridge=self.placement.put(np.array(self.ridge)))
         self.information = float(self.training.cells.weights(logit).sum())
         if self.family.self_ranked:
-            self.use_selecting_priors()
+            self.priors = self.layout.selecting_priors(self.information)
         size = len(self.layout.held) + self.options.laplace * len(logistic.beta)
         size -= self.family.idle(self.training.sites.shape[1])
         warm = WarmStart.at(Mode(np.zeros_like(logit := with_zeros(logit)), logistic.beta), logit, size)
         alpha, *rest = self.placement.put((warm.mode.alpha, warm.logit, warm.jacobian, warm.leverage), SPLIT)
         return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), *rest)
-
-    def use_proper_priors(self, switched_off: Bool[np.ndarray, " _"] | bool = False) -> None:
-        free, dimension = ~(self.layout.held | switched_off), self.training.sites.shape[1]
-        self.priors: Priors = proper_priors(self.layout.entries, dict(self.options.prior_scales), free, dimension)
-
-    def use_selecting_priors(self, switched_off: Bool[np.ndarray, " _"] | bool = False) -> None:
-        scales, free = dict(self.options.prior_scales), ~self.layout.held
-        self.priors = selecting_priors(self.layout.entries, scales, free, switched_off & free, self.information)
 
     def on_host(self, by_site: Float[Array, "_ _ *rest"]) -> Float[np.ndarray, "T n *rest"]:
         """Without the padding."""
@@ -115,10 +106,8 @@ class Stepper:
         self, anchors: Anchors, point: Point, warm: WarmStart, sizes: Sequence[int]
     ) -> tuple[Anchors, float]:
         """The anchors, with those of the effects that pick their own rank; and what those miss."""
-        weights, values = (
-            with_zeros(self.training.cells.weights(self.on_host(warm.logit))),
-            self.layout.scaled_at(point),
-        )
+        weights = with_zeros(self.training.cells.weights(self.on_host(warm.logit)))
+        values = self.layout.scaled_at(point)
         return with_frames(anchors, self.family, values, self.locations, weights, self.budget, sizes)
 
     def _buffer(self, anchors: Anchors) -> jax.Array:

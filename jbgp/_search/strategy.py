@@ -15,6 +15,7 @@ from jbgp._search.budget import RANKS, Ranks
 from jbgp._search.descent import ROUGH_TOLERANCE, descend, resume
 from jbgp._search.divergence import diverged, held_out_score
 from jbgp._search.handover import handed_over
+from jbgp._search.pilot import is_a_guide, pilot_of, predicted_logit
 from jbgp._search.pruning import simplify, switch_off_needless
 from jbgp._search.quadratic import Point
 from jbgp._search.start import Starts, find_starts
@@ -46,8 +47,23 @@ def _starting_ranks(stepper: Stepper) -> Ranks:
     return budget.all_at(RANKS[0]) if large and not stepper.family.self_ranked else budget.first_ranks()
 
 
+def _after_pilot(stepper: Stepper, logistic: Logistic, starts: Starts) -> Run | None:
+    """The pilot has a ridge, since its share of the sites may not determine every coefficient."""
+    if (pilot := pilot_of(stepper)) is None:
+        return None
+    found = _best_start(pilot, dataclasses.replace(logistic, ridge=SEPARATION_SD**-2), starts)
+    if not is_a_guide(pilot, found):
+        return None
+    warm = stepper.begin(logistic, predicted_logit(pilot, found, stepper))
+    anchors = stepper.anchoring.at(stepper.layout.scaled_at(point := found.point), _starting_ranks(stepper))
+    del pilot, found  # to free their memory
+    return descend(stepper, point, warm, anchors, ROUGH_TOLERANCE if any(ranks_of(anchors)) else TOLERANCE)
+
+
 def _best_start(stepper: Stepper, logistic: Logistic, starts: Starts) -> Run:
     """More starts follow the first when the data are weak or it ends badly."""
+    if (guided := _after_pilot(stepper, logistic, starts)) is not None:
+        return guided
     layout, family, warm, ranks = stepper.layout, stepper.family, stepper.begin(logistic), _starting_ranks(stepper)
     points = list({point.tobytes(): point for point in map(layout.point, starts.guesses)}.values())
     tolerance = ROUGH_TOLERANCE if any(ranks) or family.self_ranked else TOLERANCE
@@ -67,18 +83,21 @@ def _best_start(stepper: Stepper, logistic: Logistic, starts: Starts) -> Run:
     return best
 
 
-def _suitable(stepper: Stepper, run: Run, margin: float = _RANK_MARGIN) -> Anchors:
+def _suitable(stepper: Stepper, run: Run) -> Anchors:
     """Anchors for a run's estimates: at the ranks that the user chose, or else at ranks that meet the tolerance."""
-    values = stepper.layout.scaled_at(run.point)
+    values, anchoring = stepper.layout.scaled_at(run.point), stepper.anchoring
     if stepper.options.rank is None:
-        return stepper.anchoring.within_tolerance(values, run.anchors, margin)
-    return stepper.anchoring.at(values, stepper.budget.first_ranks(), run.anchors)
+        return anchoring.within_tolerance(values, anchoring.clearly_best(values, run.anchors), _RANK_MARGIN)
+    return anchoring.at(values, stepper.budget.first_ranks(), run.anchors)
 
 
 def _polished(stepper: Stepper, run: Run, tolerance: float) -> Run:
     """The last search; and more, should an automatic rank miss its tolerance at the end."""
     run = resume(stepper, run, _suitable(stepper, run), tolerance)
-    while stepper.options.rank is None and (anchors := _suitable(stepper, run, 1.0)) is not run.anchors:
+    while stepper.options.rank is None:
+        anchors = stepper.anchoring.within_tolerance(stepper.layout.scaled_at(run.point), run.anchors)
+        if anchors is run.anchors:
+            break
         before, run = ranks_of(run.anchors), resume(stepper, run, anchors, tolerance)
         if ranks_of(anchors) == before:
             break
@@ -113,7 +132,7 @@ def _grow(stepper: Stepper, run: Run) -> Run:
         run = rival if _beats(stepper, rival, run) else run
     run = simplify(stepper, run, ROUGH_TOLERANCE)
     if stepper.options.bayes:
-        stepper.use_proper_priors(run.held)
+        stepper.priors = stepper.layout.proper_priors(run.held)
     return _polished(stepper, run, _SELF_RANKED_TOLERANCE)
 
 

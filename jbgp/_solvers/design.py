@@ -27,9 +27,8 @@ class Design:
         """Equation 3: Ū = Σ_c s_c U_c, and Ũ = U − Ū for the last j columns. The others are equal in every slot."""
         equal, varying = self.features[:, :, 0], self.terms
         if shares.shape[2] == 1:
-            return jnp.concatenate(
-                [jnp.broadcast_to(equal, (*shares.shape[:2], equal.shape[-1])), varying[:, :, 0]], 2
-            ), 0 * varying
+            equal = jnp.broadcast_to(equal, (*shares.shape[:2], equal.shape[-1]))
+            return jnp.concatenate([equal, varying[:, :, 0]], axis=2), 0 * varying
         if self.features.shape[2] > 1:
             features = jnp.broadcast_to(self.features, (*shares.shape, equal.shape[-1]))
             equal, varying = equal[..., :0], jnp.concatenate([features, varying], axis=-1)
