@@ -10,11 +10,13 @@ import weakref
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from numpy.testing import assert_allclose
 from support import X_NEW, make_data, run_script
 
 import jbgp
 from jbgp._base import devices, precision
+from jbgp._base.threads import one_blas_thread
 from jbgp._fitting.model import read_model
 from jbgp._sampling import chains
 from jbgp._search import stepper
@@ -205,3 +207,20 @@ def test_the_default_device_is_used():
             used.clear()
     """
     assert run_script(script, JAX_NUM_CPU_DEVICES="2").split() == ["1", "0"]
+
+
+def test_blas_has_one_thread_in_a_fit_and_gets_its_own_back(data, monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+    def interrupt(_):
+        with one_blas_thread():  # as another thread's fit would
+            pass
+        raise KeyboardInterrupt(threads())
+
+    monkeypatch.setattr("jbgp._fitting.fit.find_estimates", interrupt)
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        with pytest.raises(KeyboardInterrupt) as caught:
+            jbgp.fit(*data)
+        assert caught.value.args[0] <= {1} and threads() == before

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 import jbgp
 from jbgp._base.precision import run
+from jbgp._kernels.likelihood import quick_softplus
 from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
 from jbgp._search.quadratic import box_minimum
@@ -98,3 +99,8 @@ def test_the_box_minimum_meets_the_optimality_conditions(seed):
     curvature = root @ root.T + 1e-3 * np.eye(6)
     step = box_minimum(gradient, curvature, lower, upper)
     assert_allclose(np.clip(step - (gradient + curvature @ step), lower, upper), step, atol=1e-9)
+
+
+def test_the_series_for_softplus_is_exact_to_rounding():
+    logits = np.r_[np.linspace(-40, 40, 4001), -700, 700]
+    assert_allclose(run(quick_softplus, logits), np.logaddexp(logits, 0.0), rtol=2e-15)

@@ -118,3 +118,22 @@ def test_the_gradient_in_the_inputs_passes_through_the_estimates(case):
         found = np.vdot(jax.jit(jax.grad(score))(X), direction)
     assert_allclose(found, slope(jbgp.refit), rtol=1e-4)
     assert abs(found / slope(jbgp.condition) - 1) > 0.01
+
+
+def test_new_data_that_are_not_separated_lose_the_ridge(data, model):
+    with pytest.warns(jbgp.SeparationWarning):
+        separated = jbgp.refit(model, Y=np.tile(data[0][:, :1] > 0.5, 12))
+    assert_same_fit(jbgp.refit(separated, Y=data[1]), model, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_single_precision_with_an_input_that_has_no_effect(data):
+    X, Y = data
+    model = jbgp.fit(X, Y, ar_order=1, fixed={"theta": {"x1": np.inf}})
+    direction = np.random.default_rng(0).normal(size=X.shape)
+
+    def variance(X):
+        return jbgp.refit(model, X=X).variance
+
+    expected = (variance(X + 1e-5 * direction) - variance(X - 1e-5 * direction)) / 2e-5
+    assert_allclose(np.vdot(jax.jit(jax.grad(variance))(X), direction), expected, rtol=0.02)

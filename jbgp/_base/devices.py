@@ -11,8 +11,6 @@ import numpy as np
 
 T = TypeVar("T")
 
-# These versions' older code generator compiles for the CPU in two thirds of the time, and an iteration is no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ < (0, 11) else None
 _KEPT: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -20,11 +18,24 @@ class Reused:
     """Marks an immutable record that many calls read. Each device is sent it once."""
 
 
+def _compiler_options() -> dict[str, Any]:
+    """With these, jaxlib 0.10 compiles for the CPU in about half the time, and the kernels are no slower."""
+    if jaxlib.version.__version_info__ >= (0, 11):
+        return {}
+    # The level would also reach an accelerator's compiler, and would override a user's wish for none.
+    keep_level = jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]
+    return {"xla_cpu_use_fusion_emitters": False} | ({} if keep_level else {"xla_backend_optimization_level": 1})
+
+
 @functools.lru_cache(maxsize=128)
+def _jitted(kernel: Callable[..., T], static: tuple[str, ...], donated: str, options: Any) -> Callable[..., T]:
+    donation: dict[str, Any] = {"donate_argnames": donated, "keep_unused": True} if donated else {}
+    return jax.jit(kernel, static_argnames=static, compiler_options=dict(options), **donation)
+
+
 def outermost(kernel: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
     """A kernel compiled for concrete calls. JAX refuses a compiler's options inside another `jit`."""
-    donation: dict[str, Any] = {"donate_argnames": donated, "keep_unused": True} if donated else {}
-    return jax.jit(kernel, static_argnames=static, compiler_options=_OPTIONS, **donation)
+    return _jitted(kernel, static, donated, tuple(_compiler_options().items()))
 
 
 def kept(owner: object, name: object, build: Callable[[], T]) -> T:

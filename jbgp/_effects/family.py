@@ -4,9 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
-from jbgp._base.precision import namespace
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Anchors, Array, Sites, Values
 from jbgp._effects.field import Field
 from jbgp._effects.interface import Anchored, Component, Effect, SelfRanked
@@ -66,8 +67,12 @@ class Family:
 
     def decode(self, point: Float[Array, " p"], dimension: int) -> Values:
         """The parameters, on scaled inputs, at a point that starts with their coordinates."""
-        knee, power = np.array([(entry.knee, entry.power) for entry in self.entries(dimension)]).T
-        vector, parts, start = (knee * namespace(point).expm1(point[: len(knee)])) ** power, {}, 0
+        knee, power, weakest = np.array([(e.knee, e.power, e.weakest) for e in self.entries(dimension)]).T
+        strength, parts, start = knee * namespace(point).expm1(point[: len(knee)]), {}, 0
+        vector = strength**power
+        if has_tracer(point):  # A θ that is held far beyond its limit has derivatives that overflow float32.
+            far = (power < 0) & (strength < weakest / 2)
+            vector = jnp.where(far, lax.stop_gradient(strength) ** power, jnp.where(far, 1.0, strength) ** power)
         for name, size in self.sizes(dimension).items():
             parts[name] = vector[start] if size is None else vector[start : start + size]
             start += size or 1
