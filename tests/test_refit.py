@@ -5,6 +5,7 @@ import inspect
 import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 from support import X_NEW, make_data, make_moving_data, make_series
 
@@ -137,3 +138,11 @@ def test_the_gradient_in_single_precision_with_an_input_that_has_no_effect(data)
 
     expected = (variance(X + 1e-5 * direction) - variance(X - 1e-5 * direction)) / 2e-5
     assert_allclose(np.vdot(jax.jit(jax.grad(variance))(X), direction), expected, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_data_sets_can_be_shared_between_devices(data):
+    model, rows = jbgp.fit(*data, ar_order=1, method="bayes"), PartitionSpec("sets")
+    coef = jax.vmap(lambda Y: jbgp.refit(model, Y=Y).coef)
+    shared = jax.shard_map(coef, mesh=Mesh(jax.devices()[:1], "sets"), in_specs=rows, out_specs=rows)
+    assert_allclose(jax.jit(shared)(data[1][None])[0], model.coef, atol=5e-3)

@@ -12,6 +12,7 @@ import numpy as np
 import jbgp
 from benchmarks.speed.worker import timed
 from jbgp._base.precision import float64
+from jbgp._base.threads import one_blas_thread
 from jbgp._fitting.model import read_model
 from jbgp._iteration.logistic import logistic_regression
 from jbgp._search.start import find_starts
@@ -71,7 +72,7 @@ def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> d
         kernel, arrays, settings = stepper.call(anchors, point, 0 * point, warm)
         compile_seconds, compiled = timed(lambda: kernel.lower(*arrays, **settings).compile())
         memory = compiled.memory_analysis()
-        functions = [functools.partial(stepper.evaluate, anchors, point, 0 * point, warm)]
+        functions = [functools.partial(one_blas_thread()(stepper.evaluate), anchors, point, 0 * point, warm)]
         if rank is None:
             kernel = jnp.asarray(np.exp(-((study.X[:, None] - study.X) ** 2).sum(axis=-1)))
 

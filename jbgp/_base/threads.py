@@ -22,7 +22,7 @@ def _libraries() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """After a small product or solve, their threads spin for longer than an iteration takes. XLA does the large ones.
 
-    The limit is the whole process's, so the last of several Python threads to leave lifts it.
+    The limit is the whole process's, so the last of several Python threads to leave lifts it. Also a decorator.
     """
     with _LOCK:
         if not _USERS:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbgp._base.devices import fresh
 from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
+from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Scalar
 from jbgp._base.warnings import ConvergenceWarning, warn
 from jbgp._data.training import Training
@@ -87,6 +88,7 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
 
 
 @numerics()
+@one_blas_thread()
 def condition(
     model: Model,
     parameters: Mapping[str, Data] | None = None,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from jbgp._base.devices import fresh
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
+from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
 from jbgp._data.training import Training
@@ -49,6 +50,7 @@ def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
 
 
 @numerics()
+@one_blas_thread()
 def refit(
     model: Model,
     X: Data | None = None,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._iteration.iwls import Step, latent
 from jbgp._kernels.process import squared_norm
@@ -73,7 +74,7 @@ def through_kernels(
             slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tangent, gradient)))
             return slope, shift_by(tangent)
 
-        slopes, shifts = lax.map(one, jnp.eye(len(groups[index])))
+        slopes, shifts = lax.map(one, varying_like(jnp.eye(len(groups[index])), groups[index]))
         return slopes, jnp.moveaxis(shifts, 0, 3)
 
     parts = [along(i) for i in range(len(groups))]

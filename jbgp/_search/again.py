@@ -38,7 +38,7 @@ def _average(task: Task, training: Training, found: Found, centre: Solution) -> 
         fits = find_nodes(training, values, *rest, family=family, hold_coef=False)
         penalties = jax.vmap(priors.penalty)(points)[0] - priors.penalty(point)[0]
         rises = fits.values - centre.value + penalties.sum(axis=1)
-        return fits, nodes.log_densities(rises, scale * moves)
+        return varying_like(fits, point), nodes.log_densities(rises, scale * moves)
 
     def attempt(last: Any, scale: Scalar) -> tuple[Any, None]:
         return lax.cond((scale == 1) | nodes.too_far(last[1], free), placed, lambda _: last, scale), None
