@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jbgp._base.meshes import varying_like
+from jbgp._base.meshes import varying_axes, varying_like
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Count, Flag
 
@@ -36,3 +36,10 @@ def either(condition: Flag, yes: T, no: T) -> T:
     if (xp := namespace(condition)) is np:
         return yes if condition else no
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
+
+
+def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """Under `shard_map` it always computes, since JAX cannot `vmap` a `cond` there."""
+    if varying_axes(condition):
+        return either(condition, compute(), otherwise)
+    return lax.cond(condition, compute, lambda: otherwise)

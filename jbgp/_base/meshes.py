@@ -55,12 +55,12 @@ def whole(array: T) -> T:
     return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
 
 
-def _varying_axes(tree: Any) -> set[Any]:
+def varying_axes(tree: Any) -> set[Any]:
     return set().union(*(k.mat.varying if hasattr(k, "mat") else k.vma for k in _types(tree)))
 
 
 def varying_like(start: T, *others: Any) -> T:
     """A loop's first state. Under `shard_map` it must be marked as differing between devices if later ones do."""
-    if not (axes := _varying_axes(others)):
+    if not (axes := varying_axes(others)):
         return start
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(sorted(axes - _varying_axes(leaf))), to="varying"), start)
+    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying"), start)

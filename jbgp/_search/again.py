@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from jbgp._base.control import only_if
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Anchors, Array, Flag, Scalar, Values
 from jbgp._data.training import Training
@@ -38,10 +39,10 @@ def _average(task: Task, training: Training, found: Found, centre: Solution) -> 
         fits = find_nodes(training, values, *rest, family=family, hold_coef=False)
         penalties = jax.vmap(priors.penalty)(points)[0] - priors.penalty(point)[0]
         rises = fits.values - centre.value + penalties.sum(axis=1)
-        return varying_like(fits, point), nodes.log_densities(rises, scale * moves)
+        return fits, nodes.log_densities(rises, scale * moves)
 
     def attempt(last: Any, scale: Scalar) -> tuple[Any, None]:
-        return lax.cond((scale == 1) | nodes.too_far(last[1], free), placed, lambda _: last, scale), None
+        return only_if((scale == 1) | nodes.too_far(last[1], free), lambda: placed(scale), last), None
 
     blank = varying_like(jax.tree.map(jnp.zeros_like, jax.eval_shape(placed, 1.0)), point)
     fits, densities = lax.scan(attempt, blank, jnp.array([1.0, 0.5]))[0]

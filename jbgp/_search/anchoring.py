@@ -37,7 +37,7 @@ class Anchoring:
         """New anchors that suit `values`. The `old` stay for the `kept` ranks, and where an effect picks its own."""
         found, automatic = [], self.budget.requested is None
         for place, part in enumerate(self.family.anchored):
-            rank = getattr(ranks, name := Ranks._fields[bool(place)])
+            rank = getattr(ranks, name := "lasting" if place else "transient")
             if isinstance(part, SelfRanked) or name in kept:
                 found.append(old and old[place])
             else:
@@ -50,7 +50,7 @@ class Anchoring:
             part.left_out(values, self.sites, at) if _is_ranked(at) else 0.0
             for part, at in zip(self.family.anchored, anchors, strict=True)
         )
-        return dict(zip(Ranks._fields, (transient, sum(effects)), strict=True))
+        return {"transient": transient, "lasting": sum(effects)}
 
     def _improved(self, values: Values, anchors: Anchors) -> Anchors:
         pairs = zip(self.family.anchored, anchors, strict=True)
