@@ -15,6 +15,7 @@ _FEW_VALUES = 5  # An input with no more is known only at those, so its anchors 
 _WHOLE_MATRIX = 320  # Up to so many sites, it costs less than its columns one by one.
 _GUIDING_SITES = 30  # for each anchor
 _MOST_MOVES = 8
+_MOST_MOVED = 128  # More anchors mean a rough GP, where moving them costs as much as a search and gains little.
 
 
 def guides(sites: Sites, rank: int) -> Float[Array, "_ d"]:
@@ -83,7 +84,7 @@ def improved(process: Process, sites: Sites, anchors: Float[Array, "r d"]) -> Fl
     """After a few L-BFGS steps, which often leave out a third less. An orthogonal GP's anchors stay where they are."""
     from scipy.optimize import minimize
 
-    if process.orthogonal_to is not None or not (movable := _movable(process, sites)).any():
+    if process.orthogonal_to or len(anchors) > _MOST_MOVED or not (movable := _movable(process, sites)).any():
         return anchors
     ranges = movable * np.minimum(process.theta ** (1 / theta_powers(process.kernel)[0]), 2.0)
     sites = guides(sites, len(anchors))
