@@ -40,7 +40,7 @@ from jbgp._storage.files import load, save
 if TYPE_CHECKING:
     from jbgp._sampling.numpyro_kernel import MetropolisWithinGibbs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",

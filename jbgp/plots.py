@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 __all__ = ["calibration", "coefficients", "density", "main_effects", "over_input", "over_time", "reliability", "trace"]
 
+_LEGEND_ROW, _LEGEND_COLUMNS = 0.12, 3  # A row's height is a share of the axes'.
+_BELOW_LEGEND = {"ymax": 1 - _LEGEND_ROW}
+
 
 def _axes(ax: Any) -> Any:
     return require("matplotlib.pyplot", "jbgp.plots").subplots(layout="constrained")[1] if ax is None else ax
@@ -36,6 +39,15 @@ def _plain(*texts: Any) -> None:
     """Keep dollar signs in column names from being read as mathematics."""
     for text in texts:
         text.set(parse_math=False, usetex=False)
+
+
+def _legend(ax: Any, *entries: Any, rows: int = 1) -> Any:
+    """In a strip that is added above the data, so that it covers none."""
+    low, high = ax.get_ylim()
+    ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
+    ax.set(yticks=ticks, ylim=(low, low + (high - low) / max(1 - rows * _LEGEND_ROW, 0.4)))
+    layout = {"loc": "upper center", "ncols": _LEGEND_COLUMNS, "columnspacing": 0.9, "handlelength": 1.4}
+    return ax.legend(*entries, frameon=False, fontsize="small", borderaxespad=0.1, **layout)
 
 
 def _index(name: str, value: int, length: int) -> int:
@@ -81,7 +93,7 @@ def over_input(
     if labels:
         ax.set_xticks(inputs[:, index], labels, parse_math=False, usetex=False)
     _plain(ax.set_xlabel(model.input_names[index]))
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -102,7 +114,7 @@ def over_time(
         ax.plot(steps, table.floats("truth"), "o", color="black", markersize=3, label="truth")
     ax.set_xlabel("step")
     ax.locator_params(axis="x", integer=True)
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -137,11 +149,11 @@ def density(
         linewidth=0,
         label=f"{100 * level:g}% interval",
     )
-    ax.axvline(prediction.mean[cell], color=colour, linestyle="--", label="predictive mean")
+    ax.axvline(prediction.mean[cell], color=colour, linestyle="--", label="mean", **_BELOW_LEGEND)
     if truth is not None:
-        ax.axvline(truth, color="black", linestyle=":", label="truth")
+        ax.axvline(truth, color="black", linestyle=":", label="truth", **_BELOW_LEGEND)
     ax.set(xlabel="probability", ylabel="density", xlim=(0, 1), ylim=(0, None))
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -205,7 +217,7 @@ def main_effects(
         lines += ax.plot(positions, curve, "o" if labelled or two_valued[index] else "-")
         for label, *place in zip(values, positions, curve, strict=True) if labelled else ():
             _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
-    _plain(*ax.legend(lines, [names[index] for index in chosen]).get_texts())
+    _plain(*_legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS)).get_texts())
     ax.set(xlabel="position in the input's range", ylabel="mean probability")
     return ax
 
@@ -232,10 +244,10 @@ def calibration(
         ax.hist(result.draws[..., index].ravel(), bins=30, density=True)
         ax.set_ylabel("posterior density")
     lower, upper = (end[index] for end in result.interval(level))
-    ax.axvspan(lower, upper, color="C1", alpha=0.2, linewidth=0, label=f"{100 * level:g}% interval")
-    ax.axvline(result.estimate[index], color="C1", linestyle="--", label="estimate")
+    ax.axvspan(lower, upper, color="C1", alpha=0.2, linewidth=0, label=f"{100 * level:g}% interval", **_BELOW_LEGEND)
+    ax.axvline(result.estimate[index], color="C1", linestyle="--", label="estimate", **_BELOW_LEGEND)
     if truth is not None:
-        ax.axvline(truth, color="black", linestyle=":", label="truth")
+        ax.axvline(truth, color="black", linestyle=":", label="truth", **_BELOW_LEGEND)
     _plain(ax.set_xlabel(result.names[index]))
-    ax.legend()
+    _legend(ax)
     return ax

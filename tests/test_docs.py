@@ -38,7 +38,8 @@ def test_the_api_reference_is_current():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path):
+@pytest.mark.parametrize("flags", [[], ["--paper"]], ids=["epidemic", "paper"])
+def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path, flags):
     # In this process, runpy would cache the shape-checked bytecode where `python -m jbgp` then finds it.
     script = """
         import os, runpy, sys, warnings, jbgp
@@ -46,5 +47,8 @@ def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path):
         warnings.simplefilter("error", jbgp.JbgpWarning)
         runpy.run_module("jbgp", run_name="__main__")
     """
-    assert float(re.search(r"RMSPE against the true p: (\S+)", run_script(script, tmp_path))[1]) < 0.1
+    output = run_script(script, *flags, tmp_path)
+    assert float(re.search(r"RMSPE against the true \w+: (\S+)", output)[1]) < 0.1
+    if not flags:
+        assert float(re.search(r"(?m)^recovery +(\S+).*\nThe true", output)[1]) == pytest.approx(0.17, abs=0.02)
     assert (tmp_path / "jbgp-demo.png").read_bytes().startswith(b"\x89PNG")

@@ -52,7 +52,7 @@ def test_plots_draw_their_data_on_the_axes_given(named, data, posterior):
     prediction = jbgp.predict(named, *data)
     Y_field = jbgp.emulate(named, np.c_[np.full(40, 0.5), data[0][:, 1]], 0, 1).y[0]
     result = jbgp.calibrate(named, data[0][:, 1], Y_field, [0])
-    figure, axes = plt.subplots(2, 4)
+    figure, axes = plt.subplots(2, 4, figsize=(16, 6))
     calls = [
         (plots.over_input, named),
         (plots.over_time, prediction, 3),
@@ -69,6 +69,9 @@ def test_plots_draw_their_data_on_the_axes_given(named, data, posterior):
     figure.savefig(io.BytesIO())  # The first name would fail here if it were read as mathematics.
     assert axes[0].get_xlabel() == axes[7].get_xlabel() == NAMES[0]
     assert [text.get_text() for text in axes[6].get_legend().get_texts()] == NAMES
+    for ax in axes[[0, 1, 2, 6, 7]]:
+        drawn = [line.get_transform().transform(line.get_xydata())[:, 1].max() for line in ax.lines]
+        assert max(drawn) <= ax.get_legend().get_texts()[-1].get_window_extent().y0
     assert_array_equal(axes[1].lines[0].get_ydata(), prediction.mean[3])
     p, height = axes[2].lines[0].get_data()
     assert_allclose([height.mean(), (p * height).mean()], [1, prediction.mean[3, 4]], atol=1e-3)

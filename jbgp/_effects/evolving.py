@@ -15,7 +15,7 @@ from jbgp._effects.frame import Candidates, Factor, Frame, rank_candidates
 from jbgp._effects.interface import Read, SelfRanked, Start, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
-from jbgp._effects.parameters import Parameter, theta_parameter
+from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.screen import Residuals, Screen, screen_over_time
 from jbgp._kernels.correlation import theta_powers
 from jbgp._kernels.lag_modes import LagModes
@@ -118,8 +118,8 @@ class Evolving(OverInputs, SelfRanked):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        variance = Parameter("persistent_variance", usual=5.0, pull=1.0)
-        theta, roughness = theta_parameter("persistent_theta", self.kernel, variance.name), theta_powers(self.kernel)[1]
+        variance, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", self.kernel)
+        roughness = theta_powers(self.kernel)[1]
         shrink = max(self.steps, 1) ** -roughness
         step = dataclasses.replace(
             theta,
@@ -130,7 +130,7 @@ class Evolving(OverInputs, SelfRanked):
             usual=100 * shrink,
             strongest=_SHORTEST_RANGE**-roughness,
             when_weakest="",
-            when_strongest="the surface is drawn anew at each step",
+            when_strongest="Z0 is drawn anew at each step, so it cannot forecast. Record the series more often",
         )
         onset = dataclasses.replace(
             theta,
@@ -138,7 +138,7 @@ class Evolving(OverInputs, SelfRanked):
             per_input=False,
             strongest=1e3,
             when_weakest="",
-            when_strongest="the first steps are unrelated to each other",
+            when_strongest="the first steps of Z0 are unrelated to each other. Check initial=",
         )
         lags = Parameter(
             "lag_theta",
@@ -148,11 +148,11 @@ class Evolving(OverInputs, SelfRanked):
             usual=1.0,
             strongest=20.0,
             when_weakest="",
-            when_strongest="the surfaces after a 0 and after a 1 are unrelated",
+            when_strongest="Z0 after a 0 is unrelated to Z0 after a 1. Read the memory effect, not the coefficient",
             scaled_by=variance.name,
         )
         return (
-            variance,
+            dataclasses.replace(variance, usual=5.0, pull=1.0),
             dataclasses.replace(theta, usual=2.0, pull=1.0, pulled_with=step.name),
             step,
             onset,

@@ -28,8 +28,8 @@ class Parameter:
     usual: float | None = None  # the strength at which a weak prior begins to tell, if not that of `priors.py`
     pull: float = 0.0  # how firmly that prior keeps it from 0
     pulled_with: str | None = None  # a parameter whose being switched off ends the pull
-    when_weakest: str = "the data show no such GP signal"  # empty for no note
-    when_strongest: str = "the GP either separates the responses or acts as a polynomial"
+    when_weakest: str = ""  # a note's meaning and remedy; empty for no note
+    when_strongest: str = ""
     scaled_by: str | None = None  # the variance without which it means nothing
 
     def size(self, dimension: int) -> int | None:
@@ -37,16 +37,22 @@ class Parameter:
         return dimension if self.per_input else len(self.labels) or None
 
 
-def theta_parameter(name: str, kernel: Kernel, scaled_by: str) -> Parameter:
+def gp_parameters(gp: str, role: str, prefix: str, kernel: Kernel) -> tuple[Parameter, Parameter]:
+    """The variance and θ of a GP over the inputs. Notes call it `gp`, and say what it is by its `role`."""
     units, roughness = theta_powers(kernel)
-    return Parameter(
-        name,
+    variance = Parameter(
+        f"{prefix}variance",
+        when_weakest=f"the data show no {gp}, {role}. Nothing needs doing, but ignore {prefix}theta",
+        when_strongest=f"{gp}, {role}, separates the responses or acts as a polynomial. Refit with method='bayes'",
+    )
+    return variance, Parameter(
+        f"{prefix}theta",
         per_input=True,
         units=units,
         power=-units / roughness,
         knee=0.25,
         strongest=_SHORTEST_RANGE**-roughness,
-        when_weakest="the GP hardly varies with this input",
-        when_strongest="the GP acts as noise here",
-        scaled_by=scaled_by,
+        when_weakest=f"{gp} hardly varies with this input. Nothing needs doing; any term in the mean stays",
+        when_strongest=f"{gp} acts as noise along this input. Refit with nugget='estimate', or with method='bayes'",
+        scaled_by=variance.name,
     )

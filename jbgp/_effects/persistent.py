@@ -12,7 +12,7 @@ from jbgp._data.cells import Locations
 from jbgp._effects.interface import Effect, LastingBasis, Read, Start
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
-from jbgp._effects.parameters import Parameter, theta_parameter
+from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.screen import Residuals, screen
 from jbgp._kernels.process import Basis, Process
 from jbgp._kernels.single_precision import with_rotated_projection
@@ -59,8 +59,7 @@ class Persistent(OverInputs, Effect):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        variance = Parameter("persistent_variance")
-        return variance, theta_parameter("persistent_theta", self.kernel, variance.name)
+        return gp_parameters("Z0", "the GP that all steps share", "persistent_", self.kernel)
 
     def check_steps(self, steps: int) -> None:
         if steps == 1:

@@ -17,7 +17,8 @@ class SeriesEffect(Component):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        weakest, strongest = "the series differ by no more than the rest explains", "hardly any series switches"
+        weakest = "the series differ by no more than the rest explains. You can leave series_effect out"
+        strongest = "hardly any series switches, so later steps add little. Fit one step of each series"
         return (Parameter("series_variance", when_weakest=weakest, when_strongest=strongest),)
 
     def start(self, residuals: Residuals) -> Start:

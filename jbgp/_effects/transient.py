@@ -8,13 +8,18 @@ from jaxtyping import Float
 from jbgp._base.types import Array, Sites, Values
 from jbgp._effects.interface import Start
 from jbgp._effects.over_inputs import OverInputs
-from jbgp._effects.parameters import Parameter, theta_parameter
+from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.screen import Residuals, screen
 from jbgp._kernels.process import Basis
 from jbgp._solvers.whitening import whitened_basis
 
 IDLE_VARIANCE = 1e-10
 """That of a Z_t which the fit left out, because the data show none. It has no effect, but `condition` can raise it."""
+_NUGGET = Parameter(
+    "nugget",
+    when_weakest="the data show no noise beside Z_t. You can leave nugget out",
+    when_strongest="noise explains every response. Refit with a small fixed nugget, or with none",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +36,7 @@ class Transient(OverInputs):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        nugget = [Parameter("nugget", when_weakest="the data show no such noise")] if self.nugget else []
-        return Parameter("variance"), theta_parameter("theta", self.kernel, "variance"), *nugget
+        return *gp_parameters("Z_t", "the GP that each step draws anew", "", self.kernel), *[_NUGGET] * self.nugget
 
     def build(self, values: Values, sites: Sites, anchors: Float[Array, "r d"] | None) -> Basis:
         """Without anchors, it is for the dense solver."""

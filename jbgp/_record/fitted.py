@@ -60,11 +60,16 @@ class Fitted:
         return self.approximation.field.anchors(len(self.training.sites))
 
     @property
-    def rank(self) -> int | None:
-        """The larger of those of Z_t and the lasting effects; None if all are exact."""
+    def ranks(self) -> tuple[int | None, int | None]:
+        """That of Z_t, and the largest of the lasting effects'; None where exact."""
         field, (transient, *others) = self.approximation.field, self.anchors
         lasting = (at for effect, at in zip(field.effects, others, strict=True) if isinstance(effect, LastingBasis))
-        return max((len(at) for at in (transient, *lasting) if at is not None), default=None)
+        largest = max((len(at) for at in lasting if at is not None), default=None)
+        return None if transient is None else len(transient), largest
+
+    @property
+    def rank(self) -> int | None:
+        return max(filter(None, self.ranks), default=None)
 
     @property
     def weights(self) -> PerCell:

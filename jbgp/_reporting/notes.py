@@ -7,6 +7,7 @@ from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, Se
 from jbgp._data.categories import level_counts
 from jbgp._data.responses import Responses
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
+from jbgp._kernels.likelihood import log_probability
 from jbgp._kernels.process import covariance_on_host
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 from jbgp._reporting.dynamics import NOTICE_LEVEL
@@ -48,14 +49,15 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     found: list[tuple[str, type[JbgpWarning]]] = []
     if fitted.report.missed > MISSED_TOLERANCE:
         message = (
-            f"The surface needs more than the {fitted.approximation.field.rank} features that it can have, so it "
+            f"The surface needs more than the {fitted.approximation.field.rank} features that it can have, so Z0 "
             "is smoother than the data call for. Fit a narrower range of inputs or fewer steps, or a smoother kernel."
         )
         found.append((message, RankWarning))
     if fitted.rank is None or fitted.report.left_out <= RANK_TOLERANCE:
         return found
+    gps = " and ".join(gp for gp, rank in zip(("Z_t", "Z0"), fitted.ranks, strict=True) if rank)
     message = (
-        f"rank={fitted.rank} is too low for the fitted theta: it leaves out a mean variance of "
+        f"rank={fitted.rank} is too low for the fitted theta of {gps}: it leaves out a mean variance of "
         f"{fitted.report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
         f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
     )
@@ -102,10 +104,13 @@ def signal_notes(fitted: Fitted) -> list[str]:
     ):
         return []
     logit = design @ logistic_regression(cells, design, float(report.ridge)).beta
-    gain = fitted.report.log_likelihood - np.sum(cells.successes * logit - cells.trials * np.logaddexp(logit, 0.0))
+    gain = fitted.report.log_likelihood - log_probability(cells.successes, cells.trials, logit).sum()
     if gain > np.sum(~report.held):
         return []
-    return ["variance cannot be told from its lower limit: by AIC the data show no GP signal, and theta means little."]
+    return [
+        "variance cannot be told from its lower limit: by AIC the data show no Z_t, the GP that each step draws anew. "
+        "Ignore theta, or remove Z_t with fixed={'variance': 0}."
+    ]
 
 
 def persistence_p_value(fitted: Fitted) -> float:
@@ -136,7 +141,7 @@ def persistence_notes(fitted: Fitted) -> list[str]:
     if persistence_p_value(fitted) >= NOTICE_LEVEL:
         return []
     return [
-        f"Residuals persist by input across steps (p < {NOTICE_LEVEL}). This model mistakes such structure "
+        f"Residuals persist by input across steps (p < {NOTICE_LEVEL}), which Z_t cannot. This model mistakes that "
         "for memory, which inflates lag coefficients. Refit with persistent=True."
     ]
 
@@ -150,6 +155,6 @@ def orthogonal_notes(fitted: Fitted) -> list[str]:
     if chdtrc(np.sum(weights > 0), statistic) >= NOTICE_LEVEL:
         return []
     return [
-        "The overall level changes from step to step, which an orthogonal kernel cannot follow. Standard "
+        "The overall level changes from step to step, which an orthogonal Z_t cannot follow. Standard "
         "errors and predictive intervals may be too small: compare orthogonal=False."
     ]
