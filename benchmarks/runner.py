@@ -35,11 +35,15 @@ def complete(study: Any, tasks: list[Row], log: Path) -> list[Row]:
     return [task | done[json.dumps(task)] for task in tasks]
 
 
-def read_arguments(folder: str, description: str | None, parts: Sequence[str], data: str) -> argparse.Namespace:
+def read_arguments(
+    folder: str, description: str | None, parts: Sequence[str], data: str | None = None
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{folder}", description=description)
     parser.add_argument("--quick", action="store_true", help="two small data sets: checks the script, not the figures")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--data", help=f"the folder of {data}; without it that study is left out")
+    parser.set_defaults(data=None)
+    if data is not None:
+        parser.add_argument("--data", help=f"the folder of {data}; without it that study is left out")
     parser.add_argument("--output", type=Path, help="the folder of finished results; delete it to start afresh")
     parser.add_argument("--update-docs", action="store_true", help="write the tables and figures into docs/")
     arguments = parser.parse_args()

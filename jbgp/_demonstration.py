@@ -27,8 +27,9 @@ def _timed(label: str) -> Iterator[None]:
     print(f"{label} in {time.perf_counter() - start:.1f} s, compilation included.\n", flush=True)
 
 
-def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Prediction, slack: float = 0.0) -> None:
-    lower, upper = prediction.interval(0.95)
+def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Prediction, runs: float = np.inf) -> None:
+    """A truth that is the mean of so many `runs` is known only to two standard errors, or to one run."""
+    (lower, upper), slack = prediction.interval(0.95), np.maximum(2 * np.sqrt(truth * (1 - truth) / runs), 1 / runs)
     print(f"RMSPE against the true {what}: {jbgp.rmspe(truth, prediction.mean):.3f}")
     print(f"95% intervals hold {np.mean((lower - slack <= truth) & (truth <= upper + slack)):.1%} of the true {what}")
 
@@ -60,7 +61,7 @@ def epidemic(seed: int) -> Drawing:
     runs = _outbreak(generator, **{name: values.repeat(_TRUE_RUNS) for name, values in middle.items()})
     truth = runs.reshape(-1, _TRUE_RUNS, model.steps).mean(axis=1)
     with _timed(f"Predicted {len(truth)} held-out inputs"):
-        _report("curves", truth, curve := jbgp.predict_curve(model, middle), slack=1 / _TRUE_RUNS)
+        _report("curves", truth, curve := jbgp.predict_curve(model, middle), _TRUE_RUNS)
 
     contact = generator.uniform(*_BOX["contact"], 30)
     with _timed("Calibrated on 30 field outbreaks"):

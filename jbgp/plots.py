@@ -9,8 +9,7 @@ from scipy.special import logit, ndtr
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
-from jbgp._analysis.sensitivity import read_box
-from jbgp._base.table import require
+from jbgp._base.optional import require
 from jbgp._base.types import Data
 from jbgp._data.arguments import count, instance
 from jbgp._data.categories import coded
@@ -81,8 +80,8 @@ def over_input(
     A two-valued input is drawn at its two values, and by default is held at the lower; a category likewise at its
     levels, and its first. Each of the `covariates` is a number or (1, T).
     """
-    region, (index,) = read_box(model, None), column_indices([column], model.input_names, "column")
     training, steps = read_model(model).training, count("step", step, 0) + 1
+    region, (index,) = training.read_box(), column_indices([column], model.input_names, "column")
     labels = training.terms.levels[index] if training.terms.levels else ()
     held = region.at(np.where(region.levels, 0.0, 0.5)) if at is None else training.read_inputs(at, "at").cells[0]
     inputs = np.tile(held, (len(labels) or (2 if region.two_valued[index] else 128), 1))
@@ -209,7 +208,7 @@ def main_effects(
     table, ax = _main_effects(model, step=step, covariates=covariates), _axes(ax)
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
-    two_valued, lines = read_box(model, None).two_valued, []
+    two_valued, lines = read_model(model).training.read_box().two_valued, []
     for index in chosen:
         curve, values = (table[column][table["input"] == names[index]] for column in ("probability", "value"))
         curve, labelled = curve[[0, -1]] if two_valued[index] else curve, isinstance(values[0], str)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.table import require
+from jbgp._base.optional import require
 from jbgp._base.types import Data
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import is_constant

@@ -13,7 +13,7 @@ from support import X_NEW, error_covariance_at
 import jbgp
 from jbgp._analysis.calibration.calibrate import _compare
 from jbgp._analysis.calibration.discrepancy import Discrepancy
-from jbgp._analysis.calibration.field import read_field
+from jbgp._analysis.calibration.field_data import read_field
 from jbgp._base.precision import float64
 from jbgp._fitting.model import read_model
 

@@ -1,41 +1,120 @@
-"""Every pair of option values, through fit, sample, predict, save and load."""
+"""Every pair of option values, through fit, sample, predict, curve, emulate, calibrate, save and load."""
 
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, make_data, slow_but_first
+from support import make_series, slow_but_first
 
 import jbgp
 
-KERNELS = [jbgp.PowerExponential(2.0), jbgp.PowerExponential(1.5), jbgp.Matern(2.5)]
-# kernel, orthogonal, persistent, Laplace, low rank, replicates, missing
-CASES = ["0000000", "0111111", "1001101", "1110010", "2010101", "2101010", "0100100", "0011011"]
+STEPS, HIDDEN = 8, 0.6
+OPTIONS = {
+    "start": [{}, {"initial": 1}, {"initial": "unknown"}, {"absorbing": 1}],
+    "kernel": [{}, {"kernel": jbgp.PowerExponential(1.5)}, {"kernel": jbgp.Matern(2.5)}],
+    "surface": [{}, {"persistent": True}, {"evolving": True}],
+    "method": [{}, {"method": "laplace"}, {"method": "bayes"}],
+    "fixed": [{}, {"fixed": {"variance": 0}}, {"fixed": {"theta": {"hidden": np.inf}}}],
+    "orthogonal": [{}, {"orthogonal": True}],
+    "rank": [{}, {"rank": 24}],
+    "series_effect": [{}, {"series_effect": True}],
+    "nugget": [{}, {"nugget": "estimate"}],
+}
+DATA = ("replicates", "missing", "covariate", "category")
+# One digit for each of the options, and then for each trait of the data.
+CASES = [
+    "0000000000000",
+    "2101001111011",
+    "3200211001010",
+    "3022011110111",
+    "1001211100010",
+    "2222200010100",
+    "2010111001111",
+    "1212011001111",
+    "0202110010100",
+    "1120100111101",
+    "3111100000100",
+    "0221101100000",
+    "0112210111011",
+]
 
 
 def test_the_cases_cover_every_pair():
-    for first, second in itertools.combinations(range(7), 2):
-        assert len({(case[first], case[second]) for case in CASES}) == (6 if first == 0 else 4), (first, second)
+    counts = [*map(len, OPTIONS.values()), *[2] * len(DATA)]
+    for first, second in itertools.combinations(range(len(counts)), 2):
+        assert len({(case[first], case[second]) for case in CASES}) == counts[first] * counts[second], (first, second)
+
+
+def simulate(generator, hidden, options, replicates, missing, covariate, category):
+    """X, Y and the covariates, from a simulator that has only what the options allow for."""
+    X, steps = pd.DataFrame({"known": generator.random(len(hidden)), "hidden": hidden}), np.arange(STEPS)
+    known, covariates = X[["known"]].to_numpy(), {}
+    logit = 4 * (hidden[:, None] - 0.5) + known + 0.0 * steps - (2.0 if "absorbing" in options else 1.0)
+    if options.get("persistent") or options.get("evolving"):
+        logit += np.sin(6 * known + 0.5 * steps * options.get("evolving", False))
+    if options.get("fixed") != {"variance": 0}:
+        logit += np.cos(7 * known + steps**2)
+    if covariate:
+        covariates = {"dose": generator.normal(size=logit.shape)}
+        logit += 0.5 * covariates["dose"]
+    if category:
+        X["arm"] = pd.Categorical(np.resize(["a", "b", "c"], len(X)))
+        logit += 0.7 * (X[["arm"]] == "b").to_numpy()
+    Y = make_series(generator, np.stack([logit] * (1 + 2 * replicates), 1), options.get("series_effect", 0) * 0.8, 0.8)
+    Y = np.maximum.accumulate(Y, axis=2) if "absorbing" in options else Y
+    return X, np.where(generator.random(Y.shape) < 0.1 * missing, np.nan, Y), covariates
+
+
+def saved_and_loaded(value, path):
+    jbgp.save(value, path)
+    return jbgp.load(path)
 
 
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
 @pytest.mark.parametrize("case", slow_but_first(*CASES))
 def test_options_combine(tmp_path, case):
-    kernel, orthogonal, persistent, laplace, low_rank, replicates, missing = map(int, case)
-    X, Y = make_data(1, n=30, steps=8, replicates=3 * replicates, persistent=1.5, missing=0.1 * missing)
-    options = {"orthogonal": orthogonal, "persistent": persistent, "rank": 24 if low_rank else None}
-    model = jbgp.fit(X, Y, ar_order=1, kernel=KERNELS[kernel], method="laplace" if laplace else "pql", **options)
+    generator, digits = np.random.default_rng(0), list(map(int, case))
+    options = {k: v for values, digit in zip(OPTIONS.values(), digits, strict=False) for k, v in values[digit].items()}
+    traits = dict(zip(DATA, digits[len(OPTIONS) :], strict=True))
+    X, Y, covariates = simulate(generator, generator.random(48), options, **traits)
+    model = jbgp.fit(X, Y, ar_order=1, covariates=covariates, box=(0, 1), **options)
     posterior = jbgp.sample_posterior(model, 0, sample_coef=True)
-    assert model.converged and posterior.mixed and posterior.p.shape == (4, 500, 30, 8)
-    jbgp.save(model, tmp_path / "model")
-    jbgp.save(posterior, tmp_path / "posterior")
-    loaded = jbgp.load(tmp_path / "model")
-    gaussian, sampled = (
-        jbgp.predict(model, X_NEW),
-        jbgp.predict(loaded, X_NEW, posterior=jbgp.load(tmp_path / "posterior")),
-    )
-    assert_array_equal(jbgp.predict(loaded, X_NEW).mean, gaussian.mean)
+    assert model.converged and posterior.mixed and posterior.p.shape == (4, 500, 48, STEPS)
+    loaded, draws = saved_and_loaded(model, tmp_path / "model"), saved_and_loaded(posterior, tmp_path / "posterior")
+    assert repr(loaded.summary()) == repr(model.summary())
+
+    X_new, Y_field, covariates = simulate(generator, np.full(32, HIDDEN), options, **traits)
+    gaussian = jbgp.predict(model, X_new, covariates=covariates)
+    assert_array_equal(jbgp.predict(loaded, X_new, covariates=covariates).mean, gaussian.mean)
     # The exact posterior is skewed, so its Gaussian approximation is close but not equal.
+    sampled = jbgp.predict(loaded, X_new, posterior=draws, covariates=covariates)
     assert np.abs(sampled.mean - gaussian.mean).mean() < 0.025
     assert_allclose(sampled.variance.mean(), gaussian.variance.mean(), rtol=0.15)
+
+    curve = jbgp.predict_curve(loaded, X_new, covariates=covariates)
+    assert_allclose(curve.mean, gaussian.mean, atol=1e-9)
+    assert np.all((curve.variance > 0) & (curve.variance < 1.05 * gaussian.variance))
+    paths = jbgp.emulate(loaded, X_new, 0, num_draws=2000, covariates=covariates)
+    assert np.abs(paths.p.mean(axis=0) - curve.mean).mean() < 0.01
+
+    result = jbgp.calibrate(loaded, X_new.drop(columns="hidden"), Y_field, ["hidden"], starts=2, covariates=covariates)
+    assert abs(result.estimate[0] - HIDDEN) < 3.5 * result.stderr[0] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "names"),
+    [
+        (1, {"persistent": True}, "persistent=True .* T=1"),
+        (1, {"evolving": True, "method": "bayes"}, "evolving=True .* T=1"),
+        (1, {"series_effect": True}, "series_effect=True .* T=1"),
+        (4, {"trials": 2, "absorbing": 1}, "trials .* absorbing"),
+        (4, {"prior_scales": {"variance": 2}, "persistent": True}, "prior_scales .* method='pql'"),
+        (4, {"fixed": {"step_theta": 2}, "persistent": True}, "fixed has 'step_theta'"),
+        (4, {"fixed": {"lag_theta": 2}, "evolving": True, "ar_order": 1, "absorbing": 1}, "fixed has 'lag_theta'"),
+    ],
+)
+def test_a_combination_that_cannot_work_is_refused_by_name(data, steps, options, names):
+    with pytest.raises(ValueError, match=names):
+        jbgp.fit(data[0], np.maximum.accumulate(data[1][:, :steps], axis=1), **options)

@@ -49,12 +49,12 @@ def kernels(monkeypatch):
             seen.setdefault(kernel.__name__, (functools.partial(kernel, **settings), shapes))
             if seen.get("stop") == kernel.__name__:
                 raise StopIteration
-            return devices.outermost(kernel, *names, **options)(*arrays, **settings)
+            return devices.outermost_jit(kernel, *names, **options)(*arrays, **settings)
 
         return call
 
     for module in (precision, stepper, chains, placement):
-        monkeypatch.setattr(module, "outermost", watching)
+        monkeypatch.setattr(module, "outermost_jit", watching)
     return seen
 
 
@@ -171,8 +171,8 @@ def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):
 def test_what_is_kept_on_the_device_goes_with_its_model():
     model = jbgp.fit(*make_data(), ar_order=1)
     jbgp.predict(model, X_NEW)
-    emulator = devices._KEPT[read_model(model)]["emulator"]
-    copy = weakref.ref(next(iter(devices._KEPT[emulator].values())))
+    emulator = devices._CACHES[read_model(model)]["emulator"]
+    copy = weakref.ref(next(iter(devices._CACHES[emulator].values())))
     del emulator
     gc.collect()
     assert copy() is not None
@@ -192,12 +192,12 @@ def test_the_default_device_is_used():
         def watching(*kernel, **options):
             def call(*arrays, **settings):
                 used.update(leaf.device.id for leaf in jax.tree.leaves(arrays))
-                result = devices.outermost(*kernel, **options)(*arrays, **settings)
+                result = devices.outermost_jit(*kernel, **options)(*arrays, **settings)
                 used.update(leaf.device.id for leaf in jax.tree.leaves(result))
                 return result
             return call
 
-        precision.outermost = chains.outermost = stepper.outermost = watching
+        precision.outermost_jit = chains.outermost_jit = stepper.outermost_jit = watching
         used, model = set(), None
         for device in jax.devices()[::-1]:
             with jax.default_device(device):

@@ -91,14 +91,14 @@ def test_the_estimate_covers_the_compiled_kernels_memory(monkeypatch, options):
     class Measured(Exception):
         pass
 
-    def measure(*arrays, outermost=stepper.outermost, **settings):
-        kernel = outermost(stepper.evaluate, *settings, donated="buffer")
+    def measure(*arrays, outermost_jit=stepper.outermost_jit, **settings):
+        kernel = outermost_jit(stepper.evaluate, *settings, donated="buffer")
         found = kernel.lower(*arrays, **settings).compile().memory_analysis()
         raise Measured(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     budgets, generator = [], np.random.default_rng(0)
     monkeypatch.setattr(fit.Budget, "first_ranks", lambda budget: budgets.append(budget) or Ranks(63))
-    monkeypatch.setattr(stepper, "outermost", lambda *_, **__: measure)
+    monkeypatch.setattr(stepper, "outermost_jit", lambda *_, **__: measure)
     with pytest.raises(Measured) as caught:
         jbgp.fit(generator.random((10_000, 10)), generator.integers(0, 2, (10_000, 2)), **options)
     assert 1 <= budgets[0].bytes(Ranks(63)) / caught.value.args[0] < 3

@@ -11,7 +11,7 @@ from support import X_NEW, make_data, slow_but_first
 import jbgp
 from jbgp._base.padding import padded_size
 from jbgp._fitting.model import read_model
-from jbgp._search import budget, lean
+from jbgp._search import budget, strategy
 from jbgp._search.anchoring import ranks_of
 
 
@@ -112,7 +112,7 @@ def test_an_idle_transient_is_part_of_a_whole_model(still, monkeypatch):
     )
     raised = model.parameters | {"variance": 1.0}
     assert_allclose(jbgp.condition(model, raised).log_likelihood, Naive(*still, raised).laplace(), atol=1e-5)
-    monkeypatch.setattr(lean, "may_lack_transient", lambda _: False)
+    monkeypatch.setattr(strategy, "may_lack_transient", lambda _: False)
     whole = jbgp.fit(*still, ar_order=1, persistent=True)
     assert whole.variance > 1e-5
     assert_allclose(jbgp.predict(whole, X_NEW, still[1][:4]).mean, found.mean, atol=1e-3)

@@ -5,4 +5,4 @@ from benchmarks.runner import read_arguments, run_studies
 STUDIES = ("intervals", "nuts", "calibration", "cost", "random_problems")
 
 if __name__ == "__main__":
-    run_studies("few_data", STUDIES, read_arguments("few_data", __doc__, STUDIES, "real data sets"))
+    run_studies("few_data", STUDIES, read_arguments("few_data", __doc__, STUDIES))

@@ -2,7 +2,6 @@
 
 import collections
 import multiprocessing
-import time
 
 from benchmarks.few_data.problems import SOUND, Setting, outcome
 from benchmarks.report import markdown
@@ -16,17 +15,15 @@ def tasks(settings: Settings) -> list[Row]:
 
 
 def run(group: int, size: int) -> Row:
-    setting, ends, seconds = Setting.draw(group), [], []
+    setting, ends = Setting.draw(group), []
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         for seed in range(group * _GROUP, group * _GROUP + size):
-            start = time.perf_counter()
             try:
                 ends.append(pool.apply_async(outcome, (setting, seed)).get(_PATIENCE))
             except multiprocessing.TimeoutError:
                 ends.append("hung")
                 break
-            seconds.append(time.perf_counter() - start)
-    return {"method": setting.options["method"], "ends": ends, "slowest": max(seconds, default=_PATIENCE)}
+    return {"method": setting.options["method"], "ends": ends}
 
 
 def report(rows: list[Row]) -> dict[str, str]:
@@ -35,8 +32,6 @@ def report(rows: list[Row]) -> dict[str, str]:
         own = [row for row in rows if row["method"] == method]
         ends = collections.Counter(end for row in own for end in row["ends"])
         faults = "; ".join(f"{count} × {end}" for end, count in ends.items() if end not in SOUND)
-        table.append(
-            [method, *(ends[end] for end in SOUND), faults or "none", f"{max(row['slowest'] for row in own):.0f}"]
-        )
-    header = ["method", "finite", "finite, with a warning", "refused by name", "faults", "most seconds"]
+        table.append([method, *(ends[end] for end in SOUND), faults or "none"])
+    header = ["method", "finite", "finite, with a warning", "refused by name", "faults"]
     return {"random-problems": markdown(header, table)}

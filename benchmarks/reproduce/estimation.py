@@ -14,17 +14,14 @@ SIZES = ((200, 20), (200, 50), (500, 20), (500, 50))
 TRUTH = np.array([0.5, -3, 2, -2, 1, 0.5, 0.8])
 _METHODS = {"pql": "PQL", "laplace": "Laplace"}
 
-# The paper's means and standard deviations, for each size; in Table 1, plain and then orthogonal.
+# The paper's means and standard deviations, for each size; Table 1's orthogonal kernel only for the first.
 _PAPER_COEF = (
     ("0.46 -2.71 1.82 -1.82 0.91 0.46 0.72", "0.11 0.15 0.13 0.12 0.09 0.10 0.11"),
-    ("0.48 -2.77 1.84 -1.85 0.91 0.46 0.71", "0.12 0.12 0.10 0.09 0.08 0.08 0.10"),
     ("0.45 -2.68 1.80 -1.79 0.90 0.46 0.70", "0.07 0.10 0.09 0.08 0.07 0.06 0.07"),
-    ("0.47 -2.75 1.83 -1.83 0.92 0.46 0.71", "0.08 0.09 0.06 0.06 0.06 0.05 0.08"),
     ("0.47 -2.76 1.82 -1.83 0.91 0.48 0.73", "0.09 0.14 0.12 0.10 0.08 0.07 0.07"),
-    ("0.49 -2.81 1.89 -1.88 0.95 0.46 0.74", "0.08 0.09 0.07 0.06 0.06 0.06 0.07"),
     ("0.45 -2.75 1.83 -1.83 0.92 0.45 0.74", "0.06 0.07 0.06 0.06 0.06 0.05 0.04"),
-    ("0.47 -2.80 1.87 -1.87 0.93 0.47 0.75", "0.06 0.05 0.04 0.04 0.03 0.03 0.04"),
 )
+_PAPER_ORTHOGONAL = ("0.48 -2.77 1.84 -1.85 0.91 0.46 0.71", "0.12 0.12 0.10 0.09 0.08 0.08 0.10")
 _PAPER_COVARIANCE = (
     ("0.86 1.80 2.35 3.30 4.10 0.82", "0.81 1.13 1.41 1.76 1.85 0.07"),
     ("0.65 1.55 2.38 3.01 3.80 0.79", "0.16 0.63 1.12 1.25 1.49 0.05"),
@@ -40,6 +37,7 @@ def tasks(settings: Settings) -> list[Row]:
         {"size": size, "n": settings.size(n), "steps": steps, "orthogonal": orthogonal, "method": method, "seed": seed}
         for (size, (n, steps)), orthogonal, method in itertools.product(sizes, (False, True), _METHODS)
         for seed in settings.seeds(100)
+        if size == 0 or not orthogonal
     ]
 
 
@@ -72,7 +70,7 @@ def report(rows: Sequence[Row]) -> dict[str, str]:
     for size, orthogonal in sorted({(row["size"], row["orthogonal"]) for row in rows}):
         group = select(rows, size=size, orthogonal=orthogonal)
         shape, kernel = f"{group[0]['n']}, {group[0]['steps']}", "orthogonal" if orthogonal else "plain"
-        paper = _PAPER_COEF[2 * size + orthogonal]
+        paper = _PAPER_ORTHOGONAL if orthogonal else _PAPER_COEF[size]
         coefficients.append([shape, kernel, "paper", *_published(paper)])
         if not orthogonal:
             covariance.append([shape, "paper", *_published(_PAPER_COVARIANCE[size])])

@@ -23,7 +23,7 @@ def _illustration() -> Figure:
         ax.plot(grid, _curve(grid), "k:", label="true p")
         ax.plot(x, series[:, :replicates].mean(axis=(1, 2)), "o", color="C3", label="observed frequency")
         ax.set(title=f"12 inputs, {replicates} response{'s' * (replicates > 1)} at each", xlabel="x")
-        ax.legend(fontsize=8)
+        ax.legend(loc="upper center", ncols=4, frameon=False, fontsize=8, columnspacing=0.9, borderaxespad=0.1)
     return figure
 
 

@@ -1,9 +1,6 @@
-"""The paper's section 5.2: error and time on a surface that persists."""
+"""The paper's section 5.2: error on a surface that persists."""
 
-import time
 from collections.abc import Sequence
-
-import numpy as np
 
 import jbgp
 from benchmarks import peers
@@ -28,7 +25,7 @@ def tasks(settings: Settings) -> list[Row]:
 
 
 def run(method: str, n: int, seed: int) -> Row:
-    study, start, more = friedman_study(seed, n), time.perf_counter(), {}
+    study, more = friedman_study(seed, n), {}
     if method.startswith("jbgp"):
         model = jbgp.fit(study.X, study.Y, ar_order=1, persistent="persistent" in method)
         p, more = jbgp.predict(model, study.X_test, study.Y_test).mean, {"memory": model.coef[-1]}
@@ -39,7 +36,7 @@ def run(method: str, n: int, seed: int) -> Row:
         p = peers.logistic(study.X, study.Y, study.X_test, study.Y_test, lag="lag" in method)
     else:
         p = peers.gp_classifier(study.X, study.Y, study.X_test)
-    return {"seconds": time.perf_counter() - start, "rmspe": jbgp.rmspe(study.p_test, p), **more}
+    return {"rmspe": jbgp.rmspe(study.p_test, p), **more}
 
 
 def report(rows: Sequence[Row]) -> dict[str, str]:
@@ -47,13 +44,5 @@ def report(rows: Sequence[Row]) -> dict[str, str]:
     for method in _METHODS:
         runs = select(rows, method=method)
         memory = with_error(column(runs, "memory"), 2) if "memory" in runs[0] else "–"
-        table.append(
-            [
-                method,
-                len(runs),
-                with_error(column(runs, "rmspe"), 4),
-                memory,
-                f"{np.median(column(runs, 'seconds')):.2g}",
-            ]
-        )
-    return {"friedman": markdown(["method", "data sets", "RMSPE, history", "φ̂ (truth 1)", "median seconds"], table)}
+        table.append([method, with_error(column(runs, "rmspe"), 4), memory])
+    return {"friedman": markdown(["method", "RMSPE, history", "φ̂ (truth 1)"], table)}

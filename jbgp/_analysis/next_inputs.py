@@ -9,7 +9,6 @@ from jaxtyping import Float, Shaped
 
 from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs
 from jbgp._analysis.calibration.result import Calibration
-from jbgp._analysis.sensitivity import read_box
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Data, Inputs
@@ -124,7 +123,7 @@ def next_inputs(
             `emulator_share`.
     """
     fitted, count = read_model(model), checked_count("count", count)
-    region, training = read_box(model, box), fitted.training
+    region, training = fitted.training.read_box(box), fitted.training
     if candidates is not None:
         table = training.read_inputs(candidates, "candidates")
     elif calibration is None:

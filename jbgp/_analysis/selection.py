@@ -37,7 +37,7 @@ def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[st
     return tuple(dict.fromkeys(term for group in chosen for term in groups[group]))
 
 
-def _refit(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
+def _fit_with(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
     old = read_model(model).training
     return Model(estimate(old.with_cells(old.responses, options.terms(old.names), needed_lags), options))
 
@@ -60,7 +60,7 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     """Fit again without `terms`, named as in `wald_test`. Every input stays in the kernel."""
     names, options = _term_names(model, terms, "terms"), read_model(model).options
-    return _refit(model, dataclasses.replace(options, drop=(*options.drop, *names)))
+    return _fit_with(model, dataclasses.replace(options, drop=(*options.drop, *names)))
 
 
 def backward_eliminate(
@@ -116,7 +116,7 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
             options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
             if options.order != base.order:  # A held value for each lag suits one order only.
                 options = dataclasses.replace(options, fixed=tuple(f for f in base.fixed if f[0] not in by_lag))
-            fits.append(_refit(model, options, range(1, max(orders) + 1)))
+            fits.append(_fit_with(model, options, range(1, max(orders) + 1)))
             bar.update()
     names = ("log_likelihood", "aic", "bic", "converged")
     return Table({"ar_order": orders} | {name: [getattr(fit, name) for fit in fits] for name in names})

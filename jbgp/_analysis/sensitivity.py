@@ -12,21 +12,13 @@ from jbgp._base.precision import numerics
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Seed
 from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.bounds import read_input_box
-from jbgp._data.box import Box
-from jbgp._data.categories import coded, level_counts, with_labels
+from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.latent import Emulator, gaussian_latent
 from jbgp._prediction.predict import predict, scratch_per_row
-
-
-def read_box(model: Model, box: Data | None) -> Box:
-    training = read_model(model).training
-    limits = read_input_box(box, training.names, training.scaling.bounds, training.columns, training.terms.levels)
-    return Box.over(limits, training.inputs, level_counts(training.terms.levels, len(limits)))
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
@@ -69,7 +61,7 @@ def main_effects(
         A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
         two-valued input repeat its two values. A category has one row for each level, with its label as the value.
     """
-    region = read_box(model, box)
+    region = read_model(model).training.read_box(box)
     others = region.spread(count("num_samples", num_samples))
     counts = np.where(region.levels, region.levels, count("num_values", num_values, 2))
     moved, dimension = np.repeat(np.arange(len(counts)), counts), len(counts)
@@ -107,7 +99,7 @@ def sobol_indices(
     """
     from scipy import stats
 
-    region = read_box(model, box)
+    region = read_model(model).training.read_box(box)
     found = stats.sobol_indices(
         func=lambda shares: _probability(model, region.at(shares.T), step, covariates)[None],
         n=2 ** (count("num_samples", num_samples, 2) - 1).bit_length(),

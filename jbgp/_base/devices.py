@@ -11,7 +11,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-_KEPT: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDictionary()
+_CACHES: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDictionary()
 
 
 class Reused:
@@ -33,25 +33,25 @@ def _jitted(kernel: Callable[..., T], static: tuple[str, ...], donated: str, opt
     return jax.jit(kernel, static_argnames=static, compiler_options=dict(options), **donation)
 
 
-def outermost(kernel: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
+def outermost_jit(kernel: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
     """A kernel compiled for concrete calls. JAX refuses a compiler's options inside another `jit`."""
     return _jitted(kernel, static, donated, tuple(_compiler_options().items()))
 
 
-def kept(owner: object, name: object, build: Callable[[], T]) -> T:
+def cached(owner: object, name: object, build: Callable[[], T]) -> T:
     """What `build` gave on the first call, for as long as `owner` lives. It must not refer to its owner."""
-    store = _KEPT.setdefault(owner, {})
+    store = _CACHES.setdefault(owner, {})
     if name not in store:
         store[name] = build()
     return store[name]
 
 
-def kept_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
+def cached_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
     """The same, for each device that `jax.default_device` may name."""
-    return kept(owner, (name, jax.default_device.value), build)
+    return cached(owner, (name, jax.default_device.value), build)
 
 
-def fresh(tree: T) -> T:
+def new_views(tree: T) -> T:
     """New views of the NumPy leaves, for any long-lived array that is about to meet JAX.
 
     JAX 0.10 remembers an array's conversion by its identity, whatever the precision. Once a user's float32
@@ -61,7 +61,7 @@ def fresh(tree: T) -> T:
 
 
 def _sent(leaf: Any) -> jax.Array:
-    return leaf if isinstance(leaf, jax.Array) else jax.device_put(fresh(leaf))
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(new_views(leaf))
 
 
 def upload(tree: T) -> T:
@@ -69,7 +69,7 @@ def upload(tree: T) -> T:
 
     def one(part: Any) -> Any:
         if isinstance(part, Reused):
-            return kept_on_device(part, "copy", lambda: jax.tree.map(_sent, part))
+            return cached_on_device(part, "copy", lambda: jax.tree.map(_sent, part))
         return _sent(part)
 
     return jax.tree.map(one, tree, is_leaf=lambda part: isinstance(part, Reused))

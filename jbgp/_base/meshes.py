@@ -48,7 +48,7 @@ def with_automatic_axes(kernel: Callable[..., T], arrays: Any, rows: Any = None)
     return jax.jit(laid_out)
 
 
-def whole(array: T) -> T:
+def gathered(array: T) -> T:
     """An array that has explicit axes, gathered on every device."""
     if not isinstance(array, jax.Array) or not (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
         return array

@@ -14,12 +14,12 @@ def padded_size(count: int) -> int:
     return -(-count // step) * step
 
 
-def with_copies(sites: Shaped[Array, "n d"]) -> Shaped[np.ndarray, "_ d"]:
+def padded_by_copies(sites: Shaped[Array, "n d"]) -> Shaped[np.ndarray, "_ d"]:
     """The padding repeats the last site."""
     return np.asarray(sites)[np.minimum(np.arange(padded_size(len(sites))), len(sites) - 1)]
 
 
-def with_zeros(by_site: Shaped[Array, "T n *rest"]) -> Shaped[np.ndarray, "T _ *rest"]:
+def padded_by_zeros(by_site: Shaped[Array, "T n *rest"]) -> Shaped[np.ndarray, "T _ *rest"]:
     """The padding has no trials, so it has no effect."""
     count = by_site.shape[1]
     return np.pad(by_site, [(0, 0), (0, padded_size(count) - count)] + [(0, 0)] * (by_site.ndim - 2))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbgp._base.devices import fresh, outermost, upload
+from jbgp._base.devices import new_views, outermost_jit, upload
 from jbgp._base.meshes import no_ambient_mesh, varying_like, with_automatic_axes
 from jbgp._base.pytree import read_only
 
@@ -63,13 +63,13 @@ def _as_default_float(tree: T) -> T:
             return leaf
         return leaf if leaf.dtype == jnp.result_type(float) else leaf.astype(jnp.result_type(float))
 
-    return jax.tree.map(cast, fresh(tree))
+    return jax.tree.map(cast, new_views(tree))
 
 
 def launch(kernel: Callable[..., T], *arrays: Any, **settings: Any) -> T:
     """Call a kernel on concrete arrays, in float64. Its results stay on the device."""
     with float64():
-        return outermost(kernel, *settings)(*_as_default_float(upload(arrays)), **settings)
+        return outermost_jit(kernel, *settings)(*_as_default_float(upload(arrays)), **settings)
 
 
 def run(kernel: Callable[..., T], *arrays: Any, rows: Any = None, **settings: Any) -> T:

@@ -2,12 +2,14 @@
 
 import dataclasses
 import html
-import importlib
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
 import numpy as np
+
+from jbgp._base.optional import require
 
 
 def to_frame(columns: Mapping[str, Any], backend: str) -> Any:
@@ -19,15 +21,6 @@ def to_frame(columns: Mapping[str, Any], backend: str) -> Any:
     if backend == "polars":
         arrays = {name: array.astype(str) if array.dtype == object else array for name, array in arrays.items()}
     return nw.from_dict(arrays, backend=module).to_native()
-
-
-def require(package: str, feature: str) -> Any:
-    """Import an optional package, or say how to get it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        name = {"sklearn": "scikit-learn"}.get(root := package.split(".")[0], root)
-        raise ImportError(f"{feature} needs {name}, which is missing. Run: pip install {name}") from error
 
 
 def _format(value: Any) -> str:
@@ -71,3 +64,7 @@ class Table:
 def plain_html(text: str) -> str:
     """Text that a browser shows as it is. A span around each dollar sign keeps MathJax away."""
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+def wrapped_notes(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]

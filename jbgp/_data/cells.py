@@ -62,7 +62,7 @@ def find_sites(inputs: Inputs) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, "
     return first, site.reshape(-1)
 
 
-def places(site: Int[Array, " rows"]) -> Int[Array, " rows"]:
+def place_in_site(site: Int[Array, " rows"]) -> Int[Array, " rows"]:
     """How many earlier rows have each row's site."""
     xp = namespace(site)
     return xp.argsort(xp.argsort(site, stable=True)) - xp.searchsorted(xp.sort(site), site)
@@ -106,7 +106,7 @@ def build_cells(
             index += shifted(responses.successes.astype(int), lag, before) << (lag - 1)
         lags = np.broadcast_to(lag_patterns(order), (*shape, order)).copy()
     else:
-        index += (places(site)[:, None] * replicates + np.arange(replicates))[..., None]
+        index += (place_in_site(site)[:, None] * replicates + np.arange(replicates))[..., None]
         lags = np.zeros((*shape, order))
         lags.reshape(int(np.prod(shape)), order)[index] = lagged(responses.successes, order, before)
 

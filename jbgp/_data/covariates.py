@@ -13,7 +13,7 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import instance
 from jbgp._data.arrays import listing
 from jbgp._data.containers import Labelled, unpack
-from jbgp._data.labels import Axis, check_step_order, find_label
+from jbgp._data.labels import Axis, check_step_order, find_label, in_places
 from jbgp._data.terms import Scaling
 
 _EXAMPLE = "a dict such as {'dose': values}, each of shape (n, T), (n, 1) or (1, T)"
@@ -61,9 +61,7 @@ def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _
     if (places := own.positions_in(steps)) is None:
         check_step_order(own, name)
         return values
-    source = np.full(max(places) + 1, -1)
-    source[places] = np.arange(len(places))
-    return np.where(source >= 0, values[:, source], np.nan)
+    return in_places(values, places, np.nan)
 
 
 def _interpolated(values: Float[np.ndarray, "rows steps"]) -> Float[np.ndarray, "rows steps"]:

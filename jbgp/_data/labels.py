@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Shaped, UInt8
 
-from jbgp._base.precision import has_tracer
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import listing
@@ -131,6 +131,13 @@ def match(reference: Axis, axis: Axis, what: str, against: str) -> list[int] | N
         JbgpWarning,
     )
     return None
+
+
+def in_places(values: Shaped[Array, "*rows given"], places: Sequence[int], fill: float) -> Shaped[Array, "*rows _"]:
+    """With column i at `places[i]`, and `fill` in any place between."""
+    source = np.full(max(places) + 1, -1)
+    source[places] = np.arange(len(places))
+    return namespace(values).where(source >= 0, values[..., source], fill)
 
 
 def check_step_order(steps: Axis, name: str) -> None:

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.devices import fresh
-from jbgp._base.meshes import whole
+from jbgp._base.devices import new_views
+from jbgp._base.meshes import gathered
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
@@ -54,7 +54,7 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
         raise ValueError(f"{'append=True' if append else 'trials'} was given without Y. Pass the new runs' Y.")
     if X is None and Y is None and covariates is None:
         return old
-    old = fresh(old)
+    old = new_views(old)
     rows, steps = Axis.recall(old.labels.rows), Axis.recall(old.labels.steps)
     table = Labelled(old.inputs, (rows, old.columns)) if X is None else old.read_inputs(X, "X")
     if Y is not None:
@@ -71,7 +71,7 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
         values = old.covariates
     else:
         values = old.read_covariates(covariates, new_rows, usable(responses, old.terms.past).seen, exact=not append)
-    inputs, responses, values = jax.tree.map(whole, (inputs, responses, values))
+    inputs, responses, values = jax.tree.map(gathered, (inputs, responses, values))
     if append:
         values = _joined_covariates(old.covariates, values)
         inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])

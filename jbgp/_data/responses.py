@@ -12,7 +12,7 @@ from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
 from jbgp._data.containers import Labelled, unpack
-from jbgp._data.labels import Axis, check_step_order, match
+from jbgp._data.labels import Axis, check_step_order, in_places, match
 from jbgp._data.text import tidy
 
 _UNLABELLED = Axis()
@@ -191,9 +191,7 @@ def read_series(
         parts = [part[np.array(order)] for part in parts]
     own_steps = table.axes[-1] if values.ndim > 1 else _UNLABELLED
     if places := _find_steps(own_steps, steps, name, may_skip):
-        source = np.full(max(places) + 1, -1)
-        source[places] = np.arange(len(places))
-        parts, own_steps = [part[..., source] * (source >= 0) for part in parts], steps
+        parts, own_steps = [in_places(part, places, 0.0) for part in parts], steps
     return Series(Responses(*parts), rows if rows.labelled else table.axes[0], own_steps, bool(places))
 
 

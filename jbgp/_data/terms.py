@@ -7,7 +7,7 @@ from typing import Optional
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.devices import fresh
+from jbgp._base.devices import new_views
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
@@ -26,10 +26,10 @@ class Scaling:
     covariates: Optional["Scaling"] = None
 
     def __call__(self, inputs: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
-        return (inputs - fresh(self.center)) / fresh(self.width)
+        return (inputs - new_views(self.center)) / new_views(self.width)
 
     def undo(self, scaled: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
-        return fresh(self.center) + fresh(self.width) * scaled
+        return new_views(self.center) + new_views(self.width) * scaled
 
     def of_covariates(self, values: Float[Array, "*cells K"]) -> Float[Array, "*cells K"]:
         return values if self.covariates is None else self.covariates(values)

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import cholesky, solve_triangular
 
+from jbgp._base.subsets import scattered_subset
 from jbgp._base.types import Array, Scalar, Sites
-from jbgp._effects.screen import scattered
 from jbgp._kernels.correlation import log_slope, theta_powers
 from jbgp._kernels.process import Process, covariance_on_host, diagonal_on_host, jitter
 from jbgp._solvers.pivots import pivoted_cholesky
@@ -20,7 +20,7 @@ _MOST_MOVED = 128  # More anchors mean a rough GP, where moving them costs as mu
 
 def guides(sites: Sites, rank: int) -> Float[Array, "_ d"]:
     """Enough of the sites to place so many anchors by."""
-    return sites[scattered(len(sites), _GUIDING_SITES * rank)]
+    return sites[scattered_subset(len(sites), _GUIDING_SITES * rank)]
 
 
 def pivots(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"]:

@@ -3,12 +3,14 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jbgp._base.types import Array
 from jbgp._kernels.correlation import Kernel, theta_powers
 
 _SCREENED_RANGES = 12
+TESTED_SITES, TESTED_STEPS = 400, 500
+"""The most that a test on residuals compares, since its cost is quadratic in both."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +39,6 @@ class Screen:
         conversion = 12 / ((roughness + 1) * (roughness + 2))
         variance = np.clip(1.5 * self.variance, 0.5 if halvings else 0.1, 10.0)
         return variance, (conversion * self.theta * 2.0**-halvings) ** (units / roughness)
-
-
-def evenly(count: int, most: int) -> Int[np.ndarray, " kept"]:
-    """At most so many of `count` positions, evenly spread."""
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
-
-
-def scattered(count: int, most: int) -> Int[np.ndarray, " kept"]:
-    """The same, in a fixed but irregular pattern, which cannot fall in step with a grid."""
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:

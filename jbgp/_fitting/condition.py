@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jbgp._base.devices import fresh
+from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Scalar
@@ -20,7 +20,7 @@ from jbgp._iteration.mode import find_mode, find_nodes
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._record.options import Options
-from jbgp._reporting.notes import rank_problems
+from jbgp._reporting.problems import rank_problems
 from jbgp._search.budget import Budget, Ranks
 
 _MOST_EXACT = 1000  # distinct inputs
@@ -64,7 +64,7 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
         xp, each = namespace(scaled), old.ensemble.nodes.values
         held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
         fits = run(find_nodes, training, each | held, *rest, **settings)
-        shares, converged = fresh(old.ensemble.shares), converged & fits.converged
+        shares, converged = new_views(old.ensemble.shares), converged & fits.converged
         ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance).with_float32_forms()
     report = dataclasses.replace(
         old.report,
@@ -124,7 +124,7 @@ def condition(
     """
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append)
-    given, current = {} if parameters is None else parameters, fresh(old.parameters) | {"coef": fresh(old).coef}
+    given, current = {} if parameters is None else parameters, new_views(old.parameters) | {"coef": new_views(old).coef}
     values = read_parameters("parameters", given, old.options, training.names, training.columns, current)
     check_same_terms(old.options, values)
     anchors = _anchors(old, training, values)

@@ -15,16 +15,17 @@ from jbgp._data.arguments import require_concrete
 from jbgp._data.bounds import outside, read_input_box
 from jbgp._data.cells import usable
 from jbgp._data.covariates import covariate_names, covariate_scaling, read_covariates
+from jbgp._data.estimable import check_full_rank, check_responses_vary
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
 from jbgp._data.terms import Scaling
-from jbgp._data.training import Training, assemble, check_full_rank, check_responses_vary
+from jbgp._data.training import Training, assemble
 from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
-from jbgp._reporting.notes import problems
+from jbgp._reporting.problems import problems
 from jbgp._search.budget import Budget
 from jbgp._search.stepper import Stepper
 from jbgp._search.strategy import find_estimates

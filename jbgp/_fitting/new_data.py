@@ -5,8 +5,9 @@ from typing import Any
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Anchors
+from jbgp._data.estimable import check_enough_runs, check_full_rank, check_responses_vary
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
-from jbgp._data.training import Training, check_enough_runs, check_full_rank, check_responses_vary
+from jbgp._data.training import Training
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._search.anchoring import ranks_of

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from jbgp._base.devices import fresh
+from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
@@ -14,10 +14,10 @@ from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.logistic import logistic_regression
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
-from jbgp._reporting.notes import problems
-from jbgp._search.again import estimate_again
+from jbgp._reporting.problems import problems
 from jbgp._search.anchoring import Anchoring
 from jbgp._search.budget import Budget
+from jbgp._search.pure_fit import estimate_again
 
 _FAR_SHORT = 10 * RANK_TOLERANCE  # of an automatic rank, which under a transformation cannot be raised
 
@@ -26,7 +26,7 @@ def _ridge(start: Fitted) -> Scalar:
     """Where the mean alone separated the model's data, the new data decide. Where a GP did, one search cannot tell."""
     if not has_tracer(start) and start.report.ridge == 0:
         return start.report.ridge
-    training = fresh(start.training)
+    training = new_views(start.training)
     return start.report.ridge * (logistic_regression(training.cells, training.design).ridge == 0)
 
 

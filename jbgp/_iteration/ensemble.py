@@ -11,12 +11,11 @@ from jaxtyping import Float, Int
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
+from jbgp._base.subsets import golden_sequence
 from jbgp._base.types import Array, PerCell, Scalar, Values
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._solvers.placement import Placement
-
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def typical_variance(variance: PerCell, trials: PerCell, placement: Placement) -> Scalar:
@@ -85,6 +84,5 @@ class Ensemble:
         return namespace(self).asarray(self.nodes.field.series_variance @ self.shares)
 
     def allot(self, count: int, start: Scalar = 0.5) -> Int[Array, " {count}"]:
-        """A node for each of so many draws. Any run of them has each node about as often as its share."""
-        turn = (start + np.arange(count) * _GOLDEN % 1) % 1
-        return jnp.sum(turn[:, None] >= jnp.cumsum(self.shares)[:-1], axis=1)
+        """A node for each of so many draws. Any stretch of them has each node about as often as its share."""
+        return jnp.sum(golden_sequence(count, start)[:, None] >= jnp.cumsum(self.shares)[:-1], axis=1)

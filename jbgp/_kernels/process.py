@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jbgp._base.padding import with_copies
+from jbgp._base.padding import padded_by_copies
 from jbgp._base.precision import namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Count, Flag, Scalar, Sites
@@ -145,11 +145,11 @@ def covariance_on_host(process: Process, left: Float[Array, "a d"], right: Float
     if process.orthogonal_to is None and left.size * len(right) <= _SMALL:
         return process.covariance(left, right)
     with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
-        padded = (rows if len(rows) == 1 else with_copies(rows) for rows in (left, right))
+        padded = (rows if len(rows) == 1 else padded_by_copies(rows) for rows in (left, right))
         return run(Process.covariance, process, *padded)[: len(left), : len(right)]
 
 
 def diagonal_on_host(process: Process, inputs: Sites) -> Float[Array, " n"]:
     if process.orthogonal_to is None:
         return process.diagonal(inputs)
-    return run(Process.diagonal, process, with_copies(inputs))[: len(inputs)]
+    return run(Process.diagonal, process, padded_by_copies(inputs))[: len(inputs)]

@@ -22,12 +22,13 @@ from jbgp._kernels.fixed_normals import FixedNormals
 from jbgp._kernels.lag_states import Components, check_recursion, past_weights
 from jbgp._kernels.process import smooth_root
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.errors import ERROR_DRAWS, standard_errors
+from jbgp._prediction.error_draws import ERROR_DRAWS, standardised_draws
+from jbgp._prediction.history import read_history
 from jbgp._prediction.latent import Emulator, gaussian_latent, sampled_latent
 from jbgp._prediction.mixture import gaussian_mixture, pasts, sampled_mixture
-from jbgp._prediction.predict import predict, read_history, scratch_per_row
-from jbgp._prediction.prediction import Mixture, Prediction, summarise
-from jbgp._prediction.series import grid
+from jbgp._prediction.predict import predict, scratch_per_row
+from jbgp._prediction.prediction import Mixture, Prediction, prediction_of
+from jbgp._prediction.series import normal_grid
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
@@ -59,7 +60,7 @@ def _shares(
 
     if series_variance is None:
         return at(0.0)
-    standard, log_weights = grid(_INTERCEPTS, _REACH)
+    standard, log_weights = normal_grid(_INTERCEPTS, _REACH)
     nodes = jnp.sqrt(series_variance) * standard, jnp.exp(log_weights)
     start = varying_like(jnp.zeros((2, *logit[:, :, 0].shape)), logit)
     return lax.scan(jax.checkpoint(lambda total, node: (total + node[1] * at(node[0]), None)), start, nodes)[0]
@@ -81,7 +82,7 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
 
     def logits(batch: Count) -> Components:
         if draws is None:
-            errors = standard_errors(field, inputs, lags, latent, batch)
+            errors = standardised_draws(field, inputs, lags, latent, batch)
             return latent.mean[..., None] + latent.deviation[..., None] * errors
         evenly = (batch * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
         return mean[..., evenly] + smooth_root(variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
@@ -91,7 +92,7 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
         return jnp.log(yes) - jnp.log(no)
 
     drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(inputs), steps, -1)
-    return Prediction(summarise(over_pasts).mean, jax.nn.sigmoid(drawn).var(axis=-1), _smoothed(drawn))
+    return Prediction(prediction_of(over_pasts).mean, jax.nn.sigmoid(drawn).var(axis=-1), _smoothed(drawn))
 
 
 @numerics()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from jbgp._base.devices import kept_on_device
+from jbgp._base.devices import cached_on_device
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numerics, run
@@ -27,9 +27,9 @@ from jbgp._kernels.lag_modes import mode_count
 from jbgp._kernels.lag_states import check_recursion
 from jbgp._kernels.logit_normal import expectation
 from jbgp._kernels.process import Leftover, smooth_root
+from jbgp._prediction.history import read_history
 from jbgp._prediction.latent import Emulator
-from jbgp._prediction.predict import read_history
-from jbgp._prediction.series import grid, history_scores, node_count
+from jbgp._prediction.series import grid_size, history_scores, normal_grid
 from jbgp._prediction.walk import ByDraw, Pasts, after_each_pattern, walk
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
@@ -154,7 +154,7 @@ def _learnt_intercepts(
 ) -> ByDraw:
     """For each path, a draw given the history and that path's own logits."""
     every = lax.map(lambda step: after_each_pattern(functools.partial(logit, step), like), jnp.arange(history.steps))
-    nodes, log_prior = grid(node_count(history.steps))
+    nodes, log_prior = normal_grid(grid_size(history.steps))
 
     def log_likelihood(node: Scalar) -> ByDraw:
         chance = jax.nn.sigmoid(lax.stop_gradient(every.swapaxes(0, 1) + deviation * node))
@@ -227,7 +227,7 @@ def _emulate(
 def _whitened(fitted: Fitted, traced: bool) -> Target:
     """The Gaussian approximation, ready to be drawn from. A concrete one stays on the device for the next call."""
     arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.logit, fitted.report.ridge
-    return run(whiten, *arrays) if traced else kept_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
+    return run(whiten, *arrays) if traced else cached_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
 
 
 def _has_gaps(history: Responses) -> bool:

@@ -21,10 +21,10 @@ from jbgp._effects.interface import LastingBasis
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.process import Process, jitter, squared_norm
+from jbgp._prediction.history import lags_known, read_history
 from jbgp._prediction.latent import Emulator, pad_steps
 from jbgp._prediction.mixture import normal_mixture, pasts
-from jbgp._prediction.predict import lags_known, read_history
-from jbgp._prediction.prediction import Prediction, summarise
+from jbgp._prediction.prediction import Prediction, prediction_of
 from jbgp._reporting.dynamics import warn_of_forecast
 
 
@@ -72,7 +72,7 @@ def _interpolate(
     mean = jnp.where(observed, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(observed, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
     mean = emulator.terms_at(points, pasts(history, emulator.terms.past, known)) @ beta + mean[..., None]
-    return summarise(normal_mixture(mean[..., None], variance[..., None, None], history, emulator.terms.past))
+    return prediction_of(normal_mixture(mean[..., None], variance[..., None, None], history, emulator.terms.past))
 
 
 @numerics()

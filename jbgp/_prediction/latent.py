@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jbgp._base.devices import Reused, kept
+from jbgp._base.devices import Reused, cached
 from jbgp._base.precision import is_traced, namespace
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Lags, Scalar
@@ -36,7 +36,7 @@ class Emulator(Reused):
         """Only a traced call can be in float32, so a concrete one leaves the largest rotated form behind."""
         if is_traced(fitted, arguments):
             return cls._with(fitted, fitted.approximation)
-        return kept(
+        return cached(
             fitted, "emulator", lambda: cls._with(fitted, dataclasses.replace(fitted.approximation, rotated=None))
         )
 

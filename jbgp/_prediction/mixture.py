@@ -14,7 +14,7 @@ from jbgp._data.responses import Responses
 from jbgp._kernels.lag_states import Components, past_weights
 from jbgp._kernels.logit_normal import expectation
 from jbgp._kernels.process import smooth_root
-from jbgp._prediction.errors import standard_errors
+from jbgp._prediction.error_draws import standardised_draws
 from jbgp._prediction.latent import Emulator, Latent, gaussian_latent, sampled_latent
 from jbgp._prediction.prediction import Mixture
 from jbgp._prediction.series import sampled_series_mixture, series_mixture
@@ -81,7 +81,7 @@ def gaussian_mixture(
         return lambda history: normal_mixture(latent.mean[..., None], latent.variance[..., None], history, past)
     if not field.varying:
         return lambda history: _lasting_mixture(latent, history, past)
-    errors = standard_errors(field, inputs, lags, latent, 0)
+    errors = standardised_draws(field, inputs, lags, latent, 0)
     return lambda history: _varying_mixture(latent, errors, history, past)
 
 

@@ -9,21 +9,19 @@ import jax
 import numpy as np
 
 from jbgp._base.memory import host_bytes, require_memory
-from jbgp._base.precision import has_tracer, is_traced, namespace, numerics
+from jbgp._base.precision import has_tracer, is_traced, numerics
 from jbgp._base.pytree import read_only
 from jbgp._base.types import Array, Data
-from jbgp._data.arguments import count
-from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.lag_states import check_recursion
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.errors import ERROR_DRAWS
+from jbgp._prediction.error_draws import ERROR_DRAWS
+from jbgp._prediction.history import lags_known, read_history
 from jbgp._prediction.latent import Emulator
 from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
-from jbgp._prediction.prediction import Deferred, Mixture, Prediction, summarise
-from jbgp._prediction.series import NODES_FOR_A_DRAW, node_count
+from jbgp._prediction.prediction import Deferred, Mixture, Prediction, prediction_of
+from jbgp._prediction.series import NODES_FOR_A_DRAW, grid_size
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
@@ -32,49 +30,19 @@ Source: TypeAlias = tuple[Emulator, Draws | None]
 Rows: TypeAlias = tuple[Points, Responses]
 
 
-def read_history(
-    history: Data | None, steps: int | None, inputs: Labelled, fitted: Fitted, least: int = 1
-) -> Responses:
-    """One series for each input, cut or padded with missing cells to `steps`, or without that to at `least` so many."""
-    if history is None:
-        nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, fitted.steps if steps is None else count("steps", steps)))
-        return Responses(nothing, nothing)
-    series = fitted.training.read_series(history, inputs, name="history").responses
-    if series.trials.shape[1] != 1:
-        raise ValueError(
-            f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "
-            f"such as history[:, 0], of shape ({len(inputs.cells)}, {series.steps})."
-        )
-    length = max(series.steps, least) if steps is None else count("steps", steps)
-    padding = [(0, 0), (0, 0), (0, max(0, length - series.steps))]
-    return jax.tree.map(lambda x: namespace(x).pad(x, padding)[..., :length], series)
-
-
-def lags_known(series: Responses, fitted: Fitted) -> bool:
-    """Whether no lag is missing. If one is, the pasts must be few enough to average over."""
-    past = fitted.training.terms.past
-    if not (known := past.is_known(series)):
-        cause = "The model has initial='unknown'" if past.stationary else "history is absent, incomplete or traced"
-        remedy = (
-            "Use fewer lags." if past.stationary else "Pass a complete history, or average the draws of jbgp.emulate."
-        )
-        check_recursion(past.order, cause, remedy)
-    return known
-
-
 def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
     """Roughly how many numbers the Gaussian predictor holds for each input."""
     _, rank, shared = fitted.approximation.coupling.shape
     field = fitted.approximation.field
     nodes = 2 * ERROR_DRAWS if field.varying and pasts > 1 else FACTOR_NODES
-    nodes += 4 * node_count(steps) * fitted.options.series_effect
+    nodes += 4 * grid_size(steps) * fitted.options.series_effect
     nodes += 0 if fitted.ensemble is None else 2 * len(fitted.ensemble.shares)
     return steps * (rank + pasts * (shared + nodes)) + field.transient.process.scratch
 
 
 @functools.partial(jax.jit, static_argnames=("known", "blind"))
 def _predict(source: Source, rows: Rows, known: bool, blind: bool) -> Prediction:
-    return summarise(build_mixture(*source, *rows, known, blind))
+    return prediction_of(build_mixture(*source, *rows, known, blind))
 
 
 def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Array, Array]:
@@ -132,7 +100,7 @@ def predict(
     pasts = 1 if known else 2**fitted.training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     if fitted.options.series_effect:
-        components *= node_count(series.steps) if draws is None else NODES_FOR_A_DRAW
+        components *= grid_size(series.steps) if draws is None else NODES_FOR_A_DRAW
     source, rows = (Emulator.of(fitted, draws, points, series), draws), (points, series)
     deferred = draws is not None and not is_traced(source, rows)
     require_memory(

@@ -107,7 +107,7 @@ class Prediction:
         return f"<jbgp.Prediction: mean and variance of shape {self.mean.shape}>"
 
 
-def summarise(mixture: Mixture) -> Prediction:
+def prediction_of(mixture: Mixture) -> Prediction:
     """The law of total variance over the components, as in the paper's Theorem 4.4."""
     first, spread = moments(mixture.mean, mixture.variance)
     weight = jnp.broadcast_to(mixture.weight, first.shape)
@@ -119,7 +119,7 @@ def summarise(mixture: Mixture) -> Prediction:
 @jax.jit
 def _logit_normal(mean: Float[Array, "*cells"], variance: Float[Array, "*cells"]) -> Prediction:
     flat = [part.reshape(-1, 1, 1, 1) for part in (mean, variance)]
-    found = summarise(Mixture(jnp.ones_like(flat[0]), *flat))
+    found = prediction_of(Mixture(jnp.ones_like(flat[0]), *flat))
     return Prediction(found.mean.reshape(mean.shape), found.variance.reshape(mean.shape), found._mixture)
 
 

@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.subsets import golden_sequence
 from jbgp._base.types import Array, Scalar
 from jbgp._data.cells import Cells, shifted
 from jbgp._data.past import Past
@@ -24,17 +25,17 @@ _REACH = 5.5  # in standard deviations
 _SMOOTHING = 0.4  # in spacings
 
 
-def node_count(length: float) -> int:
+def grid_size(length: float) -> int:
     """For so many responses and a standard deviation of 5, the spacing is under two of the posterior's."""
     return 16 * min(max(math.ceil(math.sqrt(length)), 4), 64)
 
 
 def nodes_for(responses: Responses) -> int:
     """Counts make a series longer than its steps."""
-    return node_count(max(responses.steps, 0 if has_tracer(responses) else float(responses.trials.sum(axis=2).max())))
+    return grid_size(max(responses.steps, 0 if has_tracer(responses) else float(responses.trials.sum(axis=2).max())))
 
 
-def grid(count: int, reach: float = _REACH) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+def normal_grid(count: int, reach: float = _REACH) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
     """The trapezoid rule for a standard normal: its nodes and their log weights."""
     nodes = np.linspace(-reach, reach, count)
     return nodes, -(nodes**2) / 2 - np.log(np.sum(np.exp(-(nodes**2) / 2)))
@@ -69,7 +70,7 @@ def _at_nodes(
 
 def series_mixture(latent: Latent, factor: SeriesFactor, history: Responses, past: Past) -> Mixture:
     """Its `blur` closes the gaps between the nodes."""
-    nodes, log_prior = grid(node_count(history.steps))
+    nodes, log_prior = normal_grid(grid_size(history.steps))
     found = _learnt(*_at_nodes(latent, factor, nodes), log_prior, history, past)
     blur = (_SMOOTHING * float(nodes[1] - nodes[0]) * factor.loading[..., None]) ** 2
     return Mixture(found.weight, found.mean, found.variance, blur)
@@ -79,7 +80,7 @@ def sampled_series_mixture(
     mean: Components, variance: Components, series_variance: Scalar, history: Responses, past: Past
 ) -> Mixture:
     """Each posterior draw gets a few intercepts, on a lattice, and the history weights them all together."""
-    turn = (0.5 + np.arange(mean.shape[-1]) * (math.sqrt(5) - 1) / 2) % 1
+    turn = golden_sequence(mean.shape[-1])
     shares = (np.arange(NODES_FOR_A_DRAW) + np.clip(turn, 1e-4, 1 - 1e-4)[:, None]) / NODES_FOR_A_DRAW
     moved = mean[..., None] + jnp.sqrt(series_variance) * ndtri(shares)
     return _learnt(moved.reshape(*mean.shape[:3], -1), variance, 0.0, history, past)
@@ -89,7 +90,7 @@ def one_step(latent: Latent, cells: Cells, count: int) -> Float[Array, "2 rows s
     """The probabilities of a 1 and of a 0 in each cell. With a series effect, a slot is a series and learns it."""
     if latent.series is None:
         return expectation(jnp.stack([latent.mean, -latent.mean]), latent.variance)
-    nodes, log_prior = grid(count)
+    nodes, log_prior = normal_grid(count)
     mean, variance = _at_nodes(latent, latent.series, nodes)
     both = expectation(jnp.stack([mean, -mean]), variance)
     scores = log_score(cells.successes[..., None], cells.trials[..., None], both[0], both[1])

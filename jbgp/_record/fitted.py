@@ -10,6 +10,7 @@ from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
+from jbgp._kernels.likelihood import score_and_weight
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 
@@ -80,7 +81,7 @@ class Fitted:
     def intercepts(self) -> Float[Array, "n C"]:
         """Each slot's series effect at the mode, where it is τ² Σ_t (y − Np); 0 without one."""
         cells, variance = self.training.cells, self.parameters.get("series_variance", 0.0)
-        return variance * (cells.successes - cells.trials * (1 + namespace(self).tanh(self.logit / 2)) / 2).sum(axis=0)
+        return variance * score_and_weight(cells.successes, cells.trials, self.logit)[0].sum(axis=0)
 
     @property
     def new_run(self) -> tuple[Scalar, Scalar]:

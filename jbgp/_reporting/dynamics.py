@@ -7,16 +7,16 @@ from jaxtyping import Float
 from scipy.special import expit, ndtr
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import PerCell
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.cells import Cells
 from jbgp._data.past import UNKNOWN, returns_from
-from jbgp._effects.screen import evenly, mantel_z, mean_squares
+from jbgp._effects.screen import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
 NOTICE_LEVEL = 0.005
-_COMPARED_SITES, _COMPARED_STEPS = 400, 500
 _LEAST_ENTRIES, _LEAST_STAYS = 5, 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
@@ -33,12 +33,12 @@ def time_correlation_p_value(fitted: Fitted) -> float:
     if (steps := len(residuals)) < 4:
         return 1.0
     residuals = residuals - residuals.mean(axis=0)
-    if steps > _COMPARED_STEPS:  # Neighbours are pooled, since the comparison is quadratic in their number.
+    if steps > TESTED_STEPS:  # Neighbours are pooled, since the comparison is quadratic in their number.
         steps, residuals = (
-            _COMPARED_STEPS,
-            np.add.reduceat(residuals, np.arange(_COMPARED_STEPS) * steps // _COMPARED_STEPS),
+            TESTED_STEPS,
+            np.add.reduceat(residuals, np.arange(TESTED_STEPS) * steps // TESTED_STEPS),
         )
-    keep = evenly(len(sites), _COMPARED_SITES)
+    keep = even_subset(len(sites), TESTED_SITES)
     level, some, squares = residuals.sum(axis=1), residuals[:, keep], mean_squares(sites[keep])
     shapes = some - some.mean(axis=1, keepdims=True)
     likeness = [np.outer(level, level), *(shapes @ np.exp(-squares / theta) @ shapes.T for theta in (0.2, 0.03))]

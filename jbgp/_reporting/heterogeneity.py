@@ -14,12 +14,12 @@ from jaxtyping import Float, Int
 from scipy.special import expit
 
 from jbgp._base.precision import run
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, PerCell
-from jbgp._data.cells import lagged, places, usable
+from jbgp._data.cells import lagged, place_in_site, usable
 from jbgp._data.responses import Responses
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
-from jbgp._effects.screen import evenly
 from jbgp._kernels.correlation import differences
 from jbgp._record.fitted import Fitted
 
@@ -60,10 +60,10 @@ def _chosen(training: Training, used: Responses) -> tuple[Int[np.ndarray, " S"],
     """The rows and replicates of a few series each at sites spread over the design."""
     rows, replicates = np.nonzero(np.count_nonzero(used.trials, axis=2) > 1)
     site = training.site[rows]
-    kept = np.flatnonzero(places(site) < max(4, _MOST_SERIES // len(training.sites)))
+    kept = np.flatnonzero(place_in_site(site) < max(4, _MOST_SERIES // len(training.sites)))
     groups = np.unique(site[kept])
     wanted = len(groups) * _MOST_SERIES // max(len(kept), 1)
-    kept = kept[np.isin(site[kept], groups[evenly(len(groups), wanted)])]
+    kept = kept[np.isin(site[kept], groups[even_subset(len(groups), wanted)])]
     return rows[kept], replicates[kept]
 
 

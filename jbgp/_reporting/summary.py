@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from jbgp._base.table import Table, plain_html
+from jbgp._base.table import Table, plain_html, wrapped_notes
 from jbgp._base.types import Array
 from jbgp._data.arguments import choice, probability, require_concrete
 from jbgp._record.fitted import Fitted
@@ -17,7 +17,8 @@ from jbgp._record.options import Options
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
 from jbgp._reporting.findings import findings
 from jbgp._reporting.heterogeneity import series_notes
-from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, problems, scale_notes, signal_notes
+from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, scale_notes, signal_notes
+from jbgp._reporting.problems import problems
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +41,7 @@ class Summary:
         return self.coefficients.to_frame(backend)
 
     def __repr__(self) -> str:
-        notes = (textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes)
+        notes = wrapped_notes(self.notes)
         return "\n\n".join(["\n".join(self._heading), repr(self.coefficients), repr(self.parameters), *notes])
 
     def _repr_html_(self) -> str:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import UInt32
 
 from jbgp._base.batching import looped_on_cpu
-from jbgp._base.devices import outermost
+from jbgp._base.devices import outermost_jit
 from jbgp._base.types import Array, Count
 from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
 from jbgp._sampling.noise import Noise
@@ -80,7 +80,7 @@ def run_chains(
     ]
     state = placement.put(jax.tree.map(lambda *leaves: np.stack(leaves), *starts), SPLIT)
     fixed, settings = placement.put((target, readout, num_warmup)), {"sampler": sampler, "length": length}
-    kernel = outermost(advance, *settings, "placement")
+    kernel = outermost_jit(advance, *settings, "placement")
     for done in range(0, total, length):
         *state, draws = kernel(*state, *fixed, **settings, placement=placement)
         first, last = max(done, num_warmup), min(done + length, total)

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
-from jbgp._base.devices import fresh
+from jbgp._base.devices import new_views
 from jbgp._base.precision import float64, has_tracer, numerics, to_numpy
 from jbgp._base.types import Array
 from jbgp._data.arguments import instance, probability
 from jbgp._fitting.model import Model, read_model
 from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
-from jbgp._sampling.initial import start_near
+from jbgp._sampling.given_start import start_near
 from jbgp._sampling.noise import Noise
 from jbgp._sampling.sample import prepare
 
@@ -65,7 +65,7 @@ class MetropolisWithinGibbs(MCMCKernel):
         return ("z",)
 
     def _arrays(self) -> Any:
-        return jax.tree.map(jnp.asarray, fresh(self._prepared))
+        return jax.tree.map(jnp.asarray, new_views(self._prepared))
 
     def _state(self, chain: Chain, key: jax.Array, like: jax.Array, num_warmup: Int[Array, ""]) -> GibbsState:
         """Its key is typed or raw, as `like` is."""

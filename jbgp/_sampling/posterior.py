@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from jbgp._base.devices import Reused, kept
+from jbgp._base.devices import Reused, cached
+from jbgp._base.optional import require
 from jbgp._base.precision import has_tracer, is_traced
 from jbgp._base.pytree import pytree, read_only, static
-from jbgp._base.table import require
 from jbgp._base.types import Array
 from jbgp._data.arguments import count, instance
 from jbgp._effects.field import Field
@@ -103,4 +103,4 @@ def read_draws(posterior: Posterior | None, fitted: Fitted) -> Draws | None:
 
     if not has_tracer(fitted, posterior) and not np.array_equal(posterior._fingerprint, fingerprint(fitted)):
         raise ValueError("posterior was drawn from another model. Call jbgp.sample_posterior on this one.")
-    return joined() if is_traced(posterior) else kept(posterior, "draws", joined)
+    return joined() if is_traced(posterior) else cached(posterior, "draws", joined)

@@ -10,7 +10,7 @@ from jbgp._base.types import Scalar
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._search import nodes
 from jbgp._search.quadratic import Point
-from jbgp._search.stepper import Run, Stepper
+from jbgp._search.stepper import Attempt, Stepper
 
 _SETTLED = 0.02  # a drift; the full IWLS step then ends within about its square of the mode
 _MOST_STEPS = 12
@@ -22,39 +22,39 @@ class _Settled(NamedTuple):
     node: Node
 
 
-def _settle(stepper: Stepper, run: Run, point: Point) -> _Settled | None:
+def _settle(stepper: Stepper, attempt: Attempt, point: Point) -> _Settled | None:
     """None if the mode at `point` is not found."""
-    warm = run.warm
+    warm = attempt.warm
     for step in range(_MOST_STEPS):
-        objective, warm = stepper.evaluate(run.anchors, point, (point - run.point) * (step == 0), warm)
+        objective, warm = stepper.evaluate(attempt.anchors, point, (point - attempt.point) * (step == 0), warm)
         if not np.isfinite(objective.value + objective.drift):
             break
         if objective.drift < _SETTLED:
-            node = jax.tree.map(np.array, stepper.newest_node(run.anchors, point))
-            return _Settled(objective.value - run.objective.value, objective.variance, node)
+            node = jax.tree.map(np.array, stepper.newest_node(attempt.anchors, point))
+            return _Settled(objective.value - attempt.objective.value, objective.variance, node)
     return None
 
 
 def _placed(
-    stepper: Stepper, run: Run, moves: Float[np.ndarray, "J p"]
+    stepper: Stepper, attempt: Attempt, moves: Float[np.ndarray, "J p"]
 ) -> tuple[list[_Settled | None], Float[np.ndarray, " J"]]:
     """The nodes, and their log densities."""
-    points = nodes.node_points(run.point, moves, stepper.priors.free, stepper.layout.limits)
-    found = [_settle(stepper, run, point) for point in points]
+    points = nodes.node_points(attempt.point, moves, stepper.priors.free, stepper.layout.limits)
+    found = [_settle(stepper, attempt, point) for point in points]
     return found, np.asarray(nodes.log_densities(np.array([at.rise if at else np.inf for at in found]), moves))
 
 
-def average(stepper: Stepper, run: Run) -> tuple[Ensemble | None, bool]:
-    """The ensemble about a run's mode, and whether all its nodes settled. There is none if nothing is free."""
+def average(stepper: Stepper, attempt: Attempt) -> tuple[Ensemble | None, bool]:
+    """The ensemble about an attempt's mode, and whether all its nodes settled. There is none if nothing is free."""
     if not (free := stepper.priors.free).any():
         return None, True
     standard = nodes.standard_nodes(free, int(nodes.node_count(free)))
-    moves = np.asarray(nodes.node_moves(run.point, run.objective.information, free, standard))
-    found, densities = _placed(stepper, run, moves)
+    moves = np.asarray(nodes.node_moves(attempt.point, attempt.objective.information, free, standard))
+    found, densities = _placed(stepper, attempt, moves)
     if nodes.too_far(densities, free):
-        found, densities = _placed(stepper, run, moves / 2)
+        found, densities = _placed(stepper, attempt, moves / 2)
     if not (settled := [at for at in found if at]):
         return None, False
     shares = nodes.node_shares(densities, standard)[np.isfinite(densities)]
-    widening = shares @ np.array([at.variance for at in settled]) / np.asarray(run.objective.variance)
+    widening = shares @ np.array([at.variance for at in settled]) / np.asarray(attempt.objective.variance)
     return Ensemble.of([at.node for at in settled], shares, widening), len(settled) == len(found)

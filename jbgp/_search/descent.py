@@ -14,7 +14,7 @@ from jbgp._search.budget import OWN_RANKS
 from jbgp._search.divergence import diverged
 from jbgp._search.minimise import Visit
 from jbgp._search.quadratic import Point
-from jbgp._search.stepper import Run, Stepper
+from jbgp._search.stepper import Attempt, Stepper
 
 ROUGH_TOLERANCE = 1e-2
 _MOST_FRAMES = 12
@@ -37,17 +37,21 @@ class _Stale:
         return self.happened
 
 
-def descend(stepper: Stepper, point: Point, warm: WarmStart, anchors: Anchors, tolerance: float) -> Run:
+def descend(stepper: Stepper, point: Point, warm: WarmStart, anchors: Anchors, tolerance: float) -> Attempt:
     """From a start. Its ranges are only guesses, so an effect that picks its own rank gets a low one."""
     return _search(stepper, Visit(point, None, warm), anchors, tolerance, None)
 
 
-def resume(stepper: Stepper, run: Run, anchors: Anchors, tolerance: float) -> Run:
-    known = anchors is run.anchors and not stepper.family.self_ranked
-    return _search(stepper, Visit(run.point, run.objective if known else None, run.warm), anchors, tolerance, run)
+def resume(stepper: Stepper, attempt: Attempt, anchors: Anchors, tolerance: float) -> Attempt:
+    known = anchors is attempt.anchors and not stepper.family.self_ranked
+    return _search(
+        stepper, Visit(attempt.point, attempt.objective if known else None, attempt.warm), anchors, tolerance, attempt
+    )
 
 
-def _search(stepper: Stepper, start: Visit[WarmStart], anchors: Anchors, tolerance: float, earlier: Run | None) -> Run:
+def _search(
+    stepper: Stepper, start: Visit[WarmStart], anchors: Anchors, tolerance: float, earlier: Attempt | None
+) -> Attempt:
     """A frame suits only the ranges near its own, so it is chosen again as they move."""
     pairs, held = (None, False) if earlier is None else (earlier.outcome.pairs, earlier.held)
     search = functools.partial(stepper.search, tolerance=tolerance, also_held=held)
@@ -60,9 +64,9 @@ def _search(stepper: Stepper, start: Visit[WarmStart], anchors: Anchors, toleran
         sizes = OWN_RANKS[:1] if earlier is None else [size for size in OWN_RANKS if size >= least]
         anchors, missed = stepper.with_frames(anchors, start.point, start.state, sizes)
         stop = _Stale(start.point, ranges) if number < _MOST_FRAMES else None
-        run = search(start, anchors, pairs=pairs, stop=stop)
+        attempt = search(start, anchors, pairs=pairs, stop=stop)
         # A start that is clearly short of rank goes on once it has been given more.
         if stop is None or not stop.happened or (earlier is None and number > 2 and missed > MISSED_TOLERANCE):
             break
-        start, pairs, least = Visit(run.point, None, run.warm), run.outcome.pairs, own_rank_of(anchors)
-    return dataclasses.replace(run, missed=missed)
+        start, pairs, least = Visit(attempt.point, None, attempt.warm), attempt.outcome.pairs, own_rank_of(anchors)
+    return dataclasses.replace(attempt, missed=missed)

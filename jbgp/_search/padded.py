@@ -3,10 +3,11 @@
 import dataclasses
 from typing import TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.padding import with_copies, with_zeros
+from jbgp._base.padding import padded_by_copies, padded_by_zeros
 from jbgp._base.types import Anchors, Array
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
@@ -20,11 +21,12 @@ Fit = TypeVar("Fit", Approximation, Node)
 
 def padded_data(training: Training, design: Float[Array, "T n C m"]) -> tuple[Problem, Locations]:
     """Each added site has as many series, without data, as a row has."""
-    (_, count, slots), series, sites = training.cells.trials.shape, training.series, with_copies(training.sites)
+    (_, count, slots), series, sites = training.cells.trials.shape, training.series, padded_by_copies(training.sites)
     if series is not None:
         series = np.vstack([series, slots * np.arange(count, len(sites))[:, None] + np.arange(series.shape[1])])
-    blocks = map(with_zeros, (training.cells.successes, training.cells.trials, design))
-    return Problem(*blocks, 0.0, series), Locations(sites, training.locations.steps, with_zeros(training.cells.lags))  # type: ignore[call-arg]
+    cells = jax.tree.map(padded_by_zeros, training.cells)
+    problem = Problem(cells.successes, cells.trials, padded_by_zeros(design), 0.0, series)
+    return problem, Locations(sites, training.locations.steps, cells.lags)
 
 
 def unpadded(fit: Fit, anchors: Anchors, steps: int, count: int) -> Fit:

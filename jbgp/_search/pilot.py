@@ -4,13 +4,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.precision import run as call
+from jbgp._base.precision import run
+from jbgp._base.subsets import scattered_subset
 from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import Locations
 from jbgp._data.training import assemble
 from jbgp._effects.field import Field
-from jbgp._effects.screen import scattered
-from jbgp._search.stepper import Run, Stepper
+from jbgp._search.stepper import Attempt, Stepper
 
 _FEWEST_SITES = 25_000  # With fewer, compiling it would take longer than it saves.
 _SHARE = 0.1
@@ -21,17 +21,17 @@ def pilot_of(stepper: Stepper) -> Stepper | None:
     whole, count = stepper.training, len(stepper.training.sites)
     if count < _FEWEST_SITES or stepper.family.self_ranked or stepper.layout.held.all():
         return None
-    rows = np.isin(whole.site, scattered(count, int(_SHARE * count)))
+    rows = np.isin(whole.site, scattered_subset(count, int(_SHARE * count)))
     runs = jax.tree.map(lambda leaf: leaf[rows], (whole.inputs, whole.responses, whole.covariates))
     part = assemble(*runs, whole.scaling, whole.terms, whole.column_names)  # type: ignore[call-arg]
     return Stepper(part, part.design, stepper.options, stepper.placement, stepper.tick)
 
 
-def is_a_guide(pilot: Stepper, run: Run) -> bool:
+def is_a_guide(pilot: Stepper, attempt: Attempt) -> bool:
     """Not if it found no trace of a GP, whose ranges are then arbitrary. All the data may still show it."""
     layout = pilot.layout
-    weakest = run.point[: len(layout.held)] <= layout.limits[0]
-    return run.outcome.converged and not (weakest & ~layout.is_theta & ~layout.held).any()
+    weakest = attempt.point[: len(layout.held)] <= layout.limits[0]
+    return attempt.outcome.converged and not (weakest & ~layout.is_theta & ~layout.held).any()
 
 
 def _latent(
@@ -42,7 +42,7 @@ def _latent(
     ]
 
 
-def predicted_logit(pilot: Stepper, run: Run, stepper: Stepper) -> PerCell:
+def predicted_logit(pilot: Stepper, attempt: Attempt, stepper: Stepper) -> PerCell:
     """At every site of the whole fit."""
-    fit, cells = pilot.placement.fetch(pilot.revisit(run)[1]), stepper.training.locations
-    return stepper.design @ fit.beta + call(_latent, fit.field, fit.weights[: len(cells.steps)], fit.shared, cells)
+    fit, cells = pilot.placement.fetch(pilot.revisit(attempt)[1]), stepper.training.locations
+    return stepper.design @ fit.beta + run(_latent, fit.field, fit.weights[: len(cells.steps)], fit.shared, cells)

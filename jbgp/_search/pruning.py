@@ -11,7 +11,7 @@ from jbgp._effects.interface import Component, SelfRanked
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 from jbgp._search.minimise import Visit
-from jbgp._search.stepper import Run, Stepper
+from jbgp._search.stepper import Attempt, Stepper
 
 _HOPELESS_LOSS = 30.0
 _AIC_COST = 1.0  # of each parameter, in log-likelihood
@@ -59,7 +59,7 @@ def parameter_cost(options: Options) -> float:
     return _OWN_RANK_COST if options.family.self_ranked else _AIC_COST
 
 
-def _reduced(stepper: Stepper, full: Run, switch: Switch, tolerance: float) -> Run:
+def _reduced(stepper: Stepper, full: Attempt, switch: Switch, tolerance: float) -> Attempt:
     """The fit with the switch off, if it loses less than the cost of the parameters that it stops using."""
     layout, point, (lowered, held) = stepper.layout, full.point.copy(), switch
     lowest, cost = layout.limits[0], parameter_cost(stepper.options)
@@ -76,7 +76,7 @@ def _reduced(stepper: Stepper, full: Run, switch: Switch, tolerance: float) -> R
     return dataclasses.replace(reduced, missed=full.missed) if better else full
 
 
-def switch_off_needless(stepper: Stepper, full: Run, tolerance: float) -> Run:
+def switch_off_needless(stepper: Stepper, full: Attempt, tolerance: float) -> Attempt:
     """Put one of the `prunable` components at its lower limit, if it does not pay for its parameters."""
     for switch in (switch for part in prunable(stepper.options) if (switch := _component_switch(stepper.layout, part))):
         if switch.is_off(stepper.layout, full.point):
@@ -86,12 +86,12 @@ def switch_off_needless(stepper: Stepper, full: Run, tolerance: float) -> Run:
     return full
 
 
-def simplify(stepper: Stepper, run: Run, tolerance: float) -> Run:
+def simplify(stepper: Stepper, attempt: Attempt, tolerance: float) -> Attempt:
     """Try each effect that picks its own rank without each group of its optional parameters."""
     for switch in _optional_switches(stepper.layout):
-        if switch.is_off(stepper.layout, run.point):
-            run = dataclasses.replace(run, held=switch.held | run.held)
+        if switch.is_off(stepper.layout, attempt.point):
+            attempt = dataclasses.replace(attempt, held=switch.held | attempt.held)
         else:
-            run = _reduced(stepper, run, switch, tolerance)
-    stepper.priors = stepper.layout.selecting_priors(stepper.information, run.held)
-    return run
+            attempt = _reduced(stepper, attempt, switch, tolerance)
+    stepper.priors = stepper.layout.selecting_priors(stepper.information, attempt.held)
+    return attempt

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Values
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
-from jbgp._effects.screen import Residuals, evenly
+from jbgp._effects.screen import TESTED_SITES, Residuals
 from jbgp._iteration.logistic import Logistic
 
-_SCREENED_SITES = 400
 _CLEAR_EVIDENCE = 8.0
 _HALVINGS = (0, 3, -3, 6, 1.5, -1.5, 4.5, -6, 8, -4.5)
 """How many times each of the `MOST_STARTS` starts halves the θ that the screen likes best."""
@@ -21,7 +21,7 @@ _HALVINGS = (0, 3, -3, 6, 1.5, -1.5, 4.5, -6, 8, -4.5)
 
 def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Logistic) -> Residuals:
     sites, cells = training.sites, training.cells
-    keep = evenly(len(sites), _SCREENED_SITES)
+    keep = even_subset(len(sites), TESTED_SITES)
     design, trials = design[:, keep], cells.trials[:, keep]
     probability = expit(design @ logistic.beta)
     weights = trials * probability * (1 - probability)

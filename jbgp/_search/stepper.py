@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.devices import outermost
-from jbgp._base.padding import with_zeros
+from jbgp._base.devices import outermost_jit
+from jbgp._base.padding import padded_by_zeros
 from jbgp._base.precision import to_numpy
 from jbgp._base.types import Anchors, Array, PerCell
 from jbgp._data.cells import Locations
@@ -36,7 +36,7 @@ Stop = Callable[[Visit[WarmStart]], bool]
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
+class Attempt:
     """A finished search, the anchors that it used, and what an effect that picks its own rank missed by them."""
 
     outcome: Outcome[WarmStart]
@@ -94,7 +94,7 @@ class Stepper:
             self.priors = self.layout.selecting_priors(self.information)
         size = len(self.layout.held) + self.options.laplace * len(logistic.beta)
         size -= self.family.idle(self.training.sites.shape[1])
-        warm = WarmStart.at(Mode(np.zeros_like(logit := with_zeros(logit)), logistic.beta), logit, size)
+        warm = WarmStart.at(Mode(np.zeros_like(logit := padded_by_zeros(logit)), logistic.beta), logit, size)
         alpha, *rest = self.placement.put((warm.mode.alpha, warm.logit, warm.jacobian, warm.leverage), SPLIT)
         return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), *rest)
 
@@ -106,7 +106,7 @@ class Stepper:
         self, anchors: Anchors, point: Point, warm: WarmStart, sizes: Sequence[int]
     ) -> tuple[Anchors, float]:
         """The anchors, with those of the effects that pick their own rank; and what those miss."""
-        weights = with_zeros(self.training.cells.weights(self.on_host(warm.logit)))
+        weights = padded_by_zeros(self.training.cells.weights(self.on_host(warm.logit)))
         values = self.layout.scaled_at(point)
         return with_frames(anchors, self.family, values, self.locations, weights, self.budget, sizes)
 
@@ -124,7 +124,7 @@ class Stepper:
             self.placed = anchors, self.placement.put(anchors)
         settings = {"family": self.family, "laplace": self.options.laplace, "placement": self.placement}
         arrays = self.problem, self.cells, self.placed[1], *self.placement.put((point, move)), warm
-        return outermost(evaluate, *settings, donated="buffer"), (*arrays, self._buffer(anchors)), settings
+        return outermost_jit(evaluate, *settings, donated="buffer"), (*arrays, self._buffer(anchors)), settings
 
     def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
         kernel, arrays, settings = self.call(anchors, point, move, warm)
@@ -142,7 +142,7 @@ class Stepper:
         pairs: Pairs | None = None,
         stop: Stop | None = None,
         also_held: Bool[np.ndarray, " _"] | bool = False,
-    ) -> Run:
+    ) -> Attempt:
         held = self.layout.held | also_held
         outcome = minimise(
             functools.partial(self.evaluate, anchors),
@@ -154,41 +154,41 @@ class Stepper:
             pairs=pairs,
             stop=stop,
         )
-        return Run(outcome, anchors, held & ~self.layout.held)
+        return Attempt(outcome, anchors, held & ~self.layout.held)
 
     def newest_node(self, anchors: Anchors, point: Point) -> Node:
         """Of the last evaluation, which was at `point`. Its blocks stay on the devices."""
         assert self.newest is not None
-        fit, values = self.newest[1], jax.tree.map(np.asarray, self.layout.scaled_at(point))
-        field, weights, shared, root = self.placement.fetch((fit.field, fit.weights, fit.shared, fit.root))
-        node = Node(values, field, weights, shared, root[field.rank :] @ root[field.rank :].T)
+        fit = self.newest[1]
+        small = self.placement.fetch({name: getattr(fit, name) for name in ("field", "weights", "shared", "root")})
+        node = Node.of(self.layout.scaled_at(point), dataclasses.replace(fit, **small))
         return unpadded(node, anchors, len(self.design), len(self.training.sites))
 
-    def revisit(self, run: Run) -> tuple[WarmStart, Approximation]:
-        """The run's end, on the devices."""
-        if self.newest is None or self.newest[0] is not run.warm:
-            self.evaluate(run.anchors, run.point, np.zeros_like(run.point), run.warm)
+    def revisit(self, attempt: Attempt) -> tuple[WarmStart, Approximation]:
+        """The attempt's end, on the devices."""
+        if self.newest is None or self.newest[0] is not attempt.warm:
+            self.evaluate(attempt.anchors, attempt.point, np.zeros_like(attempt.point), attempt.warm)
         assert self.newest is not None
         return self.newest
 
-    def collect(self, run: Run) -> Fitted:
+    def collect(self, attempt: Attempt) -> Fitted:
         """The end of a fit, on the host."""
-        warm, approximation = self.revisit(run)
+        warm, approximation = self.revisit(attempt)
         report = Report(
-            converged=run.outcome.converged,
+            converged=attempt.outcome.converged,
             iterations=self.iterations,
-            log_likelihood=run.objective.log_likelihood,
-            information=self.layout.log_information(run.point, run.objective.information),
+            log_likelihood=attempt.objective.log_likelihood,
+            information=self.layout.log_information(attempt.point, attempt.objective.information),
             ridge=self.ridge,
-            left_out=sum(self.anchoring.left_out(self.layout.scaled_at(run.point), run.anchors).values()),
-            missed=run.missed,
+            left_out=sum(self.anchoring.left_out(self.layout.scaled_at(attempt.point), attempt.anchors).values()),
+            missed=attempt.missed,
             held=self.layout.held,
         )
         shape = len(self.design), len(self.training.sites)
         fitted = Fitted(
             training=self.training,
-            parameters=self.layout.parameters(run.point),
-            approximation=unpadded(self.placement.fetch(approximation), run.anchors, *shape).with_float32_forms(),
+            parameters=self.layout.parameters(attempt.point),
+            approximation=unpadded(self.placement.fetch(approximation), attempt.anchors, *shape).with_float32_forms(),
             alpha=self.on_host(warm.mode.alpha).sum(axis=2),
             logit=self.on_host(warm.logit).copy(),
             report=report,

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
-from jbgp._base.devices import fresh, outermost
+from jbgp._base.devices import new_views, outermost_jit
 from jbgp._base.types import Array
 
 AXIS = "jbgp"
@@ -72,12 +72,12 @@ class Placement:
                 return jax.device_put(leaf)
             return jax.make_array_from_callback(leaf.shape, NamedSharding(self.mesh, spec), leaf.__getitem__)
 
-        return jax.tree.map(one, fresh(tree))
+        return jax.tree.map(one, new_views(tree))
 
     def zeros(self, shape: tuple[int, ...]) -> jax.Array:
         """A split array made on the devices, so that a kernel may take over its memory."""
         sharding = None if self.mesh is None else NamedSharding(self.mesh, SPLIT)
-        return outermost(_zeros, "shape", "sharding")(shape=(self.padded(shape[0]), *shape[1:]), sharding=sharding)
+        return outermost_jit(_zeros, "shape", "sharding")(shape=(self.padded(shape[0]), *shape[1:]), sharding=sharding)
 
     def fetch(self, tree: Any) -> Any:
         """Whole NumPy arrays, on every process."""

@@ -17,13 +17,13 @@ from jbgp._analysis.calibration.losses import response_weight, with_unknown
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._base.precision import run
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.arguments import instance
 from jbgp._data.box import Box
 from jbgp._data.cells import lag_patterns, which_pattern
 from jbgp._data.covariates import Points
 from jbgp._data.responses import Responses
-from jbgp._effects.screen import evenly
 from jbgp._kernels.lag_states import past_weights
 from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
@@ -55,7 +55,7 @@ def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, coun
     """About `total`: the field's own inputs, enough for every run; the box at the estimate; and the whole box."""
     (influence, values), spread = _read_calibration(calibration, fitted), region.spread(total // 4)
     field, size = _field_inputs(influence, values), max(total // 2, count)
-    field = field[evenly(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
+    field = field[even_subset(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
     at_estimate = np.array(spread)
     at_estimate[:, influence.unknown] = calibration.estimate
     return region.nearest(np.concatenate([field, at_estimate, spread]))

@@ -16,7 +16,7 @@ from numpyro.infer import NUTS, init_to_feasible
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._analysis.calibration.optima import Optima
-from jbgp._base.devices import fresh
+from jbgp._base.devices import new_views
 from jbgp._base.progress import progress_bar
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Key, Scalar
@@ -112,7 +112,7 @@ def sample_parameters(
     shift_root = vectors * np.sqrt(np.clip(values, 0.0, 0.25))
     extra = Discrepancy.near(comparison, optima.points[0], discrepancy) if discrepancy else None
     problem = jax.device_put(
-        fresh(
+        new_views(
             _Problem(
                 comparison=comparison,
                 discrepancy=extra,

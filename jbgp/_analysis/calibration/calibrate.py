@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.field import FieldData, extrapolation, read_field
+from jbgp._analysis.calibration.field_data import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
 from jbgp._analysis.calibration.influence import Influence
 from jbgp._analysis.calibration.losses import Comparison, response_noise

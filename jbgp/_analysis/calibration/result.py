@@ -1,14 +1,12 @@
 """The result of a calibration."""
 
-import textwrap
-
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from jbgp._analysis.calibration.influence import Influence
 from jbgp._base.pytree import pytree, static
-from jbgp._base.table import Table
+from jbgp._base.table import Table, wrapped_notes
 from jbgp._base.types import Array, Flag
 from jbgp._data.arguments import probability
 
@@ -94,5 +92,5 @@ class Calibration:
     def __repr__(self) -> str:
         sharing = "share the training runs' Z_t" if self.same_z else "have their own Z_t"
         heading = f"Calibration by {self.method}; the field runs {sharing}; distinct optima: {len(self.optima)}"
-        notes = (textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes)
+        notes = wrapped_notes(self.notes)
         return "\n".join([heading, repr(self.summary()), *notes])

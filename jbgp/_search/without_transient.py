@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.precision import run as call
-from jbgp._base.precision import to_numpy
+from jbgp._base.precision import run, to_numpy
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.field import Field
-from jbgp._effects.screen import Residuals, evenly, screen
+from jbgp._effects.screen import Residuals, screen
 from jbgp._effects.transient import IDLE_VARIANCE, Transient
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
@@ -23,7 +23,7 @@ from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 from jbgp._search.padded import Fit
 from jbgp._search.pruning import parameter_cost, prunable
-from jbgp._search.stepper import Run, Stepper
+from jbgp._search.stepper import Attempt, Stepper
 from jbgp._solvers.sums import sum_blocks
 
 _MOST_BINS = 256
@@ -35,7 +35,7 @@ def may_lack_transient(layout: Layout) -> bool:
     return options.family.transient in prunable(options) and not layout.held[0] and not options.nugget
 
 
-def without_transient(options: Options, dimension: int) -> Options:
+def options_without_transient(options: Options, dimension: int) -> Options:
     fixed = dict(options.fixed) | {"variance": 0.0, "theta": (np.inf,) * dimension}
     return dataclasses.replace(options, fixed=tuple(sorted(fixed.items())))
 
@@ -67,13 +67,13 @@ def _binned(
     return residuals, totals, coupled @ coupled.T + jnp.diag(by_bin(own))
 
 
-def transient_shows(stepper: Stepper, run: Run) -> bool:
-    """By a score test on the residuals of a run without it. Many sites are pooled in bins, so that all count."""
-    (warm, fit), sites = stepper.revisit(run), stepper.locations.inputs
-    centres = sites[evenly(len(sites), _MOST_BINS)]
+def transient_shows(stepper: Stepper, attempt: Attempt) -> bool:
+    """By a score test on the residuals of an attempt without it. Many sites are pooled in bins, so that all count."""
+    (warm, fit), sites = stepper.revisit(attempt), stepper.locations.inputs
+    centres = sites[even_subset(len(sites), _MOST_BINS)]
     arrays = stepper.problem, stepper.cells, fit.field, fit.root, warm.logit
     arrays = arrays if stepper.placement.mesh is None else stepper.placement.fetch(arrays)
-    values, weights, explained = call(_binned, *arrays, centres)
+    values, weights, explained = run(_binned, *arrays, centres)
     evidence = screen(Residuals(centres, values, weights, explained, 1.0)).evidence
     return bool(evidence > _CAUTION * np.sqrt(2 * parameter_cost(stepper.options) * (1 + sites.shape[1])))
 
@@ -82,7 +82,7 @@ def _basis(values: Values, sites: Sites, anchors: Float[Array, "r d"], transient
     return transient.build(values, sites, anchors)
 
 
-def with_idle_transient(lean: Fitted, stepper: Stepper, guess: Values) -> Fitted:
+def with_idle_transient(smaller: Fitted, stepper: Stepper, guess: Values) -> Fitted:
     """The stepper has the options that were asked for. Z_t's variance is too small to need any blocks but zeros."""
     layout, transient, sites = stepper.layout, stepper.family.transient, stepper.training.sites
     point = layout.point(guess)
@@ -94,7 +94,7 @@ def with_idle_transient(lean: Fitted, stepper: Stepper, guess: Values) -> Fitted
         basis = transient.build(values, sites, None)
     else:
         anchors = transient.choose_anchors(values, sites, rank, anywhere=False)
-        basis = call(_basis, values, anchors, anchors, transient=transient)
+        basis = run(_basis, values, anchors, anchors, transient=transient)
     steps, size = len(stepper.design), len(basis.anchors)
 
     def widened(fit: Fit) -> Fit:
@@ -105,12 +105,12 @@ def with_idle_transient(lean: Fitted, stepper: Stepper, guess: Values) -> Fitted
         blocks = np.zeros((steps, size, size)), np.zeros((steps, size, len(fit.shared)))
         return dataclasses.replace(fit, reduction=blocks[0], coupling=blocks[1]).with_float32_forms()
 
-    ensemble = lean.ensemble
+    ensemble = smaller.ensemble
     fitted = dataclasses.replace(
-        lean,
-        parameters=lean.parameters | {"variance": values["variance"], "theta": layout.parameters(point)["theta"]},
-        approximation=widened(lean.approximation),
-        report=dataclasses.replace(lean.report, held=layout.held),
+        smaller,
+        parameters=smaller.parameters | {"variance": values["variance"], "theta": layout.parameters(point)["theta"]},
+        approximation=widened(smaller.approximation),
+        report=dataclasses.replace(smaller.report, held=layout.held),
         options=stepper.options,
         ensemble=ensemble and Ensemble.of(list(map(widened, ensemble.apart())), ensemble.shares, ensemble.widening),
     )

@@ -12,7 +12,7 @@ from jbgp._prediction.latent import Latent, omitted_draws
 ERROR_DRAWS = 512
 
 
-def standard_errors(
+def standardised_draws(
     field: Field, inputs: Inputs, lags: Lags, latent: Latent, batch: Count
 ) -> Float[Array, "rows steps pasts draws"]:
     """One batch, in standard deviations. In each cell they have a mean of exactly 0 and a variance of exactly 1.

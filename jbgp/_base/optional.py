@@ -1,0 +1,13 @@
+"""Packages that only some features need."""
+
+import importlib
+from typing import Any
+
+
+def require(package: str, feature: str) -> Any:
+    """Import an optional package, or say how to get it."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        name = {"sklearn": "scikit-learn"}.get(root := package.split(".")[0], root)
+        raise ImportError(f"{feature} needs {name}, which is missing. Run: pip install {name}") from error

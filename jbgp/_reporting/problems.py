@@ -1,0 +1,59 @@
+"""What is seriously wrong with a fit. Each is given as a warning, and again in the summary."""
+
+import numpy as np
+
+from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
+from jbgp._data.responses import Responses
+from jbgp._iteration.logistic import SEPARATION_SD
+from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
+
+
+def _never_switches(responses: Responses) -> bool:
+    successes, trials = responses.successes.sum(axis=2), responses.trials.sum(axis=2)
+    repeats = np.sum(np.maximum((responses.trials > 0).sum(axis=2) - 1, 0))
+    return bool(repeats >= 20 and np.all((successes == 0) | (successes == trials)))
+
+
+def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    found: list[tuple[str, type[JbgpWarning]]] = []
+    if not fitted.report.converged:
+        message = (
+            f"The fit did not converge in {fitted.report.iterations} iterations, so its estimates are unreliable. "
+            "Raise max_iterations, hold poorly determined parameters with fixed=, or try another method."
+        )
+        found.append((message, ConvergenceWarning))
+    if fitted.report.ridge > 0:
+        message = (
+            "The data show separation: the model predicts some responses perfectly, so coefficients "
+            f"grow without bound. A normal prior (sd {SEPARATION_SD:g} on inputs scaled to unit range) keeps "
+            "them finite: trust the signs, not the sizes. Add runs near the boundary, or drop the term."
+        )
+        if fitted.options.laplace:
+            message += " Laplace's method is poor at huge variances: compare method='pql'."
+        found.append((message, SeparationWarning))
+    elif _never_switches(fitted.training.responses):
+        message = (
+            "No series in Y ever switches, which is a form of separation: the steps repeat one response "
+            "and overstate the evidence. Fit one step of each series."
+        )
+        found.append((message, SeparationWarning))
+    return found + rank_problems(fitted)
+
+
+def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    found: list[tuple[str, type[JbgpWarning]]] = []
+    if fitted.report.missed > MISSED_TOLERANCE:
+        message = (
+            f"The surface needs more than the {fitted.approximation.field.rank} features that it can have, so Z0 "
+            "is smoother than the data call for. Fit a narrower range of inputs or fewer steps, or a smoother kernel."
+        )
+        found.append((message, RankWarning))
+    if fitted.rank is None or fitted.report.left_out <= RANK_TOLERANCE:
+        return found
+    gps = " and ".join(gp for gp, rank in zip(("Z_t", "Z0"), fitted.ranks, strict=True) if rank)
+    message = (
+        f"rank={fitted.rank} is too low for the fitted theta of {gps}: it leaves out a mean variance of "
+        f"{fitted.report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
+        f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
+    )
+    return [*found, (message, RankWarning)]
