@@ -78,10 +78,11 @@ def test_options_combine(tmp_path, case):
     generator, digits = np.random.default_rng(0), list(map(int, case))
     options = {k: v for values, digit in zip(OPTIONS.values(), digits, strict=False) for k, v in values[digit].items()}
     traits = dict(zip(DATA, digits[len(OPTIONS) :], strict=True))
-    X, Y, covariates = simulate(generator, generator.random(48), options, **traits)
+    runs = 192 if "absorbing" in options and not traits["replicates"] else 48  # An absorbed series has one event.
+    X, Y, covariates = simulate(generator, generator.random(runs), options, **traits)
     model = jbgp.fit(X, Y, ar_order=1, covariates=covariates, box=(0, 1), **options)
     posterior = jbgp.sample_posterior(model, 0, sample_coef=True)
-    assert model.converged and posterior.mixed and posterior.p.shape == (4, 500, 48, STEPS)
+    assert model.converged and posterior.mixed and posterior.p.shape == (4, 500, runs, STEPS)
     loaded, draws = saved_and_loaded(model, tmp_path / "model"), saved_and_loaded(posterior, tmp_path / "posterior")
     assert repr(loaded.summary()) == repr(model.summary())
 

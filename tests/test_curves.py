@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from naive import Naive, NaiveEvolving
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from support import X_NEW, make_data, slow_but_first
 
 import jbgp
@@ -90,3 +90,16 @@ def test_gaps_are_drawn_given_what_follows_them(initial):
     weights = [before @ [weight(np.r_[start, s]) for start in starts] for s in series]
     found = jbgp.emulate(model, X_NEW[1], 0, 20_000, 6, history=history).y.mean(axis=0)[0]
     assert_allclose(found, np.average(series, axis=0, weights=weights), atol=0.015)
+
+
+def test_with_a_posterior_what_z0_leaves_unknown_lasts_through_a_series(lasting_data):
+    # With so short a range, Z₀ at a new input is its prior. The curve is then a one-dimensional integral in each draw.
+    X, Y = lasting_data[0], np.minimum.accumulate(lasting_data[1][:, :6], axis=1)
+    fixed = {"variance": 0, "persistent_variance": 4.0, "persistent_theta": 1e-6}
+    model = jbgp.fit(X, Y, persistent=True, absorbing=0, mean="constant", fixed=fixed)
+    posterior = jbgp.sample_posterior(model, 0)
+    logits = posterior.coef.reshape(-1, 1) + 2 * ndtri((np.arange(200) + 0.5) / 200)
+    curves = expit(logits.ravel())[:, None] ** np.arange(1, 7)
+    curve = jbgp.predict_curve(model, X_NEW[:1], posterior=posterior)
+    assert_allclose(curve.mean[0], curves.mean(axis=0), atol=0.015)
+    assert_allclose(curve.variance[0] ** 0.5, curves.std(axis=0), atol=0.02)
