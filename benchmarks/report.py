@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+import jbgp
+
 DOCS = Path(__file__).parent.parent / "docs"
 RUNS = Path(__file__).parent / "runs"
 
@@ -33,11 +35,12 @@ def update_docs(tables: Mapping[str, str]) -> None:
 def environment() -> dict[str, Any]:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    packages = ("jbgp", "jax", "jaxlib", "optax", "numpyro", "numpy", "gpboost", "scikit-learn")
+    packages = ("jax", "jaxlib", "optax", "numpyro", "numpy", "gpboost", "scikit-learn")
     return {
         "device": jax.devices()[0].device_kind,
         "processor": named[1] if named else platform.processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
+        "jbgp": jbgp.__version__,
         **{package: importlib.metadata.version(package) for package in packages},
     }

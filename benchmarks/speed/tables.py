@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.report import markdown
 
 _FITS = {"small": "GP", "medium": "GP", "large": "GP", "persistent": "Friedman", "evolving": "SIR"}
+_TARGET_COLUMNS = ("work", "measured", "target", "met")
 _SAMPLER_COLUMNS = (("seconds", ".3g"), ("ess", ".0f"), ("tail", ".0f"), ("rhat", ".3f"))
 
 
@@ -104,7 +105,6 @@ def _other_targets(found: dict[str, Any]) -> list[list[str]]:
     dense = kernels["dense"]
     work = f"dense REML value and gradient, {dense['label']}: time over its Cholesky factorisations"
     rows = [_row(work, dense["seconds"] / dense["cholesky"], 3.5, False)]
-    rows += _sampler_targets(found["samplers"])
     ratio = found["replicates"]["fifty"] / found["replicates"]["one"]
     rows.append(_row("fit, n = 60, 50 replicates: time over that of one", ratio, 2, False))
     work = f"predict {prediction['inputs']:,} inputs"
@@ -138,10 +138,11 @@ def _fit_rows(study: str, fits: dict[str, Any]) -> list[list[Any]]:
     for engine, runs in fits.items():
         if engine != "n":
             capped = any(run.get("capped") for run in runs)
+            ranks = sorted({run["rank"] for run in runs if run.get("rank")})
             rows.append(
                 [
                     f"{study}, {fits['n']:,}",
-                    engine + (f", rank {runs[0]['rank']}" if runs[0].get("rank") else ""),
+                    engine + (f", rank {' or '.join(map(str, ranks))}" if ranks else ""),
                     len(runs),
                     cell(runs, "first", ".3g"),
                     "stopped at " * capped + cell(runs, "seconds", ".3g"),
@@ -165,7 +166,8 @@ def tables(found: dict[str, Any]) -> dict[str, str]:
     ]
     return {
         "speed-environment": ", ".join(f"{name}: {value}" for name, value in found["environment"].items()) + ".",
-        "speed-targets": markdown(["work", "measured", "target", "met"], _fit_targets(found) + _other_targets(found)),
+        "speed-targets": markdown(_TARGET_COLUMNS, _fit_targets(found) + _sampler_targets(found["samplers"])),
+        "speed-scaling": markdown(_TARGET_COLUMNS, _other_targets(found)),
         "speed-fits": markdown(
             ["study, n", "engine", "data sets", "first call, s", "compiled, s", "peak GiB", "RMSPE", "log-likelihood"],
             [row for part, study in _FITS.items() if found[part] for row in _fit_rows(study, found[part])],
