@@ -21,9 +21,17 @@ def _illustration() -> Figure:
         model = jbgp.fit(x, series[:, :replicates], mean="constant")
         plots.over_input(model, posterior=jbgp.sample_posterior(model, 0), ax=ax)
         ax.plot(grid, _curve(grid), "k:", label="true p")
-        ax.plot(x, series[:, :replicates].mean(axis=(1, 2)), "o", color="C3", label="observed frequency")
+        ax.plot(x, series[:, :replicates].mean(axis=(1, 2)), "o", color="C3", label="observed")
         ax.set(title=f"12 inputs, {replicates} response{'s' * (replicates > 1)} at each", xlabel="x")
-        ax.legend(loc="upper center", ncols=4, frameon=False, fontsize=8, columnspacing=0.9, borderaxespad=0.1)
+        ax.legend(
+            loc="upper center",
+            ncols=4,
+            frameon=False,
+            fontsize=8,
+            columnspacing=0.9,
+            handlelength=1.2,
+            borderaxespad=0.1,
+        )
     return figure
 
 
