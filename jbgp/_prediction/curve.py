@@ -77,8 +77,8 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
         over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
         latent = dataclasses.replace(latent, series=None)
     else:
-        mean, variance = sampled_latent(emulator, draws, points, lags, steps)
-        over_pasts = sampled_mixture(emulator, mean, variance, unobserved)
+        over_pasts = sampled_mixture(emulator, *sampled_latent(emulator, draws, points, lags, steps), unobserved)
+        mean, variance = sampled_latent(emulator, draws, points, lags, steps, jointly=True)
 
     def logits(batch: Count) -> Components:
         if draws is None:

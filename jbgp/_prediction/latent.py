@@ -235,19 +235,20 @@ def omitted_draws(
 
 
 def sampled_latent(
-    emulator: Emulator, draws: Draws, points: Points, lags: Lags, steps: int
+    emulator: Emulator, draws: Draws, points: Points, lags: Lags, steps: int, jointly: bool = False
 ) -> tuple[Float[Array, "rows steps pasts draws"], Float[Array, "rows steps 1 1"]]:
     """The paper's Lemma 4.1: the logit's mean for each draw, and its variance.
 
-    What the effects leave out is correlated over time. Each draw gets its own value of it, unless it is the same at
-    every step and no step's result depends on another's.
+    What the effects leave out is correlated over time. Each draw gets its own value of it where steps are wanted
+    `jointly`, or depend strongly on each other. Elsewhere it joins the variance, which adds no Monte Carlo error.
     """
     field, inputs, known = draws.field, points.inputs, min(steps, draws.transient.shape[1])
     leftover = field.transient.leftover(inputs)
     transient = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[:, :known]), steps)
     mean = emulator.design(field, points, lags, steps) @ draws.shared.T + transient[:, :, None]
     own = jnp.where(jnp.arange(steps) < known, leftover.variance[:, None], leftover.process.diagonal(inputs)[:, None])
-    if field.varying or (field.effects and (lags.shape[2] > 1 or field.series_variance is not None)):
+    tied = field.series_variance is not None or (emulator.terms.past.absorbing is not None and lags.shape[2] > 1)
+    if field.varying or (field.effects and (jointly or tied)):
         mean += omitted_draws(field, inputs, lags, steps, FixedNormals(0, len(draws.shared)))
     else:
         own += field.omitted_variance(inputs, steps)
