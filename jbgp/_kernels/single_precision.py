@@ -6,7 +6,8 @@ Two changes prevent it. Along the eigenvectors of the covariance, each large fac
 cancelling is done beforehand, at the centre of the box, so that float32 sees only the change from there.
 
 A user's `jit` rounds a model's arrays before jbgp sees them. So these forms are made in float64 with the model,
-and are leaves of it. Their shapes never depend on its values. They are not saved: `load` makes them again.
+and are leaves of it. Their shapes never depend on its values. They are not saved: `load` makes them again,
+with one BLAS thread as in a fit, since the count can change their last digits.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
+from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Array, Flag, Scalar, Sites
 from jbgp._kernels.process import Basis, Rotated, covariance_on_host
 
@@ -57,6 +59,7 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
     return centred, covariances * centred, variance * centred
 
 
+@one_blas_thread()
 def with_rotated_projection(basis: Basis) -> Basis:
     """The projection's singular values are the inverse roots of the covariance's eigenvalues."""
     if (projection := basis.projection) is None:
@@ -73,6 +76,7 @@ def with_rotated_projection(basis: Basis) -> Basis:
     return dataclasses.replace(basis, rotated=rotated)
 
 
+@one_blas_thread()
 def rotate_blocks(
     basis: Basis, weights: Float[Array, "T r"], reduction: Float[Array, "T r r"], coupling: Float[Array, "T r k"]
 ) -> RotatedBlocks:
