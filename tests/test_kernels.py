@@ -14,7 +14,7 @@ from jbgp._kernels.likelihood import quick_softplus
 from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
 from jbgp._search.quadratic import box_minimum
-from jbgp._solvers.inverse import invert
+from jbgp._solvers.inverse import inverse_root_by_halves, invert
 
 pytestmark = pytest.mark.quick
 KERNELS = [*map(jbgp.PowerExponential, (2.0, 1.5, 0.5)), *map(jbgp.Matern, (0.5, 1.5, 2.5))]
@@ -89,6 +89,13 @@ def test_the_recursive_inverse_matches_numpy(size):
     inverse, log_determinant = run(jax.jit(invert), matrix, noise)
     assert_allclose(inverse * scale, np.linalg.inv(np.eye(size) + matrix / scale), atol=1e-11)
     assert_allclose(log_determinant, np.linalg.slogdet(matrix + np.diag(noise))[1], rtol=1e-12)
+
+
+def test_the_root_of_a_large_inverse_matches_numpy():
+    features = np.random.default_rng(0).normal(size=(1541, 40))
+    matrix = np.eye(len(features)) + 30 * features @ features.T
+    found = run(jax.jit(inverse_root_by_halves), matrix)
+    assert_allclose(found, np.linalg.inv(np.linalg.cholesky(matrix)).T, atol=1e-10)
 
 
 @given(st.integers(0, 10**6))

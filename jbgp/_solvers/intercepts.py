@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Scalar
-from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.process import squared_norm
 from jbgp._solvers.interface import Blocks
+from jbgp._solvers.inverse import inverse_root_by_halves
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.sums import sum_blocks
 
@@ -74,7 +74,7 @@ def coupled_intercepts(
 
     indicators = by_slot(identity)
     gain = sum_blocks(weights)[..., None] * indicators - jnp.einsum("tic,tij->icj", weights, offset_by_z(indicators)[0])
-    white = inverse_root(identity + prior * placement.total(gain.reshape(sites * slots, -1)[series]))
+    white = inverse_root_by_halves(identity + prior * placement.total(gain.reshape(sites * slots, -1)[series]))
     root = by_slot(jnp.sqrt(prior) * white)
     (offset, coupled), variance = offset_by_z(root), squared_norm(root)
     return Intercepts(

@@ -9,6 +9,7 @@ from jbgp._base.types import Array, Scalar
 from jbgp._kernels.factors import LARGEST_BORDERED, Square, inverse_root
 
 _DEEPEST_SPLIT = 3
+_LARGEST_UNSPLIT_ROOT = 768
 
 
 def _by_halves(matrix: Square, diagonal: Float[Array, " n"], depth: int) -> tuple[Square, Scalar]:
@@ -42,3 +43,14 @@ def _change_of_inverse(
     inverse, log_determinant = invert(*given)
     relative = inverse @ changes[0] + inverse * changes[1]
     return (inverse, log_determinant), (-relative @ inverse, jnp.trace(relative))
+
+
+def inverse_root_by_halves(matrix: Square) -> Square:
+    """`inverse_root` for a large matrix. A fit gives LAPACK one thread, while matrix products use every core."""
+    if len(matrix) <= _LARGEST_UNSPLIT_ROOT:
+        return inverse_root(matrix)
+    half = len(matrix) // 2
+    first = inverse_root_by_halves(matrix[:half, :half])
+    below = matrix[half:, :half] @ first
+    second = inverse_root_by_halves(matrix[half:, half:] - below @ below.T)
+    return jnp.block([[first, -first @ (below.T @ second)], [jnp.zeros_like(below), second]])
