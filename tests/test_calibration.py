@@ -127,6 +127,21 @@ def test_an_inert_parameter_is_flagged():
     assert not found.identified.any() and "rate is not identified" in str(caught[0].message)
 
 
+@pytest.mark.slow
+def test_an_optimum_at_a_rough_kernels_kink_counts_as_converged():
+    """The field lies above the simulator's peak, and the emulator's peak is at a training input."""
+
+    def tent(c):
+        return 1 - 0.6 * abs(c - 15)
+
+    runs = simulate(2, TRAINING, effect=tent)
+    rough = jbgp.fit(TRAINING, runs, ar_order=1, persistent=True, kernel=jbgp.Matern(0.5))
+    with pytest.warns(jbgp.IdentifiabilityWarning):  # A peak has little slope to tell values apart by.
+        found = jbgp.calibrate(rough, CONTROLS, simulate(3, field(15.0), effect=tent, bias=0.5), [2], starts=2)
+    assert found.converged and abs(TRAINING["rate"] - found.estimate[0]).min() < 1e-3
+    assert abs(found.estimate[0] - 15) < 1
+
+
 def test_mirror_optima_are_both_reported():
     def bowl(c):
         return 0.12 * (c - 15) ** 2 - 1

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+from jbgp._search.corners import minimise_with_corners
 from jbgp._search.minimise import Visit, minimise
 from jbgp._search.optimiser import Region, trust_region
+from jbgp._search.quadratic import corrected
 
 Local = collections.namedtuple("Local", "value gradient information drift")
 REGION = Region(np.array([-2.0, -2.0, 0.3]), np.array([0.6, 2.0, 0.3 + 1e-9]), np.ones(3))
@@ -73,3 +75,43 @@ def test_it_steps_back_from_where_the_objective_is_not_finite():
     assert_allclose(search(0.0).visit.point, 0.5, atol=1e-5)
     with pytest.raises(FloatingPointError, match="starting point"):
         search(1.0)
+
+
+@settings(max_examples=5)
+@given(st.floats(-0.9, 0.5), st.floats(0.1, 4), st.floats(0.1, 4))
+def test_a_minimum_in_a_corner_or_beside_it_is_found(corner, first, second):
+    """The objective is a lasso's, whose solution comes from coordinate descent."""
+    curvature = np.array([[2.0, 1.2, 0.0], [1.2, 1.0, 0.0], [0.0, 0.0, 1.0]])
+    weights, centre = np.array([first, second, 0.0]), np.array([-0.5, 1.0, 0.3])
+
+    def local_at(x):
+        value = (x - centre) @ curvature @ (x - centre) / 2 + weights @ abs(x - corner)
+        return Local(value, curvature @ (x - centre) + weights * np.sign(x - corner), curvature, np.zeros(()))
+
+    expected = START.copy()
+    for j in [0, 1] * 200:
+        free = expected[j] - curvature[j] @ (expected - centre) / curvature[j, j] - corner
+        shrunk = corner + np.sign(free) * max(abs(free) - weights[j] / curvature[j, j], 0)
+        expected[j] = np.clip(shrunk, REGION.lower[j], REGION.upper[j])
+    found = minimise_with_corners(local_at, START, REGION, tolerance=1e-8, max_iterations=100)
+    assert found.converged
+    # A long search may end 0.03 standard errors from a smooth minimum, and 1e-4 strides from a corner.
+    end = found.visit.local
+    assert abs(end.value - local_at(expected).value) < 0.03**2 / 2 + 1e-4 * abs(end.gradient).sum()
+
+
+def test_a_cusp_does_not_count_as_converged():
+    def local_at(x):
+        root = np.sqrt(abs(x - 0.1) + 1e-300)
+        slope = np.sign(x - 0.1) / (2 * root)
+        return Local(root.sum(), slope, np.outer(slope, slope), np.zeros(()))
+
+    region = Region(-np.ones(1), np.ones(1), np.ones(1))
+    found = minimise_with_corners(local_at, np.array([0.7]), region, tolerance=1e-8, max_iterations=40)
+    assert not found.converged and abs(found.visit.point - 0.1) < 1e-4
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_curvature_stays_positive_when_a_gentle_pair_follows_a_very_steep_one(size):
+    moves, changes = np.outer([1e-17, 1e-17], np.ones(size)), np.outer([40.0, 1e-17], np.ones(size))
+    assert np.linalg.eigvalsh(corrected(np.eye(size), moves, changes)).min() > 0

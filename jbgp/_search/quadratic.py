@@ -30,7 +30,9 @@ def corrected(information: Matrix, moves: Float[Array, "pairs p"], changes: Floa
         move, change = moves[order[done]], changes[order[done]]
         expected = white @ move
         gained, lost = xp.outer(change, change / (move @ change)), xp.outer(expected, expected / (move @ expected))
-        return done + 1, white + gained - lost
+        # A gentle pair after a very steep one cancels to rounding error, which must not leave the matrix singular.
+        rounding = 4 * xp.finfo(white.dtype).eps * xp.trace(white)
+        return done + 1, white - lost + gained + rounding * xp.eye(len(values))
 
     white = repeat_while(lambda state: state[0] < usable.sum(), update, (0, xp.eye(len(values))), moves, changes)[1]
     return (vectors * stretch) @ white @ (vectors * stretch).T

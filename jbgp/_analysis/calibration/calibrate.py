@@ -226,7 +226,8 @@ def calibrate(
             same_z=bool(same_z),
         )
         if not found.converged:
-            problems.append(("The search did not converge. Narrow the bounds, or raise starts.", ConvergenceWarning))
+            message = "The search did not converge. Narrow the bounds, raise starts, or fit with a smoother kernel."
+            problems.append((message, ConvergenceWarning))
         if method == "bayes":
             draws, divergent = bayes.sample_parameters(
                 comparison, scaling, scaled_box, by_index, found, discrepancy, chains

@@ -1,17 +1,19 @@
 """The distinct optima of a calibration loss, and their uncertainty."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Local, emulator_noise, linearise, loss_at
+from jbgp._analysis.calibration.losses import Comparison, emulator_noise, linearise, loss_at
 from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
 from jbgp._data.box import Box
-from jbgp._search.minimise import Outcome, Visit, minimise
+from jbgp._search.corners import minimise_with_corners
+from jbgp._search.minimise import Outcome
 from jbgp._search.optimiser import Region
 
 _SAME_OPTIMUM = 0.02  # as a share of the range
@@ -36,9 +38,8 @@ class Optima:
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
-    def evaluate(point: Array, _move: Array, _state: None) -> tuple[Local, None]:
-        return run(linearise, comparison, point), None
-
+    """A rough kernel gives the loss a corner at each run's value of a parameter, and optima often lie in one."""
+    local_at = functools.partial(run, linearise, comparison)
     # A two-valued parameter is held, at each of its values in turn.
     held, outcomes = box.two_valued, []
     width = np.where(held, 1.0, np.ptp(box.limits, axis=1))
@@ -46,8 +47,7 @@ def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None
     with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
         for start in points.reshape(-1, len(held)):
             region = Region(*np.where(held, start, box.limits.T), stride=width / 6)  # type: ignore[misc]
-            first = Visit(start, None, None)
-            outcomes.append(minimise(evaluate, first, region, has_objective=True, tolerance=1e-8, max_iterations=200))
+            outcomes.append(minimise_with_corners(local_at, start, region, tolerance=1e-8, max_iterations=200))
             bar.update()
     distinct: list[Outcome[None]] = []
     for outcome in sorted(outcomes, key=lambda o: o.visit.local.value - 1e-6 * o.converged):

@@ -1,0 +1,49 @@
+"""The minimum of an objective that may have corners across its axes, where no gradient vanishes."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool
+
+from jbgp._search.minimise import Local, Outcome, Visit, minimise
+from jbgp._search.optimiser import Region
+from jbgp._search.quadratic import Point
+
+_NEAR, _FAR = 1e-4, 1e-2  # in strides
+_STEEPENING = 2.0
+
+
+def _in_corner(local_at: Callable[[Point], Local], point: Point, region: Region) -> Bool[np.ndarray, " p"]:
+    """In which coordinates the objective rises to both sides. A cusp, whose slope has no limit, does not count."""
+    here, found = local_at(point), np.zeros(len(point), bool)
+    for index in np.flatnonzero(region.lower < region.upper):
+        stride = np.diag(region.stride)[index]
+        left, right, *far = (local_at(point + share * stride) for share in (-_NEAR, _NEAR, -_FAR, _FAR))
+        close, distant = (max(at.information[index, index] for at in some) for some in ((left, here, right), far))
+        found[index] = left.gradient[index] < 0 < right.gradient[index] and close < _STEEPENING * distant
+    return found
+
+
+def minimise_with_corners(
+    local_at: Callable[[Point], Local], start: Point, region: Region, *, tolerance: float, max_iterations: int
+) -> Outcome[None]:
+    """Where a search stalls, hold the coordinates that are in a corner and search the rest, until both are settled."""
+
+    def evaluate(point: Point, _move: Point, _state: None) -> tuple[Local, None]:
+        return local_at(point), None
+
+    point, held = start, np.zeros(len(start), bool)
+    for _ in range(2 * len(start) + 1):
+        part = Region(np.where(held, point, region.lower), np.where(held, point, region.upper), region.stride)
+        first = Visit(point, None, None)
+        found = minimise(evaluate, first, part, has_objective=True, tolerance=tolerance, max_iterations=max_iterations)
+        if found.converged and not held.any():
+            return found
+        cornered = _in_corner(local_at, point := found.visit.point, region)
+        if found.converged and cornered[held].all():
+            return found
+        if (cornered == held).all():
+            break
+        held = cornered
+    return dataclasses.replace(found, converged=False)
