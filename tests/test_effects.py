@@ -17,6 +17,7 @@ from jbgp._effects.interface import Effect, Start, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
 from jbgp._fitting import fit
+from jbgp._kernels.lag_modes import LagModes
 from jbgp._kernels.process import Leftover, Process
 from jbgp._record import options
 
@@ -190,3 +191,15 @@ def test_condition_differentiates_through_it(data, model):
         slope = jax.grad(lambda value: jbgp.condition(model, {"swing_frequency": value}).log_likelihood)(0.5)
     up, down = (NaiveSwing(*data, best | {"swing_frequency": 0.5 + step}).laplace() for step in (1e-5, -1e-5))
     assert_allclose(slope, (up - down) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [3, 9], ids=["fewer steps than draws", "more"])
+def test_draws_of_what_an_effect_omits_are_the_sum_that_defines_them(steps):
+    generator = np.random.default_rng(0)
+    over_steps, scale, normals, variance = map(generator.random, [(steps, 5), (4, 5, 2), (5, 2, 6), 4])
+    modes, lags = LagModes(np.array([[0.0], [1.0]]), np.array([0.8, 0.6])), np.arange(2.0).reshape(1, 1, 2, 1)
+    leftover = Leftover(None, np.zeros((4, 1)), np.zeros((4, 0)), variance)
+    over_lags = np.array([[0.8, 0.6], [0.8, -0.6]])
+    expected = np.einsum("tb,sc,nbc,n,bcj->ntsj", over_steps, over_lags, scale, np.sqrt(variance), normals)
+    with jax.enable_x64(True):
+        assert_allclose(Omitted(leftover, over_steps, modes, scale).one_by_one(normals, lags), expected)

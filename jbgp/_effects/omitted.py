@@ -32,8 +32,12 @@ class Omitted:
 
     def one_by_one(self, normals: Float[Array, "B M draws"], lags: Lags) -> Float[Array, " rows #steps #pasts draws"]:
         """Draws that are right for each input taken alone."""
-        deviation = smooth_root(self.over_inputs.variance)
-        return self.over_lags(lags) @ self.by_mode(deviation[:, None, None, None] * normals)
+        deviation = smooth_root(self.over_inputs.variance)[:, None, None]
+        if len(self.over_steps) > normals.shape[-1]:
+            return self.over_lags(lags) @ self.by_mode(deviation[..., None] * normals)
+        # This order takes less memory, and keeps the compiler from drawing the normals again for each row.
+        loading = self.over_steps[..., None] * (deviation * self.scale)[:, None]
+        return self.over_lags(lags) @ jnp.einsum("ntbc,bcj->ntcj", loading, normals)
 
     def covariance(
         self, lags: Lags, directions: Float[Array, "rows steps pasts q"], groups: Float[Array, "g rows"]
