@@ -49,7 +49,9 @@ def test_moved_anchors_leave_out_less_at_new_inputs_and_keep_their_levels():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"method": "laplace", "persistent": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"method": "laplace", "persistent": True}, marks=pytest.mark.longest)], ids=str
+)
 def test_a_pilot_saves_iterations_and_changes_no_estimate(options, monkeypatch):
     X, Y = make_data(1, n=1200, steps=6, persistent=1.5 * bool(options))
     monkeypatch.setattr(budget, "_PLENTY", 1000)

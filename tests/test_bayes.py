@@ -240,6 +240,7 @@ def test_it_agrees_with_nuts_on_the_whole_model():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_random_problems_end_soundly():
     setting = problems.Setting.draw(4)
     assert setting.options["method"] == "bayes"

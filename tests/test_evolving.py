@@ -173,6 +173,7 @@ def test_two_lags_with_laplace_match_the_naive_model():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.longest
 def test_the_rank_grows_for_an_oscillation_whose_frequency_follows_an_input(monkeypatch):
     x, generator = np.linspace(0, 1, 60), np.random.default_rng(0)
     p = expit(3 * np.sin(np.arange(48) * (0.5 + 0.8 * x[:, None])))
@@ -250,6 +251,7 @@ def test_the_test_for_time_correlation_has_the_moments_of_all_orders():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
+@pytest.mark.longest
 def test_it_combines_with_low_rank_two_lags_and_an_unknown_start():
     X, Y = make_data(3, n=24, steps=8, replicates=5, persistent=1.5, missing=0.05)
     model = jbgp.fit(X, Y, ar_order=2, evolving=True, initial="unknown", rank=16, kernel=jbgp.Matern(), drop="lag2")

@@ -16,11 +16,11 @@ from jbgp._kernels.process import Process
 from jbgp._search.quadratic import box_minimum
 from jbgp._solvers.inverse import inverse_root_by_halves, invert
 
-pytestmark = pytest.mark.quick
 KERNELS = [*map(jbgp.PowerExponential, (2.0, 1.5, 0.5)), *map(jbgp.Matern, (0.5, 1.5, 2.5))]
 covariance = jax.jit(lambda process, left, right: process.covariance(left, right))
 
 
+@pytest.mark.quick
 def test_logit_normal_moments_are_right_over_the_whole_range():
     mean, variance = np.meshgrid(np.linspace(-30, 30, 121), [0, 1e-9, 9e-5, 1.1e-4, 0.01, 0.3, 1, 4, 10, 30, 100])
     found, (first, spread) = jbgp.logit_normal(mean, variance), naive.logit_normal(mean, variance)
@@ -72,6 +72,7 @@ def test_the_orthogonal_kernel_is_positive_semi_definite(kernel, first, second):
         assert np.linalg.eigvalsh(run(covariance, process, X, X)).min() > -1e-11
 
 
+@pytest.mark.quick
 def test_the_orthogonal_kernel_uses_the_stated_box():
     x, y = np.linspace(1, 2, 30), np.sin(np.linspace(0, 9, 30)) > 0
     model = jbgp.fit(x, y, orthogonal=True, box=(0, 4), fixed={"variance": 2.0, "theta": 0.1}, method="laplace")
@@ -82,6 +83,7 @@ def test_the_orthogonal_kernel_uses_the_stated_box():
 
 
 @pytest.mark.parametrize("size", [5, 130, 600])
+@pytest.mark.quick
 def test_the_recursive_inverse_matches_numpy(size):
     generator = np.random.default_rng(size)
     X, noise = generator.random((size, 3)), np.where(np.arange(size) % 7, generator.uniform(0.5, 30, size), 1e30)
@@ -91,6 +93,7 @@ def test_the_recursive_inverse_matches_numpy(size):
     assert_allclose(log_determinant, np.linalg.slogdet(matrix + np.diag(noise))[1], rtol=1e-12)
 
 
+@pytest.mark.quick
 def test_the_root_of_a_large_inverse_matches_numpy():
     features = np.random.default_rng(0).normal(size=(1541, 40))
     matrix = np.eye(len(features)) + 30 * features @ features.T
@@ -99,6 +102,7 @@ def test_the_root_of_a_large_inverse_matches_numpy():
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.quick
 def test_the_box_minimum_meets_the_optimality_conditions(seed):
     generator = np.random.default_rng(seed)
     root, gradient = generator.normal(size=(6, 6)), generator.normal(0, 3, 6)
@@ -108,6 +112,7 @@ def test_the_box_minimum_meets_the_optimality_conditions(seed):
     assert_allclose(np.clip(step - (gradient + curvature @ step), lower, upper), step, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_the_series_for_softplus_is_exact_to_rounding():
     logits = np.r_[np.linspace(-40, 40, 4001), -700, 700]
     assert_allclose(run(quick_softplus, logits), np.logaddexp(logits, 0.0), rtol=2e-15)

@@ -119,7 +119,7 @@ def test_an_idle_transient_is_part_of_a_whole_model(still, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "deviation"), [(40, 0.7), (1500, 0.2)])
+@pytest.mark.parametrize(("n", "deviation"), [(40, 0.7), pytest.param(1500, 0.2, marks=pytest.mark.longest)])
 def test_a_weak_transient_is_found_behind_a_strong_lasting_term(n, deviation):
     model = jbgp.fit(*make_data(5, n=n, steps=20, persistent=3.0, deviation=deviation), ar_order=1, persistent=True)
     assert 0.3 < model.variance / deviation**2 < 3

@@ -103,7 +103,7 @@ def test_a_batch_of_data_sets_is_one_call_in_single_precision(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["pql", "bayes", "evolving"])
+@pytest.mark.parametrize("case", ["pql", pytest.param("bayes", marks=pytest.mark.longest), "evolving"])
 def test_the_gradient_in_the_inputs_passes_through_the_estimates(case):
     make, options, _ = CASES.get(case, (make_data, {}, 0))
     X, Y = make()
