@@ -8,26 +8,41 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from release import interface, program
+from release import interface
+from release.record import PROGRAMS
 
 import jbgp
 
-RECORD = Path(__file__).parent / "release" / "0.1.0"
-INTERFACE, RESULTS = (json.loads((RECORD / f"{name}.json").read_text()) for name in ("interface", "results"))
+RECORDS = Path(__file__).parent / "release"
+PARTS = [(version, part) for version, program in PROGRAMS.items() for part in program.PARTS]
+SAVED = [(version, name) for version, program in PROGRAMS.items() for name in program.SAVED]
+# A search ends within 0.0003 standard errors of its optimum, so a fit is not defined more closely than this.
+FIT_TOLERANCE = 1e-3
+# Probabilities marked as rough may move by this much, which is a small part of their own standard errors.
+ROUGH_TOLERANCE = 0.01
+MONTE_CARLO_TOLERANCE = 0.025
 
 
-def assert_as_released(part, found, tolerance):
-    expected = {name.split("/")[1]: value for name, value in RESULTS.items() if name.startswith(f"{part}/")}
+def read_record(version, name):
+    return json.loads((RECORDS / version / f"{name}.json").read_text())
+
+
+def assert_as_released(version, part, found, tolerance, rough_tolerance=ROUGH_TOLERANCE):
+    results = read_record(version, "results")
+    expected = {name.split("/")[1]: value for name, value in results.items() if name.startswith(f"{part}/")}
+    marked = {"~": {"atol": MONTE_CARLO_TOLERANCE}, "≈": {"atol": rough_tolerance}}
     assert found.keys() == expected.keys()
     for name, value in expected.items():
-        limits = {"atol": 0.025} if name.startswith("~") else {"rtol": tolerance, "atol": tolerance / 10}
+        limits = marked.get(name[0], {"rtol": tolerance, "atol": tolerance / 10})
         assert np.shape(found[name]) == np.shape(value), name
         assert_allclose(np.asarray(found[name], float), value, **limits, err_msg=name)
 
 
 @pytest.mark.quick
-def test_the_released_interface_stands():
-    assert interface.breaks(INTERFACE, interface.describe()) == []
+def test_the_released_interfaces_stand():
+    current = interface.describe()
+    for version in PROGRAMS:
+        assert interface.breaks(read_record(version, "interface"), current) == [], version
 
 
 @pytest.mark.parametrize(
@@ -40,28 +55,40 @@ def test_the_released_interface_stands():
     ],
 )
 def test_a_broken_interface_would_be_seen(change, message):
-    assert message in " ".join(interface.breaks(INTERFACE, INTERFACE | {"jbgp.fit": change(INTERFACE["jbgp.fit"])}))
+    released = read_record("0.1.0", "interface")
+    assert message in " ".join(interface.breaks(released, released | {"jbgp.fit": change(released["jbgp.fit"])}))
 
 
-def test_the_program_calls_every_released_function():
-    called = set(re.findall(r"(\w+)\(", inspect.getsource(program)))
-    functions = [name for name, parameters in INTERFACE.items() if parameters and not re.search(r"\.[A-Z]\w+\.", name)]
-    assert {name.split(".")[-1] for name in functions} - called == {"Table"}
+def test_the_programs_call_every_released_function():
+    source = ""
+    for version, program in PROGRAMS.items():
+        source += inspect.getsource(program)
+        called = set(re.findall(r"(\w+)\(", source))
+        released = read_record(version, "interface")
+        functions = [name for name, arguments in released.items() if arguments and not re.search(r"\.[A-Z]\w+\.", name)]
+        assert {name.split(".")[-1] for name in functions} - called == {"Table"}, version
 
 
-@pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_the_released_program_gives_the_same_results(part):
-    # A search ends within 0.0003 standard errors of its optimum, so a fit is not defined more closely than this.
-    assert_as_released(part.__name__, part(), 1e-3)
+def first_release_or_slow(version, part):
+    """The later programs take minutes, so only `--slow` runs them."""
+    marks = [] if version == "0.1.0" else [pytest.mark.slow]
+    return pytest.param(version, part, id=f"{version}-{part.__name__}", marks=marks)
+
+
+@pytest.mark.parametrize(("version", "part"), [first_release_or_slow(*case) for case in PARTS])
+def test_the_released_programs_give_the_same_results(version, part):
+    assert_as_released(version, part.__name__, part(), FIT_TOLERANCE)
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("name", program.SAVED)
-def test_released_files_open_whole(name):
-    assert_as_released(name, program.everything_about(jbgp.load(RECORD / f"{name}.jbgp")), 1e-7)
+@pytest.mark.parametrize(("version", "name"), SAVED)
+def test_released_files_open_whole(version, name):
+    model = jbgp.load(RECORDS / version / f"{name}.jbgp")
+    assert_as_released(version, name, PROGRAMS[version].everything_about(model), 1e-7, rough_tolerance=1e-7)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", program.SAVED)
-def test_the_released_files_models_are_fitted_again(name):
-    assert_as_released(name, program.everything_about(program.fit_to_save(name)), 1e-3)
+@pytest.mark.parametrize(("version", "name"), SAVED)
+def test_the_released_files_models_are_fitted_again(version, name):
+    program = PROGRAMS[version]
+    assert_as_released(version, name, program.everything_about(program.fit_to_save(name)), FIT_TOLERANCE)

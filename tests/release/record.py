@@ -1,13 +1,19 @@
-"""Record a release. With that release installed, run `python -m release.record VERSION` in `tests/`."""
+"""Record a release.
+
+Write a program that uses what the release added, and list it in `PROGRAMS`. Then, with that release installed, run
+`python -m release.record VERSION` in `tests/`.
+"""
 
 import json
 import sys
 from pathlib import Path
 
 import numpy as np
-from release import interface, program
+from release import interface, program, program_0_2
 
 import jbgp
+
+PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2}
 
 
 def _write(path, entries):
@@ -21,14 +27,16 @@ def _plain(prefix, results):
 
 
 def main(version):
-    folder, results = Path(__file__).parent / version, {}
+    folder = Path(__file__).parent / version
+    user = PROGRAMS[version]
+    results = {}
     folder.mkdir()  # A record is never made twice.
     _write(folder / "interface.json", interface.describe())
-    for part in program.PARTS:
+    for part in user.PARTS:
         results |= _plain(part.__name__, part())
-    for name in program.SAVED:
-        jbgp.save(model := program.fit_to_save(name), folder / f"{name}.jbgp")
-        results |= _plain(name, program.everything_about(model))
+    for name in user.SAVED:
+        jbgp.save(model := user.fit_to_save(name), folder / f"{name}.jbgp")
+        results |= _plain(name, user.everything_about(model))
     _write(folder / "results.json", results)
 
 
