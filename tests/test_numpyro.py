@@ -1,5 +1,6 @@
 """`MetropolisWithinGibbs` keeps the contract of a NumPyro kernel."""
 
+import arviz
 import jax
 import numpy as np
 import pytest
@@ -93,3 +94,10 @@ def test_parallel_chains_give_the_sequential_draws_under_a_progress_bar():
         mcmc.print_summary()
     """
     assert "coef[2]" in run_script(script, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1")
+
+
+@pytest.mark.quick
+def test_arviz_reads_a_run(model):
+    mcmc = runner(model, "vectorized")
+    mcmc.run(jax.random.PRNGKey(0))
+    assert_array_equal(arviz.from_numpyro(mcmc).posterior["p"], mcmc.get_samples(group_by_chain=True)["p"])

@@ -47,8 +47,15 @@ def cached(owner: object, name: object, build: Callable[[], T]) -> T:
 
 
 def cached_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
-    """The same, for each device that `jax.default_device` may name."""
-    return cached(owner, (name, jax.default_device.value), build)
+    """Like `cached`, but for arrays on the device that `jax.default_device` names.
+
+    Users free a device's memory by deleting every live array, so a result that has lost one is built again.
+    """
+    key = (name, jax.default_device.value)
+    found = cached(owner, key, build)
+    if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in jax.tree.leaves(found)):
+        found = _CACHES[owner][key] = build()
+    return found
 
 
 def new_views(tree: T) -> T:

@@ -8,9 +8,7 @@ from collections.abc import Iterator
 import scipy.linalg  # noqa: F401  # It loads the LAPACK that jaxlib calls, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.Lock()
-_LIMITS = contextlib.ExitStack()
-_USERS: list[object] = []
+_HOLDING_LIMIT = threading.Lock()
 
 
 @functools.cache
@@ -20,18 +18,18 @@ def _libraries() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """After a small product or solve, their threads spin for longer than an iteration takes. XLA does the large ones.
+    """Hold BLAS to one thread, in a `with` block or as a decorator.
 
-    The limit is the whole process's, so the last of several Python threads to leave lifts it. Also a decorator.
+    After a small product or solve, BLAS's threads spin for longer than an iteration takes, and XLA does the large ones.
+
+    The limit is the whole process's, and threadpoolctl lets only the Python thread that set it lift it. So the first
+    call to enter sets the limit and lifts it as it leaves. Calls that overlap with it change nothing.
     """
-    with _LOCK:
-        if not _USERS:
-            _LIMITS.enter_context(_libraries().limit(limits=1))
-        _USERS.append(None)
-    try:
+    if not _HOLDING_LIMIT.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1):
+            yield
     finally:
-        with _LOCK:
-            _USERS.pop()
-            if not _USERS:
-                _LIMITS.close()
+        _HOLDING_LIMIT.release()

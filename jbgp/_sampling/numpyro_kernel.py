@@ -57,6 +57,11 @@ class MetropolisWithinGibbs(MCMCKernel):
             self._shapes["coef"] = model.coef.shape
 
     @property
+    def model(self) -> None:
+        """None, as for any NumPyro kernel that was not built from a NumPyro model. ArviZ asks for it."""
+        return None
+
+    @property
     def sample_field(self) -> str:
         return "z"
 
