@@ -14,15 +14,19 @@ from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
 
 OURS = "jbgp"
 METHODS = (OURS, *rivals.RIVALS)
-_DESIGNS, _BAND_DESIGNS = 4, 10  # GPBoost takes minutes for each; a band's coverage varies much between them.
+DESIGNS = 4  # GPBoost takes minutes for each.
+_BAND_DESIGNS = 10  # A band's coverage varies much between them.
+
+
+def sizes(settings: Settings) -> Row:
+    return {"runs": settings.size(120), "held_out": settings.size(40), "replicates": 20 if settings.quick else 500}
 
 
 def tasks(settings: Settings) -> list[Row]:
-    sizes = {"runs": settings.size(120), "held_out": settings.size(40), "replicates": 20 if settings.quick else 500}
     return [
-        {"simulator": simulator, "method": method, "seed": seed, **sizes}
+        {"simulator": simulator, "method": method, "seed": seed, **sizes(settings)}
         for method in METHODS
-        for seed in settings.seeds(_BAND_DESIGNS if method == OURS else _DESIGNS)
+        for seed in settings.seeds(_BAND_DESIGNS if method == OURS else DESIGNS)
         for simulator in SIMULATORS
     ]
 
@@ -45,15 +49,18 @@ def score_model(model: jbgp.Model, runs: Runs) -> Row:
     return _scores(runs, curve.mean, one_step) | band
 
 
+def score_transitions(after: np.ndarray, runs: Runs, facts: Mapping[str, Any]) -> Row:
+    """Score a rival from its probabilities of a 1 after a 0 and after a 1."""
+    initial = facts.get("initial", 0)
+    one_step = np.where(rivals.lags_of(runs["Y_test"], initial) == 1, after[1, :, None], after[0, :, None])
+    return _scores(runs, rivals.curve_of(after, initial), one_step)
+
+
 def score_method(method: str, runs: Runs, facts: Mapping[str, Any]) -> Row:
     if method == OURS:
         return score_model(jbgp.fit(runs["X"], runs["Y"], ar_order=1, evolving=True, **facts), runs)
-    after, initial = (
-        rivals.transitions(rivals.RIVALS[method], runs["X"], runs["Y"], runs["X_test"], facts),
-        facts.get("initial", 0),
-    )
-    one_step = np.where(rivals.lags_of(runs["Y_test"], initial) == 1, after[1, :, None], after[0, :, None])
-    return _scores(runs, rivals.curve_of(after, initial), one_step)
+    after = rivals.transitions(rivals.RIVALS[method], runs["X"], runs["Y"], runs["X_test"], facts)
+    return score_transitions(after, runs, facts)
 
 
 def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replicates: int) -> Row:
@@ -64,7 +71,7 @@ def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replic
 def report(rows: list[Row]) -> dict[str, str]:
     errors, bands = [], []
     for name in SIMULATORS:
-        by_method = [select(rows, simulator=name, method=method)[:_DESIGNS] for method in METHODS]
+        by_method = [select(rows, simulator=name, method=method)[:DESIGNS] for method in METHODS]
         errors.append(
             [name, *(f"{column(r, 'error').mean():.3f} / {column(r, 'score').mean():.3f}" for r in by_method)]
         )

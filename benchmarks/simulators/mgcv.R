@@ -1,0 +1,37 @@
+# Fit a generalized additive model to rows of (inputs, step, lag), and predict at new rows.
+# Usage: Rscript mgcv.R FOLDER. The folder holds train.csv and new.csv, and gets predicted.csv and seconds.csv.
+suppressMessages(library(mgcv))
+
+folder <- commandArgs(trailingOnly = TRUE)[1]
+
+read_rows <- function(name) {
+  rows <- read.csv(file.path(folder, name))
+  rows$root <- sqrt(rows$step)
+  if ("lag" %in% names(rows)) rows$after <- factor(rows$lag, levels = 0:1)
+  rows
+}
+
+train <- read_rows("train.csv")
+inputs <- grep("^x", names(train), value = TRUE)
+pairs <- combn(inputs, 2)
+
+# Shrinkage splines let the fit remove a term that the data do not need.
+terms <- c(
+  sprintf("s(%s, k = 5, bs = 'cs')", inputs),
+  sprintf("ti(%s, root, k = c(4, 5), bs = 'cs')", inputs),
+  sprintf("ti(%s, %s, k = c(4, 4), bs = 'cs')", pairs[1, ], pairs[2, ])
+)
+if ("lag" %in% names(train)) {
+  terms <- c(terms, "after", "s(root, by = after, bs = 'cs')", sprintf("lag:%s", inputs))
+} else {
+  terms <- c(terms, "s(root, bs = 'cs')")
+}
+
+fit <- function() bam(reformulate(terms, "y"), family = binomial, data = train, discrete = TRUE)
+# The first fit loads code, so the second is the one that is timed.
+model <- fit()
+seconds <- system.time(fit())[["elapsed"]]
+
+predicted <- predict(model, read_rows("new.csv"), type = "response", discrete = FALSE)
+write(predicted, file.path(folder, "predicted.csv"), ncolumns = 1)
+write(seconds, file.path(folder, "seconds.csv"))
