@@ -15,7 +15,7 @@ from jbgp._data.arguments import count, instance
 from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices
-from jbgp._data.labels import check_step_order
+from jbgp._data.steps import check_step_order
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction

@@ -20,7 +20,7 @@ from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._search import average
 from jbgp._search.nodes import standard_nodes, tempered_shares
-from jbgp._storage.archive import write_archive
+from jbgp._storage.archive import as_stored, write_archive
 from jbgp._storage.records import encode_model
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 12)).astype(float)
@@ -153,7 +153,7 @@ def test_nodes_that_lie_too_far_out_are_drawn_in(data, ensemble, monkeypatch):
 )
 def test_a_damaged_ensemble_is_refused(tmp_path, bayes, member, value):
     header, arrays = encode_model(read_model(bayes))
-    write_archive(tmp_path / "model", header, arrays | {f"ensemble/{member}": value})
+    write_archive(tmp_path / "model", *as_stored(header, arrays | {f"ensemble/{member}": value}))
     with pytest.raises(ValueError, match=r"damaged \((its ensemble|approximation/shared|a node)"):
         jbgp.load(tmp_path / "model")
 

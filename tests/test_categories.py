@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from naive import Naive, power_exponential
 from numpy.testing import assert_allclose, assert_array_equal
@@ -76,9 +77,12 @@ def test_stray_spaces_make_no_new_level_and_a_blank_is_missing(model):
         jbgp.fit(X.assign(arm=pd.Categorical([*ARM[:-1], " "])), Y)
 
 
-def test_categories_that_are_numbers_stay_numbers():
+def test_categories_that_are_numbers_stay_numbers_with_a_warning():
     frame = pd.DataFrame({"arm": pd.Categorical(CODES[:, 0]), "x": CODES[:, 1]})
-    assert jbgp.fit(frame, Y, ar_order=1, method="laplace").coef_names == ("intercept", "arm", "x", "lag1")
+    with pytest.warns(jbgp.JbgpWarning, match=r"'arm'.* its labels are numbers \(0, 1, 2\).* one slope"):
+        model = jbgp.fit(frame, Y, ar_order=1, method="laplace")
+    assert model.coef_names == ("intercept", "arm", "x", "lag1")
+    assert_array_equal(jbgp.fit(frame.astype(float), Y, ar_order=1, method="laplace").coef, model.coef)
 
 
 @pytest.mark.parametrize(
@@ -151,3 +155,70 @@ def test_designs_and_long_tables_keep_labels():
     pd.testing.assert_frame_equal(jbgp.from_long(table)[0], X)
     with pytest.raises(ValueError, match=r"astype\('category'\)"):
         jbgp.from_long(table.astype({"arm": str}))
+
+
+def arrow_backed(frame):
+    return pa.Table.from_pandas(frame).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        arrow_backed,
+        pa.Table.from_pandas,
+        lambda frame: pa.concat_tables([pa.Table.from_pandas(frame[:10]), pa.Table.from_pandas(frame[10:])]),
+        lambda frame: {name: pa.array(column) for name, column in frame.items()},
+        lambda frame: {name: column.array for name, column in arrow_backed(frame).items()},
+        lambda frame: {name: pd.Index(column) for name, column in frame.items()},
+        pd.DataFrame.to_xarray,
+    ],
+)
+def test_every_container_keeps_the_declared_order(model, convert, ordered):
+    frame = X.assign(arm=X["arm"].cat.as_ordered() if ordered else X["arm"])
+    if convert is pd.DataFrame.to_xarray and frame.to_xarray()["arm"].dtype == object:
+        pytest.skip("this xarray does not keep categories")
+    found = jbgp.fit(convert(frame), Y, ar_order=1, method="laplace")
+    assert found.coef_names == model.coef_names
+    assert_array_equal(jbgp.predict(found, convert(frame)).mean, jbgp.predict(model, X).mean)
+
+
+@pytest.mark.parametrize("convert", [arrow_backed, pa.Table.from_pandas])
+def test_an_arrow_table_keeps_its_ordered_times_and_its_long_ids(convert):
+    times = ["pre", "mid", "post"]
+    ids = [2**60 + 1, 2**60 + 2]
+    table = pd.DataFrame(
+        {
+            "unit": np.repeat(ids, 3),
+            "time": pd.Categorical(times * 2, times, ordered=True),
+            "x": np.repeat([1.5, 2.5], 3),
+            "y": [0, 1, 1, 1, 0, 0],
+        }
+    )
+    _, series, labels = jbgp.from_long(convert(table), return_labels=True)
+    assert labels == {"unit": ids, "time": times}
+    assert_array_equal(series, [[0, 1, 1], [1, 0, 0]])
+
+
+@pytest.mark.parametrize("labs", [[101, 205, 310], ["101", "205", "310"]])
+def test_numbered_levels_in_a_long_table_get_a_warning(labs):
+    table = pd.DataFrame({"unit": [1, 2, 3], "time": 1, "lab": pd.Categorical(labs), "y": [0, 1, 1]})
+    with pytest.warns(jbgp.JbgpWarning, match=r"'lab' is categorical.*'level 101'"):
+        jbgp.from_long(table)
+
+
+@pytest.mark.parametrize("rare", ["a rare one", "zoo"])
+def test_cross_validation_goes_on_past_a_rare_level_and_names_it(rare):
+    frame = X.assign(arm=pd.Categorical([rare, *ARM[1:]]))
+    model = jbgp.fit(frame, Y, fixed={"variance": 0})
+    with pytest.warns(jbgp.JbgpWarning, match=f"holds every run at level '{rare}' of 'arm'"):
+        found = jbgp.cross_validate(model, 0, folds=3)
+    kept = (found.fold != found.fold[0]) | (np.arange(30) == 0)
+    others = ~kept
+    without = jbgp.fit(frame[kept][1:], Y[kept][1:], fixed={"variance": 0})
+    assert_allclose(found.p[others], jbgp.predict(without, frame[others]).mean, atol=1e-6)
+
+
+def test_a_level_without_responses_is_named():
+    with pytest.raises(ValueError, match="No run has a usable response at level 'low' of 'arm'"):
+        jbgp.fit(X, np.where((ARM == "low")[:, None], np.nan, Y))

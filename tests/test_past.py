@@ -32,17 +32,17 @@ def notes(model):
     return " ".join(model.summary().notes)
 
 
-@given(st.integers(0, 99), st.integers(1, 3), st.sampled_from([0, 1, "unknown"]), st.sampled_from([None, 0, 1]))
-def test_cells_are_those_of_a_plain_loop(seed, order, initial, absorbing):
-    generator, order = np.random.default_rng(seed), order if absorbing is None else 1
+@given(st.integers(0, 99), st.integers(1, 3), st.sampled_from([0, 1, "unknown"]))
+def test_cells_are_those_of_a_plain_loop(seed, order, initial):
+    generator = np.random.default_rng(seed)
     series = generator.choice([0, 1, np.nan], (3, generator.integers(1, 10), 5), p=[0.45, 0.45, 0.1])
-    before = np.nan if initial == "unknown" else initial if absorbing is None else 1 - absorbing
+    before = np.nan if initial == "unknown" else initial
     padded, expected = np.pad(series, [(0, 0), (0, 0), (order, 0)], constant_values=before), {}
     for row, replicate, step in np.ndindex(series.shape):
         *lags, y = padded[row, replicate, step : step + order + 1]
-        if not np.isnan([y, *lags]).any() and lags[-1] != absorbing:
+        if not np.isnan([y, *lags]).any():
             expected[key] = expected.get(key := (step, row, tuple(lags[::-1])), 0) + y + 1j
-    cells = build_cells(read_responses(series, (3, 1)), Past(tuple(range(1, order + 1)), initial, absorbing))
+    cells = build_cells(read_responses(series, (3, 1)), Past(tuple(range(1, order + 1)), initial))
     found = {}
     for index in map(tuple, np.argwhere(cells.trials)):
         key = (*index[:2], tuple(cells.lags[index]))
@@ -80,10 +80,12 @@ def test_an_absorbed_series_stays_absorbed(value, tmp_path):
     Y = np.abs(value - falling())
     model = jbgp.fit(X, Y, ar_order=1, initial=1 - value, absorbing=value, fixed=NO_GP)
     at_risk = np.where(np.pad(Y, [(0, 0), (0, 0), (1, 0)], constant_values=1 - value)[..., :-1] == value, np.nan, Y)
-    hazard = jbgp.fit(X, at_risk, fixed=NO_GP)
+    with pytest.warns(jbgp.JbgpWarning, match=f"absorbing={value}"):
+        hazard = jbgp.fit(X, at_risk, fixed=NO_GP)
+        hazard_score = jbgp.log_likelihood(hazard, X, at_risk)
     assert model.coef_names == hazard.coef_names
     assert_allclose(model.coef, hazard.coef, atol=1e-6)
-    assert_allclose(jbgp.log_likelihood(model, X, Y), jbgp.log_likelihood(hazard, X, at_risk), atol=1e-4)
+    assert_allclose(jbgp.log_likelihood(model, X, Y), hazard_score, atol=1e-4)
 
     jbgp.save(model, tmp_path / "model")
     model = jbgp.load(tmp_path / "model")

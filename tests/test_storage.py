@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import os
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import X_NEW, run_script
 
 import jbgp
+from jbgp._fitting.model import Model, read_model
+from jbgp._storage.archive import read_archive, write_archive
 
 pytestmark = pytest.mark.quick
 FIXTURES = Path(__file__).parent / "saved"
@@ -73,6 +77,50 @@ def test_the_version_2_fixtures_still_open():
     assert (model.variance, model.persistent_theta[0], model.coef_names[2]) == (0, np.inf, "arm[c]")
 
 
+def test_the_version_3_fixture_still_opens():
+    """It has labelled steps, a covariate by row and one by step, and a box for one of its two inputs."""
+    model = jbgp.load(FIXTURES / "model-v3.jbgp")
+    expected = json.loads((FIXTURES / "expected-v3.json").read_text())
+    later = pd.DataFrame(X_NEW > 0.5, columns=["week 5", "week 6"])
+    covariates = {"age": X_NEW[:, 0], "heat": np.linspace(0, 1, 6)}
+    assert_allclose(jbgp.predict(model, X_NEW, later, covariates=covariates).mean, expected["mean"], rtol=1e-9)
+    training = read_model(model).training
+    assert (training.covariate_directions, training.box_given) == (("row", "step"), (True, False))
+
+
+def as_version_2(path):
+    header, arrays = read_archive(path)
+    del header["covariate_directions"], header["box_given"], arrays["labels/step_texts"]
+    write_archive(path, header | {"version": 2}, arrays)
+
+
+def test_an_older_file_gets_its_meanings_from_its_data(tmp_path):
+    (path := tmp_path / "model").write_bytes((FIXTURES / "model-v3.jbgp").read_bytes())
+    as_version_2(path)
+    model = jbgp.load(path)
+    training = read_model(model).training
+    assert (training.covariate_directions, training.box_given) == (("row", "step"), (True, False))
+    later = pd.DataFrame(X_NEW > 0.5, columns=["week 5", "week 6"])
+    with pytest.warns(jbgp.JbgpWarning, match="'week 5'"):
+        jbgp.predict(model, X_NEW, later, covariates={"age": 0, "heat": 0})
+
+
+def test_long_labels_come_back(tmp_path):
+    prompts = pd.Categorical([letter * 400_000 for letter in "abc"] * 4)
+    model = jbgp.fit({"prompt": prompts}, np.random.default_rng(0).random((12, 4)) < 0.5, fixed={"variance": 0})
+    jbgp.save(model, tmp_path / "model")
+    assert_same(jbgp.load(tmp_path / "model"), model)
+
+
+def test_what_load_would_refuse_is_not_written(tmp_path, model):
+    (path := tmp_path / "model").write_bytes(b"old")
+    fitted = read_model(model)
+    broken = Model(dataclasses.replace(fitted, alpha=np.nan * fitted.alpha))
+    with pytest.raises(ValueError, match=r"was not saved, because jbgp.load would refuse it"):
+        jbgp.save(broken, path)
+    assert path.read_bytes() == b"old"
+
+
 @pytest.mark.skipif(os.name != "posix", reason="other systems have no such modes")
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_saving_over_a_file_keeps_its_permissions(tmp_path, model, mode):
@@ -121,7 +169,7 @@ def npy(array=None, shape=None):
         (lambda: SAVED.read_bytes()[:-200], "truncated"),
         (lambda: pickle.dumps({}), "not a jbgp file"),
         (lambda: rewritten({"jbgp.json": lambda _: None}), "no jbgp header"),
-        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 3')}), "version 3.*upgrade"),
+        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 4')}), "version 4.*upgrade"),
         (
             lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"ar_order": 1', b'"ar_order": 9999999999')}),
             "lag orders",

@@ -1,5 +1,6 @@
 """Cross-validation by input setting."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,16 @@ from jbgp._analysis.scoring import mean_scores
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._base.types import Seed
+from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import count, numpy_generator
+from jbgp._data.arrays import listing
 from jbgp._data.categories import coded
+from jbgp._data.estimable import absent_levels, check_responses_vary, first_dependent_term
+from jbgp._data.training import Training
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
+from jbgp._record.options import Options
 
 
 class CrossValidation(NamedTuple):
@@ -30,11 +36,34 @@ class CrossValidation(NamedTuple):
     p: Float[np.ndarray, "rows *replicates T"]
 
 
+def _fit_fold(training: Training, options: Options, fold: int) -> Model:
+    """Fit the runs that a fold leaves, without any term that only the fold's own runs could estimate."""
+    try:
+        check_responses_vary(training)
+    except ValueError as error:
+        raise ValueError(f"Without fold {fold}, {error}") from None
+    dropped = []
+    while dependent := first_dependent_term(training, training.design):
+        dropped.append(dependent[0])
+        options = dataclasses.replace(options, drop=(*options.drop, dependent[0]))
+        training = training.with_cells(training.responses, options.terms(training.names))
+    if dropped:
+        absent = absent_levels(training)
+        cause = f"holds every run at {' and '.join(absent)}" if absent else "leaves too little variety in the runs"
+        warn(
+            f"Fold {fold} {cause}, so its fit leaves out {listing(dropped)}, and it may score worse than the model "
+            f"deserves. {'Add runs there, or merge rare levels' if absent else 'Pass more folds, or add runs'}.",
+            JbgpWarning,
+        )
+    return Model(estimate(training, options))
+
+
 def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | None = None) -> CrossValidation:
     """Fit again without each fold, and score its series one step ahead.
 
     Replicates and duplicates of an input stay in one fold. A fold is held out by marking its cells
-    missing, so every fit has the model's shapes, and compiles again only if it needs another rank.
+    missing, so every fit has the model's shapes, and compiles again only if it needs another rank. A fold that
+    holds every run at some level is fitted without that level's terms, with a warning.
 
     Args:
         model: Supplies the data and the options.
@@ -56,7 +85,7 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = Model(estimate(whole.with_cells(responses.keep(~out), whole.terms), source.options))
+            fitted = _fit_fold(whole.with_cells(responses.keep(~out), whole.terms), source.options, index)
             for replicate in range(series.shape[1]):
                 p[out, replicate] = predict(fitted, inputs, series[:, replicate], covariates=covariates).mean[out]
             found = mean_scores(responses.successes[out], responses.trials[out], p[out])

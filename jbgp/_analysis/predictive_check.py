@@ -1,13 +1,12 @@
 """A posterior predictive check of the series' dynamics."""
 
-import functools
-
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jbgp._base.table import Table
-from jbgp._base.types import Array, Seed
+from jbgp._base.types import Array, Key, Seed
+from jbgp._data.absorption import from_first, late_entries
 from jbgp._data.arguments import count, random_key
 from jbgp._data.categories import coded
 from jbgp._data.cells import shifted
@@ -34,11 +33,33 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
     return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)}
 
 
+def _emulated_statistics(
+    model: Model,
+    key: Key,
+    num_draws: int,
+    posterior: Posterior | None,
+    history: Float[np.ndarray, "series _"] | None,
+    seen: Bool[np.ndarray, "series T"],
+) -> Float[np.ndarray, "statistics draws"]:
+    """Emulate the training series in batches, keeping any `history`, and summarise the cells that are `seen`."""
+    training = read_model(model).training
+    replicates = training.responses.trials.shape[1]
+    inputs = coded(np.repeat(training.inputs, replicates, axis=0))
+    covariates = training.covariates_by_name(replicates)
+    batch = min(num_draws, max(1, _CELLS_AT_ONCE // seen.size))
+    batches = []
+    for part in jax.random.split(key, -(-num_draws // batch)):
+        paths = emulate(model, inputs, part, batch, posterior=posterior, history=history, covariates=covariates)
+        batches.append(list(series_statistics(paths.y > 0, seen).values()))
+    return np.concatenate(batches, axis=1)[:, :num_draws]
+
+
 def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
     """Compare the data's transition rates and run lengths with those of series emulated from the model.
 
     The emulated series have the data's inputs, covariates, replicates and missing cells, and with `initial="unknown"`
-    its first responses.
+    its first responses. With `absorbing`, which cells are missing depends on when the event came. So each emulated
+    data set is then compared with a copy of the data whose gaps the model has filled, from each series' entry on.
 
     Args:
         model: A model fitted to series of at least 2 steps.
@@ -51,29 +72,31 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses.
     """
     training = read_model(model).training
-    responses = training.responses
-    if model.steps < 2 or responses.trials.max() > 1:
+    past = training.terms.past
+    if model.steps < 2 or training.responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
-    seen = responses.trials.reshape(-1, model.steps) > 0
-    inputs = coded(np.repeat(training.inputs, replicates := responses.trials.shape[1], axis=0))
-    covariates = training.covariates_by_name(replicates)
-    observed = series_statistics(responses.successes.reshape(seen.shape) > 0, seen)
-    batch = min(count("num_draws", num_draws), max(1, _CELLS_AT_ONCE // seen.size))
-    skipped = training.terms.past.skipped
-    first = np.where(seen, responses.successes.reshape(seen.shape), np.nan)[:, :skipped] if skipped else None
-    draw = functools.partial(emulate, num_draws=batch, posterior=posterior, history=first, covariates=covariates)
-    batches = [
-        series_statistics(draw(model, inputs, part).y > 0, seen)
-        for part in jax.random.split(random_key(key), -(-num_draws // batch))
-    ]
-    draws = np.array([np.concatenate([b[name] for b in batches])[:num_draws] for name in observed])
-    values = np.array(list(observed.values()))
-    tail = np.minimum((draws >= values[:, None]).sum(axis=1), (draws <= values[:, None]).sum(axis=1))
+    key = random_key(key)
+    num_draws = count("num_draws", num_draws)
+    responses = past.completed(training.responses)
+    series = np.where(responses.trials > 0, responses.successes, np.nan).reshape(-1, model.steps)
+    seen = ~np.isnan(series)
+    observed = series_statistics(series == 1, seen)
+
+    if past.absorbing is None or seen.all():
+        values = np.array(list(observed.values()))[:, None]
+        given = series[:, : past.skipped] if past.skipped else None
+    else:
+        seen = np.asarray(from_first(seen))
+        values = _emulated_statistics(model, jax.random.fold_in(key, 1), num_draws, posterior, series, seen)
+        is_entry = late_entries(responses).reshape(seen.shape) | (np.arange(model.steps) < past.skipped)
+        given = np.where(is_entry, series, np.nan)
+    draws = _emulated_statistics(model, key, num_draws, posterior, given, seen)
+    tail = np.minimum((draws >= values).sum(axis=1), (draws <= values).sum(axis=1))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
     return Table(
         {
             "statistic": list(observed),
-            "observed": values,
+            "observed": values.mean(axis=1),
             "expected": draws.mean(axis=1),
             "lower": lower,
             "upper": upper,

@@ -3,6 +3,9 @@
 import sys
 import warnings
 
+NOTICE_LEVEL = 0.005
+"""How often a statistical test behind a note or a warning may raise a false alarm."""
+
 _NOT_THE_CALLER = ("jbgp", "contextlib", "jaxtyping")  # the last two can wrap our functions
 
 

@@ -27,18 +27,45 @@ class Level(str):
     place: int = 0
 
 
+class NumberedLevel(float):
+    """A number from a column of a categorical type. It is read as a number, which may not be what was meant."""
+
+
 def listing(values: Any, most: int = 6) -> str:
     """A few distinct values, for an error message."""
     distinct = list(dict.fromkeys(f"{v:g}" if isinstance(v, float) else repr(v) for v in values))
     return ", ".join(distinct[:most]) + (", ..." if len(distinct) > most else "")
 
 
-def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level]:
-    """Stray spaces make no new level, and a blank is missing. Categories that are all numbers have no levels."""
-    if all(isinstance(value, numbers.Real) for value in present):
-        return {}
+def _arrow_dictionary(series: nw.Series) -> Any:
+    """Give a categorical column that Arrow stores as one dictionary array, and None for any other."""
+    is_arrow = series.implementation.is_pyarrow() or hasattr(getattr(series.to_native(), "dtype", 0), "pyarrow_dtype")
+    if not (is_arrow and isinstance(series.dtype, nw.Categorical)):
+        return None
+    array = series.to_arrow()
+    return array.combine_chunks() if hasattr(array, "chunks") else array
+
+
+def _declared_categories(series: nw.Series) -> list[Any] | None:
+    """Give a column's categories in their declared order, if it has one. Polars declares one only in an Enum."""
+    if (array := _arrow_dictionary(series)) is not None:
+        return array.dictionary.drop_null().to_pylist()
     dtype = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
-    declared = getattr(dtype, "categories", None)  # Polars declares an order only in an Enum.
+    return list(dtype.categories) if hasattr(dtype, "categories") else None
+
+
+def ordered_categories(series: nw.Series) -> list[Any] | None:
+    """Give the categories of a column whose type says that they are ordered, and None for any other column."""
+    array = _arrow_dictionary(series)
+    is_ordered = isinstance(series.dtype, nw.Enum) if array is None else array.type.ordered
+    return _declared_categories(series) if is_ordered else None
+
+
+def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level] | dict[Any, NumberedLevel]:
+    """Stray spaces make no new level, and a blank is missing. Categories that are all numbers stay numbers."""
+    if all(isinstance(value, numbers.Real) for value in present):
+        return {value: NumberedLevel(value) for value in present if not isinstance(value, bool | np.bool_)}
+    declared = _declared_categories(series)
     spelled = {value: tidy(value) for value in (sorted(present, key=tidy) if declared is None else declared)}
     levels = {text: Level(text) for text in spelled.values()}
     for place, level in enumerate(levels.values()):
@@ -48,6 +75,9 @@ def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level]:
 
 def column_cells(series: nw.Series) -> np.ndarray:
     """One column of a frame: floats if its type is numeric, else objects with None for missing."""
+    if series.dtype.is_integer():  # NumPy makes the cast, since Arrow refuses one that would round.
+        missing = series.is_null().to_numpy()
+        return np.where(missing, np.nan, series.fill_null(0).to_numpy().astype(float))
     if series.dtype.is_numeric() or series.dtype == nw.Boolean:
         return series.cast(nw.Float64).fill_null(np.nan).to_numpy().astype(float)
     cells = np.fromiter(series.to_list(), object, len(series))

@@ -113,11 +113,26 @@ def read_bounds(
     return bounds
 
 
+def _numeric_inputs(levels: Levels, dimension: int) -> list[int]:
+    return np.flatnonzero(level_counts(levels, dimension) == 0).tolist()
+
+
+def inputs_in_box(value: Any, names: Sequence[str], trained: Axis, levels: Levels) -> tuple[bool, ...]:
+    """Say for each input whether a valid `box` argument sets its limits. One that goes by name may leave some out."""
+    numeric = [] if value is None else _numeric_inputs(levels, len(names))
+    own = [names[index] for index in numeric]
+    if own:
+        named = value if isinstance(value, Mapping) else _by_name(unpack(value, "box"), own, trained.take(numeric))
+        own = own if named is None else [own[column_indices([label], own, "box")[0]] for label in named]
+    return tuple(name in own for name in names)
+
+
 def read_input_box(
     value: Any, names: Sequence[str], data: np.ndarray, trained: Axis, levels: Levels, holds_data: bool = False
 ) -> np.ndarray:
     """A `box` argument. It gives the limits of the numbers alone: a category always spans its levels."""
-    numeric, bounds = np.flatnonzero(level_counts(levels, len(names)) == 0).tolist(), np.array(data, dtype=float)
+    numeric = _numeric_inputs(levels, len(names))
+    bounds = np.array(data, dtype=float)
     own = [names[index] for index in numeric]
     if numeric or value is not None:
         bounds[numeric] = read_bounds(value, own, bounds[numeric], "box", trained.take(numeric), holds_data=holds_data)
@@ -132,3 +147,9 @@ def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], m
         f"outside [{bounds[i, 0]:g}, {bounds[i, 1]:g}]"
         for i in np.flatnonzero((low < bounds[:, 0] - slack) | (high > bounds[:, 1] + slack)).tolist()
     )
+
+
+def warn_if_outside_box(inputs: Inputs, box: Float[Array, "d 2"], names: Sequence[str]) -> None:
+    """Warn of training runs beyond the limits that the user set, which analyses will leave out of their range."""
+    if beyond := outside(inputs, box, names, 1e-6):
+        warn(f"X lies outside box: {beyond}. Fit with a wider box, or check its order and units.", JbgpWarning)

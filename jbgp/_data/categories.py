@@ -9,6 +9,7 @@ from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array, Inputs
+from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import Level, is_missing, listing
 from jbgp._data.containers import Labelled
 from jbgp._data.labels import Axis, find_label
@@ -46,6 +47,17 @@ def declared_levels(cells: Shaped[Array, "rows d"]) -> Levels:
         declared = all(isinstance(cell, Level) for cell in present)
         found.append(tuple(map(str, sorted(present, key=lambda cell: cell.place))) if declared else ())
     return tuple(found) if any(found) else ()
+
+
+def warn_of_numbered_levels(subject: str, values: Float[Array, " rows"]) -> None:
+    """Warn that a categorical column of numbers gets one slope. With two levels, that is the same model."""
+    if len(levels := np.unique(values)) > 2:
+        warn(
+            f"{subject} is categorical, but its labels are numbers ({listing(levels.tolist())}), so it was read as a "
+            f"number, with one slope. For a term at each level, give it labels such as 'level {levels[0]:g}'; to "
+            "confirm that it is a number, convert it to floats.",
+            JbgpWarning,
+        )
 
 
 def codes_of(labels: Shaped[Array, "*rows"], levels: Sequence[str], subject: str) -> Float[np.ndarray, "*rows"]:

@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, PerCell
+from jbgp._data.absorption import steps_at_risk
 from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 
@@ -68,8 +69,8 @@ def place_in_site(site: Int[Array, " rows"]) -> Int[Array, " rows"]:
     return xp.argsort(xp.argsort(site, stable=True)) - xp.searchsorted(xp.sort(site), site)
 
 
-def usable(responses: Responses, past: Past) -> Responses:
-    """A response gets no trials if a lag of `past` is missing, or its series has been absorbed."""
+def with_known_lags(responses: Responses, past: Past) -> Responses:
+    """Keep the responses whose lags were all observed, and whose series has not been absorbed."""
     successes, trials = responses.successes, responses.trials
     open_ended = responses.trials > 0
     if past.absorbing is not None:
@@ -78,6 +79,13 @@ def usable(responses: Responses, past: Past) -> Responses:
         known = shifted(open_ended, lag, before=not past.skipped)
         successes, trials = successes * known, trials * known
     return Responses(successes, trials)
+
+
+def usable(responses: Responses, past: Past) -> Responses:
+    """Give the successes and trials that enter a fit. An absorbing value proves more of them than were observed."""
+    if past.absorbing is None:
+        return with_known_lags(responses, past)
+    return steps_at_risk(responses, past.absorbing, first_step_counts=not past.skipped)
 
 
 def build_cells(
@@ -90,8 +98,11 @@ def build_cells(
     """
     order, before, used = past.order, past.before, usable(responses, past)
     successes, trials = used.successes, used.trials
+    series = responses.successes
+    if past.absorbing is not None:  # Every step at risk has the same past, whether or not that was observed.
+        series = namespace(responses).where(responses.trials > 0, series, before)
     if has_tracer(responses):
-        lags = lagged(responses.successes, order, before)
+        lags = lagged(series, order, before)
         return Cells(successes.transpose(2, 0, 1), trials.transpose(2, 0, 1), lags.transpose(2, 0, 1, 3))
 
     rows, replicates, steps = trials.shape
@@ -103,12 +114,12 @@ def build_cells(
     index = (np.arange(steps) * shape[1] + site[:, None, None]) * shape[2] + np.zeros((replicates, 1), int)
     if by_pattern:
         for lag in range(1, order + 1):
-            index += shifted(responses.successes.astype(int), lag, before) << (lag - 1)
+            index += shifted(series.astype(int), lag, before) << (lag - 1)
         lags = np.broadcast_to(lag_patterns(order), (*shape, order)).copy()
     else:
         index += (place_in_site(site)[:, None] * replicates + np.arange(replicates))[..., None]
         lags = np.zeros((*shape, order))
-        lags.reshape(int(np.prod(shape)), order)[index] = lagged(responses.successes, order, before)
+        lags.reshape(int(np.prod(shape)), order)[index] = lagged(series, order, before)
 
     def total(counts: Float[Array, "rows replicates T"]) -> PerCell:
         return np.bincount(index.ravel(), counts.ravel(), int(np.prod(shape))).reshape(shape)

@@ -112,6 +112,14 @@ def require_unique_columns(value: Any, name: str) -> None:
         raise ValueError(f"{name} has more than one column named {repeated}. Give each its own name.")
 
 
+def _bare_cells(value: Any, name: str) -> Shaped[Array, "..."]:
+    """Read an array that has no labels. Those of pandas and Arrow may have categories and nulls, as columns do."""
+    library: Any = type(value).__module__.partition(".")[0]
+    if library in ("pandas", "pyarrow") and hasattr(value, "take") and getattr(value, "ndim", 1) == 1:
+        return column_cells(nw.new_series(name, value, backend=library))
+    return array_cells(value, name)
+
+
 def unpack(value: Any, name: str) -> Labelled:
     """A mapping's keys label the last axis, as the columns of a frame do."""
     if isinstance(value, Labelled):
@@ -124,14 +132,12 @@ def unpack(value: Any, name: str) -> Labelled:
         return _stack(parts, Axis(titles if None not in titles and len(set(titles)) == len(titles) else ()), name)
     if hasattr(value, "coords") and hasattr(value, "dims"):
         axes = (_axis(value.indexes[dim]) if dim in value.indexes else Axis(name=dim) for dim in value.dims)
-        return Labelled(array_cells(value.data, name), tuple(axes), value.name)
-    if type(value).__name__ == "Categorical" and hasattr(value, "codes"):
-        return Labelled(column_cells(nw.new_series(name, value, backend="pandas")), (Axis(),))
+        return Labelled(_bare_cells(value.data, name), tuple(axes), value.name)
     require_unique_columns(value, name)
     frame = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(frame, nw.LazyFrame | nw.DataFrame | nw.Series):
         return _from_frame(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
-    cells = array_cells(value, name)
+    cells = _bare_cells(value, name)
     return Labelled(cells, (Axis(),) * cells.ndim)
 
 

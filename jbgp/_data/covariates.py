@@ -1,5 +1,6 @@
 """Read and check covariates: terms of the mean that vary by row, by step or both."""
 
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,18 @@ from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import instance
 from jbgp._data.arrays import listing
+from jbgp._data.cells import usable, with_known_lags
 from jbgp._data.containers import Labelled, unpack
-from jbgp._data.labels import Axis, check_step_order, find_label, in_places
+from jbgp._data.labels import Axis, find_label
+from jbgp._data.past import Past
+from jbgp._data.responses import Responses
+from jbgp._data.steps import check_step_order, in_places, places_among
 from jbgp._data.terms import Scaling
 
 _EXAMPLE = "a dict such as {'dose': values}, each of shape (n, T), (n, 1) or (1, T)"
+
+DIRECTIONS = ("row", "step", "cell")
+"""What a covariate's values can vary with. A model remembers it, since the shape of a vector cannot tell."""
 
 
 @pytree
@@ -25,6 +33,38 @@ class Points:
 
     inputs: Float[Array, "rows d"]
     covariates: Float[Array, " rows #steps K"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """Where a call needs covariates. A missing one is refused where it is `required`, and is otherwise interpolated.
+
+    The user is warned of interpolated values in the cells that the call `reads`.
+    """
+
+    required: Bool[Array, "rows steps"]
+    reads: Bool[Array, "rows steps"]
+
+    @classmethod
+    def to_fit(cls, responses: Responses, past: Past) -> "Needs":
+        """A fit also reads the cells that an absorbing value proves, for which a table may have had no row."""
+        return cls(with_known_lags(responses, past).seen, usable(responses, past).seen)
+
+    @classmethod
+    def to_score(cls, responses: Responses, past: Past) -> "Needs":
+        """Every observed response is scored, but those after an event are certain."""
+        return cls(responses.seen, responses.seen) if past.absorbing is None else cls.to_fit(responses, past)
+
+    @classmethod
+    def to_predict(cls, history: Responses, past: Past) -> "Needs":
+        """A prediction reads every cell."""
+        required = cls.to_score(history, past).required
+        return cls(required, np.ones(required.shape, bool))
+
+    @classmethod
+    def without_responses(cls, rows: int, steps: int) -> "Needs":
+        """Nothing was observed, and every cell is read."""
+        return cls(np.broadcast_to(False, (rows, steps)), np.broadcast_to(True, (rows, steps)))
 
 
 def covariate_names(covariates: Any) -> tuple[str, ...]:
@@ -39,18 +79,40 @@ def covariate_scaling(values: Float[Array, "rows T K"]) -> Scaling | None:
     return Scaling((low + high) / 2, np.where(high > low, high - low, 1.0))
 
 
-def _as_matrix(table: Labelled, name: str, rows: int, steps: int) -> Labelled:
-    """A vector runs over the rows or the steps, whichever its length allows."""
+def covariate_directions(values: Float[Array, "rows T K"]) -> tuple[str, ...]:
+    """Find which of the `DIRECTIONS` each covariate of the training data has."""
+    varies_by_row = np.ptp(values, axis=0).any(axis=0)
+    varies_by_step = np.ptp(values, axis=1).any(axis=0)
+    return tuple(np.where(varies_by_row == varies_by_step, "cell", np.where(varies_by_row, "row", "step")).tolist())
+
+
+def _as_matrix(table: Labelled, name: str, direction: str, shape: tuple[int, ...], fitted_steps: int) -> Labelled:
+    """Lay a vector along the covariate's direction. If that is not one axis, its length must leave no doubt."""
+    rows, steps = shape
     if table.cells.ndim == 0 or table.cells.shape == (1,):
         return Labelled(table.cells.reshape(1, 1), (Axis(), Axis()))
     if table.cells.ndim > 1:
         return table
-    if len(table.cells) == rows == steps:
+    length = len(table.cells)
+    if direction == "cell" and length == rows and length >= steps and length in (steps, fitted_steps):
         raise ValueError(
             f"{name} has shape ({rows},), which could run over the rows or the steps. Pass shape ({rows}, 1) or "
             f"(1, {steps})."
         )
-    return Labelled(table.cells[:, None], (table.axes[0], Axis())) if len(table.cells) == rows else table.as_row()
+    if direction == "row" and length != rows:
+        raise ValueError(
+            f"{name} has shape ({length},). The model was fitted with one value for each row, and there are {rows} "
+            f"rows. Pass their values, with shape ({rows}, 1); or for a time course, shape (1, {steps})."
+        )
+    if direction == "step" or length != rows:
+        return table.as_row()
+    return Labelled(table.cells[:, None], (table.axes[0], Axis()))
+
+
+def _for_rows(table: Labelled, rows: Axis, direction: str) -> Labelled:
+    """Pick the rows of the inputs, by their labels, out of a table that has more."""
+    is_by_row = table.cells.ndim > 1 or (table.cells.ndim == 1 and direction == "row")
+    return table.take(0, rows.positions_in(table.axes[0])) if is_by_row and len(table.cells) > len(rows.keys) else table
 
 
 def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _"]:
@@ -58,13 +120,13 @@ def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _
     values, own = table.floats(name), table.axes[1]
     if values.shape[1] == 1 or not own.labelled:
         return values
-    if (places := own.positions_in(steps)) is None:
+    if (places := places_among(own, steps)) is None:
         check_step_order(own, name)
         return values
     return in_places(values, places, np.nan)
 
 
-def _interpolated(values: Float[np.ndarray, "rows steps"]) -> Float[np.ndarray, "rows steps"]:
+def _interpolated(values: Float[Array, "rows steps"]) -> Float[np.ndarray, "rows steps"]:
     """Gaps are filled along each row, and an empty row gets the mean."""
     filled, steps, known = np.array(values), np.arange(values.shape[1]), ~np.isnan(values)
     for row in np.flatnonzero(~known.all(axis=1)):
@@ -73,59 +135,75 @@ def _interpolated(values: Float[np.ndarray, "rows steps"]) -> Float[np.ndarray, 
     return filled
 
 
-def _read_one(
-    value: Any, name: str, axes: Sequence[Axis], seen: Bool[Array, "rows steps"], exact: bool, predicted: bool
+def _on_grid(
+    value: Any, name: str, direction: str, axes: Sequence[Axis], shape: tuple[int, ...], exact: bool
 ) -> Float[Array, "rows steps"]:
-    (rows, steps), table = seen.shape, unpack(value, name).led_by(axes[0])
-    shape, table = table.cells.shape, _as_matrix(table, name, rows, steps)
+    """Give one covariate a value, which may be NaN, for each row and step."""
+    rows, steps = shape
+    table = _for_rows(unpack(value, name).led_by(axes[0]), axes[0], direction)
+    given_shape = table.cells.shape
+    table = _as_matrix(table, name, direction, shape, axes[1].length)
     values = table.cells
     if values.ndim == 2:
         values = _by_step_label(table.matched(axes[: len(values) == rows], name, "the inputs"), name, axes[1])
     suits = values.ndim == 2 and len(values) in (1, rows)
     if not suits or not (values.shape[1] in (1, steps) or (values.shape[1] > steps and not exact)):
         shapes = " or ".join(map(str, dict.fromkeys([(rows, steps), (rows, 1), (1, steps)])))
-        raise ValueError(f"{name} has shape {shape}, but needs a value for each of {steps} steps. Pass shape {shapes}.")
-    values = namespace(values).broadcast_to(values[:, :steps], (rows, steps))
+        raise ValueError(
+            f"{name} has shape {given_shape}, but needs a value for each of {steps} steps. Pass shape {shapes}."
+        )
+    return namespace(values).broadcast_to(values[:, :steps], shape)
+
+
+def _without_gaps(values: Float[Array, "rows steps"], name: str, needs: Needs) -> Float[Array, "rows steps"]:
+    """Refuse or interpolate the missing values. Under a trace of the responses, none is known to be needed."""
     if has_tracer(values) or np.isfinite(values).all():
         return values
-    wrong = np.isinf(values) | (np.isnan(values) & (np.isnan(values).all() or (not has_tracer(seen) and seen)))
-    if wrong.any():
+    missing = np.isnan(values)
+    if missing.all():
+        raise ValueError(f"{name} is nan at all {values.shape[1]} steps of every row. Pass its values at those steps.")
+    required = False if has_tracer(needs.required) else needs.required
+    if (wrong := np.isinf(values) | (missing & required)).any():
         row, step = np.argwhere(wrong)[0]
-        raise ValueError(
-            f"{name} holds {values[row, step]} in row {row}, at column {step}. It may be missing only where the "
-            "response is: fill it in, or make that response NaN."
+        remedy = "Pass a finite value."
+        if missing[row, step]:
+            remedy = "It may be missing only where the response is: fill it in, or make that response NaN."
+        raise ValueError(f"{name} holds {values[row, step]} in row {row}, at column {step}. {remedy}")
+    if not has_tracer(needs.reads) and (count := np.sum(missing & needs.reads)):
+        warn(
+            f"{name} is missing in {count} cells that are needed here, so they get interpolated values. Fill it in to "
+            "choose them yourself.",
+            JbgpWarning,
         )
-    if predicted:
-        message = f"{name} is missing in {np.isnan(values).sum()} cells, so predictions there use interpolated values."
-        warn(f"{message} Fill it in to choose them yourself.", JbgpWarning)
     return _interpolated(values)
 
 
 def read_covariates(
     covariates: Any,
-    names: Sequence[str],
-    needed: Collection[str],
+    directions: Mapping[str, str],
+    in_use: Collection[str],
     axes: Sequence[Axis],
-    seen: Bool[Array, "rows steps"],
+    needs: Needs,
     *,
     exact: bool = False,
-    predicted: bool = False,
 ) -> Float[Array, "rows steps K"]:
-    """In the order of `names`, with 0 for one that is neither given nor `needed`. `axes` label the rows and steps.
+    """Read the covariates that `directions` names, in its order. One that is neither given nor `in_use` is 0.
 
-    Values may be missing where no response was `seen`. Unless `exact`, those past the last step are ignored.
+    `axes` label the rows and the steps. Unless `exact`, values past the last step are ignored.
     """
-    given = covariate_names(covariates)
+    names, given = list(directions), covariate_names(covariates)
     places = [find_label(name, given) for name in names]
-    if lacking := [name for name, place in zip(names, places, strict=True) if place is None and name in needed]:
-        example = ", ".join(f"{name!r}: ..." for name in names if name in needed)
+    if lacking := [name for name, place in zip(names, places, strict=True) if place is None and name in in_use]:
+        example = ", ".join(f"{name!r}: ..." for name in names if name in in_use)
         raise ValueError(f"covariates lacks {listing(lacking)}, which the model needs. Pass covariates={{{example}}}.")
     if extra := [name for place, name in enumerate(given) if place not in places]:
-        remedy = f"Choose from {list(names)}." if names else "Leave covariates out, or fit with them."
+        remedy = f"Choose from {names}." if names else "Leave covariates out, or fit with them."
         raise ValueError(f"covariates has {listing(extra)}, which the model was not fitted with. {remedy}")
     values = list(covariates.values()) if given else []
-    columns = [
-        _read_one(0.0 if place is None else values[place], f"covariates[{name!r}]", axes, seen, exact, predicted)
-        for name, place in zip(names, places, strict=True)
-    ]
-    return namespace(columns).stack(columns, axis=-1) if columns else np.zeros((*seen.shape, 0))
+    shape = needs.required.shape
+    columns = []
+    for name, place in zip(names, places, strict=True):
+        title = f"covariates[{name!r}]"
+        grid = _on_grid(0.0 if place is None else values[place], title, directions[name], axes, shape, exact)
+        columns.append(_without_gaps(grid, title, needs))
+    return namespace(columns).stack(columns, axis=-1) if columns else np.zeros((*shape, 0))

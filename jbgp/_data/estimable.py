@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jbgp._base.types import Array
 from jbgp._data.arrays import listing
-from jbgp._data.cells import Cells
+from jbgp._data.gaps import absorbing_advice, final_value
 from jbgp._data.training import Training
 
 
@@ -23,35 +23,71 @@ def check_enough_runs(training: Training, remedy: str) -> None:
         )
 
 
-def check_responses_vary(cells: Cells) -> None:
-    successes, trials = cells.successes.sum(), cells.trials.sum()
+def check_responses_vary(training: Training) -> None:
+    """Refuse responses that are all alike. Tables that list only their events are a common cause."""
+    successes = training.cells.successes.sum()
+    trials = training.cells.trials.sum()
+    if 0 < successes < trials:
+        return
+    hint = ""
+    if not training.responses.trials.all():
+        hint = " If rows were left out because nothing happened there, fill those missing cells in."
     if trials == 0:
-        raise ValueError("Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
-    if successes in (0, trials):
-        raise ValueError(
-            f"Y is all {int(successes > 0)} in its {trials:.0f} usable cells, so there is nothing to fit. "
-            "Check the coding, or add runs where the other outcome occurs."
-        )
+        raise ValueError(f"Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.{hint}")
+    raise ValueError(
+        f"Y is all {int(successes > 0)} in its {trials:.0f} usable cells, so there is nothing to fit. "
+        f"Check the coding, or add runs where the other outcome occurs.{hint}"
+    )
 
 
-def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy: str | None = None) -> None:
-    """Name the first term that the earlier ones determine. By default the remedy is one for `fit`."""
-    check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
+def first_dependent_term(training: Training, design: Float[Array, "T n C m"]) -> tuple[str, list[str]] | None:
+    """Find the first term that earlier ones determine in the usable cells, and name it and them; or give None."""
     triangle: Any = np.linalg.qr(design[training.cells.trials > 0], mode="r")
     triangle = np.pad(triangle, [(0, design.shape[-1] - len(triangle)), (0, 0)])
     sizes = np.linalg.norm(triangle, axis=0)
+    dependent = np.abs(np.diagonal(triangle)) <= 1e-6 * sizes
+    if not dependent.any():
+        return None
+    term = np.argmax(dependent)
     names = np.array(training.terms.names(training.names))
-    if (dependent := np.abs(np.diagonal(triangle)) <= 1e-6 * sizes).any():
-        term = np.argmax(dependent)
-        subject = f"term {(name := str(names[term]))!r}"
-        if name in training.names:
-            subject = f"X column {training.names.index(name)} ({name!r})"
-        elif name in training.terms.covariates:
-            subject = f"covariates[{name!r}]"
-        shares = np.abs(np.linalg.solve(triangle[:term, :term], triangle[:term, term])) * sizes[:term]
-        partners = names[:term][shares > 1e-4 * sizes[term]].tolist()
-        cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
+    shares = np.abs(np.linalg.solve(triangle[:term, :term], triangle[:term, term])) * sizes[:term]
+    return str(names[term]), names[:term][shares > 1e-4 * sizes[term]].tolist()
+
+
+def absent_levels(training: Training) -> list[str]:
+    """Describe each level of a category at which no run has a usable response."""
+    used = training.inputs[training.cells.trials.sum(axis=(0, 2))[training.site] > 0]
+    return [
+        f"level {level!r} of {training.names[column]!r}"
+        for column, levels in enumerate(training.terms.levels)
+        for code, level in enumerate(levels)
+        if code not in used[:, column]
+    ]
+
+
+def _subject(training: Training, term: str) -> str:
+    """Call a term by the argument that it came from."""
+    if term in training.names:
+        return f"X column {training.names.index(term)} ({term!r})"
+    return f"covariates[{term!r}]" if term in training.terms.covariates else f"term {term!r}"
+
+
+def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy: str | None = None) -> None:
+    """Name the first term that the earlier ones determine, and the likely cause. The default remedy is for `fit`."""
+    check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
+    if (found := first_dependent_term(training, design)) is None:
+        return
+    term, partners = found
+    if absent := absent_levels(training):
         raise ValueError(
-            f"{subject} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot be "
-            "estimated. " + (remedy or f"Remove it, or leave it out of the mean with drop=[{name!r}].")
+            f"No run has a usable response at {' or '.join(absent)}, so the levels cannot all be told apart. "
+            + (remedy or "Add such a run, or leave out the rows at that level.")
         )
+    _, lag = training.terms.pairs[training.terms.names(training.names).index(term)]
+    if remedy is None and lag and (value := final_value(training.responses)) is not None:
+        remedy = absorbing_advice("Y", value)
+    cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
+    raise ValueError(
+        f"{_subject(training, term)} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot "
+        "be estimated. " + (remedy or f"Remove it, or leave it out of the mean with drop=[{term!r}].")
+    )

@@ -10,8 +10,16 @@ from jaxtyping import Bool
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import NotNumericError, listing, to_floats
-from jbgp._data.categories import HOW_TO_DECLARE, Coded, Levels, codes_of, declared_levels, with_codes
+from jbgp._data.arrays import NotNumericError, NumberedLevel, listing, to_floats
+from jbgp._data.categories import (
+    HOW_TO_DECLARE,
+    Coded,
+    Levels,
+    codes_of,
+    declared_levels,
+    warn_of_numbered_levels,
+    with_codes,
+)
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label, match
 
@@ -57,6 +65,12 @@ def is_constant(array: Inputs) -> Bool[Array, " d"]:
     return np.ptp(array, axis=0) <= 4 * np.spacing(np.abs(array).max(axis=0))
 
 
+def training_numbers(table: Labelled, names: Sequence[str], levels: Levels) -> Labelled:
+    """Turn the cells of X into finite numbers, with codes for the labels of its categories."""
+    remedy = f"If they are categories, declare them {HOW_TO_DECLARE}; otherwise convert it to numbers, or leave it out."
+    return _finite_numbers(with_codes(table, levels, names, "X"), names, "X", remedy)
+
+
 def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, Levels]:
     """X as (n, d) with codes for labels, its column names if it has any, and its levels."""
     _require_rows(table := unpack(value, "X"), "X")
@@ -66,8 +80,8 @@ def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, 
     names = tuple(map(str, table.axes[1].labels)) if table.axes[1].has_text else None
     labels = names or default_names(table.cells.shape[1])
     levels = declared_levels(table.cells)
-    remedy = f"If they are categories, declare them {HOW_TO_DECLARE}; otherwise convert it to numbers, or leave it out."
-    table = _finite_numbers(with_codes(table, levels, labels, "X"), labels, "X", remedy)
+    numbered = [index for index, cell in enumerate(table.cells[0]) if isinstance(cell, NumberedLevel)]
+    table = training_numbers(table, labels, levels)
     if (constant := is_constant(table.cells)).any():
         column = int(np.argmax(constant))
         only = listing(levels[column] if levels and levels[column] else [float(table.cells[0, column])])
@@ -75,6 +89,8 @@ def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, 
             f"X {describe(labels, column)} is constant at {only}, so its effect cannot be "
             "estimated. Remove it; the model has its own intercept."
         )
+    for index in numbered:
+        warn_of_numbered_levels(f"X {describe(labels, index)}", table.cells[:, index])
     return table, names, levels
 
 

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Shaped, UInt8
+from jaxtyping import UInt8
 
-from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import listing
@@ -20,6 +20,8 @@ from jbgp._data.dates import date_readings
 from jbgp._data.text import tidy
 
 DIGEST_BYTES = 8
+NO_LABEL = bytes(DIGEST_BYTES)
+"""The digest of an entry that has no label, such as a step that no table named."""
 
 
 def split_numbers(label: Any) -> list[str]:
@@ -47,21 +49,22 @@ def _increasing(values: Sequence[Any]) -> bool:
 class Axis:
     """An axis is unlabelled, `default` (numbered from 0 by pandas), or labelled.
 
-    A model remembers only the `digests` of its labels. As an array they are a leaf, so new labels compile nothing.
+    A model remembers the `digests` of its labels, and of its steps also the texts. As arrays they are leaves, so new
+    labels compile nothing.
     """
 
     labels: Sequence[Any] = ()
     default: bool = False
     name: Any = None
     digests: tuple[bytes, ...] = ()
-    length: int = 0  # of a model's axis that had no labels
+    length: int = 0  # of a model's axis, which may have had no labels
 
     @classmethod
     def recall(cls, stored: UInt8[Array, "length digest"]) -> "Axis":
         """The reverse of `store`."""
         if has_tracer(stored) or not np.any(stored):
             return cls(default=True, length=len(stored))
-        return cls(digests=tuple(row.tobytes() for row in np.asarray(stored)))
+        return cls(digests=tuple(row.tobytes() for row in np.asarray(stored)), length=len(stored))
 
     def store(self, length: int) -> np.ndarray:
         """(length, DIGEST_BYTES), with zeros where there is no label."""
@@ -90,8 +93,8 @@ class Axis:
 
     def positions_in(self, other: "Axis") -> list[int] | None:
         """Where each of these labels stands in `other`, if all stand there and none is repeated."""
-        place = {key: index for index, key in enumerate(other.keys)}
-        unique = len(place) == len(other.keys) and len(set(self.keys)) == len(self.keys)
+        place = {key: index for index, key in enumerate(other.keys) if key != NO_LABEL}
+        unique = len(place) == len(other.keys) - other.keys.count(NO_LABEL) and len(set(self.keys)) == len(self.keys)
         return [place[key] for key in self.keys] if self.keys and unique and place.keys() >= set(self.keys) else None
 
     @property
@@ -131,19 +134,3 @@ def match(reference: Axis, axis: Axis, what: str, against: str) -> list[int] | N
         JbgpWarning,
     )
     return None
-
-
-def in_places(values: Shaped[Array, "*rows given"], places: Sequence[int], fill: float) -> Shaped[Array, "*rows _"]:
-    """With column i at `places[i]`, and `fill` in any place between."""
-    source = np.full(max(places) + 1, -1)
-    source[places] = np.arange(len(places))
-    return namespace(values).where(source >= 0, values[..., source], fill)
-
-
-def check_step_order(steps: Axis, name: str) -> None:
-    if not steps.in_natural_order:
-        warn(
-            f"{name}'s steps are labelled {listing(steps.labels)}, out of their natural order, and were taken in "
-            "the order given. Sort its columns by time; to confirm this order, pass a plain array.",
-            JbgpWarning,
-        )

@@ -1,5 +1,6 @@
 """Training data with new runs in place of the old, or added to them."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,8 +13,8 @@ from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import choice
-from jbgp._data.cells import usable
 from jbgp._data.containers import Labelled
+from jbgp._data.covariates import Needs
 from jbgp._data.labels import Axis
 from jbgp._data.training import Training, assemble
 
@@ -55,12 +56,14 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
     if X is None and Y is None and covariates is None:
         return old
     old = new_views(old)
-    rows, steps = Axis.recall(old.labels.rows), Axis.recall(old.labels.steps)
+    rows, steps = Axis.recall(old.labels.rows), old.step_labels
     table = Labelled(old.inputs, (rows, old.columns)) if X is None else old.read_inputs(X, "X")
     if Y is not None:
-        series = old.read_series(Y, table, trials=trials, may_skip=bool(append))
+        series = old.read_series(Y, table, trials=trials, skips="always" if append else "never")
         inputs, responses = table.cells, series.responses
-        new_rows, new_steps = series.rows, series.steps if series.steps.labelled else steps
+        new_rows = series.rows
+        # Runs that are added by position take the model's labels, and runs that replace its own bring theirs.
+        new_steps = series.steps if series.placed or (series.steps.labelled and not append) else steps
     elif len(table.cells) != len(old.inputs):
         raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
     else:
@@ -70,12 +73,14 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
     if covariates is None and same_runs:
         values = old.covariates
     else:
-        values = old.read_covariates(covariates, new_rows, usable(responses, old.terms.past).seen, exact=not append)
+        needs = Needs.to_fit(responses, old.terms.past)
+        values = old.read_covariates(covariates, new_rows, needs, new_steps, exact=not append)
     inputs, responses, values = jax.tree.map(gathered, (inputs, responses, values))
     if append:
         values = _joined_covariates(old.covariates, values)
         inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])
-        responses, new_steps = jax.tree.map(_joined, old.responses, responses), steps
+        responses = jax.tree.map(_joined, old.responses, responses)
         new_rows = Axis(digests=rows.keys + new_rows.keys if rows.labelled and new_rows.labelled else ())
     axes = new_rows, old.columns, new_steps
-    return assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, axes)
+    new = assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, axes)
+    return dataclasses.replace(new, covariate_directions=old.covariate_directions, box_given=old.box_given)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
+from jbgp._data.absorption import returns_from, with_absorbed_cells
 from jbgp._data.responses import Responses
 
 UNKNOWN = "unknown"
@@ -65,8 +66,6 @@ class Past:
                 f"{left.any(axis=2).sum()} series do. Correct them, check the coding, or fit with absorbing=None."
             )
 
-
-def returns_from(responses: Responses, value: int) -> np.ndarray:
-    """Which responses differ from `value` after their series has had it."""
-    seen, equal = responses.trials > 0, responses.successes == value
-    return np.logical_or.accumulate(seen & equal, axis=2) & seen & ~equal
+    def completed(self, responses: Responses) -> Responses:
+        """Fill in the cells after an absorbing value, so that both ways to code them give the same results."""
+        return responses if self.absorbing is None else with_absorbed_cells(responses, self.absorbing)

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Shaped
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
-from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arrays import NotNumericError, listing, to_floats
 from jbgp._data.containers import Labelled, unpack
-from jbgp._data.labels import Axis, check_step_order, in_places, match
+from jbgp._data.labels import Axis, match
+from jbgp._data.steps import Skips, find_steps, in_places, with_steps_of
 from jbgp._data.text import tidy
 
 _UNLABELLED = Axis()
@@ -50,7 +50,8 @@ class Responses:
 class Series:
     """Responses in the order of the inputs' rows, with their labels.
 
-    `placed` says that labels, not positions, decided which of the model's steps each column is.
+    `placed` says that labels, not positions, decided which of the model's steps each column is. `steps` then has the
+    model's labels, followed by any later ones.
     """
 
     responses: Responses
@@ -130,31 +131,6 @@ def _arranged(value: Any, inputs_shape: tuple[int, ...], rows: Axis, name: str) 
     return Labelled(values, (own if own.labelled or own.default else rows, *table.axes[1:]))
 
 
-def _find_steps(own: Axis, trained: Axis, name: str, may_skip: bool) -> list[int] | None:
-    """Which of the model's steps each column is, by its label; None to keep positions."""
-    if not own.labelled:
-        return None
-    known = set(trained.keys)
-    later = tuple(key for key in own.keys if key not in known)
-    places = own.positions_in(Axis(digests=trained.keys + later)) if len(later) < len(own.keys) else None
-    # Labels that the model lacks can be placed only after its own steps, when they follow the last of them.
-    follows = not later or (own.keys[-len(later) - 1 :] == (*trained.keys[-1:], *later))
-    if places and follows and (may_skip or max(places) < len(places)):
-        return places
-    # A model without labels may count its steps from 0 or from 1, so only a later start is suspect.
-    numbered_late = all(isinstance(label, int) and 1 < label <= trained.length for label in own.labels)
-    if numbered_late or (places and places != list(range(len(places)))):
-        warn(
-            f"{name}'s steps are labelled {listing(own.labels, 3)}, which look like other steps of the model, and were "
-            "taken as its first steps. Give it all the model's columns, with NaN where it has no data; to confirm "
-            "the positions, pass a plain array.",
-            JbgpWarning,
-        )
-    else:
-        check_step_order(own, name)
-    return None
-
-
 def read_series(
     value: Any,
     inputs_shape: tuple[int, ...],
@@ -164,11 +140,11 @@ def read_series(
     lags: int = 0,
     rows: Axis = _UNLABELLED,
     steps: Axis = _UNLABELLED,
-    may_skip: bool = False,
+    skips: Skips = "never",
 ) -> Series:
     """Series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`.
 
-    They are matched to the labels of the inputs' `rows`, and of the model's `steps`. With `may_skip`, a step of the
+    They are matched to the labels of the inputs' `rows`, and of the model's `steps`. `skips` says when a step of the
     model that they lack becomes a missing one.
     """
     table = _arranged(value, inputs_shape, rows, name)
@@ -190,8 +166,9 @@ def read_series(
     if order := match(rows, table.axes[0], f"The rows of {name}", "those of the inputs"):
         parts = [part[np.array(order)] for part in parts]
     own_steps = table.axes[-1] if values.ndim > 1 else _UNLABELLED
-    if places := _find_steps(own_steps, steps, name, may_skip):
-        parts, own_steps = [in_places(part, places, 0.0) for part in parts], steps
+    if places := find_steps(own_steps, steps, name, skips):
+        parts = [in_places(part, places, 0.0) for part in parts]
+        own_steps = with_steps_of(steps, own_steps, places)
     return Series(Responses(*parts), rows if rows.labelled else table.axes[0], own_steps, bool(places))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt8
+from jaxtyping import Float, Int, UInt8
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree, static
@@ -15,10 +15,12 @@ from jbgp._data.box import Box
 from jbgp._data.categories import level_counts
 from jbgp._data.cells import Cells, Locations, build_cells, find_sites, place_in_site
 from jbgp._data.containers import Labelled
-from jbgp._data.covariates import Points, read_covariates
-from jbgp._data.inputs import default_names, read_new_inputs
+from jbgp._data.covariates import Needs, Points, read_covariates
+from jbgp._data.first_column import warn_of_extra_start
+from jbgp._data.inputs import default_names, is_constant, read_new_inputs
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses, Series, read_series
+from jbgp._data.steps import recall_steps, store_texts
 from jbgp._data.terms import Scaling, Terms
 
 
@@ -29,10 +31,12 @@ class Labels:
     rows: UInt8[Array, "rows digest"]
     inputs: UInt8[Array, "d digest"]
     steps: UInt8[Array, "T digest"]
+    step_texts: UInt8[Array, "T text"]  # Only their texts can say how far past the last step a new label lies.
 
     @classmethod
     def of(cls, axes: Sequence[Axis], inputs: Inputs, responses: Responses) -> "Labels":
-        return cls(*map(Axis.store, axes, (*inputs.shape, responses.steps)))
+        digests = map(Axis.store, axes, (*inputs.shape, responses.steps))
+        return cls(*digests, step_texts=store_texts(axes[2], responses.steps))  # type: ignore[misc]
 
 
 @pytree
@@ -47,6 +51,8 @@ class Training:
     labels: Labels
     terms: Terms = static()
     column_names: tuple[str, ...] | None = static()
+    covariate_directions: tuple[str, ...] = static(default=())  # one of `DIRECTIONS` for each covariate
+    box_given: tuple[bool, ...] = static(default=())  # whether the user set each input's limits
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,32 +99,51 @@ class Training:
         """The labels of X's columns."""
         return Axis(self.column_names) if self.column_names else Axis.recall(self.labels.inputs)
 
+    @property
+    def step_labels(self) -> Axis:
+        """The labels of Y's steps."""
+        return recall_steps(self.labels.steps, self.labels.step_texts)
+
+    @property
+    def box(self) -> Float[np.ndarray, "d 2"]:
+        """The limits that analyses range over: the user's where given, and otherwise the range of the present runs.
+
+        `scaling` keeps the box of the first fit, so that the units of a model never depend on its later data.
+        """
+        inputs = np.asarray(self.inputs)
+        is_category = level_counts(self.terms.levels, len(self.names)) > 0
+        stays = np.array(self.box_given) | is_category | is_constant(inputs)
+        return np.where(stays[:, None], self.scaling.bounds, np.stack([inputs.min(axis=0), inputs.max(axis=0)], axis=1))
+
     def read_inputs(self, value: object, name: str = "X_new") -> Labelled:
         """Check new inputs against the training columns. They stay in the user's units."""
         return read_new_inputs(value, self.names, self.columns, name, self.terms.levels)
 
     def read_box(self, value: object = None) -> Box:
-        """Check a `box` argument. By default it is the box of the fit."""
-        limits = read_input_box(value, self.names, self.scaling.bounds, self.columns, self.terms.levels)
+        """Check a `box` argument. By default it is the model's own."""
+        limits = read_input_box(value, self.names, self.box, self.columns, self.terms.levels)
         return Box.over(limits, self.inputs, level_counts(self.terms.levels, len(limits)))
 
     def read_covariates(
-        self, value: object, rows: Axis, seen: Bool[Array, "rows steps"], **options: bool
+        self, value: object, rows: Axis, needs: Needs, steps: Axis | None = None, exact: bool = False
     ) -> Float[Array, "rows steps K"]:
-        """Check new covariates against their inputs' rows. They stay in the user's units."""
-        names, axes = self.terms.covariates, (rows, Axis.recall(self.labels.steps))
-        return read_covariates(value, names, self.terms.names(self.names), axes, seen, **options)
+        """Check new covariates against their inputs' rows, and by default the model's steps. They keep their units."""
+        directions = dict(zip(self.terms.covariates, self.covariate_directions, strict=True))
+        axes = (rows, steps or self.step_labels)
+        return read_covariates(value, directions, self.terms.names(self.names), axes, needs, exact=exact)
 
     def points(self, inputs: Labelled, covariates: object, over: Responses | int, predicted: bool = True) -> Points:
-        """Checked inputs, with their covariates `over` so many steps or over those of some series."""
-        shape = len(inputs.cells), over if isinstance(over, int) else over.steps
-        seen = np.broadcast_to(True, shape) if isinstance(over, int) or not self.terms.covariates else over.seen
-        values = self.read_covariates(covariates, inputs.axes[0], seen, predicted=predicted)
+        """Scale checked inputs, and read their covariates `over` so many steps or over those of some series."""
+        if isinstance(over, int) or not self.terms.covariates:
+            needs = Needs.without_responses(len(inputs.cells), over if isinstance(over, int) else over.steps)
+        else:
+            needs = (Needs.to_predict if predicted else Needs.to_score)(over, self.terms.past)
+        values = self.read_covariates(covariates, inputs.axes[0], needs)
         return Points(self.scaling(inputs.cells), self.scaling.of_covariates(values))
 
     def common_covariates(self, value: object, steps: int) -> dict[str, Array]:
         """Checked covariates for inputs that an analysis chooses, and which therefore share them."""
-        values = self.read_covariates(value, Axis(), np.ones((1, steps), bool))
+        values = self.read_covariates(value, Axis(), Needs.without_responses(1, steps))
         return dict(zip(self.terms.covariates, values.transpose(2, 0, 1), strict=True))
 
     def covariates_by_name(self, repeats: int = 1) -> dict[str, Array]:
@@ -126,10 +151,13 @@ class Training:
 
     def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
-        rows, steps = inputs.axes[0], Axis.recall(self.labels.steps)
+        rows, steps = inputs.axes[0], self.step_labels
         series = read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
-        self.terms.past.check(series.responses, options.get("name", "Y"))
-        return series
+        name = options.get("name", "Y")
+        self.terms.past.check(series.responses, name)
+        if not series.placed:
+            warn_of_extra_start(series.responses, self.responses, self.terms.past, name)
+        return dataclasses.replace(series, responses=self.terms.past.completed(series.responses))
 
     def with_cells(self, responses: Responses, terms: Terms, needed_lags: Sequence[int] | None = None) -> "Training":
         """The same runs, with other responses or terms."""
@@ -158,6 +186,7 @@ def assemble(
 
     `axes` label the rows, the inputs and the steps.
     """
+    responses = terms.past.completed(responses)
     if has_tracer(inputs, responses, covariates):
         first = site = np.arange(len(inputs))
     else:

@@ -43,7 +43,7 @@ def gp_parameters(gp: str, role: str, prefix: str, kernel: Kernel) -> tuple[Para
     variance = Parameter(
         f"{prefix}variance",
         when_weakest=f"the data show no {gp}, {role}. Nothing needs doing, but ignore {prefix}theta",
-        when_strongest=f"{gp}, {role}, separates the responses or acts as a polynomial. Refit with method='bayes'",
+        when_strongest=f"{gp}, {role}, separates the responses or acts as a polynomial. Fit again with method='bayes'",
     )
     return variance, Parameter(
         f"{prefix}theta",
@@ -53,6 +53,6 @@ def gp_parameters(gp: str, role: str, prefix: str, kernel: Kernel) -> tuple[Para
         knee=0.25,
         strongest=_SHORTEST_RANGE**-roughness,
         when_weakest=f"{gp} hardly varies with this input. Nothing needs doing; any term in the mean stays",
-        when_strongest=f"{gp} acts as noise along this input. Refit with nugget='estimate', or with method='bayes'",
+        when_strongest=f"{gp} acts as noise along this input. Fit again with nugget='estimate', or with method='bayes'",
         scaled_by=variance.name,
     )

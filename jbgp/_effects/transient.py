@@ -18,7 +18,7 @@ IDLE_VARIANCE = 1e-10
 _NUGGET = Parameter(
     "nugget",
     when_weakest="the data show no noise beside Z_t. You can leave nugget out",
-    when_strongest="noise explains every response. Refit with a small fixed nugget, or with none",
+    when_strongest="noise explains every response. Fit again with a small fixed nugget, or with none",
 )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
-from jbgp._base.types import Anchors, Array, Data, Scalar
-from jbgp._base.warnings import ConvergenceWarning, warn
+from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
+from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
 from jbgp._data.training import Training
 from jbgp._effects.frame import Frame
 from jbgp._fitting.model import Model, read_model
@@ -22,8 +22,10 @@ from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._record.options import Options
 from jbgp._reporting.problems import rank_problems
 from jbgp._search.budget import Budget, Ranks
+from jbgp._search.coefficients import estimate_coefficients
 
 _MOST_EXACT = 1000  # distinct inputs
+_CLEARLY_NARROWER = 0.9  # as a ratio of standard errors
 
 
 def _may_be_exact(training: Training, options: Options) -> bool:
@@ -52,14 +54,24 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
     return tuple(at if isinstance(at, Frame) else None for at in old.anchors)
 
 
-def _conditioned(old: Fitted, training: Training, given: dict[str, Array], anchors: Anchors, missed: Scalar) -> Fitted:
-    values, beta = old.parameters | given, old.approximation.beta
-    if (coef := values.pop("coef", None)) is not None:
+def _conditioned(
+    old: Fitted, training: Training, given: dict[str, Array], appended: bool, anchors: Anchors, missed: Scalar
+) -> Fitted:
+    values = old.parameters | given
+    coef = values.pop("coef", None)
+    scaled = old.layout.scaled(values)
+    beta = old.approximation.beta
+    converged: Flag = True
+    if coef is not None:
         beta = training.terms.to_user(training.scaling, inverse=True) @ coef
-    scaled, rest = old.layout.scaled(values), (anchors, beta, old.report.ridge)
+    elif old.options.laplace and appended:
+        arrays = training, scaled, anchors, beta, old.report.ridge
+        beta, converged = run(estimate_coefficients, *arrays, options=old.options)
+    rest = anchors, beta, old.report.ridge
     settings = {"family": old.options.family, "hold_coef": coef is not None or old.options.laplace}
     found = run(find_mode, training, scaled, *rest, **settings)
-    ensemble, converged = None, found.converged
+    ensemble = None
+    converged = converged & found.converged
     if old.ensemble is not None and not set(values) <= set(given):
         xp, each = namespace(scaled), old.ensemble.nodes.values
         held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
@@ -87,6 +99,17 @@ def _conditioned(old: Fitted, training: Training, given: dict[str, Array], ancho
     )
 
 
+def _warn_if_kept_coefficients_narrow(old: Fitted, new: Fitted) -> None:
+    """A Laplace model keeps its coefficients when its runs are replaced, so they have learnt nothing from new ones."""
+    if np.any(new.stderr() < _CLEARLY_NARROWER * old.stderr()):
+        warn(
+            "A Laplace model keeps its coefficients when X or Y replace its runs, but these runs make their intervals "
+            "narrower, around values that they did not inform. To estimate them, use refit, or append=True; to "
+            "confirm them, pass parameters={'coef': model.coef}.",
+            JbgpWarning,
+        )
+
+
 @numerics()
 @one_blas_thread()
 def condition(
@@ -108,10 +131,11 @@ def condition(
     distinct inputs. Otherwise the model's ranks are kept.
 
     Args:
-        model: Supplies the options, the input box, and whatever is not given.
+        model: Supplies the options, any box that the user set, and whatever is not given.
         parameters: New values for any of `model.parameters`, and for `"coef"`. Without `"coef"`, a PQL
-            or Bayes model solves for the coefficients and a Laplace model keeps its own. A Bayes model still
-            averages over the parameters that are not given, at the same nodes and with the same weights.
+            or Bayes model solves for the coefficients. A Laplace model does so when runs are appended, and otherwise
+            keeps its own. A Bayes model still averages over the parameters that are not given, at the same nodes and
+            with the same weights.
         X: New training inputs; by default the model's.
         Y: New training responses.
         trials: The numbers of trials, when `Y` holds counts.
@@ -130,15 +154,17 @@ def condition(
     anchors = _anchors(old, training, values)
     if training is not old.training:
         check_room(training, old.options, anchors)
-    new = _conditioned(old, training, values, anchors, old.report.missed)
+    new = _conditioned(old, training, values, bool(append), anchors, old.report.missed)
     if has_tracer(new):
         check_traced_steps(old, new)
         return Model(new)
     frames = better_frames(old, new) if old.options.family.self_ranked and new.report.converged else None
     if frames:
-        new = _conditioned(old, training, values, *frames)
+        new = _conditioned(old, training, values, bool(append), *frames)
     if not new.report.converged:
         warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
     for message, category in rank_problems(new) if training is not old.training or frames else ():
         warn(message, category)
+    if old.options.laplace and training is not old.training and not append and "coef" not in values:
+        _warn_if_kept_coefficients_narrow(old, new)
     return Model(to_numpy(new))

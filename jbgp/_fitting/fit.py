@@ -12,9 +12,8 @@ from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.arguments import require_concrete
-from jbgp._data.bounds import outside, read_input_box
-from jbgp._data.cells import usable
-from jbgp._data.covariates import covariate_names, covariate_scaling, read_covariates
+from jbgp._data.bounds import inputs_in_box, read_input_box, warn_if_outside_box
+from jbgp._data.covariates import Needs, covariate_directions, covariate_names, covariate_scaling, read_covariates
 from jbgp._data.estimable import check_full_rank, check_responses_vary
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
@@ -25,6 +24,7 @@ from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
+from jbgp._reporting.data_problems import data_warnings
 from jbgp._reporting.problems import problems
 from jbgp._search.budget import Budget
 from jbgp._search.stepper import Stepper
@@ -100,9 +100,10 @@ def fit(
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
         box: The inputs' limits: one pair, a pair for each, the vectors (lower, upper), or a dict by name. By
-            default, X's range.
-        starts: How many starting points to try, up to 10. None tries 1 if the data are clear, else 4.
-        max_iterations: The most iterations for each start.
+            default it is the range of the runs, and follows them when `condition` or `refit` brings others.
+        starts: How many starting points to try, up to 10. None tries 1 if the data are clear and otherwise 4, or 2
+            for a Bayes model. An evolving fit tries 2, and adds one where its Z_t is alike at neighbouring steps.
+        max_iterations: The most iterations of each search. A fit makes several, and `model.iterations` is their sum.
         mesh: Devices to share the time blocks between.
 
     Returns:
@@ -138,13 +139,21 @@ def fit(
     terms.past.check(series.responses, "Y")
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
     limits = read_input_box(box, names, extent, columns, levels, holds_data=True)
-    if beyond := outside(inputs, limits, names, 1e-6):
-        warn(f"X lies outside box: {beyond}. Widen box, or check its order and units.", JbgpWarning)
-    axes, named = (series.rows, columns, series.steps), options.covariates
-    values = read_covariates(covariates, named, named, axes[::2], usable(series.responses, terms.past).seen, exact=True)
+    warn_if_outside_box(inputs, limits, names)
+    directions = dict.fromkeys(options.covariates, "cell")
+    needs = Needs.to_fit(series.responses, terms.past)
+    values = read_covariates(covariates, directions, options.covariates, (series.rows, series.steps), needs, exact=True)
     scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values))
-    training = assemble(inputs, series.responses, values, scaling, terms, column_names, axes)
-    return Model(estimate(training, options, progress, mesh))
+    axes = (series.rows, columns, series.steps)
+    training = dataclasses.replace(
+        assemble(inputs, series.responses, values, scaling, terms, column_names, axes),
+        covariate_directions=covariate_directions(values),
+        box_given=inputs_in_box(box, names, columns, levels),
+    )
+    fitted = estimate(training, options, progress, mesh)
+    for message in data_warnings(training, options):
+        warn(message, JbgpWarning)
+    return Model(fitted)
 
 
 def estimate(
@@ -154,7 +163,7 @@ def estimate(
     placement = read_mesh(mesh)
     Budget.of(training, options, placement.mesh).first_ranks()
     design = training.design
-    check_responses_vary(training.cells)
+    check_responses_vary(training)
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
         check_full_rank(training, design)
         fitted = find_estimates(Stepper(training, design, options, placement, bar.update))

@@ -5,11 +5,14 @@ from typing import Any
 from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Anchors
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.bounds import warn_if_outside_box
 from jbgp._data.estimable import check_enough_runs, check_full_rank, check_responses_vary
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
+from jbgp._reporting.data_problems import data_warnings
 from jbgp._search.anchoring import ranks_of
 from jbgp._search.budget import Budget
 
@@ -17,18 +20,27 @@ from jbgp._search.budget import Budget
 def read_runs(
     old: Fitted, X: Any, Y: Any, trials: Any, covariates: Any, append: Any, must_vary: bool = False
 ) -> Training:
-    """Under separation the coefficients have a prior, so any runs will do."""
+    """Give the training data that the arguments of `condition` make, after the checks that `fit` would make."""
     training = new_training(old.training, X, Y, trials, covariates, append)
-    if must_vary and not has_tracer(training):
-        check_responses_vary(training.cells)
-    remedy = "To add these runs to the model's, pass append=True."
-    if training is not old.training and (has_tracer(old.report) or old.report.ridge == 0):
-        if has_tracer(training):
-            check_enough_runs(training, remedy)
-        else:
+    is_new = training is not old.training
+    is_concrete = not has_tracer(training)
+    if must_vary and is_concrete:
+        check_responses_vary(training)
+    # Under separation the coefficients have a prior, so any runs will do.
+    if is_new and (has_tracer(old.report) or old.report.ridge == 0):
+        remedy = "To add these runs to the model's, pass append=True."
+        if is_concrete:
             check_full_rank(training, training.design, remedy)
+        else:
+            check_enough_runs(training, remedy)
     if append is None:
         warn_if_few_replace_many(old.training, training)
+    if is_concrete and X is not None:
+        added = training.inputs[len(old.training.inputs) :] if append else training.inputs
+        warn_if_outside_box(added, training.box, training.names)
+    if is_concrete and Y is not None:
+        for message in data_warnings(training, old.options):
+            warn(message, JbgpWarning)
     return training
 
 

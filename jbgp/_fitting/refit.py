@@ -71,7 +71,7 @@ def refit(
     `converged` is False if one that it chose itself falls far short.
 
     Args:
-        model: Supplies the options, the input box, the start, and whatever is not given.
+        model: Supplies the options, any box that the user set, the start, and whatever is not given.
         X: New training inputs; by default the model's.
         Y: New training responses. NaN marks a missing cell, so a fold can be held out without changing any shape.
         trials: As in `condition`.

@@ -1,6 +1,7 @@
 """`jbgp.predict_curve`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -14,12 +15,14 @@ from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
 from jbgp._base.types import Array, Count, Data, Scalar
+from jbgp._data.arguments import flag
 from jbgp._data.covariates import Points
 from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.fixed_normals import FixedNormals
 from jbgp._kernels.lag_states import Components, check_recursion, past_weights
+from jbgp._kernels.logit_normal import expectation
 from jbgp._kernels.process import smooth_root
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.error_draws import ERROR_DRAWS, standardised_draws
@@ -50,12 +53,16 @@ def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
 
 
 def _shares(
-    logit: Components, series_variance: Scalar | None, unobserved: Responses, past: Past
+    logit: Components, noise: Components | None, series_variance: Scalar | None, unobserved: Responses, past: Past
 ) -> Float[Array, "2 rows steps draws"]:
-    """The shares of many series that have a 1 and a 0, over their pasts and any intercepts."""
+    """Give the shares of many series that have a 1 and a 0, over their pasts and any intercepts.
+
+    `noise` is the variance of any part of the logit that each series draws anew at each step.
+    """
 
     def at(intercept: Scalar) -> Float[Array, "2 rows steps draws"]:
-        both = jax.nn.sigmoid(jnp.stack([logit + intercept, -logit - intercept]))
+        logits = jnp.stack([logit + intercept, -logit - intercept])
+        both = jax.nn.sigmoid(logits) if noise is None else expectation(logits, noise)
         return jnp.sum(past_weights(both[0], unobserved, past) * both, axis=3)
 
     if series_variance is None:
@@ -66,29 +73,36 @@ def _shares(
     return lax.scan(jax.checkpoint(lambda total, node: (total + node[1] * at(node[0]), None)), start, nodes)[0]
 
 
-@jax.jit
-def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]) -> Prediction:
-    """Each draw of the emulator's error is one possible simulator, whose curve the recursion gives exactly."""
+@functools.partial(jax.jit, static_argnames="same_z")
+def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses], same_z: bool) -> Prediction:
+    """Each draw of the emulator's error is one possible simulator, whose curve the recursion gives exactly.
+
+    Without `same_z`, Z_t and the nugget are no part of that error, but noise that a curve averages over.
+    """
     (emulator, draws), (points, unobserved) = source, rows
     field, inputs = emulator.approximation.field, points.inputs
     past, steps, lags = emulator.terms.past, unobserved.steps, pasts(unobserved, emulator.terms.past, False)
     if draws is None:
-        latent = gaussian_latent(emulator, points, lags, steps)
+        latent = gaussian_latent(emulator, points, lags, steps, same_z)
         over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
-        latent = dataclasses.replace(latent, series=None)
+        own_variance = latent.own_variance[..., None, None]
+        latent = dataclasses.replace(latent, series=None, own_variance=same_z * latent.own_variance)
     else:
-        over_pasts = sampled_mixture(emulator, *sampled_latent(emulator, draws, points, lags, steps), unobserved)
-        mean, variance = sampled_latent(emulator, draws, points, lags, steps, jointly=True)
+        sampled = functools.partial(sampled_latent, emulator, draws, points, lags, steps, same_z=same_z)
+        over_pasts = sampled_mixture(emulator, *sampled(), unobserved)
+        mean, own_variance = sampled(jointly=True)
 
     def logits(batch: Count) -> Components:
         if draws is None:
             errors = standardised_draws(field, inputs, lags, latent, batch)
             return latent.mean[..., None] + latent.deviation[..., None] * errors
         evenly = (batch * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
-        return mean[..., evenly] + smooth_root(variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
+        own_error = smooth_root(own_variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
+        return mean[..., evenly] + same_z * own_error
 
     def curves(batch: Count) -> Float[Array, "rows steps draws"]:
-        yes, no = _shares(logits(batch), field.series_variance, unobserved, past) + jnp.finfo(inputs.dtype).eps ** 2
+        shares = _shares(logits(batch), None if same_z else own_variance, field.series_variance, unobserved, past)
+        yes, no = shares + jnp.finfo(inputs.dtype).eps ** 2
         return jnp.log(yes) - jnp.log(no)
 
     drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(inputs), steps, -1)
@@ -103,11 +117,12 @@ def predict_curve(
     *,
     posterior: Posterior | None = None,
     covariates: Mapping[str, Data] | None = None,
+    same_z: bool = True,
 ) -> Prediction:
     """The distribution of P(y_t = 1 | x), the share of many runs at x that have a 1 at step t.
 
-    The pasts and any series effect are averaged out, so its intervals show the emulator's error alone. Its mean is
-    that of `predict` without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
+    The pasts and any series effect are averaged out, so its intervals show the emulator's error alone. By default
+    its mean is that of `predict` without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A fitted model.
@@ -115,12 +130,16 @@ def predict_curve(
         steps: How many steps, as in `predict`; by default T.
         posterior: As in `predict`.
         covariates: As in `predict`.
+        same_z: Whether new runs share the training runs' Z_t, as they do a common driver. If not, as when that Z_t
+            came from using the same seeds at every input, it and any nugget are averaged out too.
 
     Returns:
         A `Prediction` of the curve, which `jbgp.plots.over_time` draws.
     """
     fitted = read_model(model)
-    if (order := fitted.training.terms.order) == 0 and not fitted.options.series_effect:
+    order = fitted.training.terms.order
+    same_z = flag("same_z", same_z)
+    if same_z and order == 0 and not fitted.options.series_effect:
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
     check_recursion(order, "A curve has no history", "Average the draws of jbgp.emulate.")
     table, draws = fitted.training.read_inputs(X_new), read_draws(posterior, fitted)
@@ -131,4 +150,5 @@ def predict_curve(
     require_memory(24.0 * rows * steps * len(_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
     drawn = _BATCHES * ERROR_DRAWS + 2**order * (ERROR_DRAWS if draws is None else len(draws.shared))
     per_row = scratch_per_row(fitted, steps, 2**order) + steps * drawn
-    return map_rows(_curve, (Emulator.of(fitted, draws, points), draws), (points, unobserved), per_row)
+    source = Emulator.of(fitted, draws, points), draws
+    return map_rows(_curve, source, (points, unobserved), per_row, same_z=same_z)

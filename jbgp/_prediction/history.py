@@ -19,7 +19,7 @@ def read_history(
     if history is None:
         nothing = np.broadcast_to(0.0, (len(inputs.cells), 1, fitted.steps if steps is None else count("steps", steps)))
         return Responses(nothing, nothing)
-    series = fitted.training.read_series(history, inputs, name="history").responses
+    series = fitted.training.read_series(history, inputs, name="history", skips="for later steps").responses
     if series.trials.shape[1] != 1:
         raise ValueError(
             f"history has shape {series.trials.shape}, with replicates. Pass one series for each input, "

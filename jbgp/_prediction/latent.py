@@ -82,10 +82,10 @@ class Emulator(Reused):
         return jnp.moveaxis(parts[0], 0, -1), jnp.moveaxis(parts[1], 0, -1)
 
     def node_offsets(
-        self, ensemble: Ensemble, points: Points, lags: Lags, steps: int
+        self, ensemble: Ensemble, points: Points, lags: Lags, steps: int, same_z: bool = True
     ) -> Float[Array, "rows steps pasts J"]:
         """√widening times a draw of the logit at the centre, plus one of these, is a draw at that node."""
-        known = min(steps, len(self.approximation.weights))
+        known = min(steps, len(self.approximation.weights)) if same_z else 0
         transient, rest = self.node_means(ensemble, points, lags, steps, known)
         central, central_rest = self._means(self.approximation, points, lags, steps, known)
         return transient[:, :, None] + rest - ensemble.widening**0.5 * (central[..., None] + central_rest)[..., None]
@@ -235,14 +235,16 @@ def omitted_draws(
 
 
 def sampled_latent(
-    emulator: Emulator, draws: Draws, points: Points, lags: Lags, steps: int, jointly: bool = False
+    emulator: Emulator, draws: Draws, points: Points, lags: Lags, steps: int, jointly: bool = False, same_z: bool = True
 ) -> tuple[Float[Array, "rows steps pasts draws"], Float[Array, "rows steps 1 1"]]:
     """The paper's Lemma 4.1: the logit's mean for each draw, and its variance.
 
     What the effects leave out is correlated over time. Each draw gets its own value of it where steps are wanted
     `jointly`, or depend strongly on each other. Elsewhere it joins the variance, which adds no Monte Carlo error.
     """
-    field, inputs, known = draws.field, points.inputs, min(steps, draws.transient.shape[1])
+    field = draws.field
+    inputs = points.inputs
+    known = min(steps, draws.transient.shape[1]) if same_z else 0
     leftover = field.transient.leftover(inputs)
     transient = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[:, :known]), steps)
     mean = emulator.design(field, points, lags, steps) @ draws.shared.T + transient[:, :, None]
@@ -253,6 +255,6 @@ def sampled_latent(
     else:
         own += field.omitted_variance(inputs, steps)
     if (ensemble := emulator.ensemble) is not None:
-        offsets = emulator.node_offsets(ensemble, points, lags, steps)
+        offsets = emulator.node_offsets(ensemble, points, lags, steps, same_z)
         mean = ensemble.widening**0.5 * mean + offsets[..., ensemble.allot(len(draws.shared))]
     return emulator.terms.past.absorb(mean, lags), emulator.widening * (own + field.nugget)[..., None, None]

@@ -69,14 +69,15 @@ class Layout:
         xp = namespace(values)
         return xp.concatenate([xp.broadcast_to(values[name], (size or 1,)) for name, size in self.sizes.items()])
 
-    def _encode(self, scaled: Values) -> Float[Array, " p"]:
+    def encode(self, scaled: Values) -> Float[Array, " p"]:
+        """Give the coordinates of scaled parameters, whatever is held and wherever the limits lie."""
         return namespace(scaled).log1p(self.pack(scaled) ** (1 / self._each("power")) / self._each("knee"))
 
     def point(self, scaled: Values, inside: bool = True) -> Float[Array, " p"]:
         """The coordinates of scaled parameters, with held values put in, and the others brought `inside` the limits."""
         held = self.scaled(self._fixed)
-        xp, free = namespace(held, scaled), self._encode({**held, **scaled})
-        return xp.where(self.held, self._encode(held), xp.clip(free, *self.limits) if inside else free)
+        xp, free = namespace(held, scaled), self.encode({**held, **scaled})
+        return xp.where(self.held, self.encode(held), xp.clip(free, *self.limits) if inside else free)
 
     def scaled_at(self, point: Float[Array, " p"]) -> Values:
         return self.options.family.decode(point, len(self.scaling.width))
@@ -117,7 +118,7 @@ class Layout:
 
     def at_limit(self, parameters: Values) -> Int[np.ndarray, " p"]:
         """−1 or 1 for each parameter at its lower or upper limit, and 0 otherwise."""
-        point, (lower, upper) = self._encode(self.scaled(parameters)), self.limits
+        point, (lower, upper) = self.encode(self.scaled(parameters)), self.limits
         return ((point > upper - 0.01) * 1 - (point < 1.01 * lower)) * np.where(self.is_theta, -1, 1)
 
     def labels(self, input_names: tuple[str, ...]) -> list[str]:

@@ -9,14 +9,15 @@ from scipy.special import expit, ndtr
 from jbgp._base.precision import has_tracer
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import PerCell
-from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._base.warnings import NOTICE_LEVEL, JbgpWarning, warn
+from jbgp._data.absorption import returns_from
 from jbgp._data.cells import Cells
-from jbgp._data.past import UNKNOWN, returns_from
+from jbgp._data.gaps import final_value
+from jbgp._data.past import UNKNOWN
 from jbgp._effects.screen import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
-NOTICE_LEVEL = 0.005
 _LEAST_ENTRIES, _LEAST_STAYS = 5, 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
@@ -56,7 +57,7 @@ def time_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         "Residuals are correlated over time: the surface moves with the step, which Z_t relearns at each one. That "
-        "biases lag coefficients, and spoils curves and forecasts. Refit with evolving=True."
+        "biases lag coefficients, and spoils curves and forecasts. Fit again with evolving=True."
     ]
 
 
@@ -64,7 +65,7 @@ def warn_of_forecast(fitted: Fitted, steps: int) -> None:
     if steps > fitted.steps and not has_tracer(fitted) and _moves_in_time(fitted):
         warn(
             f"steps={steps} goes past the {fitted.steps} steps that were fitted. The data's level depends on the step, "
-            "and this model cannot carry that on: later steps fall back to the average one. Refit with "
+            "and this model cannot carry that on: later steps fall back to the average one. Fit again with "
             f"evolving=True, or keep to steps={fitted.steps}.",
             JbgpWarning,
         )
@@ -114,13 +115,14 @@ def initial_notes(fitted: Fitted) -> list[str]:
     other = 1 - int(past.before)
     return [
         f"Step 1 does not look as if it followed {past.initial}s, which the model assumes. If the series start at "
-        f"{other}, refit with initial={other}; if they were observed mid-stream, with initial='unknown'."
+        f"{other}, fit again with initial={other}; if they were observed mid-stream, with initial='unknown'."
     ]
 
 
 def absorbing_notes(fitted: Fitted) -> list[str]:
     responses = fitted.training.responses
-    if fitted.options.absorbing is not None or responses.trials.max() > 1:
+    # Series that end on the value are the subject of a warning already.
+    if fitted.options.absorbing is not None or responses.trials.max() > 1 or final_value(responses) is not None:
         return []
     notes, seen = [], responses.trials > 0
     for value in (0, 1):
@@ -130,6 +132,6 @@ def absorbing_notes(fitted: Fitted) -> list[str]:
         if entries >= _LEAST_ENTRIES and stays >= _LEAST_STAYS and not returns_from(responses, value).any():
             notes.append(
                 f"No series leaves {value} once it gets there, in {stays} chances, but this model lets them. If that "
-                f"is a state of no return, refit with initial={1 - value}, absorbing={value}."
+                f"is a state of no return, fit again with initial={1 - value}, absorbing={value}."
             )
     return notes

@@ -143,5 +143,5 @@ def series_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         "Series differ from each other by more than a smooth function of the inputs explains. This model mistakes "
-        "that for memory, and its standard errors are too small. Refit with series_effect=True."
+        "that for memory, and its standard errors are too small. Fit again with series_effect=True."
     ]

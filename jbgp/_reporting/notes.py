@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import chdtrc
 
+from jbgp._base.warnings import NOTICE_LEVEL
 from jbgp._data.categories import level_counts
 from jbgp._iteration.logistic import logistic_regression
 from jbgp._kernels.likelihood import log_probability
 from jbgp._kernels.process import covariance_on_host
 from jbgp._record.fitted import Fitted
-from jbgp._reporting.dynamics import NOTICE_LEVEL
 
 
 def scale_notes(fitted: Fitted) -> list[str]:
@@ -60,6 +60,17 @@ def signal_notes(fitted: Fitted) -> list[str]:
     ]
 
 
+def seed_notes(fitted: Fitted) -> list[str]:
+    """Beside a surface that moves with the step, a Z_t is a shock that the runs share, which simulators seldom have."""
+    if not fitted.approximation.field.varying or fitted.report.held[0] or fitted.at_limit[0] < 0:
+        return []
+    return [
+        f"The runs share a shock at each step, Z_t, of variance {fitted.parameters['variance']:.2g}. In a simulator "
+        "that is either a common driver, such as one weather record, or the same random seeds at every input. Curves "
+        "take it for a driver. If it is the seeds, pass same_z=False to predict_curve, or give each run its own seed."
+    ]
+
+
 def persistence_p_value(fitted: Fitted) -> float:
     """A score test for a GP that is shared by all steps and has the fitted correlation.
 
@@ -89,7 +100,7 @@ def persistence_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         f"Residuals persist by input across steps (p < {NOTICE_LEVEL}), which Z_t cannot. This model mistakes that "
-        "for memory, which inflates lag coefficients. Refit with persistent=True."
+        "for memory, which inflates lag coefficients. Fit again with persistent=True."
     ]
 
 

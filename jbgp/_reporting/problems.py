@@ -19,7 +19,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     if not fitted.report.converged:
         message = (
             f"The fit did not converge in {fitted.report.iterations} iterations, so its estimates are unreliable. "
-            "Raise max_iterations, hold poorly determined parameters with fixed=, or try another method."
+            "Fit again with a higher max_iterations, poorly determined parameters in fixed=, or another method."
         )
         found.append((message, ConvergenceWarning))
     if fitted.report.ridge > 0:

@@ -12,12 +12,21 @@ from scipy.special import ndtr, ndtri
 from jbgp._base.table import Table, plain_html, wrapped_notes
 from jbgp._base.types import Array
 from jbgp._data.arguments import choice, probability, require_concrete
+from jbgp._data.first_column import start_warnings
+from jbgp._data.gaps import gap_warnings
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
 from jbgp._reporting.findings import findings
 from jbgp._reporting.heterogeneity import series_notes
-from jbgp._reporting.notes import limit_notes, orthogonal_notes, persistence_notes, scale_notes, signal_notes
+from jbgp._reporting.notes import (
+    limit_notes,
+    orthogonal_notes,
+    persistence_notes,
+    scale_notes,
+    seed_notes,
+    signal_notes,
+)
 from jbgp._reporting.problems import problems
 
 
@@ -133,7 +142,11 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     )
 
 
-def _confusable_notes(fitted: Fitted) -> list[str]:
+def _dynamics_notes(fitted: Fitted) -> list[str]:
+    """A constant first column or a state of no return upsets the other tests, so it is reported in their place."""
+    training = fitted.training
+    if notes := start_warnings(training.responses, training.terms.past) + absorbing_notes(fitted):
+        return notes
     notes = series_notes(fitted) + initial_notes(fitted)
     caution = " A wrong start and differences between series can look alike, so check again after mending either."
     return [notes[0], notes[1] + caution] if len(notes) == 2 else notes
@@ -148,11 +161,13 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
         parameters=_parameter_table(fitted, quantile),
         notes=(
             *(message for message, _ in problems(fitted)),
+            *gap_warnings(fitted.training.responses, fitted.training.terms.past, "Y"),
             *scale_notes(fitted),
             *limit_notes(fitted),
             *signal_notes(fitted),
             *time_notes(fitted),
-            *(absorbing_notes(fitted) or _confusable_notes(fitted)),
+            *_dynamics_notes(fitted),
+            *seed_notes(fitted),
             *persistence_notes(fitted),
             *orthogonal_notes(fitted),
         ),

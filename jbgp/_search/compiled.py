@@ -39,6 +39,7 @@ class Task:
     anchors: Anchors
     information: Scalar  # Σ p(1 − p) in a logistic regression
     options: Options = static()
+    given: Float[Array, " _"] | None = None  # the covariance's coordinates, if they are data and not to be estimated
 
     @property
     def layout(self) -> Layout:

@@ -24,6 +24,8 @@ _FLAT = 1e-8  # added to the curvature, so that a parameter that the data say no
 def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     """The objective near `found`, with the mode following the data and the point."""
     options, cells, mode = task.options, task.cells, found.warm.mode
+    if task.given is not None:
+        point = jnp.concatenate([task.given, point[len(task.given) :]])
     prior = options.family.field(task.layout.scaled_at(point), cells.inputs, task.anchors).prior(cells)
     mode = Mode(mode.alpha, point[len(found.off) :]) if options.laplace else mode
     mode = with_derivatives(task.problem, prior, mode, options.laplace)

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 _HEADER = "jbgp.json"
-_LARGEST_HEADER = 2**20
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "|u1", "b": "|b1"}
 
 
@@ -34,17 +33,23 @@ def _copy_permissions(old: os.stat_result, path: Path) -> None:
     path.chmod(mode)
 
 
-def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write beside `path` and rename, so that a reader finds the old file or the whole new one."""
+def as_stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Convert a header and arrays to exactly what `read_archive` will give back once they are written."""
+    text = json.dumps({"format": "jbgp", "version": VERSION, **header})
+    converted = {name: np.asarray(value, _DTYPES[np.asarray(value).dtype.kind]) for name, value in arrays.items()}
+    return json.loads(text), converted
+
+
+def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write the result of `as_stored` beside `path` and rename, so a reader finds the old file or the whole new one."""
     scratch = path.with_name(f".jbgp-{uuid.uuid4().hex}.part")
     old = path.stat() if path.exists() else None
     try:
         # A file that replaces another is private until it has that one's permissions.
         with open(scratch, "xb", opener=functools.partial(os.open, mode=0o600 if old else 0o666)) as file:
             with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps({"format": "jbgp", "version": VERSION, **header}))
-                for name, value in arrays.items():
-                    array = np.asarray(value, _DTYPES[np.asarray(value).dtype.kind])
+                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+                for name, array in arrays.items():
                     with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
             file.flush()
@@ -73,10 +78,11 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Nothing is allocated for a declared size until the file is known to hold that many bytes."""
     with zipfile.ZipFile(path) as archive:
         members = {info.filename: info for info in archive.infolist()}
-        if _HEADER not in members or members[_HEADER].file_size > _LARGEST_HEADER:
+        if _HEADER not in members or members[_HEADER].file_size > path.stat().st_size:
             raise ValueError("it has no jbgp header")
-        with archive.open(members.pop(_HEADER)) as member:
-            header = json.loads(member.read(_LARGEST_HEADER))
+        header_info = members.pop(_HEADER)
+        with archive.open(header_info) as member:
+            header = json.loads(member.read(header_info.file_size))
         if header["format"] != "jbgp" or header["version"] < 1:
             raise ValueError("its header is not jbgp's")
         if header["version"] > VERSION:

@@ -7,12 +7,13 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jbgp._base.pytree import read_only
-from jbgp._data.arguments import instance, require_concrete
+from jbgp._data.arguments import choice, instance, require_concrete
 from jbgp._fitting.model import Model, read_model
-from jbgp._record.fitted import Fitted
 from jbgp._sampling.posterior import Posterior
-from jbgp._storage.archive import NewerFormatError, read_archive, write_archive
+from jbgp._storage.archive import NewerFormatError, as_stored, read_archive, write_archive
 from jbgp._storage.records import decode_model, decode_posterior, encode_model, encode_posterior
 
 _DAMAGE = (
@@ -35,8 +36,17 @@ def _read_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
+def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model | Posterior:
+    if choice("kind", header["kind"], ("model", "posterior")) == "model":
+        return Model(decode_model(header, arrays))
+    return decode_posterior(header, arrays)
+
+
 def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
-    """Write a model or a posterior to one file at exactly `path`, atomically. A model's file holds its data."""
+    """Write a model or a posterior to one file at exactly `path`, atomically.
+
+    A model's file holds its data. Whatever `load` would refuse is refused here, before any file is touched.
+    """
     if not isinstance(model, Posterior):
         instance("model", model, Model, "a model or a posterior first, then the path")
     require_concrete("save", model)
@@ -46,7 +56,15 @@ def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
     if target.exists() and not target.is_file():
         raise OSError(f"path={str(path)!r} is a folder or a device. Pass the name of a file.")
     record = encode_posterior(model) if isinstance(model, Posterior) else encode_model(read_model(model))
-    write_archive(target, *record)
+    header, arrays = as_stored(*record)
+    try:
+        _decode(header, arrays)
+    except _DAMAGE as error:
+        raise ValueError(
+            f"model was not saved, because jbgp.load would refuse it ({error}). A fit that failed under jit or vmap "
+            "can leave such a model: check model.converged, and fit again outside the transformation."
+        ) from error
+    write_archive(target, header, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -55,9 +73,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not source.is_file():
         raise FileNotFoundError(f"path={str(path)!r} is not a file. Pass a file written by jbgp.save.")
     try:
-        header, arrays = read_archive(source)
-        found = {"model": decode_model, "posterior": decode_posterior}[header["kind"]](header, arrays)
-        return read_only(Model(found) if isinstance(found, Fitted) else found)
+        return read_only(_decode(*read_archive(source)))
     except (NewerFormatError, PermissionError):
         raise
     except _DAMAGE as error:

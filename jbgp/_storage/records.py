@@ -9,6 +9,7 @@ import numpy as np
 
 from jbgp._data.arguments import choice
 from jbgp._data.cells import Cells
+from jbgp._data.covariates import DIRECTIONS, covariate_directions
 from jbgp._data.inputs import default_names
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
@@ -33,7 +34,7 @@ _CELLS = {"successes": "TnC", "trials": "TnC", "lags": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
 _COVARIATE_SCALING = {"center": "K", "width": "K"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
-_LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb"}
+_LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb", "step_texts": "Tw"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
 _REPORT |= {"information": "pp", "held": "p"}
@@ -168,7 +169,14 @@ def encode_model(fitted: Fitted) -> Record:
         ("mode", fitted, _MODE),
     ):
         arrays |= _collect(group, source, axes)
-    return header | {"kind": "model", "options": options, "column_names": training.column_names}, arrays
+    header |= {
+        "kind": "model",
+        "options": options,
+        "column_names": training.column_names,
+        "covariate_directions": training.covariate_directions,
+        "box_given": training.box_given,
+    }
+    return header, arrays
 
 
 def _decode_options(header: dict[str, Any]) -> Options:
@@ -176,6 +184,30 @@ def _decode_options(header: dict[str, Any]) -> Options:
     fixed = _each_held(lambda value: None if value is None else float(value), saved["fixed"])
     plain = {name: value for name, value in saved.items() if name not in (*EFFECTS, "fixed")}
     return Options(**plain, fixed=fixed, kernel=_decode_kernel(header["kernel"]), effects=chosen_effects(saved))
+
+
+def _decode_labels(reader: _Reader, inputs: np.ndarray, responses: Responses) -> Labels:
+    """Older files lack the steps' texts, or every label. What they lack is blank."""
+    blank = Labels.of((Axis(),) * 3, inputs, responses)
+    reader.expect("b", blank.rows.shape[1], "a label's digest")
+    reader.expect("w", blank.step_texts.shape[1], "a step's text")
+    present = {name: axes for name, axes in _LABELS.items() if f"labels/{name}" in reader.arrays}
+    return dataclasses.replace(blank, **reader.group("labels", present))
+
+
+def _with_meanings(training: Training, header: dict[str, Any]) -> Training:
+    """Add how the covariates and the box were given. Before version 3 that must be told from the data."""
+    if header["version"] >= 3:
+        directions = tuple(choice("covariate_directions", own, DIRECTIONS) for own in header["covariate_directions"])
+        box_given = tuple(map(bool, header["box_given"]))
+    else:
+        directions = covariate_directions(training.covariates)
+        # The limits of a box that the user did not set are values that some runs have.
+        distances = np.abs(training.scaling(training.inputs)[..., None] - np.array([-0.5, 0.5])).min(axis=0)
+        box_given = tuple(np.any(distances > 1e-9, axis=1).tolist())
+    if (len(directions), len(box_given)) != (len(training.terms.covariates), len(training.names)):
+        raise ValueError("its header disagrees with its arrays")
+    return dataclasses.replace(training, covariate_directions=directions, box_given=box_given)
 
 
 def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
@@ -209,14 +241,12 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
     lengths = options.family.sizes(sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
     reader.sizes |= {name: size for name, size in lengths.items() if size}
-    labels = Labels.of((Axis(),) * 3, basics["inputs"], responses)
-    reader.expect("b", labels.rows.shape[1], "a label's digest")
-    labels = Labels(**reader.group("labels", _LABELS)) if "labels/rows" in arrays else labels
+    labels = _decode_labels(reader, basics["inputs"], responses)
     basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
     parameters = {name: [name] * bool(size) for name, size in lengths.items()}
     reader.expect("m", coefficients, "the list of terms")
     return Fitted(
-        training=Training(**basics, terms=terms, column_names=names),
+        training=_with_meanings(Training(**basics, terms=terms, column_names=names), header),
         parameters=reader.group("parameters", parameters),
         approximation=approximation.with_float32_forms(),
         **reader.group("mode", _MODE),

@@ -180,7 +180,7 @@ def calibrate(
             "compare the losses of a calibration at each level."
         )
     scaling: Scaling = training.scaling.select(unknown)
-    limits = read_bounds(bounds, names, scaling.bounds, "bounds", training.columns.take(unknown))
+    limits = read_bounds(bounds, names, training.box[list(unknown)], "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)
     if method == "bayes":
         # NumPyro is imported only when it is needed, since that takes a noticeable time.

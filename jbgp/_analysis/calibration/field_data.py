@@ -10,6 +10,8 @@ from jbgp._base.types import Array, Inputs
 from jbgp._data.bounds import outside
 from jbgp._data.categories import select_levels
 from jbgp._data.containers import Labelled, unpack
+from jbgp._data.covariates import Needs
+from jbgp._data.gaps import gap_warnings
 from jbgp._data.inputs import read_new_inputs
 from jbgp._data.labels import Axis
 from jbgp._data.responses import Responses
@@ -31,7 +33,7 @@ class FieldData:
 
 def extrapolation(training: Training, inputs: Inputs, columns: list[int]) -> str:
     """Which of these columns lie well outside both the training box and the training runs; empty if none."""
-    span = np.vstack([training.scaling.bounds.T, training.inputs])[:, columns]
+    span = np.vstack([training.box.T, training.inputs])[:, columns]
     limits = np.stack([span.min(axis=0), span.max(axis=0)], axis=1)
     return outside(inputs, limits, [training.names[index] for index in columns], _MARGIN)
 
@@ -56,7 +58,7 @@ def read_field(
     if X_field is None and not known:
         Y_field = unpack(Y_field, "Y_field")
         # With no rows to go by, the training steps' labels say which axis is time.
-        if len(Y_field.axes) == 2 and Y_field.axes[0].positions_in(trained := Axis.recall(training.labels.steps)):
+        if len(Y_field.axes) == 2 and Y_field.axes[0].positions_in(trained := training.step_labels):
             Y_field = Y_field if Y_field.axes[1].positions_in(trained) else Y_field.move(0, 1)
         table = Labelled(np.empty((_count_runs(Y_field, steps), 0)), (Axis(), Axis()))
     else:
@@ -64,18 +66,20 @@ def read_field(
         table = read_new_inputs(
             X_field, names, training.columns.take(known), "X_field", select_levels(training.terms.levels, known)
         )
-    series, notes = training.read_series(Y_field, table, name="Y_field", trials=trials, may_skip=True), []
+    series = training.read_series(Y_field, table, name="Y_field", trials=trials, skips="always")
+    notes = gap_warnings(series.responses, training.terms.past, "Y_field")
     if (length := series.responses.steps) != steps and not series.placed:
         notes.append(
             f"Y_field has {length} steps and the model has {steps}, so they were assumed to be steps 1 to {length}, "
             "counted from the start of the training runs. If the field data begin later, pass that start as "
             "from_long(start=), or put columns of NaN first."
             + (" If they do not, put columns of NaN last." if length < steps else "")
+            + (" If the first column is the state before step 1, drop it." if length == steps + 1 else "")
         )
     if beyond := extrapolation(training, table.cells, known):
         notes.append(
             f"X_field leaves the training box, so the emulator's values there are extrapolation: {beyond}. "
             "Add simulator runs there, or drop those field runs."
         )
-    values = training.read_covariates(covariates, table.axes[0], series.responses.seen)
+    values = training.read_covariates(covariates, table.axes[0], Needs.to_score(series.responses, training.terms.past))
     return FieldData(known, table.cells, training.scaling.of_covariates(values), series.responses, notes)

@@ -1,7 +1,7 @@
 """`jbgp.from_long`."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -10,25 +10,26 @@ from narwhals.typing import IntoFrame
 
 from jbgp._base.memory import host_bytes, require_memory
 from jbgp._data.arguments import flag
-from jbgp._data.arrays import Level, NotNumericError, column_cells, listing, to_floats
-from jbgp._data.categories import HOW_TO_DECLARE
+from jbgp._data.arrays import Level, NotNumericError, column_cells, listing, ordered_categories, to_floats
+from jbgp._data.categories import HOW_TO_DECLARE, warn_of_numbered_levels
 from jbgp._data.long.covariates import covariate_grid
 from jbgp._data.long.grid import Times
-from jbgp._data.long.spacing import read_spacing
+from jbgp._data.long.spacing import Spacing, read_spacing
 from jbgp._data.long.timeline import Request, read_timeline
 from jbgp._data.long.typed import blank, distinct, find_column, is_saved_index, open_table, read_labels, typed_numbers
+from jbgp._data.long.units import combined_codes, read_units, swept_columns, warn_if_unit_may_be_input
 from jbgp._data.responses import response_floats
 
 _ROUNDING = 1e-12
 
 
-def _without_empty_rows(frame: nw.DataFrame, keys: dict[str, Any], response: Any) -> nw.DataFrame:
-    """A row is empty if it has no unit, time or response."""
-    gaps = {argument: blank(frame[name]) for argument, name in keys.items()}
-    empty = gaps["unit"] & gaps["time"] & blank(frame[response])
-    for argument, name in keys.items():
-        if (gap := gaps[argument] & ~empty).any():
-            raise ValueError(f"{argument} column {name!r} is empty in row {np.argmax(gap)}. Fill or drop that row.")
+def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], response: Any) -> nw.DataFrame:
+    """A row is empty if it has no unit, time or response. `keys` pairs arguments with the columns that they name."""
+    gaps = {key: blank(frame[key[1]]) for key in keys}
+    empty = blank(frame[response]) & np.all([gap for key, gap in gaps.items() if key[0] != "replicate"], axis=0)
+    for (argument, name), gap in gaps.items():
+        if (wrong := gap & ~empty).any():
+            raise ValueError(f"{argument} column {name!r} is empty in row {np.argmax(wrong)}. Fill or drop that row.")
     if empty.all():
         raise ValueError("table has 0 rows with data. Pass at least one.")
     return frame[np.flatnonzero(~empty).tolist(), :] if empty.any() else frame
@@ -41,9 +42,19 @@ def _is_category(column: nw.Series) -> bool:
     )
 
 
-def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: Any) -> np.ndarray:
+def _default_inputs(frame: nw.DataFrame, unit: list[Any], others: list[Any], unit_code: np.ndarray) -> list[Any]:
+    """List the columns that have no `others` role and hold data, with any of the `unit` columns that were swept."""
+    swept = swept_columns(frame, unit)
+    free = [name for name in frame.columns if name in swept or name not in (*unit, *others)]
+    return [name for name in free if not (blank(frame[name]).all() or is_saved_index(frame[name], unit_code))]
+
+
+def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.ndarray:
     if not inputs:
-        raise ValueError(f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input.")
+        raise ValueError(
+            f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input; or if the unit is itself "
+            f"the setting, pass inputs={unit}."
+        )
     columns: list[Any] = []
     for name in inputs:
         try:
@@ -60,8 +71,9 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: Any) -> np.ndarra
                 f"{remedy}, or list the columns to use in inputs=."
             ) from None
         if not (finite := np.isfinite(columns[-1])).all():
+            label = ", ".join(repr(frame[key].to_list()[int(np.argmin(finite))]) for key in unit)
             raise ValueError(
-                f"input column {name!r} is missing or infinite for unit {frame[unit][int(np.argmin(finite))]!r}. "
+                f"input column {name!r} is missing or infinite for unit {label}. "
                 "Fill it in, drop the unit, or list the columns to use in inputs=."
             )
     return np.column_stack(columns)
@@ -84,6 +96,8 @@ def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, uni
     X = nw.maybe_reset_index(frame[first.tolist(), [frame.columns.index(name) for name in inputs]])
     for column, name in enumerate(inputs):
         if not (X[name].dtype.is_numeric() or X[name].dtype == nw.Boolean or _is_category(frame[name])):
+            if isinstance(X[name].dtype, nw.Categorical | nw.Enum):
+                warn_of_numbered_levels(f"input column {name!r}", values[first, column])
             X = X.with_columns(nw.new_series(name, values[first, column], backend=X.implementation))
     return X.to_native()
 
@@ -94,19 +108,55 @@ def _within_units(row: np.ndarray, label: np.ndarray) -> np.ndarray:
     return series - np.searchsorted(pairs, row * (label.max() + 1))
 
 
-def _step_labels(values: list[Any], index: np.ndarray, step: np.ndarray) -> list[Any]:
+def _step_labels(times: Times, step: np.ndarray) -> list[Any]:
     """The commonest time of each step, or None where it has no row."""
     labels: list[Any] = [None] * (step.max() + 1)
-    _, first, counts = np.unique(index, return_index=True, return_counts=True)
+    _, first, counts = np.unique(times.index, return_index=True, return_counts=True)
     for row in first[np.argsort(counts, kind="stable")]:
-        labels[step[row]] = values[index[row]]
+        labels[step[row]] = times.values[times.index[row]]
     return labels
+
+
+def _check_one_row_each(cell: np.ndarray, units: list[Any], row: np.ndarray, times: Times) -> None:
+    """Refuse rows that fall in the same `cell` of Y, because they repeat a time or `every=` merges theirs."""
+    cells, repeats = np.unique(cell, return_counts=True)
+    if repeats.max() == 1:
+        return
+    clashing = np.flatnonzero(cell == cells[np.argmax(repeats > 1)])
+    subject = f"unit {units[row[clashing[0]]]!r} has more than one row"
+    shown = [str(times.values[index]) for index in np.unique(times.index[clashing])]
+    if len(shown) > 1:
+        raise ValueError(
+            f"{subject} in one step, at times {' and '.join(shown[:3])}. Drop the rows that are off the grid, pass a "
+            "shorter every=, or name the column that tells them apart in replicate=."
+        )
+    raise ValueError(
+        f"{subject} at time {shown[0]}. Remove the repeats, or name the column that tells them apart in replicate=, "
+        "or with the others in a list for unit=."
+    )
+
+
+def _read_times(column: nw.Series, series: np.ndarray, start: Any, spacing: Spacing | None) -> Times:
+    values, index = distinct(column)
+    request = Request(column.name, np.bincount(index), start, spacing)
+    return Times(column.name, values, index, series, read_timeline(values, ordered_categories(column), request))
+
+
+def _unit_names(unit: Any) -> list[Any]:
+    names = list(dict.fromkeys(unit)) if isinstance(unit, Iterable) and not isinstance(unit, str) else [unit]
+    if not names:
+        raise ValueError("unit is empty. Name the column, or the columns, that identify an input setting.")
+    return names
+
+
+def _as_list(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) else list(names)
 
 
 def from_long(
     table: IntoFrame,
     *,
-    unit: str = "unit",
+    unit: str | Sequence[str] = "unit",
     time: str = "time",
     response: str = "y",
     replicate: str | None = None,
@@ -122,19 +172,20 @@ def from_long(
 
     Args:
         table: A pandas or Polars frame. Its index may hold some of the columns.
-        unit: The column that identifies an input setting.
+        unit: The column that identifies an input setting, or a list of columns, such as a sweep's parameters.
         time: The column of numbers, dates, calendar codes such as 202307, periods or ordered categories. A
             step that no row has is missing for every unit.
         response: The column of responses.
         replicate: The column that tells apart several series of one unit, if there is one.
-        inputs: The input columns; by default all the others, except empty ones and a saved index. A categorical
-            column of labels stays one.
+        inputs: The input columns; by default all the others, except empty ones and a saved index. The default also
+            has the `unit` columns if they are several, or if one holds fractions, unless they are named like an
+            identifier (`run_id`, `seed`). A categorical column of labels stays one.
         start: The time of the first step; by default the table's earliest. Give field data the start of the
             training runs, so that their steps agree.
         every: The length of a step, such as `7`, `"7 days"`, `"1 month"`, `"business day"` or a timedelta. Each
             row goes to its nearest step. By default it is the smallest gap, and times must fit that grid.
-        return_labels: Also return a dict: `"unit"` lists the label of each row of `X`, and `"time"` the time of
-            each step, with None where no row has it.
+        return_labels: Also return a dict: `"unit"` lists the label of each row of `X`, which is a tuple for several
+            columns, and `"time"` the time of each step, with None where no row has it.
         covariates: Columns of numbers that may change over time, for the `covariates` of `fit`.
 
     Returns:
@@ -142,48 +193,49 @@ def from_long(
         shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a dict of arrays (n, T)
         follows. They are NaN where there is no row, unless the unit or the step alone gives the value.
     """
-    keys = {"unit": unit, "time": time} | ({} if replicate is None else {"replicate": replicate})
-    chosen = None if inputs is None else [inputs] if isinstance(inputs, str) else list(inputs)
-    return_labels, spacing = flag("return_labels", return_labels), None if every is None else read_spacing(every)
-    varying = [covariates] if isinstance(covariates, str) else [] if covariates is None else list(covariates)
-    frame = open_table(table, [*keys.values(), response, *(chosen or ()), *varying])
+    return_labels = flag("return_labels", return_labels)
+    spacing = None if every is None else read_spacing(every)
+    unit_names = _unit_names(unit)
+    keys = [*(("unit", name) for name in unit_names), ("time", time)]
+    keys += [] if replicate is None else [("replicate", replicate)]
+    chosen = None if inputs is None else _as_list(inputs)
+    varying = [] if covariates is None else _as_list(covariates)
+    frame = open_table(table, [*(name for _, name in keys), response, *(chosen or ()), *varying])
     varying = [find_column(frame, "covariates", name) for name in varying]
-    keys = {argument: find_column(frame, argument, name) for argument, name in keys.items()}
+    keys = [(argument, find_column(frame, argument, name)) for argument, name in keys]
     response = find_column(frame, "response", response)
     frame = _without_empty_rows(frame, keys, response)
+    unit_names = [name for argument, name in keys if argument == "unit"]
+    other_keys = {argument: name for argument, name in keys if argument != "unit"}
 
-    spelled, (values, when) = distinct(frame[keys["unit"]])[1], distinct(column := frame[keys["time"]])
+    unit_code = combined_codes([distinct(frame[name])[1] for name in unit_names])
     if chosen is None:
-        others = (frame[name] for name in frame.columns if name not in (*keys.values(), response, *varying))
-        columns = [other.name for other in others if not (blank(other).all() or is_saved_index(other, spelled))]
+        columns = _default_inputs(frame, unit_names, [*other_keys.values(), response, *varying], unit_code)
     else:
         columns = [find_column(frame, "inputs", name) for name in chosen]
-    categories = list(column.dtype.categories) if isinstance(column.dtype, nw.Enum) else None
-    timeline = read_timeline(values, categories, Request(keys["time"], np.bincount(when), start, spacing))
-    step = Times(keys["time"], values, when, spelled, timeline).steps(start)
-    settings, steps = _read_inputs(frame, columns, keys["unit"]), int(step.max()) + 1
+    replicates = None if replicate is None else frame[other_keys["replicate"]]
+    series_code = unit_code if replicates is None else combined_codes([unit_code, distinct(replicates)[1]])
+    times = _read_times(frame[other_keys["time"]], series_code, start, spacing)
+    step = times.steps(start)
+    steps = int(step.max()) + 1
+    settings = _read_inputs(frame, columns, unit_names)
+    if chosen is None and len(unit_names) == 1:
+        warn_if_unit_may_be_input(frame[unit_names[0]], columns, settings)
 
     label = np.zeros_like(step)
-    if replicate is not None:
-        label = read_labels(frame[keys["replicate"]], spelled * steps + step, settings[:, :0])[1]
-    units, row = read_labels(frame[keys["unit"]], label * steps + step, settings)
+    if replicates is not None:
+        label = read_labels(replicates, unit_code * steps + step, settings[:, :0])[1]
+    units, row = read_units([frame[name] for name in unit_names], label * steps + step, settings)
     series = _within_units(row, label)
     shape = (len(units), int(series.max()) + 1, steps)
     require_memory(
         8.0 * np.prod(shape, dtype=float), host_bytes(), f"Y of shape {shape}", "Pass every=, or use step numbers."
     )
     cell = np.ravel_multi_index((row, series, step), shape)
-    _, first, repeats = np.unique(cell, return_index=True, return_counts=True)
-    if repeats.max() > 1:
-        index = first[np.argmax(repeats > 1)]
-        raise ValueError(
-            f"unit {units[row[index]]!r} has more than one row at time {values[when[index]]}. Remove the repeats, "
-            + "pass a shorter every=, " * (every is not None)
-            + "or name the column that tells them apart in replicate=."
-        )
+    _check_one_row_each(cell, units, row, times)
     X, Y = _unit_inputs(frame, columns, settings, units, row), np.full(shape, np.nan)
     Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
     found = [X, Y[:, 0] if replicate is None else Y]
     if covariates is not None:
         found.append({name: covariate_grid(frame[name], row, step, units) for name in varying})
-    return (*found, {"unit": units, "time": _step_labels(values, when, step)}) if return_labels else tuple(found)
+    return (*found, {"unit": units, "time": _step_labels(times, step)}) if return_labels else tuple(found)

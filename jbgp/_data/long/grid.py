@@ -27,12 +27,12 @@ def _distance(steps: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Times:
-    """A time column: its distinct `values`, and for each row the `index` of its value and its `unit`."""
+    """A time column: its distinct `values`, and for each row the `index` of its value and its `series`."""
 
     name: str
     values: Sequence[Any]
     index: np.ndarray
-    unit: np.ndarray
+    series: np.ndarray
     timeline: Timeline
 
     @property
@@ -43,14 +43,14 @@ class Times:
         return listing([str(self.values[i]).removesuffix(" 00:00:00") for i in np.unique(self.index[rows])], 3)
 
     @functools.cached_property
-    def _gaps_within_units(self) -> np.ndarray:
-        order = np.lexsort((self._ticks, self.unit))
-        gaps = np.diff(self._ticks[order])[np.diff(self.unit[order]) == 0]
+    def _gaps_within_series(self) -> np.ndarray:
+        order = np.lexsort((self._ticks, self.series))
+        gaps = np.diff(self._ticks[order])[np.diff(self.series[order]) == 0]
         return gaps[gaps > smallest_gap(self.timeline.ticks) / 2]
 
     def _usual_grid(self) -> tuple[float, np.ndarray]:
-        """The median gap between a unit's rows, and which rows lie off the grid of that spacing."""
-        gaps = np.sort(self._gaps_within_units)
+        """The median gap between a series' rows, and which rows lie off the grid of that spacing."""
+        gaps = np.sort(self._gaps_within_series)
         usual = float(gaps[len(gaps) // 2]) if gaps.size else smallest_gap(self.timeline.ticks)
         ticks, counts = np.unique(self._ticks, return_counts=True)
         # A time that is close to a commoner one is off the grid, even if that is uneven in days, as months are.
@@ -60,8 +60,26 @@ class Times:
         phase = np.round((self._ticks - self._ticks.min()) / usual % 1, 2)
         return usual, _distance(phase - _commonest(phase)) > 2 * TOLERANCE
 
+    def _crowded_out(self, every: float) -> np.ndarray:
+        """Mark the rows whose nearest step, on a grid of this spacing, has a nearer row of the same series."""
+        position = (self._ticks - _commonest(self._ticks)) / every
+        steps = np.floor(position + 0.5)
+        order = np.lexsort((_distance(position), steps, self.series))
+        shares_step = (np.diff(steps[order]) == 0) & (np.diff(self.series[order]) == 0)
+        crowded = np.zeros(len(order), bool)
+        crowded[order[1:]] = shares_step & (np.diff(self._ticks[order]) != 0)
+        return crowded
+
     def _remedy(self, usual: float) -> str:
-        return f"pass every={spell_spacing(usual, self.timeline.scale)} to put each row on its nearest step"
+        """Advise `every=` only where it would be accepted, and is still needed."""
+        every = f"pass every={spell_spacing(usual, self.timeline.scale)} to put each row on its nearest step"
+        crowded = self._crowded_out(usual)
+        if not crowded.any():
+            return every
+        drop = f"drop the rows that would share a step with another, at {self._shown(crowded)}"
+        rest = self._ticks[~crowded]
+        is_enough = is_even(rest) and abs(smallest_gap(rest) / usual - 1) < TOLERANCE
+        return drop if is_enough else f"{drop}, and then {every}"
 
     def _uneven(self) -> ValueError:
         usual, stray = self._usual_grid()
@@ -76,7 +94,7 @@ class Times:
         """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
         occupied, stated = np.unique(steps), self.timeline.every is not None
         usual, stray = self._usual_grid()
-        gaps = self._gaps_within_units
+        gaps = self._gaps_within_series
         regular = 2 * np.sum(np.abs(gaps / usual - 1) < _NEAR) > gaps.size
         if not stated and regular and usual > 1.5 * every and 0 < stray.mean() <= _FEW:
             return f"{self._shown(stray)} is off the usual spacing. Correct it, or {self._remedy(usual)}"
