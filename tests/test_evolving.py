@@ -153,7 +153,8 @@ def test_condition_finds_features_for_new_inputs_and_later_steps(moving_data, mo
     X, Y = moving_data
     more = np.array([[1.8, 1.5]]), np.ones((1, 3, 14))
     both = np.r_[X, more[0]], np.r_[np.pad(Y, [(0, 0), (0, 0), (0, 4)], constant_values=np.nan), more[1]]
-    new = jbgp.condition(moving_model, X=more[0], Y=more[1], append=True)
+    with pytest.warns(jbgp.JbgpWarning, match="outside box"):
+        new = jbgp.condition(moving_model, X=more[0], Y=more[1], append=True)
     expected = NaiveEvolving(*both, moving_model.parameters).predict(more[0], more[1][:, 0])[0]
     assert_allclose(jbgp.predict(new, more[0], more[1][:, 0]).mean, expected, atol=5e-3)
     with pytest.raises(ValueError, match="longer series outside"):
