@@ -94,7 +94,7 @@ def moving_model(moving_data):
 
 @pytest.fixture(scope="session")
 def real_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real data sets are not distributed with jbgp, and ../shared/data is absent")
-    return folder
+    folder = os.environ.get("JBGP_DATA")
+    if not folder:
+        pytest.skip("the real data sets are not distributed with jbgp, and JBGP_DATA does not name their folder")
+    return Path(folder)

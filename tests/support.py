@@ -10,6 +10,7 @@ import numpy as np
 from naive import nudged, power_exponential
 from scipy.special import expit
 
+TESTS = Path(__file__).parent
 X_NEW = np.array([[0.2, 0.7], [0.55, 0.4], [0.9, 0.15], [1.1, -0.1]])
 
 
@@ -86,7 +87,7 @@ def slow_but_first(*cases):
 def start_script(script, *arguments, **env):
     return subprocess.Popen(
         [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | env,
+        env=os.environ | {"PYTHONPATH": str(TESTS)} | env,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,14 +11,14 @@ from hypothesis import strategies as st
 from naive import NaiveShifted, logit_normal
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logit, softmax
-from support import X_NEW, error_covariance_at, make_data, make_series
+from support import TESTS, X_NEW, error_covariance_at, make_data, make_series
 
 import jbgp
 from benchmarks.few_data import nuts, problems
 from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
-from jbgp._search import average
-from jbgp._search.nodes import standard_nodes, tempered_shares
+from jbgp._search import results
+from jbgp._search.average import standard_nodes, tempered_shares
 from jbgp._storage.archive import as_stored, write_archive
 from jbgp._storage.records import encode_model
 
@@ -136,13 +135,13 @@ def test_held_parameters_are_not_averaged_over(data):
 
 
 def test_nodes_that_do_not_settle_are_reported(data, monkeypatch):
-    monkeypatch.setattr(average, "_SETTLED", 0.0)
+    monkeypatch.setattr(results, "SETTLED_DRIFT", 0.0)
     with pytest.warns(jbgp.ConvergenceWarning):
         assert not fit(*data).converged
 
 
 def test_nodes_that_lie_too_far_out_are_drawn_in(data, ensemble, monkeypatch):
-    monkeypatch.setattr("jbgp._search.nodes._TOO_FAR", 0.0)
+    monkeypatch.setattr("jbgp._search.average.TOO_FAR", 0.0)
     nearer = read_model(fit(*data, box=(0, 1))).ensemble
     assert_allclose(*(np.ptp(np.log(e.nodes.values["variance"])) / k for e, k in ((nearer, 1), (ensemble, 2))))
 
@@ -167,7 +166,7 @@ def test_it_comes_back_whole_from_a_file(tmp_path, bayes):
 
 def test_the_saved_fixture_still_opens():
     """It has Z₀, and a scaled prior."""
-    folder = Path(__file__).parent / "saved"
+    folder = TESTS / "saved"
     model, expected = jbgp.load(folder / "bayes-v2.jbgp"), json.loads((folder / "expected-bayes-v2.json").read_text())
     found = jbgp.predict(model, X_NEW)
     assert_allclose([found.mean, found.variance], expected["moments"], rtol=1e-8)
@@ -240,7 +239,6 @@ def test_it_agrees_with_nuts_on_the_whole_model():
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_random_problems_end_soundly():
     setting = problems.Setting.draw(4)
     assert setting.options["method"] == "bayes"

@@ -82,7 +82,7 @@ def test_proposed_runs_and_plots_keep_the_two_values(switched):
     assert_allclose(across.get_ydata()[0], jbgp.predict(switched, [0.1, X[:, 1].min()]).mean[0, 0])
 
 
-@pytest.mark.parametrize("method", ["likelihood", pytest.param("bayes", marks=[pytest.mark.slow, pytest.mark.longest])])
+@pytest.mark.parametrize("method", ["likelihood", pytest.param("bayes", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("level", [0.1, 0.3])
 @pytest.mark.usefixtures("optimised")
 def test_a_two_valued_parameter_is_calibrated_to_one_of_its_values(switched, method, level):

@@ -2,12 +2,11 @@
 
 import re
 import runpy
-from pathlib import Path
 
 import pytest
-from support import run_script
+from support import TESTS, run_script
 
-ROOT = Path(__file__).parents[1]
+ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -81,7 +81,6 @@ def test_plots_draw_their_data_on_the_axes_given(named, data, posterior):
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_the_classifier_passes_the_estimator_checks():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Most of the checks' data are separable.

@@ -15,7 +15,7 @@ from support import X_NEW, error_covariance_at, make_data, make_moving_data, run
 import jbgp
 from jbgp._data.cells import lag_patterns
 from jbgp._effects.priors import selecting_priors
-from jbgp._effects.screen import mantel_z
+from jbgp._effects.score_tests import mantel_z
 from jbgp._fitting.model import read_model
 from jbgp._kernels.lag_modes import LagModes, leading_masks
 from jbgp._search import budget
@@ -174,14 +174,13 @@ def test_two_lags_with_laplace_match_the_naive_model():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.longest
 def test_the_rank_grows_for_an_oscillation_whose_frequency_follows_an_input(monkeypatch):
     x, generator = np.linspace(0, 1, 60), np.random.default_rng(0)
     p = expit(3 * np.sin(np.arange(48) * (0.5 + 0.8 * x[:, None])))
     Y = generator.binomial(4, p)
     model = jbgp.fit(x, Y, trials=4, evolving=True)
     assert jbgp.rmspe(p, jbgp.predict(model, x).mean) < 0.075 and read_model(model).approximation.field.rank > 128
-    monkeypatch.setattr(budget.Budget, "fits", lambda self, rank: self.own_rank <= 128)
+    monkeypatch.setattr(budget.Budget, "fits", lambda self, rank: self.adaptive_rank <= 128)
     with pytest.warns(jbgp.RankWarning, match="needs more than the 128 features"):
         jbgp.fit(x, Y, trials=4, evolving=True, fixed={"variance": 0})  # Z_t would take the oscillation instead.
 
@@ -252,7 +251,6 @@ def test_the_test_for_time_correlation_has_the_moments_of_all_orders():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
-@pytest.mark.longest
 def test_it_combines_with_low_rank_two_lags_and_an_unknown_start():
     X, Y = make_data(3, n=24, steps=8, replicates=5, persistent=1.5, missing=0.05)
     model = jbgp.fit(X, Y, ar_order=2, evolving=True, initial="unknown", rank=16, kernel=jbgp.Matern(), drop="lag2")

@@ -10,10 +10,9 @@ from scipy.special import expit, logit
 
 import jbgp
 from jbgp._base.precision import run
-from jbgp._kernels.likelihood import quick_softplus
 from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
-from jbgp._search.quadratic import box_minimum
+from jbgp._optimiser.quadratic import box_minimum
 from jbgp._solvers.inverse import inverse_root_by_halves, invert
 
 KERNELS = [*map(jbgp.PowerExponential, (2.0, 1.5, 0.5)), *map(jbgp.Matern, (0.5, 1.5, 2.5))]
@@ -110,9 +109,3 @@ def test_the_box_minimum_meets_the_optimality_conditions(seed):
     curvature = root @ root.T + 1e-3 * np.eye(6)
     step = box_minimum(gradient, curvature, lower, upper)
     assert_allclose(np.clip(step - (gradient + curvature @ step), lower, upper), step, atol=1e-9)
-
-
-@pytest.mark.quick
-def test_the_series_for_softplus_is_exact_to_rounding():
-    logits = np.r_[np.linspace(-40, 40, 4001), -700, 700]
-    assert_allclose(run(quick_softplus, logits), np.logaddexp(logits, 0.0), rtol=2e-15)

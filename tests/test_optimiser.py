@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
-from jbgp._search.corners import minimise_with_corners
-from jbgp._search.minimise import Visit, minimise
-from jbgp._search.optimiser import Region, trust_region
-from jbgp._search.quadratic import corrected
+from jbgp._optimiser.kinks import minimise_with_kinks
+from jbgp._optimiser.minimise import Visit, minimise
+from jbgp._optimiser.quadratic import corrected
+from jbgp._optimiser.trust_region import Region, trust_region
 
 Local = collections.namedtuple("Local", "value gradient information drift")
 REGION = Region(np.array([-2.0, -2.0, 0.3]), np.array([0.6, 2.0, 0.3 + 1e-9]), np.ones(3))
@@ -93,7 +93,7 @@ def test_a_minimum_in_a_corner_or_beside_it_is_found(corner, first, second):
         free = expected[j] - curvature[j] @ (expected - centre) / curvature[j, j] - corner
         shrunk = corner + np.sign(free) * max(abs(free) - weights[j] / curvature[j, j], 0)
         expected[j] = np.clip(shrunk, REGION.lower[j], REGION.upper[j])
-    found = minimise_with_corners(local_at, START, REGION, tolerance=1e-8, max_iterations=100)
+    found = minimise_with_kinks(local_at, START, REGION, tolerance=1e-8, max_iterations=100)
     assert found.converged
     # A long search may end 0.03 standard errors from a smooth minimum, and 1e-4 strides from a corner.
     end = found.visit.local
@@ -107,7 +107,7 @@ def test_a_cusp_does_not_count_as_converged():
         return Local(root.sum(), slope, np.outer(slope, slope), np.zeros(()))
 
     region = Region(-np.ones(1), np.ones(1), np.ones(1))
-    found = minimise_with_corners(local_at, np.array([0.7]), region, tolerance=1e-8, max_iterations=40)
+    found = minimise_with_kinks(local_at, np.array([0.7]), region, tolerance=1e-8, max_iterations=40)
     assert not found.converged and abs(found.visit.point - 0.1) < 1e-4
 
 

@@ -12,14 +12,14 @@ import jbgp
 from jbgp._base.padding import padded_size
 from jbgp._fitting.model import read_model
 from jbgp._search import budget, strategy
-from jbgp._search.anchoring import ranks_of
+from jbgp._search.bases import ranks_of
 
 
 @pytest.fixture(scope="module", autouse=True)
 def lowest_rank_first():
     """Data small enough for the naive model would otherwise be fitted exactly."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(budget, "_SMALL_WORK", 0)
+        patch.setattr(budget, "SMALL_WORK", 0)
         yield
 
 
@@ -112,14 +112,14 @@ def test_an_idle_transient_is_part_of_a_whole_model(still, monkeypatch):
     )
     raised = model.parameters | {"variance": 1.0}
     assert_allclose(jbgp.condition(model, raised).log_likelihood, Naive(*still, raised).laplace(), atol=1e-5)
-    monkeypatch.setattr(strategy, "may_lack_transient", lambda _: False)
+    monkeypatch.setattr(strategy, "doubtful_transient", lambda _: None)
     whole = jbgp.fit(*still, ar_order=1, persistent=True)
     assert whole.variance > 1e-5
     assert_allclose(jbgp.predict(whole, X_NEW, still[1][:4]).mean, found.mean, atol=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "deviation"), [(40, 0.7), pytest.param(1500, 0.2, marks=pytest.mark.longest)])
+@pytest.mark.parametrize(("n", "deviation"), [(40, 0.7), (1500, 0.2)])
 def test_a_weak_transient_is_found_behind_a_strong_lasting_term(n, deviation):
     model = jbgp.fit(*make_data(5, n=n, steps=20, persistent=3.0, deviation=deviation), ar_order=1, persistent=True)
     assert 0.3 < model.variance / deviation**2 < 3

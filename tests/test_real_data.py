@@ -1,4 +1,4 @@
-"""Data that belong to others, read from beside the checkout."""
+"""Data that belong to others, read from the folder that JBGP_DATA names."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ def read(folder, name):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.longest
 def test_a_year_of_rain_goes_through_everything(real_data):
     X, Y = read(real_data, "noaa_rain_1990")
     out = np.arange(112) % 4 == 0
@@ -43,7 +42,6 @@ def test_crossbill_beats_logistic_regression(real_data):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.longest
 def test_climate_converges_near_separation(real_data):
     X, Y = read(real_data, "climate_crashes")
     with pytest.warns(jbgp.SeparationWarning):

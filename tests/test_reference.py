@@ -1,10 +1,10 @@
 """Fits by two independent programs: a dense solve of the paper's equations, and the authors' R package."""
 
 import json
-from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
+from support import TESTS
 
 import jbgp
 
@@ -12,7 +12,7 @@ import jbgp
 @pytest.mark.quick
 @pytest.mark.parametrize("name", ["ar1", "ar2_interaction", "matern_2_5", "power_1_5", "single_step"])
 def test_reference_fit(name):
-    case = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+    case = json.loads((TESTS / "reference" / f"{name}.json").read_text())
     given = case["kernel"]
     kernel = jbgp.Matern(given["nu"]) if given["family"] == "matern" else jbgp.PowerExponential(given["power"])
     model = jbgp.fit(case["X"], case["Y"], case["ar_order"], case["interaction_order"], kernel=kernel)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from support import X_NEW, make_data, make_moving_data, make_series
 
 import jbgp
@@ -103,7 +104,7 @@ def test_a_batch_of_data_sets_is_one_call_in_single_precision(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["pql", pytest.param("bayes", marks=pytest.mark.longest), "evolving"])
+@pytest.mark.parametrize("case", ["pql", "bayes", "evolving"])
 def test_the_gradient_in_the_inputs_passes_through_the_estimates(case):
     make, options, _ = CASES.get(case, (make_data, {}, 0))
     X, Y = make()
@@ -146,3 +147,19 @@ def test_data_sets_can_be_shared_between_devices(data):
     coef = jax.vmap(lambda Y: jbgp.refit(model, Y=Y).coef)
     shared = jax.shard_map(coef, mesh=Mesh(jax.devices()[:1], "sets"), in_specs=rows, out_specs=rows)
     assert_allclose(jax.jit(shared)(data[1][None])[0], model.coef, atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("known_steps", "fixed"), [(8, None), (24, None), (24, {"variance": 0})])
+def test_a_surface_that_was_flat_learns_to_move(known_steps, fixed):
+    generator = np.random.default_rng(0)
+    x = generator.random(40)
+    new = np.array([0.2, 0.5, 0.8])
+    dip = np.interp(np.arange(24), [8, 15, 17, 23], [0, -3.5, -3.5, 0])
+    flat = generator.random((40, known_steps)) < expit(2 * x[:, None] - 1)
+    Y = generator.random((40, 24)) < expit(2 * x[:, None] - 1 + dip)
+    model = jbgp.fit(x, flat, evolving=True, fixed=fixed)
+    assert "it is the same at every step" in str(model.summary())
+    curve = jbgp.predict_curve(jbgp.refit(model, Y=Y), new).mean
+    assert_allclose(curve, jbgp.predict_curve(jbgp.fit(x, Y, evolving=True, fixed=fixed), new).mean, atol=0.01)
+    assert jbgp.rmspe(expit(2 * new[:, None] - 1 + dip), curve) < 0.06

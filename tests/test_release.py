@@ -3,17 +3,17 @@
 import inspect
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from release import interface
 from release.record import PROGRAMS
+from support import TESTS
 
 import jbgp
 
-RECORDS = Path(__file__).parent / "release"
+RECORDS = TESTS / "release"
 PARTS = [(version, part) for version, program in PROGRAMS.items() for part in program.PARTS]
 SAVED = [(version, name) for version, program in PROGRAMS.items() for name in program.SAVED]
 # A search ends within 0.0003 standard errors of its optimum, so a fit is not defined more closely than this.

@@ -128,9 +128,7 @@ print("agree")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "mode", ["shard_map", pytest.param("explicit", marks=pytest.mark.longest), "explicit with set_mesh"]
-)
+@pytest.mark.parametrize("mode", ["shard_map", "explicit", "explicit with set_mesh"])
 def test_traced_calls_work_on_a_users_sharded_rows(mode):
     script = """
 import contextlib, sys
@@ -158,7 +156,6 @@ print(found[0][0].sharding.spec[0])
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_two_processes_on_loopback_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

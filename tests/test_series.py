@@ -161,7 +161,6 @@ def test_the_sampler_agrees_with_nuts(data, model):
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_it_combines_with_an_evolving_surface(data):
     model = fit(data, evolving=True)
     assert_allclose(model.coef, NaiveEvolving(*data, model.parameters).coef, atol=5e-3)

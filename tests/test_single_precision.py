@@ -55,7 +55,6 @@ def test_the_friedman_study_after_saving(tmp_path, study, friedman):
 
 @slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.longest
 def test_the_friedman_study_without_a_history_and_with_a_posterior(study, friedman):
     assert_agree(friedman, study.X_test[:20])
     posterior = jbgp.sample_posterior(friedman, 0)
@@ -98,7 +97,6 @@ def test_a_large_variance_without_z0(rank, kernel):
 
 @slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.longest
 def test_paths_of_the_friedman_study(study, friedman):
     def spread(model):
         return jax.scipy.special.logit(jbgp.emulate(model, study.X_test[:10], 0, 40_000, 1).p).std(axis=0)

@@ -4,7 +4,6 @@ import json
 import os
 import pickle
 import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,14 +12,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, run_script
+from support import TESTS, X_NEW, run_script
 
 import jbgp
 from jbgp._fitting.model import Model, read_model
 from jbgp._storage.archive import read_archive, write_archive
 
 pytestmark = pytest.mark.quick
-FIXTURES = Path(__file__).parent / "saved"
+FIXTURES = TESTS / "saved"
 SAVED = FIXTURES / "model-v1.jbgp"
 
 

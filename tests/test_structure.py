@@ -5,11 +5,10 @@ import graphlib
 import inspect
 import re
 import typing
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import run_script
+from support import TESTS, run_script
 
 import jbgp
 import jbgp.plots
@@ -18,7 +17,7 @@ from jbgp._data.cells import Cells
 from jbgp._iteration.logistic import logistic_regression
 from jbgp._solvers.design import sum_like
 
-ROOT = Path(__file__).parents[1]
+ROOT = TESTS.parent
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
     for path in sorted((ROOT / "jbgp").rglob("*.py"))

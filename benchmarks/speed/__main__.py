@@ -81,8 +81,7 @@ def _evolving(runs: str | None, settings: tuple[str, ...]) -> dict[str, Any] | N
 
 
 def _huge_fit(folder: Path, n: int) -> dict[str, Any]:
-    paths = {"tenth": _write_study(folder, 0, n // 10), "all": _write_study(folder, 0, n)}
-    return {"n": n} | {name: measure("fits.jbgp_fit", path=path, repeats=1) for name, path in paths.items()}
+    return {"n": n, "all": measure("fits.jbgp_fit", path=_write_study(folder, 0, n), repeats=1)}
 
 
 def _first_use(folder: Path, n: int, repeats: int) -> dict[str, Any] | None:

@@ -11,11 +11,13 @@ import numpy as np
 
 import jbgp
 from benchmarks.speed.worker import timed
+from jbgp._base.padding import padded_by_zeros
 from jbgp._base.precision import float64
 from jbgp._base.threads import one_blas_thread
 from jbgp._fitting.model import read_model
-from jbgp._iteration.logistic import logistic_regression
-from jbgp._search.start import find_starts
+from jbgp._search.bases import adapt_bases
+from jbgp._search.starts import first_state
+from jbgp._search.state import Search
 from jbgp._search.stepper import Stepper
 from jbgp._solvers.placement import Placement
 from jbgp.simulators import gp_study
@@ -47,12 +49,12 @@ def _operations(n: int, rank: int | None, evolving: bool) -> float:
     return 6 * n * rank**2 if evolving else 4 * n * rank**2 + 4 / 3 * rank**3
 
 
-def _stepper(study: Any, rank: int | None, evolving: bool) -> Stepper:
+def _search(study: Any, rank: int | None, evolving: bool) -> Search:
     fitted = read_model(jbgp.fit(study.X, study.Y, ar_order=1, fixed={"variance": 0}))
     fixed = (("theta", (0.5, 1, 1.5, 2, 2.5)), ("variance", 1.0))
     changes = {"effects": ("evolving",)} if evolving else {"fixed": fixed, "rank": rank or len(study.X)}
     options = dataclasses.replace(fitted.options, **changes)
-    return Stepper(fitted.training, fitted.training.design, options, Placement(), lambda: None)
+    return Search.of(Stepper(fitted.training, fitted.training.design, Placement(), lambda: None), options)
 
 
 def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> dict[str, Any]:
@@ -62,17 +64,18 @@ def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> d
     """
     study = gp_study(0, n, steps)
     with float64():
-        stepper = _stepper(study, rank, evolving)
-        logistic = logistic_regression(stepper.training.cells, stepper.design)
-        guess = find_starts(stepper.training, stepper.design, logistic, stepper.family).guesses[0]
-        warm, point = stepper.begin(logistic), stepper.layout.point(guess)
-        anchors = stepper.anchoring.at(stepper.layout.scaled_at(point), stepper.budget.first_ranks())
-        anchors = stepper.with_frames(anchors, point, warm, [rank])[0] if evolving else anchors
+        search = _search(study, rank, evolving)
+        stepper = search.stepper
+        state = first_state(search, search.layout.point(search.guesses.values[0]))
+        weights = padded_by_zeros(search.training.cells.weights(state.logit))
+        model = search.family, state.values, stepper.locations, weights, search.budget
+        anchors, _ = adapt_bases(state.anchors, *model, [rank])
+        arguments = search.options, search.ridge, anchors, state.point, 0 * state.point, state.warm
         jax.clear_caches()
-        kernel, arrays, settings = stepper.call(anchors, point, 0 * point, warm)
+        kernel, arrays, settings = stepper.prepare(*arguments)
         compile_seconds, compiled = timed(lambda: kernel.lower(*arrays, **settings).compile())
         memory = compiled.memory_analysis()
-        functions = [functools.partial(one_blas_thread()(stepper.evaluate), anchors, point, 0 * point, warm)]
+        functions = [functools.partial(one_blas_thread()(stepper.evaluate), *arguments)]
         if rank is None:
             kernel = jnp.asarray(np.exp(-((study.X[:, None] - study.X) ** 2).sum(axis=-1)))
 

@@ -74,8 +74,6 @@ def _fit_targets(found: dict[str, Any]) -> list[list[str]]:
     against_plain = f"persistent fit, Friedman, n = {both['n']:,}: time over a plain fit at n = {both['n'] + 1:,}"
     work = f"fit, n = {huge['n']:,}"
     return [
-        row("compiled Laplace fit", "small", 25),
-        row("compiled Laplace fit", "medium", 25),
         row("compiled persistent fit, Friedman", "persistent", 12),
         _row(against_plain, both["persistent"]["seconds"] / both["plain"]["seconds"], 5, False),
         *([row("compiled evolving fit, SIR", "evolving", 30)] if found["evolving"] else []),
@@ -84,7 +82,6 @@ def _fit_targets(found: dict[str, Any]) -> list[list[str]]:
         row("the same with imports", "small", 1, "with_import"),
         *_first_call_targets(found),
         *_large_targets(found["large"]),
-        _row(f"{work}: time over that of a tenth", huge["all"]["seconds"] / huge["tenth"]["seconds"], 10, False),
         _row(f"{work}: peak memory", huge["all"]["peak_gib"], 3, False, " GiB"),
     ]
 

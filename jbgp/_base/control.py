@@ -1,9 +1,10 @@
 """Control flow for code that runs in NumPy on the host, and in JAX under a transformation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -43,3 +44,23 @@ def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
     if varying_axes(condition):
         return either(condition, compute(), otherwise)
     return lax.cond(condition, compute, lambda: otherwise)
+
+
+def first_accepted(attempt: Callable[[Any], T], accepts: Callable[[T], Flag], options: Sequence[float], like: Any) -> T:
+    """Give the result of the first of the `options` that is accepted, or else of the last.
+
+    It is traced if `like` is. It then runs in a scan, so that `attempt` is compiled once and can be differentiated.
+    """
+    if namespace(like) is np:
+        for option in options:
+            result = attempt(option)
+            if accepts(result):
+                break
+        return result
+
+    def step(last: T, entry: tuple[Array, Array]) -> tuple[T, None]:
+        is_first, option = entry
+        return only_if(is_first | ~accepts(last), lambda: attempt(option), last), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, options[0]))
+    return lax.scan(step, varying_like(blank, like), (jnp.arange(len(options)) == 0, jnp.array(options)))[0]

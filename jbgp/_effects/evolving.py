@@ -1,6 +1,7 @@
 """Z₀ as a GP over the inputs, the step and the lags."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,12 @@ from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, PerCell, Values
 from jbgp._data.cells import Locations
-from jbgp._effects.frame import Candidates, Factor, Frame, rank_candidates
-from jbgp._effects.interface import Read, SelfRanked, Start, VaryingBasis
+from jbgp._effects.feature_sets import Candidates, Factor, FeatureSet, rank_candidates
+from jbgp._effects.interface import AdaptiveEffect, Read, Start, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
 from jbgp._effects.parameters import Parameter, gp_parameters
-from jbgp._effects.screen import Residuals, Screen, screen_over_time
+from jbgp._effects.score_tests import Residuals, ScoreTest, score_test_over_time
 from jbgp._kernels.correlation import theta_powers
 from jbgp._kernels.lag_modes import LagModes
 from jbgp._kernels.process import Basis, Leftover, Process, squared_norm
@@ -35,21 +36,21 @@ def _clocks(steps: Float[Array, " T"]) -> Float[Array, "T 2"]:
 
 @pytree
 class EvolvingBasis(VaryingBasis):
-    frame: Frame
+    chosen: FeatureSet
     inputs: Basis  # which holds the variance
     steps: Basis
     lags: LagModes
 
     @property
-    def anchors(self) -> Frame:
-        return self.frame
+    def anchors(self) -> FeatureSet:
+        return self.chosen
 
     @property
     def rank(self) -> int:
-        return len(self.frame.index)
+        return len(self.chosen.index)
 
     def factored(self, cells: Locations) -> Products:
-        a, b, c = self.frame.index.T
+        a, b, c = self.chosen.index.T
         return Products(
             steps=self.steps.features(_clocks(cells.steps))[:, b] * self.lags.amplitudes[c],
             inputs=self.inputs.features(cells.inputs)[:, a],
@@ -61,9 +62,9 @@ class EvolvingBasis(VaryingBasis):
         return self.factored(cells).dense()
 
     def _kept(self, inputs: Inputs) -> Float[Array, "rows q M"]:
-        """The variance over the inputs that the frame keeps beside each feature of the step and of the lags."""
+        """The variance over the inputs that the feature set keeps beside each feature of the step and of the lags."""
         shape = len(self.inputs.anchors), len(self.steps.anchors), len(self.lags.masks)
-        chosen = jnp.zeros(shape).at[tuple(self.frame.index.T)].set(1.0)
+        chosen = jnp.zeros(shape).at[tuple(self.chosen.index.T)].set(1.0)
         return jnp.tensordot(self.inputs.features(inputs) ** 2, chosen, 1)
 
     def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows {steps}"]:
@@ -91,16 +92,16 @@ class EvolvingBasis(VaryingBasis):
         )
 
     def stored(self) -> dict[str, Array | float]:
-        frame, steps = self.frame, self.steps
+        chosen, steps = self.chosen, self.steps
         return stored_basis(self.inputs) | {
-            "axes": frame.inputs.axes,
+            "axes": chosen.inputs.axes,
             "step_theta": steps.process.theta,
             "step_anchors": steps.anchors,
             "step_projection": np.asarray(steps.projection),
-            "step_axes": frame.steps.axes,
-            "lag_masks": frame.masks,
+            "step_axes": chosen.steps.axes,
+            "lag_masks": chosen.masks,
             "lag_amplitudes": self.lags.amplitudes,
-            "index": frame.index,
+            "index": chosen.index,
         }
 
     def with_float32_forms(self) -> "EvolvingBasis":
@@ -109,12 +110,16 @@ class EvolvingBasis(VaryingBasis):
         )
 
 
-class Evolving(OverInputs, SelfRanked):
+class Evolving(OverInputs, AdaptiveEffect):
     """Its θ for the step is in steps, so its limits follow the length of the series."""
 
     description = "a surface that evolves"
     replaces = ("persistent",)
+    reads_past = True
+    needs_priors = True
     optional = ("lag_theta",), ("step_theta", "onset_theta")
+    parameter_cost = 2.0  # Beside so flexible a surface, a range can choose which noise to fit.
+    resolution = 1e-4
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -167,10 +172,10 @@ class Evolving(OverInputs, SelfRanked):
         """It shows in the residuals' products between different steps.
 
         Memory that the mean lacks looks there like a rough surface. So the other starts are smooth ones, whatever
-        the screen likes best, and leave more of the memory to the surface.
+        the score test likes best, and leave more of the memory to the surface.
         """
-        screened, step_theta, rest = screen_over_time(residuals)
-        units, smooth = theta_powers(self.kernel)[0], Screen(0.0, 1.0, 2.0 * residuals.sites.shape[1])
+        tested, step_theta, rest = score_test_over_time(residuals)
+        units, smooth = theta_powers(self.kernel)[0], ScoreTest(0.0, 1.0, 2.0 * residuals.sites.shape[1])
 
         def guess(halvings: float) -> Values:
             over_steps = 4.0 * self.steps**2 * 2.0**-halvings if halvings else step_theta
@@ -179,20 +184,20 @@ class Evolving(OverInputs, SelfRanked):
                 "onset_theta": 2.0,
                 "lag_theta": 3.0 if halvings else 10.0,
             }
-            return self.guess(smooth if halvings else screened, halvings) | others
+            return self.guess(smooth if halvings else tested, halvings) | others
 
-        return Start(screened.evidence, guess, rest)
+        return Start(tested.evidence, guess, rest, decisive=False)
 
-    def in_place_of(self, transient: Process) -> Values:
+    def starts_in_place_of(self, transient: Process) -> list[Values]:
         own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
-        return own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, "lag_theta": 10.0}
+        return [own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, "lag_theta": 10.0}]
 
     def _over_steps(self, values: Values) -> Process:
         theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
         return Process(np.ones(()), theta, self.kernel, None)
 
     def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
-        """At slightly shorter ranges than `values` has, so that the search can see whether they should shorten."""
+        """Rank the features at slightly shorter ranges, so that the search can see whether they should shorten."""
         rougher = dict(values)
         for p in self.parameters[1:]:
             rougher[p.name] = (np.asarray(values[p.name]) ** (1 / p.power) + 0.1 * p.knee) ** p.power
@@ -200,9 +205,22 @@ class Evolving(OverInputs, SelfRanked):
         lag_theta = np.asarray(rougher.get("lag_theta", np.zeros(0)))
         return rank_candidates(*factors, lag_theta, cells.inputs, _clocks(cells.steps), weights, rank)
 
-    def build(self, values: Values, anchors: Frame) -> EvolvingBasis:
+    def adapt(
+        self, values: Values, cells: Locations, weights: PerCell, ranks: Sequence[int], tolerance: float
+    ) -> tuple[FeatureSet, float]:
+        """Once the factors hold every site and step, higher ranks have the same candidates, so those are reused."""
+        factor_rank = 0
+        for rank in ranks:
+            if factor_rank < max(weights.shape[:2]):
+                candidates = self.candidates(values, cells, weights, rank)
+                factor_rank = rank
+            if candidates.missed(rank) <= tolerance:
+                break
+        return candidates.first(rank), candidates.missed(rank)
+
+    def build(self, values: Values, anchors: FeatureSet) -> EvolvingBasis:
         return EvolvingBasis(
-            frame=anchors,
+            chosen=anchors,
             inputs=anchors.inputs.basis(self.process(values)),
             steps=anchors.steps.basis(self._over_steps(values)),
             lags=LagModes.of(anchors.masks, jnp.asarray(values.get("lag_theta", jnp.zeros(0)))),
@@ -221,4 +239,6 @@ class Evolving(OverInputs, SelfRanked):
         ):
             raise ValueError("its evolving surface names features that it lacks")
         factors = Factor(inputs.anchors, read("axes", "rr")), Factor(steps.anchors, read("step_axes", "qq"))
-        return EvolvingBasis(Frame(*factors, masks, index), inputs, steps, LagModes(masks, read("lag_amplitudes", "M")))
+        return EvolvingBasis(
+            FeatureSet(*factors, masks, index), inputs, steps, LagModes(masks, read("lag_amplitudes", "M"))
+        )

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Anchors, Array, Sites, Values
 from jbgp._effects.field import Field
-from jbgp._effects.interface import Anchored, Component, Effect, SelfRanked
+from jbgp._effects.interface import AdaptiveEffect, Anchored, Component, Effect
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
@@ -39,9 +39,19 @@ class Family:
         return tuple(parameter for component in self.components for parameter in component.parameters)
 
     @property
-    def self_ranked(self) -> bool:
-        """Whether an effect picks its own rank."""
-        return any(isinstance(effect, SelfRanked) for effect in self.effects)
+    def adaptive(self) -> tuple[AdaptiveEffect, ...]:
+        """The effects that choose their own features."""
+        return tuple(effect for effect in self.effects if isinstance(effect, AdaptiveEffect))
+
+    @property
+    def needs_priors(self) -> bool:
+        """Whether an effect must be fitted under priors, whatever the method."""
+        return any(effect.needs_priors for effect in self.effects)
+
+    @property
+    def parameter_cost(self) -> float:
+        """What a parameter must gain in log-likelihood to stay on. The most flexible effect decides it."""
+        return max((effect.parameter_cost for effect in self.effects), default=Effect.parameter_cost)
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:

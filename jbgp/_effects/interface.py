@@ -7,17 +7,17 @@ parameters here are scaled to the unit box.
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Inputs, PerCell, Sites, Values
 from jbgp._data.cells import Locations
-from jbgp._effects.frame import Candidates
+from jbgp._effects.feature_sets import FeatureSet
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
-from jbgp._effects.screen import Residuals
+from jbgp._effects.score_tests import Residuals
 from jbgp._kernels.correlation import Kernel
 from jbgp._kernels.process import Process
 from jbgp._solvers.products import Products
@@ -32,6 +32,7 @@ class Start(NamedTuple):
     evidence: float  # a z value
     values: Callable[[float], Values]
     rest: Residuals  # what the other components have to explain
+    decisive: bool = True  # whether strong evidence makes other starts needless
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +60,6 @@ class Anchored(Component):
     @abc.abstractmethod
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
         """The inputs that its features should rest on at this rank. They are sites, unless they may be `anywhere`."""
-
-    def improved_anchors(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> Float[Array, "r d"]:
-        """As many that leave out less, if it can find them. That is tried before its rank is raised."""
-        return anchors
 
     @abc.abstractmethod
     def left_out(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> float:
@@ -132,6 +129,15 @@ class Effect(Anchored):
 
     description: ClassVar[str]  # for the summary's heading
     replaces: ClassVar[tuple[str, ...]] = ()  # the effects that are special cases of it
+    reads_past: ClassVar[bool] = False  # whether it sees every lag, even one that the mean has dropped
+    needs_priors: ClassVar[bool] = False  # whether it is too flexible to be fitted by its likelihood alone
+    optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
+    parameter_cost: ClassVar[float] = 1.0  # what a parameter beside it must gain in log-likelihood; this is AIC's
+    resolution: ClassVar[float] = 0.0  # how far, in squared standard errors, choosing its basis again moves an optimum
+
+    def starts_in_place_of(self, transient: Process) -> list[Values]:
+        """List any starts at which it is like this Z_t, but for a correlation between neighbouring steps."""
+        return []
 
     @abc.abstractmethod
     def check_steps(self, steps: int) -> None:
@@ -146,15 +152,14 @@ class Effect(Anchored):
         """The reverse of `EffectBasis.stored`."""
 
 
-class SelfRanked(Effect):
-    """An effect that picks its own rank. A fit builds it on as many of its candidates as the data can inform."""
-
-    optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
+class AdaptiveEffect(Effect):
+    """An effect that chooses its own features, by how much the data say about each. `rank=` does not apply to it."""
 
     @abc.abstractmethod
-    def in_place_of(self, transient: Process) -> Values:
-        """A start at which it is like this Z_t, but for a correlation between neighbouring steps."""
+    def adapt(
+        self, values: Values, cells: Locations, weights: PerCell, ranks: Sequence[int], tolerance: float
+    ) -> tuple[FeatureSet, float]:
+        """Choose features at these IWLS weights, and give the squared error that leaving out the rest adds.
 
-    @abc.abstractmethod
-    def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
-        """At these IWLS weights, and fit for any rank up to `rank`."""
+        Their number is the first of the `ranks` whose error is within the tolerance, or else the last.
+        """

@@ -6,7 +6,7 @@ from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Sites, Values
 from jbgp._effects import anchors as placing
 from jbgp._effects.interface import Anchored, Read
-from jbgp._effects.screen import Screen
+from jbgp._effects.score_tests import ScoreTest
 from jbgp._kernels.process import Basis, Process
 
 
@@ -17,16 +17,13 @@ class OverInputs(Anchored):
         variance, theta = (namespace(values).asarray(values[parameter.name]) for parameter in self.parameters[:2])
         return Process(variance, theta, self.kernel, self.orthogonal_to, self.levels)
 
-    def guess(self, screened: Screen, halvings: float) -> dict[str, float]:
-        return dict(zip((p.name for p in self.parameters[:2]), screened.guess(self.kernel, halvings), strict=True))
+    def guess(self, tested: ScoreTest, halvings: float) -> dict[str, float]:
+        return dict(zip((p.name for p in self.parameters[:2]), tested.guess(self.kernel, halvings), strict=True))
 
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
         process, sites = self.process(values), placing.guides(sites, rank) if anywhere else sites
         found = placing.pivots(process, sites, rank)
         return placing.drawn_in(process, sites, found) if anywhere else found
-
-    def improved_anchors(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> Float[Array, "r d"]:
-        return placing.improved(self.process(values), sites, anchors)
 
     def left_out(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> float:
         return placing.left_out(self.process(values), sites, anchors)

@@ -13,7 +13,7 @@ from jbgp._effects.interface import Effect, LastingBasis, Read, Start
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
 from jbgp._effects.parameters import Parameter, gp_parameters
-from jbgp._effects.screen import Residuals, screen
+from jbgp._effects.score_tests import Residuals, score_test
 from jbgp._kernels.process import Basis, Process
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.whitening import whitened_basis
@@ -71,10 +71,10 @@ class Persistent(OverInputs, Effect):
     def start(self, residuals: Residuals) -> Start:
         """It shows in each site's total over the steps, and leaves the deviations from that."""
         total, weight = (part.sum(axis=0, keepdims=True) for part in (residuals.values, residuals.weights))
-        screened = screen(dataclasses.replace(residuals, values=total, weights=weight))
+        tested = score_test(dataclasses.replace(residuals, values=total, weights=weight))
         rest = residuals.values - residuals.weights * total / np.maximum(weight, 1e-12)
-        guess = functools.partial(self.guess, screened)
-        return Start(screened.evidence, guess, dataclasses.replace(residuals, values=rest))
+        guess = functools.partial(self.guess, tested)
+        return Start(tested.evidence, guess, dataclasses.replace(residuals, values=rest))
 
     def build(self, values: Values, anchors: Float[Array, "r d"]) -> PersistentBasis:
         return PersistentBasis(whitened_basis(self.process(values), anchors))

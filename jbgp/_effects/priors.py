@@ -28,7 +28,7 @@ class Priors:
     pull: Float[Array, " p"]
     free: Bool[Array, " p"]
 
-    def penalty(self, point: Float[Array, " p"]) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, " p"]]:
+    def penalty(self, point: Float[Array, "*points p"]) -> tuple[Float[Array, "*points p"], ...]:
         """For each coordinate: the penalty, its slope, and a positive approximation to its curvature."""
         xp = namespace(self, point)
         point, pull = xp.where(self.free, point, 1.0), self.pull

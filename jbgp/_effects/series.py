@@ -6,7 +6,7 @@ import numpy as np
 
 from jbgp._effects.interface import Component, Start
 from jbgp._effects.parameters import Parameter
-from jbgp._effects.screen import Residuals
+from jbgp._effects.score_tests import Residuals
 
 _LARGE_VARIANCE = 4.0
 

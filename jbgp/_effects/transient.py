@@ -9,7 +9,7 @@ from jbgp._base.types import Array, Sites, Values
 from jbgp._effects.interface import Start
 from jbgp._effects.over_inputs import OverInputs
 from jbgp._effects.parameters import Parameter, gp_parameters
-from jbgp._effects.screen import Residuals, screen
+from jbgp._effects.score_tests import Residuals, score_test
 from jbgp._kernels.process import Basis
 from jbgp._solvers.whitening import whitened_basis
 
@@ -47,5 +47,5 @@ class Transient(OverInputs):
         return Basis(process, sites, None) if anchors is None else whitened_basis(process, anchors)
 
     def start(self, residuals: Residuals) -> Start:
-        screened = screen(dataclasses.replace(residuals, explained=residuals.explained / len(residuals.values)))
-        return Start(screened.evidence, lambda halvings: self.guess(screened, halvings) | {"nugget": 0.1}, residuals)
+        tested = score_test(dataclasses.replace(residuals, explained=residuals.explained / len(residuals.values)))
+        return Start(tested.evidence, lambda halvings: self.guess(tested, halvings) | {"nugget": 0.1}, residuals)

@@ -11,18 +11,18 @@ from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
 from jbgp._data.training import Training
-from jbgp._effects.frame import Frame
+from jbgp._effects.feature_sets import FeatureSet
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
-from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import find_mode, find_nodes
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._record.options import Options
 from jbgp._reporting.problems import rank_problems
+from jbgp._search.again import estimate_coefficients
+from jbgp._search.bases import bases_for_new_fit
 from jbgp._search.budget import Budget, Ranks
-from jbgp._search.coefficients import estimate_coefficients
 
 _MOST_EXACT = 1000  # distinct inputs
 _CLEARLY_NARROWER = 0.9  # as a ratio of standard errors
@@ -51,7 +51,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
     covariance = (same(value, given[name]) for name, value in old.parameters.items() if name in given)
     if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.options):
         return old.anchors
-    return tuple(at if isinstance(at, Frame) else None for at in old.anchors)
+    return tuple(at if isinstance(at, FeatureSet) else None for at in old.anchors)
 
 
 def _conditioned(
@@ -77,26 +77,19 @@ def _conditioned(
         held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
         fits = run(find_nodes, training, each | held, *rest, **settings)
         shares, converged = new_views(old.ensemble.shares), converged & fits.converged
-        ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance).with_float32_forms()
-    report = dataclasses.replace(
-        old.report,
-        converged=converged,
-        iterations=found.iterations,
-        log_likelihood=found.log_likelihood,
-        left_out=found.left_out,
-        missed=missed,
+        ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance)
+    fitted = Fitted.of(
+        training,
+        old.options,
+        values,
+        dataclasses.replace(found, converged=converged),
+        information=old.report.information,
         held=np.ones(len(old.report.held), bool),
-    )
-    return Fitted(
-        training=training,
-        parameters=values,
-        approximation=found.approximation.with_float32_forms(),
-        alpha=found.alpha,
-        logit=found.logit,
-        report=report,
-        options=old.options,
+        ridge=old.report.ridge,
+        missed=missed,
         ensemble=ensemble,
     )
+    return fitted.with_float32_forms()
 
 
 def _warn_if_kept_coefficients_narrow(old: Fitted, new: Fitted) -> None:
@@ -158,12 +151,12 @@ def condition(
     if has_tracer(new):
         check_traced_steps(old, new)
         return Model(new)
-    frames = better_frames(old, new) if old.options.family.self_ranked and new.report.converged else None
-    if frames:
-        new = _conditioned(old, training, values, bool(append), *frames)
+    bases = bases_for_new_fit(old, new) if new.report.converged else None
+    if bases:
+        new = _conditioned(old, training, values, bool(append), *bases)
     if not new.report.converged:
         warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
-    for message, category in rank_problems(new) if training is not old.training or frames else ():
+    for message, category in rank_problems(new) if training is not old.training or bases else ():
         warn(message, category)
     if old.options.laplace and training is not old.training and not append and "coef" not in values:
         _warn_if_kept_coefficients_narrow(old, new)

@@ -27,6 +27,7 @@ from jbgp._record.options import Options, chosen_effects
 from jbgp._reporting.data_problems import data_warnings
 from jbgp._reporting.problems import problems
 from jbgp._search.budget import Budget
+from jbgp._search.state import Search
 from jbgp._search.stepper import Stepper
 from jbgp._search.strategy import find_estimates
 from jbgp._solvers.placement import read_mesh
@@ -166,7 +167,7 @@ def estimate(
     check_responses_vary(training)
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
         check_full_rank(training, design)
-        fitted = find_estimates(Stepper(training, design, options, placement, bar.update))
+        fitted = find_estimates(Search.of(Stepper(training, design, placement, bar.update), options))
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

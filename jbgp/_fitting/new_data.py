@@ -13,7 +13,7 @@ from jbgp._data.training import Training
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._reporting.data_problems import data_warnings
-from jbgp._search.anchoring import ranks_of
+from jbgp._search.bases import ranks_of
 from jbgp._search.budget import Budget
 
 
@@ -53,7 +53,7 @@ def check_room(training: Training, options: Options, anchors: Anchors) -> None:
 
 
 def check_traced_steps(old: Fitted, new: Fitted) -> None:
-    if old.options.family.self_ranked and new.steps > old.steps:
+    if old.options.family.adaptive and new.steps > old.steps:
         raise ValueError(
             f"Y has {new.steps} steps, but the model's surface has features for {old.steps}, and under jit, grad "
             "or vmap it cannot choose more. Condition on the longer series outside the transformation first."

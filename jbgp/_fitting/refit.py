@@ -3,21 +3,26 @@
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
+
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
 from jbgp._data.training import Training
+from jbgp._effects.score_tests import residuals_follow_time
+from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
-from jbgp._fitting.reframe import better_frames
 from jbgp._iteration.logistic import logistic_regression
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.problems import problems
-from jbgp._search.anchoring import Anchoring
+from jbgp._search.again import estimate_again
+from jbgp._search.bases import anchors_within_tolerance, bases_for_new_fit
 from jbgp._search.budget import Budget
-from jbgp._search.pure_fit import estimate_again
+from jbgp._search.constants import FEATURE_MARGIN
+from jbgp._search.switches import all_switches
 
 _FAR_SHORT = 10 * RANK_TOLERANCE  # of an automatic rank, which under a transformation cannot be raised
 
@@ -33,20 +38,37 @@ def _ridge(start: Fitted) -> Scalar:
 def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scalar) -> Fitted:
     check_room(training, start.options, anchors)
     arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
-    new = run(estimate_again, *arrays, options=start.options)
-    ensemble = new.ensemble and new.ensemble.with_float32_forms()
-    return dataclasses.replace(new, approximation=new.approximation.with_float32_forms(), ensemble=ensemble)
+    return run(estimate_again, *arrays, options=start.options).with_float32_forms()
 
 
 def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
-    """Those that suit `new`, and what its own-rank features then miss; None if its own will do."""
-    anchors, missed = kept = new.anchors, new.report.missed
-    if new.options.family.self_ranked:
-        anchors, missed = better_frames(old, new) or kept
+    """Give anchors that suit `new`, with the error that its adaptive bases then add; or None if its own will do."""
+    own = new.anchors
+    anchors, missed = bases_for_new_fit(old, new) or (own, new.report.missed)
     if new.options.rank is None and new.report.left_out > RANK_TOLERANCE:
-        anchoring = Anchoring(new.options.family, new.training.sites, Budget.of(new.training, new.options))
-        anchors = anchoring.within_tolerance(new.layout.scaled(new.parameters), anchors, margin=0.7)
-    return None if anchors is kept[0] else (anchors, missed)
+        values = new.layout.scaled(new.parameters)
+        budget = Budget.of(new.training, new.options)
+        sites = new.training.sites
+        anchors = anchors_within_tolerance(new.options.family, values, sites, budget, anchors, FEATURE_MARGIN)
+    return None if anchors is own else (anchors, missed)
+
+
+def _calls_for_another_form(old: Fitted, new: Fitted) -> bool:
+    """Say whether the data call for a term that `old` had switched off.
+
+    A search from the old estimates can give that work to the wrong term: Z_t will take up a change over time that the
+    surface has no features for. If Z_t is removed too, the change is left in the residuals.
+    """
+    layout = new.layout
+    before = layout.encode(layout.scaled(old.parameters))
+    values = layout.scaled(new.parameters)
+    after = layout.encode(values)
+    were_off = [switch for switch in all_switches(layout) if switch.is_off(layout, before)]
+    if not all(switch.is_off(layout, after) for switch in were_off):
+        return True
+    transient = dataclasses.replace(new.options.family.transient.process(values), variance=np.ones(()))
+    could_follow_time = any(effect.starts_in_place_of(transient) for effect in new.options.family.effects)
+    return bool(were_off) and could_follow_time and residuals_follow_time(new.alpha, new.training.sites, transient)
 
 
 @numerics()
@@ -67,7 +89,8 @@ def refit(
     check `converged`.
 
     It makes one search, where `fit` may try several starts. A part that the model has switched off stays off unless
-    the data clearly call for it, and no other is switched off. Under a transformation the model's ranks are kept, and
+    the data clearly call for it, and no other is switched off. If they do call for it, a concrete call runs the whole
+    search of `fit`. Under a transformation the part is only switched on. There the model's ranks are also kept, and
     `converged` is False if one that it chose itself falls far short.
 
     Args:
@@ -89,7 +112,10 @@ def refit(
         suits = new.options.rank is not None or new.report.left_out < _FAR_SHORT
         report = dataclasses.replace(new.report, converged=new.report.converged & suits)
         return Model(dataclasses.replace(new, report=report))
-    if new.report.converged and (better := _better_anchors(old, new)):
+    if training is not old.training and _calls_for_another_form(old, new):
+        return Model(estimate(training, dataclasses.replace(old.options, steps=new.steps)))
+    better = _better_anchors(old, new) if new.report.converged else None
+    if better:
         new = _estimated(new, training, *better)
     for message, category in problems(new):
         warn(message, category)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Scalar
-from jbgp._kernels.likelihood import quick_softplus, score_and_weight
+from jbgp._kernels.likelihood import log_probability, score_and_weight
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.sums import inner
@@ -104,7 +104,7 @@ def iwls_step(
 
     def loss(size: Scalar) -> Scalar:
         logit = start_logit + size * logit_change
-        fit = problem.successes * logit - problem.trials * quick_softplus(logit)
+        fit = log_probability(problem.successes, problem.trials, logit)
         penalty = moved(size).alpha * (start_latent + size * latent_change) / 2
         # The `where` keeps XLA from handing these terms to a library that sums them far more slowly.
         total = placement.total(jnp.sum(jnp.where(problem.trials > 0, penalty - fit, penalty)))

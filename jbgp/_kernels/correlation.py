@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.precision import namespace
-from jbgp._base.types import Array, Scalar
+from jbgp._base.types import Array
 from jbgp._data.arguments import choice
 
 _NEGLIGIBLE_EXPONENT = 42.0
@@ -53,9 +53,6 @@ class Kernel(abc.ABC):
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         """The distance beyond which the correlation is below rounding error."""
 
-    @abc.abstractmethod
-    def _log_slope(self, difference: Differences, rate: Rate) -> Differences: ...
-
     def _logarithm(self, difference: Differences, rate: Rate) -> Differences:
         """The logarithm of one input's correlation, which stays accurate near 1."""
         return -jnp.asarray(self._parts(difference, rate)[1])
@@ -64,11 +61,6 @@ class Kernel(abc.ABC):
 def theta_powers(kernel: Kernel) -> tuple[float, float]:
     """θ has its input's units to the first power. Near 0, 1 − correlation grows as the distance to the second."""
     return kernel._theta_units, kernel._roughness
-
-
-def log_slope(kernel: Kernel, difference: Differences, theta: Scalar) -> Differences:
-    """The derivative of the logarithm of one input's correlation in the difference, in NumPy. It is 0 at 0."""
-    return kernel._log_slope(difference, 1 / theta)
 
 
 def differences(left: Float[Array, "a d"], right: Float[Array, "b d"], levels: Sequence[int]) -> list[Array]:
@@ -130,10 +122,6 @@ class PowerExponential(Kernel):
     def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
         return 1.0, _distance_power(difference, self.power) * rate
 
-    def _log_slope(self, difference: Differences, rate: Rate) -> Differences:
-        signed = difference if self.power == 2 else np.sign(difference) * _distance_power(difference, self.power - 1)
-        return -self.power * rate * signed
-
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.minimum(_NEGLIGIBLE_EXPONENT * theta, 1e3**self.power) ** (1 / self.power)
 
@@ -167,11 +155,6 @@ class Matern(Kernel):
         u = rate * xp.abs(difference)
         polynomial = 1 + u if self.nu == 1.5 else 1 + u + u**2 / 3
         return polynomial * xp.exp(-u), 0.0
-
-    def _log_slope(self, difference: Differences, rate: Rate) -> Differences:
-        u = (rate := 2 * math.sqrt(self.nu) * rate) * np.abs(difference)
-        share = 1.0 if self.nu == 0.5 else u / (1 + u) if self.nu == 1.5 else u * (1 + u) / (3 + u * (3 + u))
-        return -rate * np.sign(difference) * share
 
     def _logarithm(self, difference: Differences, rate: Rate) -> Differences:
         if self.nu == 0.5:

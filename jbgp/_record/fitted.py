@@ -1,5 +1,7 @@
 """The state of a fitted model. `Model` is its public face."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -10,6 +12,7 @@ from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
+from jbgp._iteration.mode import Solution
 from jbgp._kernels.likelihood import score_and_weight
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
@@ -18,7 +21,7 @@ RANK_TOLERANCE = 0.005
 """The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
 
 MISSED_TOLERANCE = 1.0
-"""The most that an effect that picks its own rank may lose by it: as much as one needless coefficient costs."""
+"""The most that an adaptive effect may lose by its rank: as much as one needless coefficient costs."""
 
 
 @pytree
@@ -31,7 +34,7 @@ class Report:
     information: Float[Array, "p p"]  # of the logs of the covariance parameters
     ridge: Scalar  # the prior precision of each scaled coefficient; positive only under separation
     left_out: Scalar  # the mean prior variance that the rank leaves out
-    missed: Scalar  # what an effect that picks its own rank loses by it; see `Candidates.missed`
+    missed: Scalar  # what an adaptive effect loses by its rank; see `Candidates.missed`
     held: Bool[Array, " p"]  # which covariance parameters were not estimated
 
 
@@ -47,6 +50,39 @@ class Fitted:
     report: Report
     options: Options = static()
     ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
+
+    @classmethod
+    def of(
+        cls,
+        training: Training,
+        options: Options,
+        parameters: dict[str, Float[Array, "..."]],
+        solution: Solution,
+        *,
+        information: Float[Array, "p p"],
+        held: Bool[Array, " p"],
+        ridge: Scalar,
+        missed: Scalar,
+        ensemble: Ensemble | None,
+    ) -> "Fitted":
+        """Build the result of `fit`, `refit` or `condition` from the mode at its parameters."""
+        report = Report(
+            converged=solution.converged,
+            iterations=solution.iterations,
+            log_likelihood=solution.log_likelihood,
+            information=information,
+            ridge=ridge,
+            left_out=solution.left_out,
+            missed=missed,
+            held=held,
+        )
+        mode = solution.approximation, solution.alpha, solution.logit
+        return cls(training, parameters, *mode, report, options, ensemble)
+
+    def with_float32_forms(self) -> "Fitted":
+        """Add the second forms of the matrices that let a user's float32 trace read the model."""
+        ensemble = None if self.ensemble is None else self.ensemble.with_float32_forms()
+        return dataclasses.replace(self, approximation=self.approximation.with_float32_forms(), ensemble=ensemble)
 
     @property
     def layout(self) -> Layout:

@@ -84,7 +84,7 @@ class Options:
         effects = tuple(EFFECTS[name](*common, self.steps, self.order, levels=levels) for name in self.effects)
         transient = Transient(*common, self.nugget, ("variance", 0) in self.fixed, levels=levels)
         family = Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
-        return dataclasses.replace(family, under_priors=family.self_ranked or self.bayes)
+        return dataclasses.replace(family, under_priors=family.needs_priors or self.bayes)
 
     @property
     def order(self) -> int:
@@ -132,7 +132,9 @@ class Options:
         kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in dropped)
         if not kept:
             raise ValueError("drop removes every term of the mean. Keep at least the intercept.")
-        lags = {lag for _, lag in kept} | set(range(1 + self.order * self.family.self_ranked))
+        lags = {lag for _, lag in kept}
+        if any(effect.reads_past for effect in self.family.effects):
+            lags |= set(range(self.order + 1))
         lags = lags - {0} if self.absorbing is None else {1}
         past = Past(tuple(sorted(lags)), self.initial, self.absorbing)
         return dataclasses.replace(full, pairs=kept, past=past, series_effect=self.series_effect)

@@ -14,7 +14,7 @@ from jbgp._data.absorption import returns_from
 from jbgp._data.cells import Cells
 from jbgp._data.gaps import final_value
 from jbgp._data.past import UNKNOWN
-from jbgp._effects.screen import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
+from jbgp._effects.score_tests import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 

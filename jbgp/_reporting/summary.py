@@ -118,8 +118,8 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     solver = "dense"
     if fitted.rank is not None:
         solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
-    method = "Laplace" if options.laplace else "restricted Laplace" if options.family.self_ranked else "PQL and REML"
-    method += " with weak priors" * options.family.self_ranked
+    method = "Laplace" if options.laplace else "restricted Laplace" if options.family.needs_priors else "PQL and REML"
+    method += " with weak priors" * options.family.needs_priors
     if options.bayes:
         nodes = 1 if fitted.ensemble is None else len(fitted.ensemble.shares)
         method = f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"

@@ -1,1 +1,1 @@
-"""The search for the estimates: starts, ranks and the optimiser."""
+"""The search for a model's estimates. `strategy.py` is the whole plan, and `constants.py` has every number in it."""

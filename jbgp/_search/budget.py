@@ -8,24 +8,13 @@ from jax.sharding import Mesh
 
 from jbgp._base.memory import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
-from jbgp._effects.interface import SelfRanked
 from jbgp._kernels.orthogonal import quadrature_size
 from jbgp._record.options import Options
-
-RANKS = (63, 96, 126, 192, 252, 384, 504, 768, 1024)
-"""The automatic ranks of Z_t and of a lasting effect. They are few, since each is compiled.
-
-They stop short of powers of two, so that a block or its halves can be factored on one thread; see `factors.roots`.
-"""
-OWN_RANKS = (128, 256, 384, 512, 768, 1024, 1536)
-"""Those that an effect may pick for itself."""
-_SMALL_WORK = 2e7  # An iteration of less takes a few milliseconds whatever its rank, so accuracy is free up to here.
-_PLENTY = 2500  # So many sites begin to resolve what the lowest rank leaves out, even within its tolerance.
-_DENSE_COSTS_LESS = {"transient": 0.4, "lasting": 0.8}  # from this rank, as a share of the sites
+from jbgp._search.constants import ADAPTIVE_RANKS, EXACT_FROM, RANKS, SMALL_WORK
 
 
 class Ranks(NamedTuple):
-    """Those of Z_t, and of the effects that do not pick their own. None is exact: for Z_t, the dense solver."""
+    """The ranks of Z_t and of the lasting effects. None is exact, which for Z_t means the dense solver."""
 
     transient: int | None = None
     lasting: int | None = None
@@ -33,13 +22,15 @@ class Ranks(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
+    """The sizes of a fit, from which its first ranks and its memory follow."""
+
     sites: int
     steps: int
     slots: int
     terms: int
     parameters: int
-    effects: int  # that do not pick their own rank
-    own_rank: int  # of those that do
+    effects: int  # that are not adaptive
+    adaptive_rank: int  # the features of those that are
     requested: int | None
     nodes: int  # of an orthogonal kernel's quadrature, for each site
     mesh: Mesh | None
@@ -48,16 +39,17 @@ class Budget:
 
     @classmethod
     def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
-        (steps, sites, slots), dimension = training.cells.trials.shape, training.sites.shape[1]
-        own = sum(isinstance(effect, SelfRanked) for effect in options.family.effects)
+        steps, sites, slots = training.cells.trials.shape
+        dimension = training.sites.shape[1]
+        adaptive = len(options.family.adaptive)
         return cls(
             sites=sites,
             steps=steps,
             slots=slots,
             terms=len(training.terms.pairs),
             parameters=len(options.family.entries(dimension)),
-            effects=len(options.effects) - own,
-            own_rank=own * OWN_RANKS[0],
+            effects=len(options.effects) - adaptive,
+            adaptive_rank=adaptive * ADAPTIVE_RANKS[0],
             requested=options.rank,
             nodes=quadrature_size(options.kernel, dimension) * options.orthogonal,
             mesh=mesh,
@@ -65,17 +57,13 @@ class Budget:
             series=math.prod(training.responses.trials.shape[:2]) * options.series_effect,
         )
 
-    @property
-    def has_plenty(self) -> bool:
-        return self.sites >= _PLENTY
-
     def all_at(self, rank: int | None) -> Ranks:
-        """For the GPs that the model has."""
+        """Give this rank to each GP that the model has. A rank of n or more is exact."""
         rank = rank if rank is not None and rank < self.sites else None
         return Ranks(rank if self.each_step == "gp" else None, rank if self.effects else None)
 
-    def with_own_rank(self, rank: int) -> "Budget":
-        return dataclasses.replace(self, own_rank=rank)
+    def with_adaptive_rank(self, rank: int) -> "Budget":
+        return dataclasses.replace(self, adaptive_rank=rank)
 
     def _sizes(self, ranks: Ranks) -> tuple[int, int]:
         """The numbers of Z_t's features, and of the lasting effects'."""
@@ -87,11 +75,12 @@ class Budget:
 
         A mesh shares out the steps. Every device holds the prior and its derivatives whole.
         """
-        (block, lasting), steps = self._sizes(ranks), -(-self.steps // (1 if self.mesh is None else self.mesh.size))
-        shared = self.terms + lasting + self.own_rank
+        block, lasting = self._sizes(ranks)
+        steps = math.ceil(self.steps / (1 if self.mesh is None else self.mesh.size))
+        shared = self.terms + lasting + self.adaptive_rank
         blocks = steps * (4 * block**2 + 6 * self.sites * shared)
         cells = 8 * steps * self.sites * self.slots * (self.terms + self.parameters)
-        cells += (self.parameters + 6) * steps * self.sites * self.slots * self.own_rank
+        cells += (self.parameters + 6) * steps * self.sites * self.slots * self.adaptive_rank
         cells += 4 * self.sites * self.slots * shared * bool(self.series)
         if self.each_step != "nothing":
             cells += self.series * (4 * self.series + self.sites * (6 * steps + 3 * self.slots))
@@ -101,7 +90,7 @@ class Budget:
     def result_bytes(self, ranks: Ranks) -> float:
         """The memory of the design and the finished model, which every host holds whole."""
         block, lasting = self._sizes(ranks)
-        blocks = block * (block + self.terms + lasting + self.own_rank)
+        blocks = block * (block + self.terms + lasting + self.adaptive_rank)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
     def _needs(self, ranks: Ranks) -> list[tuple[float, float]]:
@@ -113,16 +102,14 @@ class Budget:
 
     def _exact_where_cheaper(self, ranks: Ranks) -> Ranks:
         for name, rank in ranks._asdict().items():
-            if rank and rank >= _DENSE_COSTS_LESS[name] * self.sites:
+            if rank and rank >= EXACT_FROM[name] * self.sites:
                 exact = ranks._replace(**{name: None})
                 ranks = exact if rank >= self.sites or self.fits(exact) else ranks
         return ranks
 
     def first_ranks(self) -> Ranks:
-        """Those that were requested, or else those to begin with. Raises `MemoryError` if they cannot fit."""
-        affordable = max(r for r in RANKS if r == RANKS[0] or (self.steps + 2) * self.sites * r**2 <= _SMALL_WORK)
-        if self.has_plenty and self.fits(self.all_at(RANKS[1])):
-            affordable = max(affordable, RANKS[1])
+        """Give the ranks that were requested, or else those to begin with. Raise `MemoryError` if they cannot fit."""
+        affordable = max(r for r in RANKS if r == RANKS[0] or (self.steps + 2) * self.sites * r**2 <= SMALL_WORK)
         ranks = self.all_at(self.requested) if self.requested else self._exact_where_cheaper(self.all_at(affordable))
         if not self.fits(ranks):
             fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(self.all_at(2**k))]
@@ -142,8 +129,9 @@ class Budget:
         return ranks
 
     def raised(self, ranks: Ranks, name: str) -> Ranks:
-        """With the next rank for one of them; or unchanged, if there is none that fits."""
-        if (rank := getattr(ranks, name)) is None:
+        """Raise the rank called `name` to the next, or leave it if there is none that fits."""
+        rank = getattr(ranks, name)
+        if rank is None:
             return ranks
         larger = self._exact_where_cheaper(ranks._replace(**{name: next((r for r in RANKS if r > rank), rank)}))
         return larger if self.fits(larger) else ranks

@@ -1,33 +1,40 @@
-"""The optimiser, driven inside one compiled loop."""
+"""The search as one compiled loop, with the derivative that its optimum implies.
+
+It has the iteration, the optimiser and the switches of `fit`. It cannot change a rank, so it keeps its bases.
+"""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import lax
 from jaxtyping import Bool, Float
 
+from jbgp._base.batching import looped_on_cpu
 from jbgp._base.control import either, repeat_while
+from jbgp._base.precision import numerics
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, Scalar
 from jbgp._data.cells import Locations
 from jbgp._data.terms import Scaling
 from jbgp._effects.priors import Priors
-from jbgp._iteration.iwls import Mode, Problem
+from jbgp._iteration.iwls import Mode, Problem, latent
+from jbgp._iteration.mode import with_derivatives
 from jbgp._iteration.objective import Objective, WarmStart, iterate
+from jbgp._kernels.factors import general_inverse
+from jbgp._optimiser.quadratic import Point
+from jbgp._optimiser.trust_region import Region, SearchState, trust_region
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
-from jbgp._search.optimiser import Region, SearchState, trust_region
-from jbgp._search.pruning import parameter_cost, switches
-from jbgp._search.quadratic import Point
-from jbgp._search.strategy import TOLERANCE
+from jbgp._search.constants import COMPILED_TOLERANCES, FLAT_CURVATURE, MOST_FURTHER_ITERATIONS, UNCHECKED_MARGIN
+from jbgp._search.state import final_priors
+from jbgp._search.switches import all_switches
 from jbgp._solvers.placement import Placement
 
-# A converged search goes on for a few iterations, so that its result is a smooth function of the data.
-_TOLERANCES = {"float64": (TOLERANCE, 1e-16), "float32": (1e-4, 1e-5)}
-_MOST_FURTHER = 10
-_CLEAR_GAIN = 3.0  # in log-likelihood, beyond what a part's parameters cost
+_iterate = jax.jit(iterate, static_argnames=("family", "laplace", "placement"))
 
 
 @pytree
@@ -37,27 +44,26 @@ class Task:
     problem: Problem
     cells: Locations
     anchors: Anchors
-    information: Scalar  # Σ p(1 − p) in a logistic regression
+    information: Scalar  # the total weight of a logistic regression
     options: Options = static()
     given: Float[Array, " _"] | None = None  # the covariance's coordinates, if they are data and not to be estimated
 
     @property
     def layout(self) -> Layout:
-        """On scaled inputs."""
+        """The layout of the parameters on scaled inputs, which is all that the search needs."""
         ones = np.ones(self.cells.inputs.shape[1])
         return Layout(self.options, Scaling(0 * ones, ones))
 
     def priors(self, off: Bool[Array, " p"]) -> Priors | None:
-        """Those under which a fit ends, with these coordinates switched off."""
-        if self.options.bayes:
-            return self.layout.proper_priors(off)
-        return self.layout.selecting_priors(self.information, off) if self.options.family.under_priors else None
+        return final_priors(self.layout, self.information, off)
 
     def evaluate(
         self, point: Point, move: Point, warm: WarmStart, off: Bool[Array, " _"]
     ) -> tuple[Objective, WarmStart]:
-        arrays, options = (self.problem, self.cells, self.anchors, point, move, warm), self.options
-        objective, warm, _ = _iterate(*arrays, family=options.family, laplace=options.laplace, placement=Placement())
+        """Run one iteration at a point that lies `move` away from `warm`."""
+        arrays = self.problem, self.cells, self.anchors, point, move, warm
+        settings = {"family": self.options.family, "laplace": self.options.laplace, "placement": Placement()}
+        objective, warm, _ = _iterate(*arrays, **settings)
         return objective.penalised(self.priors(off), point), warm
 
     def warm_start(self, mode: Mode, logit: Float[Array, "T n C"], point: Point) -> WarmStart:
@@ -67,11 +73,10 @@ class Task:
         return Region(*self.layout.bounds(point, self.layout.held | off))
 
 
-_iterate = jax.jit(iterate, static_argnames=("family", "laplace", "placement"))
-
-
 @pytree
 class Found:
+    """The best point of a compiled search so far."""
+
     point: Point
     objective: Objective
     warm: WarmStart
@@ -82,67 +87,86 @@ class Found:
 
 @pytree
 class _Loop:
-    point: Point
-    origin: tuple[Point, WarmStart]  # from which `point` is a move
-    best: WarmStart
-    state: SearchState
+    """What one iteration of `_descend` hands to the next."""
+
+    point: Point  # to evaluate next
+    origin: tuple[Point, WarmStart]  # the earlier evaluation that it starts from
+    best_warm: WarmStart  # at the optimiser's best point
+    optimiser_state: SearchState
     found: Found
-    gain: Scalar  # of `found`, once it has converged
-    further: Count
+    gain: Scalar  # how far `found` is from the optimum, once it has converged
+    further: Count  # the iterations since then
 
 
 def _descend(task: Task, start: Found) -> Found:
-    """As `minimise`."""
-    region, (tolerance, finest) = task.region(start.point, start.off), _TOLERANCES[start.point.dtype.name]
+    """Drive the optimiser as `minimise` does on the host, and then go on for a few iterations.
+
+    A search that stopped at its tolerance would jump as the data moved. Going on makes its result smooth enough for
+    finite differences to agree with its derivative.
+    """
+    region = task.region(start.point, start.off)
+    tolerance, finest = COMPILED_TOLERANCES[start.point.dtype.name]
     optimiser = trust_region(region, has_objective=task.options.has_objective, tolerance=tolerance)
 
     def step(loop: _Loop) -> _Loop:
-        objective, warm = task.evaluate(loop.point, loop.point - loop.origin[0], loop.origin[1], start.off)
+        origin_point, origin_warm = loop.origin
+        objective, warm = task.evaluate(loop.point, loop.point - origin_point, origin_warm, start.off)
         extras = {"value": objective.value, "information": objective.information, "drift": objective.drift}
-        change, state = optimiser.update(objective.gradient, loop.state, loop.point, **extras)
-        verdict, old = state.verdict, loop.found
-        best, closer = either(verdict.improved, warm, loop.best), verdict.converged & (verdict.gain < loop.gain)
-        new = Found(loop.point, objective, warm, start.off, verdict.converged, old.iterations)
-        found = either(closer | (verdict.improved & ~old.converged), new, old)
+        change, state = optimiser.update(objective.gradient, loop.optimiser_state, loop.point, **extras)
+        verdict = state.verdict
+
+        # Until it has converged the result is the best point, and from then on the one nearest the optimum.
+        is_nearer = verdict.converged & (verdict.gain < loop.gain)
+        replaces = is_nearer | (verdict.improved & ~loop.found.converged)
+        here = Found(loop.point, objective, warm, start.off, verdict.converged, loop.found.iterations)
+        found = either(replaces, here, loop.found)
+        best_warm = either(verdict.improved, warm, loop.best_warm)
         return _Loop(
             point=region.snap(optax.apply_updates(loop.point, change)),
-            origin=either(verdict.settling, (loop.point, warm), (state.best.point, best)),
-            best=best,
-            state=state,
-            found=dataclasses.replace(found, iterations=old.iterations + 1),
-            gain=jnp.where(closer, verdict.gain, loop.gain),
-            further=jnp.add(loop.further, old.converged),
+            origin=either(verdict.settling, (loop.point, warm), (state.best.point, best_warm)),
+            best_warm=best_warm,
+            optimiser_state=state,
+            found=dataclasses.replace(found, iterations=loop.found.iterations + 1),
+            gain=jnp.where(is_nearer, verdict.gain, loop.gain),
+            further=jnp.add(loop.further, loop.found.converged),
         )
 
     def going(loop: _Loop) -> Flag:
-        state = loop.state
-        alive = (state.iteration == 0) | state.verdict.finite | jnp.isfinite(state.best.value)
-        unfinished = (loop.gain > finest) & (loop.further < _MOST_FURTHER)
-        return alive & unfinished & (state.iteration < task.options.max_iterations)
+        state = loop.optimiser_state
+        has_finite_point = (state.iteration == 0) | state.verdict.finite | jnp.isfinite(state.best.value)
+        is_unfinished = (loop.gain > finest) & (loop.further < MOST_FURTHER_ITERATIONS)
+        return has_finite_point & is_unfinished & (state.iteration < task.options.max_iterations)
 
-    point, found = region.snap(start.point), dataclasses.replace(start, converged=jnp.array(False))
+    point = region.snap(start.point)
     first = _Loop(
-        point, (point, start.warm), start.warm, optimiser.init(point), found, jnp.array(jnp.inf), jnp.array(0)
+        point=point,
+        origin=(point, start.warm),
+        best_warm=start.warm,
+        optimiser_state=optimiser.init(point),
+        found=dataclasses.replace(start, converged=jnp.array(False)),
+        gain=jnp.array(jnp.inf),
+        further=jnp.array(0),
     )
     return repeat_while(going, step, first, task).found
 
 
 def _still_off(task: Task, point: Point, objective: Objective | None) -> Bool[Array, " _"]:
-    """The coordinates of the parts that are switched off, but for those that a score test clearly calls for."""
-    layout, cost = task.layout, parameter_cost(task.options)
-    off = jnp.zeros(count := len(layout.held), bool)
-    for switch in switches(layout):
-        stays = switch.is_off(layout, point)
+    """Mark the coordinates of the terms that are off, but for any whose score test clearly predicts that it pays."""
+    layout = task.layout
+    count = len(layout.held)
+    off = jnp.zeros(count, bool)
+    for switch in all_switches(layout):
+        stays_off = switch.is_off(layout, point)
         if objective is not None:
             gains = jnp.minimum(objective.gradient, 0) ** 2 / (2 * jnp.diagonal(objective.information) + 1e-2)
-            stays &= jnp.sum(gains[:count] * switch.lowered) < cost * switch.held.sum() + _CLEAR_GAIN
-        off |= stays & switch.held & ~layout.held
+            stays_off &= jnp.sum(gains[:count] * switch.lowered) < switch.price() + UNCHECKED_MARGIN
+        off |= stays_off & switch.held & ~layout.held
     return off
 
 
 @jax.jit
-def search(task: Task, point: Point, warm: WarmStart) -> Found:
-    """What is switched off at `point` stays off, unless the data call for it; then the search goes on with it."""
+def _search(task: Task, point: Point, warm: WarmStart) -> Found:
+    """Optimise, switch on what the data call for, and repeat until nothing changes."""
     off = _still_off(task, point, None)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: task.evaluate(point, point, warm, off)[0]))
 
@@ -152,4 +176,57 @@ def search(task: Task, point: Point, warm: WarmStart) -> Found:
         return dataclasses.replace(found, off=off), jnp.any(off != found.off)
 
     first = Found(point, blank, warm, off, jnp.array(False), jnp.array(0))
-    return repeat_while(lambda state: state[1], one_round, (first, jnp.array(True)), task)[0]
+    found, _ = repeat_while(lambda state: state[1], one_round, (first, jnp.array(True)), task)
+    return found
+
+
+@jax.custom_jvp
+def optimum(task: Task, point: Point, warm: WarmStart) -> Found:
+    """Search from a point. Only the result's point and its objective's information have derivatives.
+
+    On a CPU a batch is searched in turn, so that no data set waits for the slowest.
+    """
+    return looped_on_cpu(_search)(task, point, warm)
+
+
+def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
+    """Give the objective near `found`, with the mode following the data and the point."""
+    options = task.options
+    if task.given is not None:
+        point = jnp.concatenate([task.given, point[len(task.given) :]])
+    prior = options.family.field(task.layout.scaled_at(point), task.cells.inputs, task.anchors).prior(task.cells)
+    mode = found.warm.mode
+    if options.laplace:
+        mode = Mode(mode.alpha, point[len(found.off) :])
+    mode = with_derivatives(task.problem, prior, mode, options.laplace)
+    logit = task.problem.design @ mode.beta + latent(prior, mode.alpha, Placement())
+    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(mode, logit, point), found.off)
+    return objective
+
+
+def _no_change(leaf: jax.Array) -> Any:
+    return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+@optimum.defjvp
+@numerics()
+def _change_of_optimum(given: tuple[Task, Point, WarmStart], changes: tuple[Any, ...]) -> Any:
+    """Equation 22: dψ = −(∂g/∂ψ)⁻¹ ∂g/∂data · d data, where g is the gradient in the coordinates off their bounds."""
+    task = given[0]
+    found = optimum(*given)
+    frozen = lax.stop_gradient(found)
+    region = task.region(frozen.point, frozen.off)
+    free = (region.lower < frozen.point) & (frozen.point < region.upper)
+    identity = jnp.eye(len(found.point))
+
+    def along(direction: Point) -> Objective:
+        return jax.jvp(lambda point: _at_the_mode(task, point, frozen), (found.point,), (direction,))[1]
+
+    by_point = lax.map(along, identity * free)
+    _, by_data = jax.jvp(lambda task: _at_the_mode(task, found.point, frozen), (task,), changes[:1])
+    curvature = jnp.where(free & free[:, None], by_point.gradient.T + FLAT_CURVATURE * identity, identity)
+    move = -general_inverse(curvature) @ jnp.where(free, by_data.gradient, 0.0)
+    information = by_data.information + jnp.tensordot(move, by_point.information, 1)
+    change = jax.tree.map(_no_change, found)
+    objective = dataclasses.replace(change.objective, information=information)
+    return found, dataclasses.replace(change, point=move, objective=objective)

@@ -1,197 +1,156 @@
-"""One fit's data on the devices, and single searches over it."""
+"""Run one iteration at a time on the devices.
+
+The sites are padded to one of a few sizes, so that fits of nearly the same size share their compiled code. The padding
+has no trials, so it changes nothing, and it is removed from whatever comes back to the host.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jbgp._base.devices import outermost_jit
-from jbgp._base.padding import padded_by_zeros
-from jbgp._base.precision import to_numpy
-from jbgp._base.types import Anchors, Array, PerCell
+from jbgp._base.padding import padded_by_copies, padded_by_zeros
+from jbgp._base.types import Anchors, Array, Values
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
+from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
 from jbgp._iteration.iwls import Mode, Problem
-from jbgp._iteration.logistic import Logistic
 from jbgp._iteration.objective import Objective, WarmStart, evaluate
-from jbgp._record.fitted import Fitted, Report
-from jbgp._record.layout import Layout
+from jbgp._optimiser.quadratic import Point
 from jbgp._record.options import Options
-from jbgp._search.anchoring import Anchoring
-from jbgp._search.budget import Budget
-from jbgp._search.minimise import Outcome, Visit, minimise
-from jbgp._search.optimiser import Pairs, Region
-from jbgp._search.own_rank import with_frames
-from jbgp._search.padded import padded_data, unpadded
-from jbgp._search.quadratic import Point
 from jbgp._solvers.placement import SPLIT, Placement
 
-Stop = Callable[[Visit[WarmStart]], bool]
+Fit = TypeVar("Fit", Approximation, Node)
 
 
-@dataclasses.dataclass(frozen=True)
-class Attempt:
-    """A finished search, the anchors that it used, and what an effect that picks its own rank missed by them."""
+def _padded_series(training: Training, padded_sites: int) -> Any:
+    """Give each added site as many series, without data, as a row has. Without a series effect there are none."""
+    if training.series is None:
+        return None
+    _, sites, slots = training.cells.trials.shape
+    first_slots = slots * np.arange(sites, padded_sites)
+    return np.vstack([training.series, first_slots[:, None] + np.arange(training.series.shape[1])])
 
-    outcome: Outcome[WarmStart]
-    anchors: Anchors
-    held: Bool[np.ndarray, " _"]  # switched off by the search
-    missed: float = 0.0
 
-    @property
-    def point(self) -> Point:
-        return self.outcome.visit.point
+def _unpadded(fit: Fit, anchors: Anchors, steps: int, sites: int) -> Fit:
+    """Remove the padding's features from each GP that rests on every site. They are 0 but for the jitter."""
+    field = fit.field
+    effects = []
+    is_kept: list[np.ndarray] = []
+    for effect, own_anchors in zip(field.effects, anchors[1:], strict=True):
+        trimmed = effect.first(sites) if own_anchors is None and isinstance(effect, LastingBasis) else effect
+        effects.append(trimmed)
+        is_kept.append(np.arange(effect.rank) < trimmed.rank)
+    coefficients = np.ones(len(fit.shared) - field.rank, bool)
+    shared = np.flatnonzero(np.concatenate([*is_kept, coefficients]))
+    own = slice(sites if anchors[0] is None else None)
 
-    @property
-    def objective(self) -> Objective:
-        return self.outcome.visit.local
-
-    @property
-    def warm(self) -> WarmStart:
-        return self.outcome.visit.state
+    parts = {"weights": fit.weights[:steps, own], "shared": fit.shared[shared]}
+    if isinstance(fit, Approximation):
+        parts["reduction"] = fit.reduction[:steps, own, own]
+        parts["coupling"] = fit.coupling[:steps, own][..., shared]
+        parts["root"] = fit.root[np.ix_(shared, shared)]
+    copies: dict[str, Any] = {name: np.ascontiguousarray(part) for name, part in parts.items()}
+    transient = dataclasses.replace(field.transient, anchors=field.transient.anchors[own])
+    field = dataclasses.replace(field, transient=transient, effects=tuple(effects))
+    return dataclasses.replace(fit, field=field, **copies)
 
 
 class Stepper:
+    """One data set on the devices. It makes no decision: it only counts iterations and keeps their newest result.
+
+    That result holds a matrix for every step, which is most of a fit's memory. So each iteration overwrites the last.
+    """
+
     def __init__(
-        self,
-        training: Training,
-        design: Float[Array, "T n C m"],
-        options: Options,
-        placement: Placement,
-        tick: Callable[[], Any],
+        self, training: Training, design: Float[Array, "T n C m"], placement: Placement, tick: Callable[[], Any]
     ) -> None:
-        self.training, self.design, self.placement, self.tick = training, design, placement, tick
-        problem, self.locations = padded_data(training, design)
-        blocks = placement.put((problem.successes, problem.trials, problem.design), SPLIT)
-        self.problem = Problem(*blocks, *placement.put((np.zeros(()), problem.series)))
-        steps, lags = placement.put((self.locations.steps, self.locations.lags), SPLIT)
-        self.cells = Locations(placement.put(self.locations.inputs), steps, lags)
-        self.iterations, self.ridge = 0, 0.0
-        self.information = 0.0  # Σ p(1 − p) in a logistic regression
-        self.use_options(options)
+        self.training = training
+        self.design = design
+        self.placement = placement
+        self.iterations = 0
+        self._tick = tick
+        self._newest: tuple[WarmStart, Approximation] | None = None
 
-    def use_options(self, options: Options) -> None:
-        """Fit another model to the same data."""
-        self.options, self.family, self.layout = options, options.family, Layout(options, self.training.scaling)
-        self.budget = Budget.of(self.training, options, self.placement.mesh)
-        self.anchoring = Anchoring(self.family, self.training.sites, self.budget)
-        self.newest: tuple[WarmStart, Approximation] | None = None
-        self.placed: tuple[Anchors, Anchors] = (), ()
-        self.priors = self.layout.proper_priors()
+        cells = jax.tree.map(padded_by_zeros, training.cells)
+        self.locations = Locations(padded_by_copies(training.sites), training.locations.steps, cells.lags)
+        self.device_locations = Locations(
+            inputs=placement.put(self.locations.inputs),
+            steps=placement.put(self.locations.steps, SPLIT),
+            lags=placement.put(self.locations.lags, SPLIT),
+        )
+        self.problem = Problem(
+            successes=placement.put(cells.successes, SPLIT),
+            trials=placement.put(cells.trials, SPLIT),
+            design=placement.put(padded_by_zeros(design), SPLIT),
+            ridge=placement.put(np.zeros(())),
+            series=placement.put(_padded_series(training, len(self.locations.inputs))),
+        )
 
-    def begin(self, logistic: Logistic, logit: PerCell | None = None) -> WarmStart:
-        """Adopt a logistic regression's ridge, and return its fit as a warm start, with better logits if known."""
-        self.ridge, logit = float(logistic.ridge), self.design @ logistic.beta if logit is None else logit
-        self.problem = dataclasses.replace(self.problem, ridge=self.placement.put(np.array(self.ridge)))
-        self.information = float(self.training.cells.weights(logit).sum())
-        if self.family.self_ranked:
-            self.priors = self.layout.selecting_priors(self.information)
-        size = len(self.layout.held) + self.options.laplace * len(logistic.beta)
-        size -= self.family.idle(self.training.sites.shape[1])
-        warm = WarmStart.at(Mode(np.zeros_like(logit := padded_by_zeros(logit)), logistic.beta), logit, size)
-        alpha, *rest = self.placement.put((warm.mode.alpha, warm.logit, warm.jacobian, warm.leverage), SPLIT)
-        return WarmStart(Mode(alpha, self.placement.put(logistic.beta)), *rest)
+    def warm_start(self, beta: Float[Array, " m"], coordinates: int) -> WarmStart:
+        """Give a start with these coefficients and no latent part, for a point with so many moving coordinates."""
+        logit = padded_by_zeros(self.design @ beta)
+        warm = WarmStart.at(Mode(np.zeros_like(logit), beta), logit, coordinates)
+        mode = Mode(self.placement.put(warm.mode.alpha, SPLIT), self.placement.put(beta))
+        return WarmStart(mode, *self.placement.put((warm.logit, warm.jacobian, warm.leverage), SPLIT))
 
     def on_host(self, by_site: Float[Array, "_ _ *rest"]) -> Float[np.ndarray, "T n *rest"]:
-        """Without the padding."""
+        """Fetch an array over the steps and sites, without its padding."""
         return self.placement.fetch(by_site)[: len(self.design), : len(self.training.sites)]
 
-    def with_frames(
-        self, anchors: Anchors, point: Point, warm: WarmStart, sizes: Sequence[int]
-    ) -> tuple[Anchors, float]:
-        """The anchors, with those of the effects that pick their own rank; and what those miss."""
-        weights = padded_by_zeros(self.training.cells.weights(self.on_host(warm.logit)))
-        values = self.layout.scaled_at(point)
-        return with_frames(anchors, self.family, values, self.locations, weights, self.budget, sizes)
-
-    def _buffer(self, anchors: Anchors) -> jax.Array:
-        """Only the newest approximation is kept: each takes over the memory of the one before."""
-        size = len(self.cells.inputs if anchors[0] is None else anchors[0]) if self.budget.each_step == "gp" else 1
-        if self.newest is not None and self.newest[1].reduction.shape[-1] == size:
-            return self.newest[1].reduction  # type: ignore[return-value]
-        self.newest = None
+    def _buffer(self, options: Options, anchors: Anchors) -> Any:
+        """Give the memory for the next iteration's blocks, which is the last one's if their size is the same."""
+        size = 1
+        if not options.family.transient.removed:
+            size = len(self.locations.inputs if anchors[0] is None else anchors[0])
+        if self._newest is not None and self._newest[1].reduction.shape[-1] == size:
+            return self._newest[1].reduction
+        self._newest = None
         return self.placement.zeros((len(self.design), size, size))
 
-    def call(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Any, Any, dict[str, Any]]:
-        """The kernel of one iteration, its arrays and its settings."""
-        if self.placed[0] is not anchors:
-            self.placed = anchors, self.placement.put(anchors)
-        settings = {"family": self.family, "laplace": self.options.laplace, "placement": self.placement}
-        arrays = self.problem, self.cells, self.placed[1], *self.placement.put((point, move)), warm
-        return outermost_jit(evaluate, *settings, donated="buffer"), (*arrays, self._buffer(anchors)), settings
+    def prepare(
+        self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Give the compiled function of one iteration, with its arrays and its settings."""
+        settings = {"family": options.family, "laplace": options.laplace, "placement": self.placement}
+        problem = dataclasses.replace(self.problem, ridge=self.placement.put(np.array(ridge)))
+        small = self.placement.put((anchors, point, move))
+        arrays = problem, self.device_locations, *small, warm, self._buffer(options, anchors)
+        return outermost_jit(evaluate, *settings, donated="buffer"), arrays, settings
 
-    def evaluate(self, anchors: Anchors, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
-        kernel, arrays, settings = self.call(anchors, point, move, warm)
-        objective, warm, approximation = kernel(*arrays, **settings)
-        self.newest, self.iterations = (warm, approximation), self.iterations + 1
-        self.tick()
-        return jax.device_get(objective).penalised(self.priors if self.family.under_priors else None, point), warm
+    def evaluate(
+        self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
+    ) -> tuple[Objective, WarmStart]:
+        """Run one iteration, and give its objective on the host, without any priors."""
+        iteration, arrays, settings = self.prepare(options, ridge, anchors, point, move, warm)
+        objective, warm, approximation = iteration(*arrays, **settings)
+        self._newest = warm, approximation
+        self.iterations += 1
+        self._tick()
+        return jax.device_get(objective), warm
 
-    def search(
-        self,
-        start: Visit[WarmStart],
-        anchors: Anchors,
-        tolerance: float,
-        *,
-        pairs: Pairs | None = None,
-        stop: Stop | None = None,
-        also_held: Bool[np.ndarray, " _"] | bool = False,
-    ) -> Attempt:
-        held = self.layout.held | also_held
-        outcome = minimise(
-            functools.partial(self.evaluate, anchors),
-            start,
-            Region(*self.layout.bounds(start.point, held)),
-            has_objective=self.options.has_objective,
-            tolerance=tolerance,
-            max_iterations=self.options.max_iterations,
-            pairs=pairs,
-            stop=stop,
-        )
-        return Attempt(outcome, anchors, held & ~self.layout.held)
+    def ended_at(self, warm: WarmStart) -> bool:
+        """Say whether the newest iteration is the one that gave `warm`."""
+        return self._newest is not None and self._newest[0] is warm
 
-    def newest_node(self, anchors: Anchors, point: Point) -> Node:
-        """Of the last evaluation, which was at `point`. Its blocks stay on the devices."""
-        assert self.newest is not None
-        fit = self.newest[1]
-        small = self.placement.fetch({name: getattr(fit, name) for name in ("field", "weights", "shared", "root")})
-        node = Node.of(self.layout.scaled_at(point), dataclasses.replace(fit, **small))
-        return unpadded(node, anchors, len(self.design), len(self.training.sites))
+    @property
+    def newest(self) -> Approximation:
+        """The newest iteration's approximation, padded and on the devices."""
+        assert self._newest is not None
+        return self._newest[1]
 
-    def revisit(self, attempt: Attempt) -> tuple[WarmStart, Approximation]:
-        """The attempt's end, on the devices."""
-        if self.newest is None or self.newest[0] is not attempt.warm:
-            self.evaluate(attempt.anchors, attempt.point, np.zeros_like(attempt.point), attempt.warm)
-        assert self.newest is not None
-        return self.newest
+    def newest_approximation(self, anchors: Anchors) -> Approximation:
+        """Fetch that approximation whole."""
+        return _unpadded(self.placement.fetch(self.newest), anchors, len(self.design), len(self.training.sites))
 
-    def collect(self, attempt: Attempt) -> Fitted:
-        """The end of a fit, on the host."""
-        warm, approximation = self.revisit(attempt)
-        report = Report(
-            converged=attempt.outcome.converged,
-            iterations=self.iterations,
-            log_likelihood=attempt.objective.log_likelihood,
-            information=self.layout.log_information(attempt.point, attempt.objective.information),
-            ridge=self.ridge,
-            left_out=sum(self.anchoring.left_out(self.layout.scaled_at(attempt.point), attempt.anchors).values()),
-            missed=attempt.missed,
-            held=self.layout.held,
-        )
-        shape = len(self.design), len(self.training.sites)
-        fitted = Fitted(
-            training=self.training,
-            parameters=self.layout.parameters(attempt.point),
-            approximation=unpadded(self.placement.fetch(approximation), attempt.anchors, *shape).with_float32_forms(),
-            alpha=self.on_host(warm.mode.alpha).sum(axis=2),
-            logit=self.on_host(warm.logit).copy(),
-            report=report,
-            options=self.options,
-        )
-        return to_numpy(fitted)
+    def newest_node(self, anchors: Anchors, values: Values) -> Node:
+        """Fetch a copy of the small parts of it that an average keeps. Its blocks stay on the devices."""
+        small = {name: getattr(self.newest, name) for name in ("field", "weights", "shared", "root")}
+        node = Node.of(values, dataclasses.replace(self.newest, **self.placement.fetch(small)))
+        return jax.tree.map(np.array, _unpadded(node, anchors, len(self.design), len(self.training.sites)))

@@ -12,9 +12,9 @@ from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
 from jbgp._data.box import Box
-from jbgp._search.corners import minimise_with_corners
-from jbgp._search.minimise import Outcome
-from jbgp._search.optimiser import Region
+from jbgp._optimiser.kinks import minimise_with_kinks
+from jbgp._optimiser.minimise import Outcome
+from jbgp._optimiser.trust_region import Region
 
 _SAME_OPTIMUM = 0.02  # as a share of the range
 _RIVAL_LOSS = 1.92  # half the 95% point of a chi-square with one degree of freedom
@@ -38,7 +38,7 @@ class Optima:
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
-    """A rough kernel gives the loss a corner at each run's value of a parameter, and optima often lie in one."""
+    """A rough kernel gives the loss a kink at each run's value of a parameter, and optima often lie at one."""
     local_at = functools.partial(run, linearise, comparison)
     # A two-valued parameter is held, at each of its values in turn.
     held, outcomes = box.two_valued, []
@@ -47,7 +47,7 @@ def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None
     with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
         for start in points.reshape(-1, len(held)):
             region = Region(*np.where(held, start, box.limits.T), stride=width / 6)  # type: ignore[misc]
-            outcomes.append(minimise_with_corners(local_at, start, region, tolerance=1e-8, max_iterations=200))
+            outcomes.append(minimise_with_kinks(local_at, start, region, tolerance=1e-8, max_iterations=200))
             bar.update()
     distinct: list[Outcome[None]] = []
     for outcome in sorted(outcomes, key=lambda o: o.visit.local.value - 1e-6 * o.converged):

@@ -1,4 +1,4 @@
-"""The minimum of an objective that may have corners across its axes, where no gradient vanishes."""
+"""The minimum of an objective that may have kinks across its axes, where no gradient vanishes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool
 
-from jbgp._search.minimise import Local, Outcome, Visit, minimise
-from jbgp._search.optimiser import Region
-from jbgp._search.quadratic import Point
+from jbgp._optimiser.minimise import Local, Outcome, Visit, minimise
+from jbgp._optimiser.quadratic import Point
+from jbgp._optimiser.trust_region import Region
 
 _NEAR, _FAR = 1e-4, 1e-2  # in strides
 _STEEPENING = 2.0
 
 
-def _in_corner(local_at: Callable[[Point], Local], point: Point, region: Region) -> Bool[np.ndarray, " p"]:
+def _at_kink(local_at: Callable[[Point], Local], point: Point, region: Region) -> Bool[np.ndarray, " p"]:
     """In which coordinates the objective rises to both sides. A cusp, whose slope has no limit, does not count."""
     here, found = local_at(point), np.zeros(len(point), bool)
     for index in np.flatnonzero(region.lower < region.upper):
@@ -25,10 +25,10 @@ def _in_corner(local_at: Callable[[Point], Local], point: Point, region: Region)
     return found
 
 
-def minimise_with_corners(
+def minimise_with_kinks(
     local_at: Callable[[Point], Local], start: Point, region: Region, *, tolerance: float, max_iterations: int
 ) -> Outcome[None]:
-    """Where a search stalls, hold the coordinates that are in a corner and search the rest, until both are settled."""
+    """Where a search stalls, hold the coordinates that are at a kink and search the rest, until both are settled."""
 
     def evaluate(point: Point, _move: Point, _state: None) -> tuple[Local, None]:
         return local_at(point), None
@@ -40,10 +40,10 @@ def minimise_with_corners(
         found = minimise(evaluate, first, part, has_objective=True, tolerance=tolerance, max_iterations=max_iterations)
         if found.converged and not held.any():
             return found
-        cornered = _in_corner(local_at, point := found.visit.point, region)
-        if found.converged and cornered[held].all():
+        kinked = _at_kink(local_at, point := found.visit.point, region)
+        if found.converged and kinked[held].all():
             return found
-        if (cornered == held).all():
+        if (kinked == held).all():
             break
-        held = cornered
+        held = kinked
     return dataclasses.replace(found, converged=False)

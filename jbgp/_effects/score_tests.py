@@ -5,10 +5,13 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array
 from jbgp._kernels.correlation import Kernel, theta_powers
+from jbgp._kernels.process import Process, covariance_on_host
 
-_SCREENED_RANGES = 12
+_TESTED_RANGES = 12
+_CLEAR_Z = 3.0
 TESTED_SITES, TESTED_STEPS = 400, 500
 """The most that a test on residuals compares, since its cost is quadratic in both."""
 
@@ -25,7 +28,7 @@ class Residuals:
 
 
 @dataclasses.dataclass(frozen=True)
-class Screen:
+class ScoreTest:
     """The largest z value; and the one-step variance and the θ of a Gaussian correlation that go with it."""
 
     evidence: float
@@ -58,22 +61,33 @@ def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> fl
     return float(np.vdot(*centred) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def screen(residuals: Residuals) -> Screen:
+def residuals_follow_time(residuals: Float[Array, "T n"], sites: Float[Array, "n d"], process: Process) -> bool:
+    """Say whether neighbouring steps have clearly more alike residuals than others, once this GP has smoothed them."""
+    steps = min(len(residuals), TESTED_STEPS)
+    if steps < 4:
+        return False
+    kept = even_subset(len(sites), TESTED_SITES)
+    tested = residuals[:steps, kept]
+    likeness = tested @ covariance_on_host(process, sites[kept], sites[kept]) @ tested.T
+    return mantel_z(likeness, np.eye(steps, k=1) + np.eye(steps, k=-1)) >= _CLEAR_Z
+
+
+def score_test(residuals: Residuals) -> ScoreTest:
     """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
     values, weights = residuals.values, residuals.weights
     excess = values.T @ values + residuals.explained - np.diag(weights.sum(axis=0))
     pairs, dimension = weights.T @ weights, residuals.sites.shape[1]
     correlation, scores, information = np.exp(-mean_squares(residuals.sites) / 2), [], []
-    for _ in range(_SCREENED_RANGES):
+    for _ in range(_TESTED_RANGES):
         scores.append(np.einsum("ij,ij->", excess, correlation))
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
         information.append(np.einsum("ij,ij->", pairs, correlation) + 1e-12)
     z = scores / np.sqrt(2 * np.array(information))
     best = int(np.argmax(z)) if z.max() > 1 else 3
-    return Screen(z.max(), scores[best] / information[best], dimension * 2.0 ** (1 - max(best, 2)))
+    return ScoreTest(z.max(), scores[best] / information[best], dimension * 2.0 ** (1 - max(best, 2)))
 
 
-def screen_over_time(residuals: Residuals) -> tuple[Screen, float, Residuals]:
+def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residuals]:
     """Test for a GP over the inputs and the step, through products between different steps alone, which Z_t lacks.
 
     It also gives the θ, in squared steps, of a Gaussian correlation over time; and the residuals less their local mean.
@@ -87,17 +101,17 @@ def screen_over_time(residuals: Residuals) -> tuple[Screen, float, Residuals]:
 
     step_thetas = 4.0 * steps**2 * 0.5 ** np.arange(int(np.log2(2 * steps**2)) + 1)
     correlation, found = np.exp(-mean_squares(residuals.sites) / 2), []
-    for halvings in range(_SCREENED_RANGES):
+    for halvings in range(_TESTED_RANGES):
         products = by_gap(values, correlation)
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
         pairs = by_gap(weights, correlation)
         for step_theta in step_thetas:
             over_time = np.exp(-(np.arange(1, steps) ** 2) / step_theta)
             score, information = np.vdot(products, over_time), np.vdot(pairs, over_time**2) + 1e-12
-            screened = Screen(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
-            found.append((screened, step_theta))
+            tested = ScoreTest(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
+            found.append((tested, step_theta))
     best, step_theta = max(found, key=lambda pair: pair[0].evidence)
-    if best.evidence < 3:
+    if best.evidence < _CLEAR_Z:
         best, step_theta = dataclasses.replace(best, theta=dimension / 4), step_thetas[2]
     nearby = np.exp(-(gaps**2) / step_theta)
     rest = values - weights * (nearby @ values) / np.maximum(nearby @ weights, 1e-12)

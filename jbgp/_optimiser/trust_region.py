@@ -16,7 +16,7 @@ from jbgp._base.control import either
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Count, Flag, Scalar
-from jbgp._search.quadratic import Matrix, Point, box_minimum, corrected
+from jbgp._optimiser.quadratic import Matrix, Point, box_minimum, corrected
 
 _MEMORY = 8
 _WIDEST_RADIUS = 1.2

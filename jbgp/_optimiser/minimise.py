@@ -7,8 +7,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from jbgp._base.types import Scalar
-from jbgp._search.optimiser import SETTLED_DRIFT, Pairs, Region, trust_region
-from jbgp._search.quadratic import Matrix, Point
+from jbgp._optimiser.quadratic import Matrix, Point
+from jbgp._optimiser.trust_region import SETTLED_DRIFT, Pairs, Region, trust_region
 
 Warm = TypeVar("Warm")
 
@@ -38,6 +38,7 @@ class Outcome(Generic[Warm]):
     visit: Visit[Warm]
     converged: bool
     pairs: Pairs | None
+    stopped: bool = False  # by the caller's `stop`
 
 
 def minimise(
@@ -73,7 +74,7 @@ def minimise(
             and new.local.drift < SETTLED_DRIFT
             and stop(new)
         ):
-            return Outcome(new, False, pairs)
+            return Outcome(new, False, pairs, stopped=True)
         if verdict.converged:
             return Outcome(new, True, pairs)
         best, last = new if verdict.improved else best, new if verdict.finite else last

@@ -1,7 +1,7 @@
 """Which features an evolving surface gets.
 
 Its covariance is a product over the inputs, the step and the past, so products of each factor's features reproduce
-it. A frame keeps the products that the data can inform.
+it. A feature set keeps the products that the data can inform.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ class Factor:
 
 
 @pytree
-class Frame:
+class FeatureSet:
     """A row of `index` names one feature of the inputs, one of the step and one of the lag `masks`."""
 
     inputs: Factor
@@ -64,12 +64,12 @@ class Candidates:
     information in what the factors themselves leave out.
     """
 
-    frame: Frame
+    chosen: FeatureSet
     information: Float[np.ndarray, " all"]
     beyond: float
 
-    def first(self, rank: int) -> Frame:
-        return dataclasses.replace(self.frame, index=self.frame.index[:rank])
+    def first(self, rank: int) -> FeatureSet:
+        return dataclasses.replace(self.chosen, index=self.chosen.index[:rank])
 
     def missed(self, rank: int) -> float:
         """Σ λ² / (1 + λ) over the rest: the squared error that leaving them out adds, in one coefficient's units."""
@@ -97,5 +97,5 @@ def rank_candidates(
     order = np.argsort(-information.ravel(), kind="stable")
     index = np.column_stack(np.unravel_index(order, information.shape))
     whole = by_site.sum(axis=0) @ diagonal_on_host(inputs, sites)
-    frame = Frame(over_inputs, over_steps, modes.masks, index)
-    return Candidates(frame, information.ravel()[order], max(float(whole - grid.sum()), 0.0))
+    chosen = FeatureSet(over_inputs, over_steps, modes.masks, index)
+    return Candidates(chosen, information.ravel()[order], max(float(whole - grid.sum()), 0.0))

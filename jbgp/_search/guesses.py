@@ -1,0 +1,58 @@
+"""First guesses at the covariance parameters. Each component makes its own, from a logistic regression's residuals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jbgp._base.subsets import even_subset
+from jbgp._base.types import Array, Values
+from jbgp._data.training import Training
+from jbgp._effects.family import Family
+from jbgp._effects.score_tests import TESTED_SITES, Residuals
+from jbgp._iteration.logistic import Logistic
+from jbgp._kernels.likelihood import score_and_weight
+from jbgp._search.constants import CLEAR_EVIDENCE, HALVINGS
+
+
+class Guesses(NamedTuple):
+    """Where a search may start, and how far the score tests behind that can be trusted."""
+
+    values: list[Values]  # from the most promising down
+    first_is_clear: bool  # whether the first stands out enough to be used alone
+    transient_is_clear: bool  # whether Z_t stands out, and more than any effect does
+
+
+def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Logistic) -> Residuals:
+    """Give the regression's residuals at as many sites as a score test can compare."""
+    cells = training.cells
+    kept = even_subset(len(training.sites), TESTED_SITES)
+    design = design[:, kept]
+    score, weights = score_and_weight(cells.successes[:, kept], cells.trials[:, kept], design @ logistic.beta)
+    coupling = np.einsum("tic,ticm->im", weights, design)
+    return Residuals(
+        sites=training.sites[kept],
+        values=score.sum(axis=2),
+        weights=weights.sum(axis=2),
+        explained=coupling @ logistic.covariance @ coupling.T,
+        series=math.prod(training.responses.trials.shape[:2]) / len(training.sites),
+    )
+
+
+def first_guesses(training: Training, design: Float[Array, "T n C m"], logistic: Logistic, family: Family) -> Guesses:
+    """Ask each component for its start. Z_t can mimic any of the others, so it sees only what they leave."""
+    residuals = _residuals(training, design, logistic)
+    starts = []
+    for component in reversed(family.components):
+        starts.append(component.start(residuals))
+        residuals = starts[-1].rest
+    values: list[Values] = [
+        {name: value for start in starts for name, value in start.values(halvings).items()} for halvings in HALVINGS
+    ]
+    strongest = max(start.evidence for start in starts)
+    return Guesses(
+        values=values,
+        first_is_clear=bool(strongest > CLEAR_EVIDENCE) and all(start.decisive for start in starts),
+        transient_is_clear=bool(starts[-1].evidence == strongest > CLEAR_EVIDENCE / 2),
+    )

@@ -1,0 +1,129 @@
+"""Move a state to the nearest optimum. Adaptive bases follow it on the way, and separation stops it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jbgp._base.padding import padded_by_zeros
+from jbgp._base.precision import namespace
+from jbgp._base.types import Flag, PerCell
+from jbgp._data.cells import Cells
+from jbgp._iteration.logistic import SEPARATION_SD
+from jbgp._iteration.objective import WarmStart
+from jbgp._optimiser.minimise import Visit, minimise
+from jbgp._optimiser.quadratic import Point
+from jbgp._optimiser.trust_region import Region
+from jbgp._record.fitted import MISSED_TOLERANCE
+from jbgp._record.layout import Layout
+from jbgp._search.bases import adapt_bases, ranks_from
+from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES, STALE_DISTANCE
+from jbgp._search.state import Search, State
+
+Stop = Callable[[Visit[WarmStart]], bool]
+
+
+def _has_huge_variance(layout: Layout, point: Point) -> Flag:
+    """Say whether an estimated variance has run away. One that the model's own priors restrain cannot."""
+    is_unrestrained = ~layout.is_theta & ~layout.held & (not layout.options.family.needs_priors)
+    return ((layout.pack(layout.scaled_at(point)) > SEPARATION_SD**2) & is_unrestrained).any()
+
+
+def separates(layout: Layout, point: Point, cells: Cells, logit: PerCell) -> Flag:
+    """Say whether an estimated variance is huge, and the mode classifies nearly every response correctly.
+
+    That happens when the GP truly separates the data. It is also a false optimum of both objectives: Laplace's method
+    overrates huge, noise-like variances, and REML rewards inflating β and σ together.
+    """
+    xp = namespace(point, cells, logit)
+    failures = cells.trials - cells.successes
+    misclassified = xp.where(logit > 0, failures, cells.successes).sum()
+    rarer_outcomes = xp.minimum(cells.successes.sum(), failures.sum())
+    return _has_huge_variance(layout, point) & (misclassified <= 0.1 * rarer_outcomes)
+
+
+def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:
+    """The logits are fetched only if the variance is huge, since this is asked at every iteration."""
+    if search.ridge or not _has_huge_variance(search.layout, point):
+        return False
+    return bool(separates(search.layout, point, search.training.cells, search.stepper.on_host(warm.logit)))
+
+
+def is_separated(state: State) -> bool:
+    """Say whether a search that has no ridge yet has come to separate the data."""
+    return _separates_at(state.search, state.point, state.warm)
+
+
+def descend(state: State, tolerance: float, stop: Stop) -> State:
+    """Run the optimiser with the state's bases as they are, until it converges or `stop` gives a point up."""
+    search = state.search
+    outcome = minimise(
+        state.evaluate,
+        Visit(state.point, state.objective, state.warm),
+        Region(*search.layout.bounds(state.point, search.layout.held | state.off)),
+        has_objective=search.options.has_objective,
+        tolerance=tolerance,
+        max_iterations=search.options.max_iterations,
+        pairs=state.pairs,
+        stop=stop,
+    )
+    return dataclasses.replace(
+        state,
+        point=outcome.visit.point,
+        warm=outcome.visit.state,
+        objective=outcome.visit.local,
+        pairs=outcome.pairs,
+        tolerance=tolerance,
+        converged=outcome.converged,
+        interrupted=outcome.stopped,
+    )
+
+
+def _with_adapted_bases(state: State, is_start: bool) -> State:
+    """Let each adaptive effect choose its features here. A start's ranges are guesses, so it gets the lowest rank."""
+    search = state.search
+    if not search.family.adaptive:
+        return state
+    weights = padded_by_zeros(search.training.cells.weights(state.logit))
+    ranks = ADAPTIVE_RANKS[:1] if is_start else ranks_from(state.anchors)
+    cells = search.stepper.locations
+    anchors, missed = adapt_bases(state.anchors, search.family, state.values, cells, weights, search.budget, ranks)
+    return state.changed(anchors=anchors, missed=missed)
+
+
+def _stop_rule(origin: State, may_go_stale: bool) -> Stop:
+    """Make the rule that stops a search at separation, or once its best point has left its adaptive bases behind."""
+    search = origin.search
+    layout = search.layout
+    adaptive = [parameter for effect in search.family.adaptive for parameter in effect.parameters]
+    ranges = np.flatnonzero(layout.is_theta & [entry in adaptive for entry in layout.entries])
+    values_seen = []
+
+    def stop(visit: Visit[WarmStart]) -> bool:
+        values_seen.append(visit.local.value)
+        is_best = visit.local.value <= min(values_seen)
+        is_far = np.any(np.abs(visit.point - origin.point)[ranges] > STALE_DISTANCE)
+        return bool(may_go_stale and is_best and is_far) or _separates_at(search, visit.point, visit.state)
+
+    return stop
+
+
+def optimise(state: State, tolerance: float, is_start: bool = False) -> State:
+    """Find the nearest optimum to within `tolerance`, choosing the adaptive bases again whenever they go stale."""
+    for bases in range(1, MOST_BASES + 1):
+        state = _with_adapted_bases(state, is_start)
+        if state.tolerance <= tolerance:
+            break
+        state = descend(state, tolerance, _stop_rule(state, may_go_stale=bases < MOST_BASES))
+        needs_more_rank = is_start and bases >= BASES_FOR_A_START and state.missed > MISSED_TOLERANCE
+        if not state.interrupted or is_separated(state) or needs_more_rank:
+            break
+    return state
+
+
+def revisit(state: State) -> State:
+    """Make the stepper's newest iteration the one at this state, so that its approximation can be read."""
+    if state.search.stepper.ended_at(state.warm):
+        return state
+    _, warm = state.evaluate(state.point, np.zeros_like(state.point), state.warm)
+    return dataclasses.replace(state, warm=warm)

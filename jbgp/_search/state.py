@@ -1,0 +1,156 @@
+"""The two immutable records of a fit: what is being searched, and where the search has got to."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbgp._base.types import Anchors, Array, Scalar, Values
+from jbgp._data.training import Training
+from jbgp._effects.family import Family
+from jbgp._effects.priors import Priors
+from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regression
+from jbgp._iteration.objective import Objective, WarmStart
+from jbgp._optimiser.quadratic import Point
+from jbgp._optimiser.trust_region import Pairs
+from jbgp._record.layout import Layout
+from jbgp._record.options import Options
+from jbgp._search.budget import Budget
+from jbgp._search.constants import FINAL_TOLERANCE, ROUGH_TOLERANCE
+from jbgp._search.guesses import Guesses, first_guesses
+from jbgp._search.stepper import Stepper
+
+
+def final_priors(layout: Layout, information: Scalar, off: Bool[Array, " p"]) -> Priors | None:
+    """Give the priors under which a fit ends, once it is known which coordinates are `off`; None if it has none.
+
+    `information` is the total weight of a logistic regression, which says how much the data outweigh a prior.
+    """
+    if layout.options.bayes:
+        return layout.proper_priors(off)
+    return layout.selecting_priors(information, off) if layout.options.family.needs_priors else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """One model of one data set, with the logistic regression and the guesses that its starts come from."""
+
+    stepper: Stepper
+    options: Options
+    logistic: Logistic
+    guesses: Guesses
+
+    @classmethod
+    def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0) -> "Search":
+        """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
+        logistic = logistic_regression(stepper.training.cells, stepper.design, ridge)
+        guesses = first_guesses(stepper.training, stepper.design, logistic, options.family)
+        return cls(stepper, options, logistic, guesses)
+
+    def with_ridge(self) -> "Search":
+        """Give the same search with a normal prior on the coefficients, which keeps them finite under separation."""
+        return Search.of(self.stepper, self.options, SEPARATION_SD**-2)
+
+    def without_transient(self) -> "Search":
+        """Give the search for the same model with Z_t removed."""
+        fixed = dict(self.options.fixed) | {"variance": 0.0, "theta": (np.inf,) * self.dimension}
+        options = dataclasses.replace(self.options, fixed=tuple(sorted(fixed.items())))
+        return dataclasses.replace(self, options=options)
+
+    @property
+    def training(self) -> Training:
+        return self.stepper.training
+
+    @property
+    def dimension(self) -> int:
+        return self.training.sites.shape[1]
+
+    @property
+    def ridge(self) -> float:
+        return float(self.logistic.ridge)
+
+    @functools.cached_property
+    def family(self) -> Family:
+        return self.options.family
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.options, self.training.scaling)
+
+    @functools.cached_property
+    def budget(self) -> Budget:
+        return Budget.of(self.training, self.options, self.stepper.placement.mesh)
+
+    @functools.cached_property
+    def information(self) -> float:
+        """The total weight of the logistic regression."""
+        return float(self.training.cells.weights(self.stepper.design @ self.logistic.beta).sum())
+
+    @property
+    def final_tolerance(self) -> float:
+        """No optimum is sought more closely than the bases of the model's effects define it."""
+        return max([FINAL_TOLERANCE, *(effect.resolution for effect in self.family.effects)])
+
+    @functools.cached_property
+    def first_priors(self) -> Priors | None:
+        """The priors under which rival forms of the model are compared.
+
+        A proper prior would keep every term away from 0. So a model that needs priors to be fitted at all chooses its
+        terms under weaker ones, even if it will then be averaged.
+        """
+        if self.family.needs_priors:
+            return self.layout.selecting_priors(self.information)
+        return final_priors(self.layout, self.information, np.zeros(len(self.layout.held), bool))
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """A place in a search, with all that is needed to go on from it."""
+
+    search: Search
+    point: Point
+    warm: WarmStart  # the mode at or near the point
+    anchors: Anchors
+    priors: Priors | None
+    off: Bool[np.ndarray, " coordinates"]  # those that the search has switched off
+
+    # The rest is filled in by optimising.
+    objective: Objective | None = None
+    pairs: Pairs | None = None  # what the optimiser has learnt of the curvature
+    tolerance: float = np.inf  # that of the last search from here
+    converged: bool = False
+    interrupted: bool = False  # stopped on purpose, and not for lack of iterations
+    missed: float = 0.0  # the error that the adaptive bases add
+
+    @property
+    def values(self) -> Values:
+        """The covariance parameters, on scaled inputs."""
+        return self.search.layout.scaled_at(self.point)
+
+    @property
+    def value(self) -> float:
+        """The objective at the end of the last search."""
+        assert self.objective is not None
+        return float(self.objective.value)
+
+    @property
+    def logit(self) -> Float[np.ndarray, "T n C"]:
+        """The logits at the mode, on the host."""
+        return self.search.stepper.on_host(self.warm.logit)
+
+    @property
+    def working_tolerance(self) -> float:
+        """An exact model can go straight to its optimum. Any other is searched roughly until its bases have settled."""
+        is_exact = all(anchors is None for anchors in self.anchors) and not self.search.family.adaptive
+        return self.search.final_tolerance if is_exact else ROUGH_TOLERANCE
+
+    def changed(self, **changes: object) -> "State":
+        """Give a state with another point, other anchors or other priors, whose objective is not known yet."""
+        return dataclasses.replace(self, objective=None, tolerance=np.inf, **changes)  # type: ignore[arg-type]
+
+    def evaluate(self, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
+        """Run one iteration with this state's anchors and priors, at a point that lies `move` away from `warm`."""
+        search = self.search
+        objective, warm = search.stepper.evaluate(search.options, search.ridge, self.anchors, point, move, warm)
+        return objective.penalised(self.priors, point), warm
