@@ -14,7 +14,7 @@ Warm = TypeVar("Warm")
 
 
 class Local(Protocol):
-    """As in `optimiser.Reading`."""
+    """What an objective must give at a point. `trust_region.Reading` says what each part means."""
 
     @property
     def value(self) -> Scalar: ...
@@ -28,6 +28,8 @@ class Local(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Visit(Generic[Warm]):
+    """A point, with the objective there and the `state` that an inner solve can go on from."""
+
     point: Point
     local: Any
     state: Warm
@@ -35,6 +37,8 @@ class Visit(Generic[Warm]):
 
 @dataclasses.dataclass(frozen=True)
 class Outcome(Generic[Warm]):
+    """How a search ended. Its `pairs` let a later search keep what this one learnt of the curvature."""
+
     visit: Visit[Warm]
     converged: bool
     pairs: Pairs | None
@@ -58,30 +62,37 @@ def minimise(
     """
     optimiser = trust_region(region, has_objective=has_objective, tolerance=tolerance, pairs=pairs)
     state: Any = optimiser.init(start.point)
-    point, origin, best, last = start.point, start, None, None
+    point = start.point
+    origin = start  # the visit whose inner solve the next one starts from
+    best = None
+    last_finite = None
     for iteration in range(max_iterations):
-        known = iteration == 0 and start.local is not None
-        new = start if known else Visit(point, *evaluate(point, point - origin.point, origin.state))
+        is_known = iteration == 0 and start.local is not None
+        new = start if is_known else Visit(point, *evaluate(point, point - origin.point, origin.state))
         extras = {"value": new.local.value, "information": new.local.information, "drift": new.local.drift}
         pairs = state.pairs
         with np.errstate(invalid="ignore", over="ignore"):  # The verdict says whether the point is finite.
             change, state = optimiser.update(new.local.gradient, state, point, **extras)
         verdict = state.verdict
-        if (
-            stop is not None
-            and verdict.finite
-            and not verdict.settling
-            and new.local.drift < SETTLED_DRIFT
-            and stop(new)
-        ):
+
+        is_comparable = verdict.finite and not verdict.settling and new.local.drift < SETTLED_DRIFT
+        if stop is not None and is_comparable and stop(new):
             return Outcome(new, False, pairs, stopped=True)
         if verdict.converged:
             return Outcome(new, True, pairs)
-        best, last = new if verdict.improved else best, new if verdict.finite else last
-        if (next_origin := new if verdict.settling else best) is None:
+
+        if verdict.improved:
+            best = new
+        if verdict.finite:
+            last_finite = new
+        next_origin = new if verdict.settling else best
+        if next_origin is None:
             break
-        point, origin = region.snap(point + np.asarray(change)), next_origin
-    if (visit := best or last) is None:
+        origin = next_origin
+        point = region.snap(point + np.asarray(change))
+
+    visit = best or last_finite
+    if visit is None:
         raise FloatingPointError(
             "The objective is not finite at the starting point. Check for extreme values in fixed= or trials=."
         )

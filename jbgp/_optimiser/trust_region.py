@@ -18,12 +18,12 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Count, Flag, Scalar
 from jbgp._optimiser.quadratic import Matrix, Point, box_minimum, corrected
 
-_MEMORY = 8
-_WIDEST_RADIUS = 1.2
-_FLAT_CURVATURE = 1e-2
-_RIDGE_TOLERANCE = 1e-3
-_UNSETTLED = 1.0
-_TRUSTED_DRIFT = 0.1  # for each unit of the step
+_MEMORY = 8  # secant pairs
+_WIDEST_RADIUS = 1.2  # of the trust region, in strides
+_FLAT_CURVATURE = 1e-2  # is added to every curvature, so that a flat direction cannot keep a search from converging
+_RIDGE_TOLERANCE = 1e-3  # the widest that the tolerance of a long search becomes
+_UNSETTLED = 1.0  # a drift above which the inner solve must always go on before its point is judged
+_TRUSTED_DRIFT = 0.1  # for each unit of the step; a gradient with more drift than this is not relied on
 
 SETTLED_DRIFT = _TRUSTED_DRIFT * _WIDEST_RADIUS
 """Below this, an objective's value is fit to be compared with others."""
@@ -31,7 +31,7 @@ SETTLED_DRIFT = _TRUSTED_DRIFT * _WIDEST_RADIUS
 
 @pytree
 class Region:
-    """Bounds, equal for a held coordinate; and the size of a large step in each coordinate."""
+    """Where a search may go. A held coordinate has equal bounds, and a `stride` is a large step in a coordinate."""
 
     lower: Point
     upper: Point
@@ -48,7 +48,7 @@ class Region:
 
 @pytree
 class Reading:
-    """What is known at a point. `drift` is how far an inner solve still moved; 0 means exact."""
+    """What is known at a point. If that rests on an inner solve, `drift` is how far the solve's last step moved."""
 
     point: Point
     value: Scalar
@@ -59,12 +59,13 @@ class Reading:
 
 @pytree
 class Pairs:
-    """The last moves, with the changes in the gradient, oldest first. Rows of zeros are empty."""
+    """The last moves and the changes that they made to the gradient, oldest first. A row of zeros is empty."""
 
     moves: Float[Array, "pairs p"]
     changes: Float[Array, "pairs p"]
 
     def extended(self, old: Reading, new: Reading) -> "Pairs":
+        """Add the move between two readings, and forget the oldest."""
         xp = namespace(self, old, new)
         moves = xp.vstack([self.moves[1:], new.point - old.point])
         return Pairs(moves, xp.vstack([self.changes[1:], new.gradient - old.gradient]))
@@ -72,7 +73,7 @@ class Pairs:
 
 @pytree
 class Verdict:
-    """On the last point. If it is `settling`, the update is 0 and the inner solve should go on from it."""
+    """What the optimiser made of the last point. If it is `settling`, the inner solve should go on from there."""
 
     finite: Flag
     settling: Flag
@@ -83,43 +84,53 @@ class Verdict:
 
 @pytree
 class SearchState:
+    """What the optimiser carries from one update to the next."""
+
     best: Reading  # whose value is infinite until there is one
     pairs: Pairs
     radius: Scalar
-    setbacks: Count
+    setbacks: Count  # how many steps have made things worse
     iteration: Count
     verdict: Verdict
 
 
 def _free_part(at: Reading, region: Region) -> tuple[Point, Point, Matrix]:
-    """The stride of each coordinate that may move, else 0; and the gradient and information in strides."""
-    blocked = ((at.point <= region.lower) & (at.gradient >= 0)) | ((at.point >= region.upper) & (at.gradient <= 0))
-    scale = region.stride * ~blocked
+    """Give each coordinate's stride, or 0 if it presses on a bound; and the gradient and information in strides."""
+    at_lower = (at.point <= region.lower) & (at.gradient >= 0)
+    at_upper = (at.point >= region.upper) & (at.gradient <= 0)
+    scale = region.stride * ~(at_lower | at_upper)
     return scale, scale * at.gradient, scale[:, None] * at.information * scale
 
 
 def _decrement(at: Reading, region: Region) -> Scalar:
+    """Give Newton's decrement, which is the squared distance to the optimum in standard errors."""
     _, gradient, information = _free_part(at, region)
     values, vectors = namespace(information).linalg.eigh(information)
     return ((gradient @ vectors) ** 2 / (abs(values) + _FLAT_CURVATURE)).sum()
 
 
 def _propose(best: Reading, region: Region, pairs: Pairs, radius: Scalar) -> Point:
-    xp, (scale, gradient, information) = namespace(best, region, pairs), _free_part(best, region)
+    """Give the minimum of the quadratic model about the best point, within the bounds and the trust region."""
+    xp = namespace(best, region, pairs)
+    scale, gradient, information = _free_part(best, region)
     curvature = corrected(information, pairs.moves * (scale > 0) / region.stride, pairs.changes * scale)
-    lower, upper = ((edge - best.point) / region.stride for edge in (region.lower, region.upper))
     reach = radius * (scale > 0)
-    step = box_minimum(gradient, curvature, xp.maximum(lower, -reach), xp.minimum(upper, reach))
+    lower = xp.maximum((region.lower - best.point) / region.stride, -reach)
+    upper = xp.minimum((region.upper - best.point) / region.stride, reach)
+    step = box_minimum(gradient, curvature, lower, upper)
     return region.snap(best.point + step * region.stride)
 
 
 def _rounding(at: Reading) -> Scalar:
-    """The error of a value that sums many terms."""
+    """Give the rounding error of a value that sums many terms."""
     return 30 * namespace(at).finfo(at.point.dtype).eps * abs(at.value)
 
 
 def _got_worse(old: Reading, new: Reading, has_objective: bool) -> Flag:
-    """Without an objective, or where it barely changes, the trapezoid rule on the gradients stands in for it."""
+    """Say whether a step went uphill.
+
+    Without an objective, or where it barely changes, the trapezoid rule on the gradients stands in for it.
+    """
     change: Any = new.value - old.value
     by_slopes: Flag = (old.gradient + new.gradient) @ (new.point - old.point) > 0
     return either(abs(change) > 1e-3 + _rounding(new), change > 0, by_slopes) if has_objective else by_slopes
@@ -128,12 +139,14 @@ def _got_worse(old: Reading, new: Reading, has_objective: bool) -> Flag:
 def _judge(
     new: Reading, state: SearchState, region: Region, has_objective: bool, tolerance: float
 ) -> tuple[Scalar, Flag]:
-    """The gain, and whether it is small enough. A flat place counts only if it is no higher than the best so far.
+    """Give the gain that is left, and say whether it is small enough.
 
-    A long search is following a flat ridge, usually of a growing variance and θ, that may have no end. So
-    from iteration 15 to 35 the tolerance widens, to 0.03 standard errors at most.
+    A flat place counts only if it is no higher than the best so far. A long search is following a flat ridge, usually
+    of a growing variance and θ, that may have no end. So from iteration 15 to 35 the tolerance widens, to 0.03 standard
+    errors at most.
     """
-    xp, best = namespace(new, state, region), state.best
+    xp = namespace(new, state, region)
+    best = state.best
     higher = has_objective & (new.value > best.value + 1e-2 + best.drift + _rounding(new))
     decrement = xp.where(higher, xp.inf, _decrement(new, region))
     widened = xp.maximum(tolerance, _RIDGE_TOLERANCE * 10 ** (xp.minimum(state.iteration - 34, 0) / 5))
@@ -141,38 +154,55 @@ def _judge(
 
 
 def _init(point: Point, pairs: Pairs | None) -> SearchState:
+    """Give the state before any point is known. Every leaf is an array, so that it can start a compiled loop."""
     xp = namespace(point, pairs)
-    zero, no, empty = xp.zeros((), point.dtype), xp.zeros((), bool), xp.zeros((_MEMORY, len(point)), point.dtype)
-    best = Reading(point, zero + xp.inf, xp.zeros_like(point), xp.eye(len(point), dtype=point.dtype), zero)
-    none, verdict = xp.zeros((), int), Verdict(no, no, no, zero + xp.inf, no)
-    return SearchState(best, pairs or Pairs(empty, empty), zero + _WIDEST_RADIUS, none, none, verdict)
+    zero = xp.zeros((), point.dtype)
+    no = xp.zeros((), bool)
+    no_pairs = xp.zeros((_MEMORY, len(point)), point.dtype)
+    return SearchState(
+        best=Reading(point, zero + xp.inf, xp.zeros_like(point), xp.eye(len(point), dtype=point.dtype), zero),
+        pairs=pairs or Pairs(no_pairs, no_pairs),
+        radius=zero + _WIDEST_RADIUS,
+        setbacks=xp.zeros((), int),
+        iteration=xp.zeros((), int),
+        verdict=Verdict(finite=no, settling=no, improved=no, gain=zero + xp.inf, converged=no),
+    )
 
 
 def _update(
     new: Reading, state: SearchState, region: Region, has_objective: bool, tolerance: float
 ) -> tuple[Point, SearchState]:
-    """The next point, and the state."""
-    xp, best, here = namespace(new, state, region), state.best, new.point
+    """Judge the newest point, adjust the trust region, and give the next point with the new state."""
+    xp = namespace(new, state, region)
+    best = state.best
+    here = new.point
     finite = xp.isfinite(new.value + new.gradient.sum() + new.information.sum() + new.drift)
     started = xp.isfinite(best.value)
     travelled = xp.where(started, abs((here - best.point) / region.stride).max(), _WIDEST_RADIUS)
-    trusted = xp.maximum(_TRUSTED_DRIFT * travelled, xp.finfo(here.dtype).eps ** 0.575)
+    trusted_drift = xp.maximum(_TRUSTED_DRIFT * travelled, xp.finfo(here.dtype).eps ** 0.575)
+    # A reading that is not finite gets a harmless stand-in, because both sides of every choice below are computed.
     new = either(finite, new, dataclasses.replace(best, value=xp.zeros_like(best.value)))
-    # After a setback, the inner solve must settle before a point is judged.
-    settling = finite & (new.drift > xp.where(state.setbacks > 1, trusted, _UNSETTLED))
-    judged, compared = finite & ~settling, started & ~settling
+
+    # After repeated setbacks, the inner solve must settle before a point is judged.
+    settling = finite & (new.drift > xp.where(state.setbacks > 1, trusted_drift, _UNSETTLED))
+    judged = finite & ~settling
+    compared = started & ~settling
     gain, converged = _judge(new, state, region, has_objective, tolerance)
 
-    reliable = finite & (best.drift < trusted)
-    pairs = either(compared & reliable & (new.drift < trusted), state.pairs.extended(best, new), state.pairs)
+    reliable = finite & (best.drift < trusted_drift)
+    learns = compared & reliable & (new.drift < trusted_drift)
+    pairs = either(learns, state.pairs.extended(best, new), state.pairs)
     worse = compared & (~finite | _got_worse(best, new, has_objective))
     setbacks = state.setbacks + worse
+
     # A ceiling that falls with each setback breaks cycles, which no objective rules out for PQL.
     wider = xp.minimum(xp.maximum(state.radius, 2 * travelled), _WIDEST_RADIUS / (1 + setbacks / 4))
-    radius = xp.where(worse, xp.maximum(travelled / 3, 1e-8), xp.where(compared, wider, state.radius))
-    # A point is kept over a worse one only if its own gradient can be trusted.
-    best = either(improved := judged & ~(worse & reliable), new, best)
+    narrower = xp.maximum(travelled / 3, 1e-8)
+    radius = xp.where(worse, narrower, xp.where(compared, wider, state.radius))
 
+    # A point is kept over a worse one only if its own gradient can be trusted.
+    improved = judged & ~(worse & reliable)
+    best = either(improved, new, best)
     verdict = Verdict(finite, settling, improved, xp.where(judged, gain, xp.inf), judged & converged)
     proposal = xp.where(settling, here, _propose(best, region, pairs, radius))
     return proposal, SearchState(best, pairs, radius, setbacks, state.iteration + 1, verdict)
@@ -181,8 +211,9 @@ def _update(
 def trust_region(
     region: Region, *, has_objective: bool, tolerance: float, pairs: Pairs | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Its `update` also takes the `value`, `information` and `drift` at the point, and leaves a `Verdict` in the state.
+    """Make the optimiser, as an optax transformation.
 
+    Its `update` also takes the `value`, `information` and `drift` at the point, and leaves a `Verdict` in the state.
     Without `has_objective`, the gradient need not be that of the value. `tolerance` is on the verdict's gain, and
     `pairs` are those of an earlier search.
     """
