@@ -38,6 +38,11 @@ def returns_from(responses: Responses, value: int) -> Bool[Array, "rows replicat
     return from_first(has_value(responses, value)) & has_value(responses, 1 - value)
 
 
+def series_with_both_values(responses: Responses) -> int:
+    """Count the series in which both a 0 and a 1 were observed."""
+    return int(np.sum(has_value(responses, 0).any(axis=2) & has_value(responses, 1).any(axis=2)))
+
+
 def late_entries(responses: Responses) -> Bool[Array, "rows replicates T"]:
     """Mark the first response of each series that begins with missing cells."""
     observed = responses.trials > 0

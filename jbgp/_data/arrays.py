@@ -39,7 +39,9 @@ def listing(values: Any, most: int = 6) -> str:
 
 def _arrow_dictionary(series: nw.Series) -> Any:
     """Give a categorical column that Arrow stores as one dictionary array, and None for any other."""
-    is_arrow = series.implementation.is_pyarrow() or hasattr(getattr(series.to_native(), "dtype", 0), "pyarrow_dtype")
+    native_type = getattr(series.to_native(), "dtype", None)
+    is_arrow_in_pandas = hasattr(native_type, "pyarrow_dtype")
+    is_arrow = series.implementation.is_pyarrow() or is_arrow_in_pandas
     if not (is_arrow and isinstance(series.dtype, nw.Categorical)):
         return None
     array = series.to_arrow()

@@ -113,13 +113,14 @@ def read_bounds(
     return bounds
 
 
-def _numeric_inputs(levels: Levels, dimension: int) -> list[int]:
+def numeric_inputs(levels: Levels, dimension: int) -> list[int]:
+    """List the inputs that are numbers, which are the ones that a box has limits for."""
     return np.flatnonzero(level_counts(levels, dimension) == 0).tolist()
 
 
 def inputs_in_box(value: Any, names: Sequence[str], trained: Axis, levels: Levels) -> tuple[bool, ...]:
     """Say for each input whether a valid `box` argument sets its limits. One that goes by name may leave some out."""
-    numeric = [] if value is None else _numeric_inputs(levels, len(names))
+    numeric = [] if value is None else numeric_inputs(levels, len(names))
     own = [names[index] for index in numeric]
     if own:
         named = value if isinstance(value, Mapping) else _by_name(unpack(value, "box"), own, trained.take(numeric))
@@ -131,7 +132,7 @@ def read_input_box(
     value: Any, names: Sequence[str], data: np.ndarray, trained: Axis, levels: Levels, holds_data: bool = False
 ) -> np.ndarray:
     """A `box` argument. It gives the limits of the numbers alone: a category always spans its levels."""
-    numeric = _numeric_inputs(levels, len(names))
+    numeric = numeric_inputs(levels, len(names))
     bounds = np.array(data, dtype=float)
     own = [names[index] for index in numeric]
     if numeric or value is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jbgp._data.bounds import read_bounds
+from jbgp._data.bounds import numeric_inputs, read_bounds
 from jbgp._data.categories import Levels, level_counts
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices, default_names, is_constant
@@ -73,7 +73,7 @@ class ColumnSubset:
             return self._by_name(box, "box") if box else None
         if box is None or len(self.kept) == len(self.names):
             return box
-        numeric = np.flatnonzero(level_counts(levels, len(self.names)) == 0)
+        numeric = numeric_inputs(levels, len(self.names))
         names = [self.names[column] for column in numeric]
         # A constant column is given some width, so that limits which leave it out are still valid.
         extent = np.stack([inputs.min(axis=0), inputs.max(axis=0) + is_constant(inputs)], axis=1)[numeric]

@@ -7,7 +7,15 @@ from scipy.special import betainc, xlog1py, xlogy
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import NOTICE_LEVEL
-from jbgp._data.absorption import after_first, has_value, late_entries, returns_from, steps_at_risk, until_last
+from jbgp._data.absorption import (
+    after_first,
+    has_value,
+    late_entries,
+    returns_from,
+    series_with_both_values,
+    steps_at_risk,
+    until_last,
+)
 from jbgp._data.past import Past
 from jbgp._data.responses import Responses
 
@@ -30,10 +38,10 @@ def _early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"
 
 def final_value(responses: Responses) -> int | None:
     """Give the value that series reach, end on and never leave, as in a table that stops at each event; or None."""
+    early_endings = _early_endings(responses)
+    entries = series_with_both_values(responses)
     for value in (1, 0):
-        reached = has_value(responses, value)
-        endings = np.sum(_early_endings(responses) & reached)
-        entries = np.sum(reached.any(axis=2) & has_value(responses, 1 - value).any(axis=2))
+        endings = int(np.sum(early_endings & has_value(responses, value)))
         if min(endings, entries) >= _LEAST_ENDINGS and not returns_from(responses, value).any():
             return value
     return None

@@ -36,21 +36,21 @@ def _clocks(steps: Float[Array, " T"]) -> Float[Array, "T 2"]:
 
 @pytree
 class EvolvingBasis(VaryingBasis):
-    chosen: FeatureSet
+    feature_set: FeatureSet
     inputs: Basis  # which holds the variance
     steps: Basis
     lags: LagModes
 
     @property
     def anchors(self) -> FeatureSet:
-        return self.chosen
+        return self.feature_set
 
     @property
     def rank(self) -> int:
-        return len(self.chosen.index)
+        return len(self.feature_set.index)
 
     def factored(self, cells: Locations) -> Products:
-        a, b, c = self.chosen.index.T
+        a, b, c = self.feature_set.index.T
         return Products(
             steps=self.steps.features(_clocks(cells.steps))[:, b] * self.lags.amplitudes[c],
             inputs=self.inputs.features(cells.inputs)[:, a],
@@ -64,8 +64,8 @@ class EvolvingBasis(VaryingBasis):
     def _kept(self, inputs: Inputs) -> Float[Array, "rows q M"]:
         """The variance over the inputs that the feature set keeps beside each feature of the step and of the lags."""
         shape = len(self.inputs.anchors), len(self.steps.anchors), len(self.lags.masks)
-        chosen = jnp.zeros(shape).at[tuple(self.chosen.index.T)].set(1.0)
-        return jnp.tensordot(self.inputs.features(inputs) ** 2, chosen, 1)
+        is_kept = jnp.zeros(shape).at[tuple(self.feature_set.index.T)].set(1.0)
+        return jnp.tensordot(self.inputs.features(inputs) ** 2, is_kept, 1)
 
     def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows {steps}"]:
         of_steps = self.steps.features(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
@@ -92,16 +92,17 @@ class EvolvingBasis(VaryingBasis):
         )
 
     def stored(self) -> dict[str, Array | float]:
-        chosen, steps = self.chosen, self.steps
+        feature_set = self.feature_set
+        steps = self.steps
         return stored_basis(self.inputs) | {
-            "axes": chosen.inputs.axes,
+            "axes": feature_set.inputs.axes,
             "step_theta": steps.process.theta,
             "step_anchors": steps.anchors,
             "step_projection": np.asarray(steps.projection),
-            "step_axes": chosen.steps.axes,
-            "lag_masks": chosen.masks,
+            "step_axes": feature_set.steps.axes,
+            "lag_masks": feature_set.masks,
             "lag_amplitudes": self.lags.amplitudes,
-            "index": chosen.index,
+            "index": feature_set.index,
         }
 
     def with_float32_forms(self) -> "EvolvingBasis":
@@ -220,7 +221,7 @@ class Evolving(OverInputs, AdaptiveEffect):
 
     def build(self, values: Values, anchors: FeatureSet) -> EvolvingBasis:
         return EvolvingBasis(
-            chosen=anchors,
+            feature_set=anchors,
             inputs=anchors.inputs.basis(self.process(values)),
             steps=anchors.steps.basis(self._over_steps(values)),
             lags=LagModes.of(anchors.masks, jnp.asarray(values.get("lag_theta", jnp.zeros(0)))),

@@ -64,12 +64,12 @@ class Candidates:
     information in what the factors themselves leave out.
     """
 
-    chosen: FeatureSet
+    ranked: FeatureSet
     information: Float[np.ndarray, " all"]
     beyond: float
 
     def first(self, rank: int) -> FeatureSet:
-        return dataclasses.replace(self.chosen, index=self.chosen.index[:rank])
+        return dataclasses.replace(self.ranked, index=self.ranked.index[:rank])
 
     def missed(self, rank: int) -> float:
         """Σ λ² / (1 + λ) over the rest: the squared error that leaving them out adds, in one coefficient's units."""
@@ -97,5 +97,5 @@ def rank_candidates(
     order = np.argsort(-information.ravel(), kind="stable")
     index = np.column_stack(np.unravel_index(order, information.shape))
     whole = by_site.sum(axis=0) @ diagonal_on_host(inputs, sites)
-    chosen = FeatureSet(over_inputs, over_steps, modes.masks, index)
-    return Candidates(chosen, information.ravel()[order], max(float(whole - grid.sum()), 0.0))
+    ranked = FeatureSet(over_inputs, over_steps, modes.masks, index)
+    return Candidates(ranked, information.ravel()[order], max(float(whole - grid.sum()), 0.0))

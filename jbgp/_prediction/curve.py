@@ -86,7 +86,9 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
         latent = gaussian_latent(emulator, points, lags, steps, same_z)
         over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
         own_variance = latent.own_variance[..., None, None]
-        latent = dataclasses.replace(latent, series=None, own_variance=same_z * latent.own_variance)
+        latent = dataclasses.replace(latent, series=None)
+        if not same_z:
+            latent = dataclasses.replace(latent, own_variance=jnp.zeros_like(latent.own_variance))
     else:
         sampled = functools.partial(sampled_latent, emulator, draws, points, lags, steps, same_z=same_z)
         over_pasts = sampled_mixture(emulator, *sampled(), unobserved)
@@ -97,8 +99,9 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
             errors = standardised_draws(field, inputs, lags, latent, batch)
             return latent.mean[..., None] + latent.deviation[..., None] * errors
         evenly = (batch * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
-        own_error = smooth_root(own_variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
-        return mean[..., evenly] + same_z * own_error
+        if not same_z:
+            return mean[..., evenly]
+        return mean[..., evenly] + smooth_root(own_variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
 
     def curves(batch: Count) -> Float[Array, "rows steps draws"]:
         shares = _shares(logits(batch), None if same_z else own_variance, field.series_variance, unobserved, past)

@@ -10,7 +10,7 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import PerCell
 from jbgp._base.warnings import NOTICE_LEVEL, JbgpWarning, warn
-from jbgp._data.absorption import returns_from
+from jbgp._data.absorption import has_value, returns_from, series_with_both_values
 from jbgp._data.cells import Cells
 from jbgp._data.gaps import final_value
 from jbgp._data.past import UNKNOWN
@@ -124,10 +124,10 @@ def absorbing_notes(fitted: Fitted) -> list[str]:
     # Series that end on the value are the subject of a warning already.
     if fitted.options.absorbing is not None or responses.trials.max() > 1 or final_value(responses) is not None:
         return []
-    notes, seen = [], responses.trials > 0
+    notes = []
+    entries = series_with_both_values(responses)
     for value in (0, 1):
-        there = seen & (responses.successes == value)
-        entries = np.sum(there.any(axis=2) & (seen & ~there).any(axis=2))
+        there = has_value(responses, value)
         stays = there.sum() - there.any(axis=2).sum()
         if entries >= _LEAST_ENTRIES and stays >= _LEAST_STAYS and not returns_from(responses, value).any():
             notes.append(

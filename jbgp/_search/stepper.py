@@ -17,6 +17,7 @@ from jbgp._base.padding import padded_by_copies, padded_by_zeros
 from jbgp._base.types import Anchors, Array, Values
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
+from jbgp._effects.family import Family
 from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
@@ -77,6 +78,8 @@ class Stepper:
         self.iterations = 0
         self._tick = tick
         self._newest: tuple[WarmStart, Approximation] | None = None
+        self._host_anchors: Anchors = ()
+        self._device_anchors: Anchors = ()
 
         cells = jax.tree.map(padded_by_zeros, training.cells)
         self.locations = Locations(padded_by_copies(training.sites), training.locations.steps, cells.lags)
@@ -104,10 +107,17 @@ class Stepper:
         """Fetch an array over the steps and sites, without its padding."""
         return self.placement.fetch(by_site)[: len(self.design), : len(self.training.sites)]
 
-    def _buffer(self, options: Options, anchors: Anchors) -> Any:
+    def _on_devices(self, anchors: Anchors) -> Anchors:
+        """Send anchors to the devices only when they change, since a search keeps them for many iterations."""
+        if anchors is not self._host_anchors:
+            self._host_anchors = anchors
+            self._device_anchors = self.placement.put(anchors)
+        return self._device_anchors
+
+    def _buffer(self, family: Family, anchors: Anchors) -> Any:
         """Give the memory for the next iteration's blocks, which is the last one's if their size is the same."""
         size = 1
-        if not options.family.transient.removed:
+        if not family.transient.removed:
             size = len(self.locations.inputs if anchors[0] is None else anchors[0])
         if self._newest is not None and self._newest[1].reduction.shape[-1] == size:
             return self._newest[1].reduction
@@ -118,10 +128,11 @@ class Stepper:
         self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
     ) -> tuple[Any, Any, dict[str, Any]]:
         """Give the compiled function of one iteration, with its arrays and its settings."""
-        settings = {"family": options.family, "laplace": options.laplace, "placement": self.placement}
+        family = options.family
+        settings = {"family": family, "laplace": options.laplace, "placement": self.placement}
         problem = dataclasses.replace(self.problem, ridge=self.placement.put(np.array(ridge)))
-        small = self.placement.put((anchors, point, move))
-        arrays = problem, self.device_locations, *small, warm, self._buffer(options, anchors)
+        place = self._on_devices(anchors), *self.placement.put((point, move))
+        arrays = problem, self.device_locations, *place, warm, self._buffer(family, anchors)
         return outermost_jit(evaluate, *settings, donated="buffer"), arrays, settings
 
     def evaluate(

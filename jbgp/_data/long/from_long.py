@@ -25,8 +25,9 @@ _ROUNDING = 1e-12
 
 def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], response: Any) -> nw.DataFrame:
     """A row is empty if it has no unit, time or response. `keys` pairs arguments with the columns that they name."""
-    gaps = {key: blank(frame[key[1]]) for key in keys}
-    empty = blank(frame[response]) & np.all([gap for key, gap in gaps.items() if key[0] != "replicate"], axis=0)
+    gaps = {(argument, name): blank(frame[name]) for argument, name in keys}
+    unit_and_time_gaps = [gap for (argument, _), gap in gaps.items() if argument != "replicate"]
+    empty = blank(frame[response]) & np.all(unit_and_time_gaps, axis=0)
     for (argument, name), gap in gaps.items():
         if (wrong := gap & ~empty).any():
             raise ValueError(f"{argument} column {name!r} is empty in row {np.argmax(wrong)}. Fill or drop that row.")
