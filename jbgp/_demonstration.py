@@ -29,7 +29,8 @@ def _timed(label: str) -> Iterator[None]:
 
 def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Prediction, runs: float = np.inf) -> None:
     """A truth that is the mean of so many `runs` is known only to two standard errors, or to one run."""
-    (lower, upper), slack = prediction.interval(0.95), np.maximum(2 * np.sqrt(truth * (1 - truth) / runs), 1 / runs)
+    lower, upper = prediction.interval(0.95)
+    slack = np.maximum(2 * np.sqrt(truth * (1 - truth) / runs), 1 / runs)
     print(f"RMSPE against the true {what}: {jbgp.rmspe(truth, prediction.mean):.3f}")
     print(f"95% intervals hold {np.mean((lower - slack <= truth) & (truth <= upper + slack)):.1%} of the true {what}")
 
@@ -38,10 +39,13 @@ def _outbreak(
     generator: np.random.Generator, contact: Float[np.ndarray, " n"], recovery: Float[np.ndarray, " n"] | float
 ) -> Bool[np.ndarray, "n 30"]:
     """For each day: are over 20 of 200 people ill?"""
-    healthy, ill, days = np.full(len(contact), 195), np.full(len(contact), 5), []
+    healthy = np.full(len(contact), 195)
+    ill = np.full(len(contact), 5)
+    days = []
     for _ in range(30):
         infected = generator.binomial(healthy, 1 - np.exp(-contact * ill / 200))
-        healthy, ill = healthy - infected, ill + infected - generator.binomial(ill, recovery)
+        healthy = healthy - infected
+        ill = ill + infected - generator.binomial(ill, recovery)
         days.append(ill > 20)
     return np.transpose(days)
 
@@ -61,7 +65,8 @@ def epidemic(seed: int) -> Drawing:
     runs = _outbreak(generator, **{name: values.repeat(_TRUE_RUNS) for name, values in middle.items()})
     truth = runs.reshape(-1, _TRUE_RUNS, model.steps).mean(axis=1)
     with _timed(f"Predicted {len(truth)} held-out inputs"):
-        _report("curves", truth, curve := jbgp.predict_curve(model, middle), _TRUE_RUNS)
+        curve = jbgp.predict_curve(model, middle)
+        _report("curves", truth, curve, _TRUE_RUNS)
 
     contact = generator.uniform(*_BOX["contact"], 30)
     with _timed("Calibrated on 30 field outbreaks"):
@@ -84,9 +89,11 @@ def paper(seed: int) -> Drawing:
         model = jbgp.fit(study.X, study.Y, ar_order=1)
     print(model.summary(), end="\n\n")
     with _timed("Sampled"):
-        print(posterior := jbgp.sample_posterior(model, seed + 1))
+        posterior = jbgp.sample_posterior(model, seed + 1)
+        print(posterior)
     with _timed("Predicted 100 held-out inputs"):
-        _report("p", study.p_test, prediction := jbgp.predict(model, study.X_test, study.Y_test, posterior=posterior))
+        prediction = jbgp.predict(model, study.X_test, study.Y_test, posterior=posterior)
+        _report("p", study.p_test, prediction)
 
     def draw(left: Any, right: Any) -> None:
         row = int(np.argmin(np.abs(prediction.mean.mean(axis=1) - 0.5)))

@@ -37,7 +37,8 @@ def _read_box(bounds: Any) -> tuple[np.ndarray, Levels]:
         levels = tuple(map(_labels, bounds.values()))
         pairs = ((0, len(own) - 1) if own else pair for own, pair in zip(levels, bounds.values(), strict=True))
         return read_bounds(dict(enumerate(pairs)), list(map(str, bounds)), None, "bounds"), levels
-    if (table := unpack(bounds, "bounds")).cells.ndim == 0:
+    table = unpack(bounds, "bounds")
+    if table.cells.ndim == 0:
         return np.tile([0.0, 1.0], (count("bounds", bounds), 1)), ()
     size = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1
     return read_bounds(table, default_names(size), None, "bounds"), ()
@@ -63,10 +64,12 @@ def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.nda
         bounds: The limits (d, 2), a dict of them, or the number of inputs for the unit box. In a dict, a list of
             labels is a category, whose levels share the runs evenly; the result is then an array of objects.
     """
-    (limits, levels), generator = _read_box(bounds), numpy_generator(key)
+    limits, levels = _read_box(bounds)
+    generator = numpy_generator(key)
     unit = qmc.LatinHypercube(len(limits), rng=generator).random(count("runs", runs, 2))
     for _ in range(_SWAPS_PER_RUN * runs):
-        rows, column = generator.choice(runs, 2, replace=False), generator.integers(len(limits))
+        rows = generator.choice(runs, 2, replace=False)
+        column = generator.integers(len(limits))
         before = _crowding(unit, rows)
         unit[rows, column] = unit[rows[::-1], column]
         if _crowding(unit, rows) > before:
@@ -82,7 +85,8 @@ def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.
         runs: The square of a prime that is at least d − 1.
         bounds: As in `maximin_latin_hypercube`.
     """
-    (limits, levels), side = _read_box(bounds), math.isqrt(count("runs", runs))
+    limits, levels = _read_box(bounds)
+    side = math.isqrt(count("runs", runs))
     candidates = range(max(2, len(limits) - 1), 2 * max(side, len(limits)) + 8)
     sizes = [p * p for p in candidates if all(p % k for k in range(2, math.isqrt(p) + 1))]
     if runs not in sizes:

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 __all__ = ["calibration", "coefficients", "density", "main_effects", "over_input", "over_time", "reliability", "trace"]
 
-_LEGEND_ROW, _LEGEND_COLUMNS = 0.12, 3  # A row's height is a share of the axes'.
+_LEGEND_ROW = 0.12
+_LEGEND_COLUMNS = 3  # A row's height is a share of the axes'.
 _BELOW_LEGEND = {"ymax": 1 - _LEGEND_ROW}
 
 
@@ -80,8 +81,10 @@ def over_input(
     A two-valued input is drawn at its two values, and by default is held at the lower; a category likewise at its
     levels, and its first. Each of the `covariates` is a number or (1, T).
     """
-    training, steps = read_model(model).training, count("step", step, 0) + 1
-    region, (index,) = training.read_box(), column_indices([column], model.input_names, "column")
+    training = read_model(model).training
+    steps = count("step", step, 0) + 1
+    region = training.read_box()
+    (index,) = column_indices([column], model.input_names, "column")
     labels = training.terms.levels[index] if training.terms.levels else ()
     held = region.at(np.where(region.levels, 0.0, 0.5)) if at is None else training.read_inputs(at, "at").cells[0]
     inputs = np.tile(held, (len(labels) or (2 if region.two_valued[index] else 128), 1))
@@ -107,7 +110,8 @@ def over_time(
     steps = np.arange(prediction.mean.shape[1])
     ax = _band(_axes(ax), steps, prediction, _index("row", row, len(prediction.mean)), level)
     if truth is not None:
-        if (table := unpack(truth, "truth")).cells.shape != steps.shape:
+        table = unpack(truth, "truth")
+        if table.cells.shape != steps.shape:
             raise ValueError(f"truth has shape {table.cells.shape}. Pass one row, of shape {steps.shape}.")
         check_step_order(table.axes[0], "truth")
         ax.plot(steps, table.floats("truth"), "o", color="black", markersize=3, label="truth")
@@ -136,9 +140,11 @@ def density(
     # Bins of the distribution function stay smooth where a posterior's components are narrow.
     edges = np.linspace(0, 1, 201 if mixture.mean.shape[-1] == 1 else 51)
     cumulative = ndtr((logit(edges)[:, None] - mean) / np.sqrt(variance + 1e-300)) @ weight
-    centres, heights = (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges)
+    centres = (edges[1:] + edges[:-1]) / 2
+    heights = np.diff(cumulative) / np.diff(edges)
     lower, upper = (end[cell] for end in prediction.interval(level))
-    ax, inside = _axes(ax), np.linspace(lower, upper, 200)
+    ax = _axes(ax)
+    inside = np.linspace(lower, upper, 200)
     colour = ax.plot(centres, heights)[0].get_color()
     ax.fill_between(
         inside,
@@ -159,7 +165,8 @@ def density(
 def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The coefficients with their intervals."""
     read_model(model)
-    table, ax = model.summary(level).coefficients, _axes(ax)
+    table = model.summary(level).coefficients
+    ax = _axes(ax)
     places = -np.arange(len(model.coef))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(model.coef, places, xerr=table["upper"] - model.coef, fmt="o", capsize=3)
@@ -205,13 +212,16 @@ def main_effects(
     covariates: Mapping[str, Data] | None = None,
 ) -> "Axes":
     """The curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
-    table, ax = _main_effects(model, step=step, covariates=covariates), _axes(ax)
+    table = _main_effects(model, step=step, covariates=covariates)
+    ax = _axes(ax)
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
-    two_valued, lines = read_model(model).training.read_box().two_valued, []
+    two_valued = read_model(model).training.read_box().two_valued
+    lines = []
     for index in chosen:
         curve, values = (table[column][table["input"] == names[index]] for column in ("probability", "value"))
-        curve, labelled = curve[[0, -1]] if two_valued[index] else curve, isinstance(values[0], str)
+        curve = curve[[0, -1]] if two_valued[index] else curve
+        labelled = isinstance(values[0], str)
         positions = np.linspace(0, 1, len(curve))
         lines += ax.plot(positions, curve, "o" if labelled or two_valued[index] else "-")
         for label, *place in zip(values, positions, curve, strict=True) if labelled else ():
@@ -234,7 +244,8 @@ def calibration(
     `parameter` is a name, or a position among the calibrated parameters.
     """
     instance("result", result, Calibration, "the result of jbgp.calibrate")
-    (index,), ax = column_indices([parameter], result.names, "parameter"), _axes(ax)
+    (index,) = column_indices([parameter], result.names, "parameter")
+    ax = _axes(ax)
     if result.draws is None:
         losses = result._slices[index]
         ax.plot(np.linspace(result.bounds[index, 0], result.bounds[index, 1], len(losses)), losses - result.losses[0])

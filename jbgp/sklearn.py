@@ -104,7 +104,8 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         """Check the labels, record the two classes, and code them as 0 and 1."""
         _, labels = check_X_y(inputs, y, estimator=self)
         check_classification_targets(labels)
-        if (kind := type_of_target(labels, input_name="y")) != "binary":
+        kind = type_of_target(labels, input_name="y")
+        if kind != "binary":
             raise ValueError(f"Only binary classification is supported, but y is {kind}. Use OneVsRestClassifier.")
         self.classes_, responses = np.unique(labels, return_inverse=True)
         if len(self.classes_) == 1:
@@ -120,7 +121,8 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         inputs = np.asarray(training_numbers(Labelled(cells, (Axis(), Axis(names))), names, levels).cells)
         responses = self._responses(_paired(y, X, "y"), inputs)
         self.columns_ = independent_columns(inputs, levels) or [0]
-        if unused := sorted(set(range(len(names))) - set(self.columns_)):
+        unused = sorted(set(range(len(names))) - set(self.columns_))
+        if unused:
             warnings.warn(f"X columns {unused} are constant or collinear, and are left out.", stacklevel=2)
 
         subset = ColumnSubset(names, self.columns_)

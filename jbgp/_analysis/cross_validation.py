@@ -72,7 +72,8 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
         progress: Show a bar. None shows one on long work in a terminal or notebook.
     """
     source = read_model(model)
-    whole, responses = source.training, source.training.responses
+    whole = source.training
+    responses = source.training.responses
     observed = np.unique(whole.site[responses.trials.any(axis=(1, 2))])
     if count("folds", folds, 2) > len(observed):
         raise ValueError(f"folds={folds} exceeds the {len(observed)} distinct inputs with data. Pass fewer.")
@@ -81,7 +82,10 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     fold = site_fold[whole.site]
     # Counts occur only without lags, where the history is never read.
     series = np.where(responses.trials == 1, responses.successes, np.nan)
-    p, rows, inputs, covariates = np.empty(series.shape), [], coded(whole.inputs), whole.covariates_by_name()
+    p = np.empty(series.shape)
+    rows = []
+    inputs = coded(whole.inputs)
+    covariates = whole.covariates_by_name()
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index

@@ -44,8 +44,10 @@ def _averages(emulator: Emulator, points: Points) -> Float[Array, "rows 2"]:
 @jax.jit
 def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
     """Their products are the covariances that u gives the logits: of the average step, or averaged over a few."""
-    fit, lags = emulator.approximation, lag_patterns(emulator.terms.order)[None, None]
-    latent = gaussian_latent(emulator, points, lags, steps := len(fit.weights))
+    fit = emulator.approximation
+    lags = lag_patterns(emulator.terms.order)[None, None]
+    steps = len(fit.weights)
+    latent = gaussian_latent(emulator, points, lags, steps)
     loading = latent.step_loading + latent.past_loading.mean(axis=2)
     if not fit.field.varying:
         return loading.mean(axis=1)
@@ -56,7 +58,8 @@ def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
 def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
     """The logit's covariance given u: the part that each step has alone, and the part that lasts."""
     fit = emulator.approximation
-    features, common = fit.field.transient.features(inputs), jnp.zeros((len(inputs),) * 2)
+    features = fit.field.transient.features(inputs)
+    common = jnp.zeros((len(inputs),) * 2)
     own = fit.field.transient.process.covariance(inputs, inputs) - features @ fit.reduction.mean(axis=0) @ features.T
     for effect in fit.field.effects:
         omitted = effect.omitted(inputs, len(fit.weights))
@@ -67,22 +70,25 @@ def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows
 
 
 def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
-    rows, steps = len(points.inputs), fitted.steps
+    rows = len(points.inputs)
+    steps = fitted.steps
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
-    emulator, per_row = Emulator.of(fitted).typical(), scratch_per_row(fitted, steps, 2**fitted.training.terms.order)
-    (variance, weight), loading = (
-        map_rows(_averages, emulator, points, per_row).T,
-        map_rows(_loadings, emulator, points, per_row),
-    )
+    emulator = Emulator.of(fitted).typical()
+    per_row = scratch_per_row(fitted, steps, 2**fitted.training.terms.order)
+    variance, weight = map_rows(_averages, emulator, points, per_row).T
+    loading = map_rows(_loadings, emulator, points, per_row)
     own, common = map(np.array, run(_covariances, emulator, points.inputs))
     common += loading @ loading.T
-    (series, between_series), tiny = fitted.new_run, np.finfo(float).eps
-    per_logit_variance, chosen = variance / np.maximum(np.diag(own) + np.diag(common), tiny), list[int]()
+    series, between_series = fitted.new_run
+    tiny = np.finfo(float).eps
+    per_logit_variance = variance / np.maximum(np.diag(own) + np.diag(common), tiny)
+    chosen = list[int]()
     for _ in range(count):
         score = per_logit_variance * (np.diag(own) + np.diag(common))
         score[chosen] = -np.inf
-        chosen.append(best := int(np.argmax(score)))
+        best = int(np.argmax(score))
+        chosen.append(best)
         noise = own[best, best] + fitted.approximation.field.nugget + 1 / max(series * weight[best], tiny)
         own -= np.outer(own[best], own[best]) / noise
         common -= np.outer(common[best], common[best]) / (common[best, best] + noise / steps + between_series)
@@ -122,8 +128,10 @@ def next_inputs(
         calibration: A result of `calibrate` with these inputs. The runs then most reduce the sum of its
             `emulator_share`.
     """
-    fitted, count = read_model(model), checked_count("count", count)
-    region, training = fitted.training.read_box(box), fitted.training
+    fitted = read_model(model)
+    count = checked_count("count", count)
+    region = fitted.training.read_box(box)
+    training = fitted.training
     if candidates is not None:
         table = training.read_inputs(candidates, "candidates")
     elif calibration is None:
@@ -131,7 +139,8 @@ def next_inputs(
     else:
         table = coded(aimed_candidates(region, fitted, calibration, count, _CANDIDATES))
     covariates = training.common_covariates(covariates, model.steps) if candidates is None else covariates
-    if count > len(pool := table.cells):
+    pool = table.cells
+    if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
     check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)

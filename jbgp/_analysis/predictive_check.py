@@ -23,7 +23,8 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
     def total(cells: Array) -> Array:
         return cells.sum(axis=(-2, -1))
 
-    found, longest = {}, np.zeros(ones.shape[:-1])
+    found = {}
+    longest = np.zeros(ones.shape[:-1])
     for value, match in ((0, seen & ~ones), (1, seen & ones)):
         after = shifted(match, 1, before=False)
         found[f"P(1 | {value})"] = total(after & seen & ones) / np.maximum(total(after & seen), 1)

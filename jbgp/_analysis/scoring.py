@@ -16,7 +16,8 @@ def mean_scores(
 ) -> dict[str, float]:
     if trials.sum() == 0:
         raise ValueError("Every response to be scored is missing. Pass at least one observed cell.")
-    length, tiny = np.hypot(p, 1 - p), np.finfo(float).tiny
+    length = np.hypot(p, 1 - p)
+    tiny = np.finfo(float).tiny
     rules = {
         "brier": (-((1 - p) ** 2), -(p**2)),
         "spherical": (p / length, (1 - p) / length),

@@ -49,17 +49,16 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
         raise ValueError(f"terms is empty. Choose from {list(model.coef_names)}.")
     # In units of the standard errors, so that inputs of very different scales stay well conditioned.
     stderr = model.stderr[index]
-    z, correlation = (
-        model.coef[index] / stderr,
-        model.coef_covariance[np.ix_(index, index)] / np.outer(stderr, stderr),
-    )
+    z = model.coef[index] / stderr
+    correlation = model.coef_covariance[np.ix_(index, index)] / np.outer(stderr, stderr)
     statistic = float(z @ np.linalg.solve(correlation, z))
     return WaldTest(statistic, len(index), float(chdtrc(len(index), statistic)))
 
 
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     """Fit again without `terms`, named as in `wald_test`. Every input stays in the kernel."""
-    names, options = _term_names(model, terms, "terms"), read_model(model).options
+    names = _term_names(model, terms, "terms")
+    options = read_model(model).options
     return _fit_with(model, dataclasses.replace(options, drop=(*options.drop, *names)))
 
 
@@ -76,7 +75,8 @@ def backward_eliminate(
         keep: Terms never to drop. The intercept is always kept.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
     """
-    protected, level = ("intercept", *_term_names(model, keep, "keep")), float(probability("level", level))
+    protected = ("intercept", *_term_names(model, keep, "keep"))
+    level = float(probability("level", level))
     dropped: dict[str, float] = {}
     with progress_bar(progress, "Eliminating") as bar:
         while (
@@ -87,7 +87,8 @@ def backward_eliminate(
             worst = max(p_values, key=p_values.__getitem__, default=None)
             if worst is None or p_values[worst] <= level:
                 break
-            dropped[worst], model = p_values[worst], drop_terms(model, worst)
+            dropped[worst] = p_values[worst]
+            model = drop_terms(model, worst)
             bar.update()
     return Elimination(model, Table({"term": list(dropped), "p": list(dropped.values())}))
 
@@ -106,7 +107,8 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
         raise ValueError("model has absorbing=, under which lags have no effect, so there is no order to choose.")
     if max(orders) and fitted.training.responses.trials.max() > 1:
         raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
-    base, fits = dataclasses.replace(fitted.options, method="laplace", drop=()), []
+    base = dataclasses.replace(fitted.options, method="laplace", drop=())
+    fits = []
     dataclasses.replace(base, ar_order=max(orders)).for_series(fitted.training.responses.trials.shape)
     by_lag = base.family.labels
     with progress_bar(progress, "Comparing", len(orders)) as bar:

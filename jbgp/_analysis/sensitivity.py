@@ -32,7 +32,8 @@ def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Arra
 def _probability(
     model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
 ) -> Float[np.ndarray, " rows"]:
-    steps, at_once = _steps_needed(model, step), 8192 if model.series_variance is None else 512
+    steps = _steps_needed(model, step)
+    at_once = 8192 if model.series_variance is None else 512
     covariates = read_model(model).training.common_covariates(covariates, steps)
     parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
     return np.concatenate([_at_step(predict(model, x, steps=steps, covariates=covariates).mean, step) for x in parts])
@@ -64,7 +65,8 @@ def main_effects(
     region = read_model(model).training.read_box(box)
     others = region.spread(count("num_samples", num_samples))
     counts = np.where(region.levels, region.levels, count("num_values", num_values, 2))
-    moved, dimension = np.repeat(np.arange(len(counts)), counts), len(counts)
+    moved = np.repeat(np.arange(len(counts)), counts)
+    dimension = len(counts)
     values = region.at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
     inputs = np.where(np.eye(dimension, dtype=bool)[moved, None], values[:, None], others)
     curves = _probability(model, inputs.reshape(-1, dimension), step, covariates).reshape(len(moved), -1).mean(axis=1)
@@ -139,8 +141,6 @@ def memory_effect(
     if fitted.training.terms.order == 0:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
     steps = _steps_needed(model, step)
-    points, per_row = (
-        fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps),
-        scratch_per_row(fitted, steps, 2),
-    )
+    points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
+    per_row = scratch_per_row(fitted, steps, 2)
     return _at_step(map_rows(_memory, Emulator.of(fitted, points), points, per_row, steps=steps), step)

@@ -21,7 +21,8 @@ def looped_on_cpu(function: Function) -> Function:
     @wrapped.def_vmap
     @numerics()
     def rule(_size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        (leaves, tree), marks = jax.tree.flatten(arguments), jax.tree.leaves(is_batched)
+        leaves, tree = jax.tree.flatten(arguments)
+        marks = jax.tree.leaves(is_batched)
 
         def on_members(call: Callable[..., Any]) -> Callable[[list[Any]], Any]:
             def one(member: list[Any]) -> Any:

@@ -34,7 +34,8 @@ def with_entry(array: Any, index: Count, value: Array | Flag | Count) -> Any:
 
 def either(condition: Flag, yes: T, no: T) -> T:
     """One of two trees of the same form."""
-    if (xp := namespace(condition)) is np:
+    xp = namespace(condition)
+    if xp is np:
         return yes if condition else no
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
 

@@ -10,11 +10,13 @@ from pathlib import Path, PurePosixPath
 
 import jax
 
-_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def _stated() -> float | None:
-    if not (stated := os.environ.get("JBGP_MEMORY_GIB")):
+    stated = os.environ.get("JBGP_MEMORY_GIB")
+    if not stated:
         return None
     with contextlib.suppress(ValueError):
         if float(stated) > 0:

@@ -36,7 +36,8 @@ def with_automatic_axes(kernel: Callable[..., T], arrays: Any, rows: Any = None)
 
     The results are split as the leading axis of `rows` is, or else are whole on every device.
     """
-    if (mesh := _explicit_mesh(arrays)) is None:
+    mesh = _explicit_mesh(arrays)
+    if mesh is None:
         return kernel
     split = [kind.sharding.spec[0] for kind in _types(rows) if kind.ndim and kind.sharding.spec[0] is not None]
 
@@ -61,6 +62,7 @@ def varying_axes(tree: Any) -> set[Any]:
 
 def varying_like(start: T, *others: Any) -> T:
     """A loop's first state. Under `shard_map` it must be marked as differing between devices if later ones do."""
-    if not (axes := varying_axes(others)):
+    axes = varying_axes(others)
+    if not axes:
         return start
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying"), start)

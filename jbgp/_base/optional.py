@@ -9,5 +9,6 @@ def require(package: str, feature: str) -> Any:
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        name = {"sklearn": "scikit-learn"}.get(root := package.split(".")[0], root)
+        root = package.split(".")[0]
+        name = {"sklearn": "scikit-learn"}.get(root, root)
         raise ImportError(f"{feature} needs {name}, which is missing. Run: pip install {name}") from error

@@ -5,7 +5,8 @@ from jaxtyping import Shaped
 
 from jbgp._base.types import Array
 
-_FINEST_STEP, _COARSEST_STEP = 16, 512
+_FINEST_STEP = 16
+_COARSEST_STEP = 512
 
 
 def padded_size(count: int) -> int:

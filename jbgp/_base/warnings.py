@@ -35,7 +35,9 @@ class IdentifiabilityWarning(JbgpWarning):
 
 def warn(message: str, category: type[JbgpWarning]) -> None:
     """Warn at the first line outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_CALLER:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -49,11 +49,14 @@ def random_key(key: Any) -> Key:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         # Built by hand because jax.random.key cuts a seed to 32 bits when x64 is off.
         key = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and shape == ():
-        words, kind = jax.random.key_data(key), jax.random.key_impl(key)
+        words = jax.random.key_data(key)
+        kind = jax.random.key_impl(key)
     elif dtype == np.uint32 and shape == (2,):
-        words, kind = key, "threefry2x32"
+        words = key
+        kind = "threefry2x32"
     else:
         raise TypeError(f"key={key!r} is not one JAX key. Pass jax.random.key(0) or an integer seed.")
     # A key made under jax.set_mesh would tie the work to that mesh's devices.

@@ -18,7 +18,9 @@ class NotNumericError(ValueError):
 
     def __init__(self, column: int, values: list[Any], among_numbers: bool) -> None:
         super().__init__(column, values, among_numbers)
-        self.column, self.values, self.among_numbers = column, values, among_numbers
+        self.column = column
+        self.values = values
+        self.among_numbers = among_numbers
 
 
 class Level(str):
@@ -50,7 +52,8 @@ def _arrow_dictionary(series: nw.Series) -> Any:
 
 def _declared_categories(series: nw.Series) -> list[Any] | None:
     """Give a column's categories in their declared order, if it has one. Polars declares one only in an Enum."""
-    if (array := _arrow_dictionary(series)) is not None:
+    array = _arrow_dictionary(series)
+    if array is not None:
         return array.dictionary.drop_null().to_pylist()
     dtype = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
     return list(dtype.categories) if hasattr(dtype, "categories") else None
@@ -99,7 +102,8 @@ def array_cells(value: Any, name: str) -> Shaped[Array, "..."]:
         return jnp.asarray(value, dtype=float)
     try:
         array = np.ma.asarray(value) if isinstance(value, list | tuple | np.ma.MaskedArray) else value
-        mask, array = np.ma.getmask(array), np.asarray(array)
+        mask = np.ma.getmask(array)
+        array = np.asarray(array)
     except ValueError as error:
         raise ValueError(f"{name} has rows of unequal length. Pad short series with NaN.") from error
     if _is_numeric(array):

@@ -57,7 +57,8 @@ def _choose_reading(
 
 def input_axis(table: Labelled) -> int | None:
     """Which axis of a table of limits runs over the inputs, if its shape or its labels tell."""
-    if (shape := table.cells.shape) != (2, 2):
+    shape = table.cells.shape
+    if shape != (2, 2):
         return int(shape[0] == 2)
     for index, axis in enumerate(table.axes):
         if axis.has_text and {tidy(label).casefold() for label in axis.labels} <= _LIMIT_WORDS:
@@ -70,7 +71,8 @@ def _by_name(table: Labelled, names: Sequence[str], trained: Axis) -> dict[Any, 
     """The limits of a table whose labels include every input, or are all inputs."""
     for index, axis in enumerate(table.axes):
         rows = table.move(index, 0).cells
-        if order := find_inputs(axis, names, trained):
+        order = find_inputs(axis, names, trained)
+        if order:
             return dict(enumerate(rows[order]))
         if axis.has_text and any(find_label(label, names) is not None for label in axis.labels):
             return dict(zip(axis.labels, rows, strict=True))
@@ -90,22 +92,27 @@ def read_bounds(
 
     `data` (d, 2) is the range of the data, which stands where no limit is given.
     """
-    bounds, undecided = np.zeros((len(names), 2)) if data is None else np.array(data, dtype=float), False
+    bounds = np.zeros((len(names), 2)) if data is None else np.array(data, dtype=float)
+    undecided = False
     try:
         table = unpack(() if value is None or isinstance(value, Mapping) else value, name)
-        if (named := value if isinstance(value, Mapping) else _by_name(table, names, trained)) is not None:
+        named = value if isinstance(value, Mapping) else _by_name(table, names, trained)
+        if named is not None:
             for label, pair in named.items():
                 bounds[column_indices([label], names, name)[0]] = pair
         elif value is not None:
-            if (shape := table.cells.shape) not in ((2,), bounds.shape, bounds.T.shape):
+            shape = table.cells.shape
+            if shape not in ((2,), bounds.shape, bounds.T.shape):
                 raise ValueError(f"its shape is {shape}, not {bounds.shape}")
             axis = input_axis(table) if len(shape) == 2 else 0
-            bounds[:], undecided = table.move(axis or 0, 0).floats(name), axis is None
+            bounds[:] = table.move(axis or 0, 0).floats(name)
+            undecided = axis is None
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must give (lower, upper) for each of {list(names)}: {error}") from None
     if undecided:
         bounds = _choose_reading(bounds, names, data, name, holds_data)
-    if not (valid := _valid(bounds)).all():
+    valid = _valid(bounds)
+    if not valid.all():
         column = int(np.argmin(valid))
         raise ValueError(
             f"{name} for {names[column]!r} is {bounds[column].tolist()}. Pass finite limits, the lower first."
@@ -142,7 +149,9 @@ def read_input_box(
 
 def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], margin: float) -> str:
     """The inputs that leave their limits by more than `margin` of the width, in words; empty if none does."""
-    low, high, slack = inputs.min(axis=0), inputs.max(axis=0), margin * np.ptp(bounds, axis=1)
+    low = inputs.min(axis=0)
+    high = inputs.max(axis=0)
+    slack = margin * np.ptp(bounds, axis=1)
     return "; ".join(
         f"{names[i]} reaches {(low if bounds[i, 0] - low[i] > high[i] - bounds[i, 1] else high)[i]:g}, "
         f"outside [{bounds[i, 0]:g}, {bounds[i, 1]:g}]"
@@ -152,5 +161,6 @@ def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], m
 
 def warn_if_outside_box(inputs: Inputs, box: Float[Array, "d 2"], names: Sequence[str]) -> None:
     """Warn of training runs beyond the limits that the user set, which analyses will leave out of their range."""
-    if beyond := outside(inputs, box, names, 1e-6):
+    beyond = outside(inputs, box, names, 1e-6)
+    if beyond:
         warn(f"X lies outside box: {beyond}. Fit with a wider box, or check its order and units.", JbgpWarning)

@@ -10,7 +10,8 @@ from jbgp._base.types import Array, Inputs
 
 
 def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
-    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    low = inputs.min(axis=0)
+    high = inputs.max(axis=0)
     return np.all((inputs == low) | (inputs == high), axis=0) & (low < high)
 
 

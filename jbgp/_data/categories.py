@@ -51,7 +51,8 @@ def declared_levels(cells: Shaped[Array, "rows d"]) -> Levels:
 
 def warn_of_numbered_levels(subject: str, values: Float[Array, " rows"]) -> None:
     """Warn that a categorical column of numbers gets one slope. With two levels, that is the same model."""
-    if len(levels := np.unique(values)) > 2:
+    levels = np.unique(values)
+    if len(levels) > 2:
         warn(
             f"{subject} is categorical, but its labels are numbers ({listing(levels.tolist())}), so it was read as a "
             f"number, with one slope. For a term at each level, give it labels such as 'level {levels[0]:g}'; to "
@@ -69,7 +70,8 @@ def codes_of(labels: Shaped[Array, "*rows"], levels: Sequence[str], subject: str
         )
     cells = np.ravel(labels).tolist()
     places = {cell: find_label(cell, levels) for cell in dict.fromkeys(cells) if not is_missing(cell) and cell == cell}
-    if unseen := [cell for cell, place in places.items() if place is None]:
+    unseen = [cell for cell, place in places.items() if place is None]
+    if unseen:
         raise ValueError(
             f"{subject} has the level {listing(unseen)}, which the model has not seen. Choose from {list(levels)}, "
             "or fit again with runs at that level."

@@ -71,13 +71,15 @@ def place_in_site(site: Int[Array, " rows"]) -> Int[Array, " rows"]:
 
 def with_known_lags(responses: Responses, past: Past) -> Responses:
     """Keep the responses whose lags were all observed, and whose series has not been absorbed."""
-    successes, trials = responses.successes, responses.trials
+    successes = responses.successes
+    trials = responses.trials
     open_ended = responses.trials > 0
     if past.absorbing is not None:
         open_ended &= responses.successes != past.absorbing
     for lag in past.lags:
         known = shifted(open_ended, lag, before=not past.skipped)
-        successes, trials = successes * known, trials * known
+        successes = successes * known
+        trials = trials * known
     return Responses(successes, trials)
 
 
@@ -96,8 +98,11 @@ def build_cells(
     A slot is a lag pattern; or a series, if those are kept `apart` or a site has fewer of them than there are
     patterns. The shapes do not depend on the responses' values.
     """
-    order, before, used = past.order, past.before, usable(responses, past)
-    successes, trials = used.successes, used.trials
+    order = past.order
+    before = past.before
+    used = usable(responses, past)
+    successes = used.successes
+    trials = used.trials
     series = responses.successes
     if past.absorbing is not None:  # Every step at risk has the same past, whether or not that was observed.
         series = namespace(responses).where(responses.trials > 0, series, before)

@@ -39,7 +39,8 @@ class ColumnSubset:
     def _own_name(self, label: Any) -> Any:
         """Give the name of the column that `label` refers to. "x2" is the third column, unless one has that name."""
         for names in (self.names, default_names(len(self.names))):
-            if (column := find_label(label, names)) is not None:
+            column = find_label(label, names)
+            if column is not None:
                 return self.names[column]
         return label
 

@@ -124,7 +124,8 @@ def unpack(value: Any, name: str) -> Labelled:
     """A mapping's keys label the last axis, as the columns of a frame do."""
     if isinstance(value, Labelled):
         return value
-    if mapping := _as_mapping(value):
+    mapping = _as_mapping(value)
+    if mapping:
         return _stack([unpack(part, name) for part in mapping.values()], Axis(list(mapping)), name).move(0, -1)
     if isinstance(value, list | tuple) and value and all(map(_has_labels, value)):
         parts = [unpack(part, name) for part in value]
@@ -143,6 +144,7 @@ def unpack(value: Any, name: str) -> Labelled:
 
 def unpack_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Labelled, Labelled]:
     """Two containers of the same cells, with the second in the order of the first."""
-    one, other = unpack(first, names[0]), unpack(second, names[1])
+    one = unpack(first, names[0])
+    other = unpack(second, names[1])
     other = other.led_by(one.axes[0]) if one.axes else other
     return one, other.matched(one.axes, names[1], names[0]) if one.cells.shape == other.cells.shape else other

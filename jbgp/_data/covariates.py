@@ -68,14 +68,16 @@ class Needs:
 
 
 def covariate_names(covariates: Any) -> tuple[str, ...]:
-    instance("covariates", covariates := {} if covariates is None else covariates, Mapping, _EXAMPLE)
+    covariates = {} if covariates is None else covariates
+    instance("covariates", covariates, Mapping, _EXAMPLE)
     return tuple(map(str, covariates))
 
 
 def covariate_scaling(values: Float[Array, "rows T K"]) -> Scaling | None:
     if not values.size:
         return None
-    low, high = values.min(axis=(0, 1)), values.max(axis=(0, 1))
+    low = values.min(axis=(0, 1))
+    high = values.max(axis=(0, 1))
     return Scaling((low + high) / 2, np.where(high > low, high - low, 1.0))
 
 
@@ -117,10 +119,12 @@ def _for_rows(table: Labelled, rows: Axis, direction: str) -> Labelled:
 
 def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _"]:
     """With its columns at the model's steps, if their labels say which those are."""
-    values, own = table.floats(name), table.axes[1]
+    values = table.floats(name)
+    own = table.axes[1]
     if values.shape[1] == 1 or not own.labelled:
         return values
-    if (places := places_among(own, steps)) is None:
+    places = places_among(own, steps)
+    if places is None:
         check_step_order(own, name)
         return values
     return in_places(values, places, np.nan)
@@ -128,7 +132,9 @@ def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _
 
 def _interpolated(values: Float[Array, "rows steps"]) -> Float[np.ndarray, "rows steps"]:
     """Gaps are filled along each row, and an empty row gets the mean."""
-    filled, steps, known = np.array(values), np.arange(values.shape[1]), ~np.isnan(values)
+    filled = np.array(values)
+    steps = np.arange(values.shape[1])
+    known = ~np.isnan(values)
     for row in np.flatnonzero(~known.all(axis=1)):
         own = known[row]
         filled[row] = np.interp(steps, steps[own], values[row, own]) if own.any() else np.nanmean(values)
@@ -163,7 +169,8 @@ def _without_gaps(values: Float[Array, "rows steps"], name: str, needs: Needs) -
     if missing.all():
         raise ValueError(f"{name} is nan at all {values.shape[1]} steps of every row. Pass its values at those steps.")
     required = False if has_tracer(needs.required) else needs.required
-    if (wrong := np.isinf(values) | (missing & required)).any():
+    wrong = np.isinf(values) | (missing & required)
+    if wrong.any():
         row, step = np.argwhere(wrong)[0]
         remedy = "Pass a finite value."
         if missing[row, step]:
@@ -191,12 +198,15 @@ def read_covariates(
 
     `axes` label the rows and the steps. Unless `exact`, values past the last step are ignored.
     """
-    names, given = list(directions), covariate_names(covariates)
+    names = list(directions)
+    given = covariate_names(covariates)
     places = [find_label(name, given) for name in names]
-    if lacking := [name for name, place in zip(names, places, strict=True) if place is None and name in in_use]:
+    lacking = [name for name, place in zip(names, places, strict=True) if place is None and name in in_use]
+    if lacking:
         example = ", ".join(f"{name!r}: ..." for name in names if name in in_use)
         raise ValueError(f"covariates lacks {listing(lacking)}, which the model needs. Pass covariates={{{example}}}.")
-    if extra := [name for place, name in enumerate(given) if place not in places]:
+    extra = [name for place, name in enumerate(given) if place not in places]
+    if extra:
         remedy = f"Choose from {names}." if names else "Leave covariates out, or fit with them."
         raise ValueError(f"covariates has {listing(extra)}, which the model was not fitted with. {remedy}")
     values = list(covariates.values()) if given else []

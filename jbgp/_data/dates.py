@@ -28,7 +28,8 @@ class Moment(NamedTuple):
 
 def split_clock(text: str) -> tuple[str, datetime.timedelta, datetime.timedelta | None]:
     """What stands before a time of day in lower-case text, that time, and its offset from UTC."""
-    if (clock := _CLOCK.search(text)) is None:
+    clock = _CLOCK.search(text)
+    if clock is None:
         return text, datetime.timedelta(), None
     hours, minutes, seconds, half, zone, sign, offset_hours, offset_minutes = clock.groups()
     hours = int(hours) % 12 + 12 * (half == "pm") if half else int(hours)
@@ -53,7 +54,8 @@ def _period(letter: str, year: int, number: int) -> datetime.datetime:
 def _day(text: str, order: str) -> datetime.datetime:
     """`order` decides only where neither a month's name nor a leading four-digit year does."""
     text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", _FILLER.sub(" ", text).strip())
-    words, digits = re.findall(r"[a-z]+", text), re.findall(r"\d+", text)
+    words = re.findall(r"[a-z]+", text)
+    digits = re.findall(r"\d+", text)
     if len(words) > 1 or not digits:
         raise ValueError(text)
     year_first = len(digits[0]) == 4
@@ -86,7 +88,8 @@ def read_moment(value: Any, order: str) -> Moment:
         return Moment(datetime.datetime.combine(value, datetime.time()))
     if not isinstance(value, str):
         raise ValueError(value)
-    if re.match(r"\d{4}(-\d\d-\d\d[T ]|\d{4}T|-?W\d\d-?\d$)", text := value.strip()):
+    text = value.strip()
+    if re.match(r"\d{4}(-\d\d-\d\d[T ]|\d{4}T|-?W\d\d-?\d$)", text):
         try:
             return read_moment(datetime.datetime.fromisoformat(text), order)
         except ValueError:
@@ -109,7 +112,8 @@ def date_readings(values: Sequence[Any]) -> list[list[Moment]]:
 
 
 def _code(digits: str, unit: str) -> datetime.datetime:
-    year, rest = int(digits[:4]), digits[4:]
+    year = int(digits[:4])
+    rest = digits[4:]
     if not 1800 <= year <= 2200:
         raise ValueError(digits)
     if unit in ("quarter", "month", "week"):

@@ -16,7 +16,9 @@ def check_enough_runs(training: Training, remedy: str) -> None:
     terms = training.terms
     named = zip(terms.pairs, terms.names(training.names), strict=True)
     lags = [lag for (_, lag), name in named if name not in terms.covariates] or [0]
-    if (found := len(training.sites)) < (needed := max(map(lags.count, lags))):
+    found = len(training.sites)
+    needed = max(map(lags.count, lags))
+    if found < needed:
         raise ValueError(
             f"X has too few runs: {found} distinct input{'s' * (found > 1)}, where the mean's coefficients need at "
             f"least {needed}. {remedy}"
@@ -75,10 +77,12 @@ def _subject(training: Training, term: str) -> str:
 def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy: str | None = None) -> None:
     """Name the first term that the earlier ones determine, and the likely cause. The default remedy is for `fit`."""
     check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
-    if (found := first_dependent_term(training, design)) is None:
+    found = first_dependent_term(training, design)
+    if found is None:
         return
     term, partners = found
-    if absent := absent_levels(training):
+    absent = absent_levels(training)
+    if absent:
         raise ValueError(
             f"No run has a usable response at {' or '.join(absent)}, so the levels cannot all be told apart. "
             + (remedy or "Add such a run, or leave out the rows at that level.")

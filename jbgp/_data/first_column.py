@@ -39,7 +39,8 @@ def constant_start(responses: Responses, past: Past) -> int | None:
 
 def start_warnings(responses: Responses, past: Past) -> list[str]:
     """Give the message for training series that have a `constant_start`, if they do."""
-    if (value := constant_start(responses, past)) is None:
+    value = constant_start(responses, past)
+    if value is None:
         return []
     return [
         f"The first column of Y is {value} in every series, unlike the next ones. If it is the state before step 1, "
@@ -52,7 +53,8 @@ def warn_of_extra_start(new: Responses, trained: Responses, past: Past, name: st
     """Warn if new series have one step more than the training runs, and only they begin with a `constant_start`."""
     if new.steps != trained.steps + 1 or has_tracer(trained) or constant_start(trained, past) is not None:
         return
-    if (value := constant_start(new, past)) is not None:
+    value = constant_start(new, past)
+    if value is not None:
         warn(
             f"{name} has one step more than the model, and its first column is {value} in every series. If that is "
             f"the state before step 1, which the model takes from initial=, drop it, as in {name}[..., 1:].",

@@ -75,9 +75,11 @@ def _excess_value(responses: Responses, marked: Bool[Array, "rows replicates T"]
 
 
 def _ending_warnings(responses: Responses, name: str) -> list[str]:
-    if (value := final_value(responses)) is not None:
+    value = final_value(responses)
+    if value is not None:
         return [absorbing_advice(name, value)]
-    if (excess := _excess_value(responses, _early_endings(responses))) is None:
+    excess = _excess_value(responses, _early_endings(responses))
+    if excess is None:
         return []
     value, shares = excess
     return [
@@ -90,7 +92,8 @@ def _skipping_warnings(responses: Responses, name: str) -> list[str]:
     observed = responses.trials > 0
     in_gap = ~observed & until_last(observed)
     before_gap = observed & np.pad(in_gap[..., 1:], [(0, 0), (0, 0), (0, 1)])
-    if (excess := _excess_value(responses, before_gap)) is None:
+    excess = _excess_value(responses, before_gap)
+    if excess is None:
         return []
     value, shares = excess
     return [

@@ -73,7 +73,8 @@ def training_numbers(table: Labelled, names: Sequence[str], levels: Levels) -> L
 
 def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, Levels]:
     """X as (n, d) with codes for labels, its column names if it has any, and its levels."""
-    _require_rows(table := unpack(value, "X"), "X")
+    table = unpack(value, "X")
+    _require_rows(table, "X")
     table = _as_column(table) if table.cells.ndim == 1 else table
     if table.cells.shape[1] == 0:
         raise ValueError(f"X has shape {table.cells.shape}, with no columns. Pass at least one input.")
@@ -82,7 +83,8 @@ def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, 
     levels = declared_levels(table.cells)
     numbered = [index for index, cell in enumerate(table.cells[0]) if isinstance(cell, NumberedLevel)]
     table = training_numbers(table, labels, levels)
-    if (constant := is_constant(table.cells)).any():
+    constant = is_constant(table.cells)
+    if constant.any():
         column = int(np.argmax(constant))
         only = listing(levels[column] if levels and levels[column] else [float(table.cells[0, column])])
         raise ValueError(
@@ -125,7 +127,8 @@ def _coded_columns(columns: Mapping[Any, Any], names: Sequence[str], levels: Lev
     """Labels cannot share an array with traced numbers, so they are coded first."""
     found = {}
     for key, column in columns.items():
-        if (index := find_label(key, names)) is not None:
+        index = find_label(key, names)
+        if index is not None:
             table = unpack(column, name)
             if levels[index]:
                 table = Labelled(codes_of(table.cells, levels[index], f"{name} column {key!r}"), table.axes)
@@ -138,8 +141,10 @@ def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str, 
     if isinstance(value, Coded):
         return value
     if any(levels) and isinstance(value, Mapping) and has_tracer(list(value.values())):
-        value, levels = _coded_columns(value, names, levels, name), ()
-    _require_rows(table := unpack(value, name), name)
+        value = _coded_columns(value, names, levels, name)
+        levels = ()
+    table = unpack(value, name)
+    _require_rows(table, name)
     shape = table.cells.shape
     if len(shape) == 1 and len(names) == 1 and not (table.axes[0].has_text and table.axes[0].find(names) != [None]):
         table = _as_column(table)

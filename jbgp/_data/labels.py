@@ -32,7 +32,8 @@ def split_numbers(label: Any) -> list[str]:
 def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
     """The position of the label that equals `wanted` or, failing that, of the only one typed like it."""
     for spell in (str, tidy, lambda label: tidy(label).casefold()):
-        if len(found := [i for i, label in enumerate(labels) if spell(label) == spell(wanted)]) == 1:
+        found = [i for i, label in enumerate(labels) if spell(label) == spell(wanted)]
+        if len(found) == 1:
             return found[0]
     return None
 
@@ -102,7 +103,8 @@ class Axis:
         """Whether numbers and dates rise, as do the numbers in labels that are otherwise alike: t2, then t10."""
         if all(isinstance(label, numbers.Real) for label in self.labels):
             return _increasing(self.labels)
-        if readings := date_readings(self.labels):
+        readings = date_readings(self.labels)
+        if readings:
             return any(_increasing([moment.universal for moment in reading]) for reading in readings)
         alike: dict[tuple[str, ...], list[list[float]]] = {}
         for label in self.labels:

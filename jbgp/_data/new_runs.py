@@ -21,7 +21,8 @@ from jbgp._data.training import Training, assemble
 
 def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Array, "_ _ _"]:
     """Counts of both sets of runs. Replicates and steps that one lacks are missing there."""
-    xp, (_, replicates, steps) = namespace(old, new), np.maximum(old.shape, new.shape)
+    xp = namespace(old, new)
+    _, replicates, steps = np.maximum(old.shape, new.shape)
     return xp.concatenate(
         [xp.pad(part, [(0, 0), (0, replicates - part.shape[1]), (0, steps - part.shape[2])]) for part in (old, new)]
     )
@@ -56,19 +57,23 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
     if X is None and Y is None and covariates is None:
         return old
     old = new_views(old)
-    rows, steps = Axis.recall(old.labels.rows), old.step_labels
+    rows = Axis.recall(old.labels.rows)
+    steps = old.step_labels
     table = Labelled(old.inputs, (rows, old.columns)) if X is None else old.read_inputs(X, "X")
     if Y is not None:
         series = old.read_series(Y, table, trials=trials, skips="always" if append else "never")
-        inputs, responses = table.cells, series.responses
+        inputs = table.cells
+        responses = series.responses
         new_rows = series.rows
         # Runs that are added by position take the model's labels, and runs that replace its own bring theirs.
         new_steps = series.steps if series.placed or (series.steps.labelled and not append) else steps
     elif len(table.cells) != len(old.inputs):
         raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
     else:
-        inputs, responses = table.matched([rows], "X", "the model's Y").cells, old.responses
-        new_rows, new_steps = rows, steps
+        inputs = table.matched([rows], "X", "the model's Y").cells
+        responses = old.responses
+        new_rows = rows
+        new_steps = steps
     same_runs = not append and (X is None or Y is None) and responses.seen.shape == old.covariates.shape[:2]
     if covariates is None and same_runs:
         values = old.covariates

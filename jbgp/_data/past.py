@@ -59,7 +59,8 @@ class Past:
         """Refuse a series that leaves the absorbing value."""
         if self.absorbing is None or has_tracer(responses):
             return
-        if (left := returns_from(responses, self.absorbing)).any():
+        left = returns_from(responses, self.absorbing)
+        if left.any():
             row, _, step = np.argwhere(left)[0]
             raise ValueError(
                 f"{name} leaves the absorbing value {self.absorbing} in row {row}, at column {step}; "

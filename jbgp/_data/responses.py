@@ -90,7 +90,8 @@ def response_floats(cells: Shaped[Array, "*cells"], name: str) -> Float[Array, "
 
 def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."]:
     """In the shape and order of `series`."""
-    table, values = unpack(trials, "trials").led_by(series.axes[0]), series.cells
+    table = unpack(trials, "trials").led_by(series.axes[0])
+    values = series.cells
     by_step = len(table.axes) == 1 < values.ndim and series.axes[-1].positions_in(table.axes[0])
     if by_step and not series.axes[0].positions_in(table.axes[0]):
         table = unpack(np.broadcast_to(table.take(0, by_step).cells, values.shape), "trials")
@@ -104,7 +105,8 @@ def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."
     counts = namespace(counts).broadcast_to(counts, values.shape)
     if not has_tracer(counts, values):
         whole = np.isfinite(counts) & (values == np.round(values)) & (counts == np.round(counts))
-        if (wrong := ~np.isnan(values) & ~(whole & (values >= 0) & (values <= counts))).any():
+        wrong = ~np.isnan(values) & ~(whole & (values >= 0) & (values <= counts))
+        if wrong.any():
             index = np.argwhere(wrong)[0]
             raise ValueError(
                 f"{name} has {values[tuple(index)]:g} successes of trials={counts[tuple(index)]:g} in row "
@@ -148,7 +150,8 @@ def read_series(
     model that they lack becomes a missing one.
     """
     table = _arranged(value, inputs_shape, rows, name)
-    values, xp = table.cells, namespace(table.cells, trials)
+    values = table.cells
+    xp = namespace(table.cells, trials)
     observed = ~xp.isnan(values)
     if trials is not None:
         if lags:
@@ -163,10 +166,12 @@ def read_series(
         counts = observed.astype(values.dtype)
     shape = (len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
     parts = [xp.where(observed, values, 0.0).reshape(shape), counts.reshape(shape)]
-    if order := match(rows, table.axes[0], f"The rows of {name}", "those of the inputs"):
+    order = match(rows, table.axes[0], f"The rows of {name}", "those of the inputs")
+    if order:
         parts = [part[np.array(order)] for part in parts]
     own_steps = table.axes[-1] if values.ndim > 1 else _UNLABELLED
-    if places := find_steps(own_steps, steps, name, skips):
+    places = find_steps(own_steps, steps, name, skips)
+    if places:
         parts = [in_places(part, places, 0.0) for part in parts]
         own_steps = with_steps_of(steps, own_steps, places)
     return Series(Responses(*parts), rows if rows.labelled else table.axes[0], own_steps, bool(places))

@@ -99,7 +99,8 @@ class Terms:
 
     def groups(self, input_names: Sequence[str]) -> dict[str, list[str]]:
         """The terms that each name stands for: its own, or those of every level of a category."""
-        names, found = self.names(input_names), dict[str, list[str]]()
+        names = self.names(input_names)
+        found = dict[str, list[str]]()
         for group, name in zip(self.names(input_names, by_level=False), names, strict=True):
             found.setdefault(group, []).append(name)
         return found | {name: [name] for name in names}
@@ -110,11 +111,13 @@ class Terms:
 
     def _spans(self, scaling: Scaling) -> Scaling:
         """The scaling of each term's regressor."""
-        xp, (source, level) = namespace(scaling), np.array(_regressors(len(scaling.width), self.levels)).T
+        xp = namespace(scaling)
+        source, level = np.array(_regressors(len(scaling.width), self.levels)).T
         center = [xp.zeros(1), xp.where(level > 0, 0.5, scaling.center[source])]
         width = [xp.ones(1), xp.where(level > 0, 1.0, scaling.width[source])]
         if scaling.covariates is not None:
-            center, width = [*center, scaling.covariates.center], [*width, scaling.covariates.width]
+            center = [*center, scaling.covariates.center]
+            width = [*width, scaling.covariates.width]
         return Scaling(*(xp.concatenate(parts)[self._factors()[0]] for parts in (center, width)))  # type: ignore[arg-type]
 
     def _factors(self) -> np.ndarray:
@@ -139,7 +142,8 @@ class Terms:
         A regressor is centred only where the term without it is there to absorb the shift. So the model
         is exactly the one written in the user's units.
         """
-        xp, spans = namespace(scaled, lags, covariates, scaling), self._spans(scaling)
+        xp = namespace(scaled, lags, covariates, scaling)
+        spans = self._spans(scaling)
         index, lag = self._factors()
 
         def after_one(*parts: Array) -> Array:
@@ -152,6 +156,7 @@ class Terms:
 
     def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Float[Array, "m m"]:
         """The matrix that takes coefficients of `design` to the user's units, or back."""
-        spans, eye = self._spans(scaling), namespace(scaling).eye(len(self.pairs))
+        spans = self._spans(scaling)
+        eye = namespace(scaling).eye(len(self.pairs))
         shift = self._parents() * (spans.center / spans.width)
         return (eye + shift) * spans.width if inverse else (eye - shift) / spans.width[:, None]

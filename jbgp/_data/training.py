@@ -76,7 +76,8 @@ class Training:
 
     def _slot_rows(self) -> Int[Array, "n C"]:
         """The row of each slot's series. Where slots are lag patterns, any row of the site will do."""
-        xp, (_, sites, slots) = namespace(self.site), self.cells.trials.shape
+        xp = namespace(self.site)
+        _, sites, slots = self.cells.trials.shape
         first, after = (xp.searchsorted(xp.sort(self.site), np.arange(sites), side) for side in ("left", "right"))
         place = np.arange(slots) // self.responses.trials.shape[1]
         return xp.argsort(self.site, stable=True)[xp.minimum(first[:, None] + place, after[:, None] - 1)]
@@ -151,7 +152,8 @@ class Training:
 
     def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
-        rows, steps = inputs.axes[0], self.step_labels
+        rows = inputs.axes[0]
+        steps = self.step_labels
         series = read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
         name = options.get("name", "Y")
         self.terms.past.check(series.responses, name)

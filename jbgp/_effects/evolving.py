@@ -77,7 +77,8 @@ class EvolvingBasis(VaryingBasis):
 
         The small rest is given the inputs' whole correlation, and the lag modes are scaled up to stand for all.
         """
-        process, eps = self.inputs.process, jnp.finfo(inputs.dtype).eps
+        process = self.inputs.process
+        eps = jnp.finfo(inputs.dtype).eps
         beyond = self.steps.leftover(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
         root = pivoted_cholesky(beyond.column, beyond.variance, min(steps, _MOST_STEP_PIVOTS), eps**0.6)[0].T
         root *= jnp.sqrt((beyond.variance + eps) / (squared_norm(root) + eps))[:, None]
@@ -176,7 +177,8 @@ class Evolving(OverInputs, AdaptiveEffect):
         the score test likes best, and leave more of the memory to the surface.
         """
         tested, step_theta, rest = score_test_over_time(residuals)
-        units, smooth = theta_powers(self.kernel)[0], ScoreTest(0.0, 1.0, 2.0 * residuals.sites.shape[1])
+        units = theta_powers(self.kernel)[0]
+        smooth = ScoreTest(0.0, 1.0, 2.0 * residuals.sites.shape[1])
 
         def guess(halvings: float) -> Values:
             over_steps = 4.0 * self.steps**2 * 2.0**-halvings if halvings else step_theta
@@ -228,7 +230,9 @@ class Evolving(OverInputs, AdaptiveEffect):
         )
 
     def load(self, read: Read) -> EvolvingBasis:
-        inputs, masks, index = self.load_basis(read), read("lag_masks", "ML"), read("index", "R3")
+        inputs = self.load_basis(read)
+        masks = read("lag_masks", "ML")
+        index = read("index", "R3")
         process = Process(np.ones(()), read("step_theta", "2"), self.kernel, None)
         steps = Basis(process, read("step_anchors", "q2"), read("step_projection", "qq"))
         sizes = len(inputs.anchors), len(steps.anchors), len(masks)

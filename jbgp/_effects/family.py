@@ -78,7 +78,9 @@ class Family:
     def decode(self, point: Float[Array, " p"], dimension: int) -> Values:
         """The parameters, on scaled inputs, at a point that starts with their coordinates."""
         knee, power, weakest = np.array([(e.knee, e.power, e.weakest) for e in self.entries(dimension)]).T
-        strength, parts, start = knee * namespace(point).expm1(point[: len(knee)]), {}, 0
+        strength = knee * namespace(point).expm1(point[: len(knee)])
+        parts = {}
+        start = 0
         vector = strength**power
         if has_tracer(point):  # A θ that is held far beyond its limit has derivatives that overflow float32.
             far = (power < 0) & (strength < weakest / 2)

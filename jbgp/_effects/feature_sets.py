@@ -73,7 +73,8 @@ class Candidates:
 
     def missed(self, rank: int) -> float:
         """Σ λ² / (1 + λ) over the rest: the squared error that leaving them out adds, in one coefficient's units."""
-        rest, weakest = self.information[rank:], self.information[:rank][-1]
+        rest = self.information[rank:]
+        weakest = self.information[:rank][-1]
         return float(np.sum(rest**2 / (1 + rest)) + self.beyond * weakest / (1 + weakest))
 
 

@@ -98,7 +98,8 @@ class Field:
             return Absent(jnp.zeros((len(sites), 1)))
         if self.transient.projection is None and self.each_step == "gp":
             return Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites)))
-        own, lasting = self.transient.leftover(sites), self.lasting_variance(sites)
+        own = self.transient.leftover(sites)
+        lasting = self.lasting_variance(sites)
         if self.effects and self.each_step == "gp":  # An idle Z_t must give what none gives.
             lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
         return LowRank(own.features, own.variance + lasting + self.nugget)

@@ -21,7 +21,8 @@ class OverInputs(Anchored):
         return dict(zip((p.name for p in self.parameters[:2]), tested.guess(self.kernel, halvings), strict=True))
 
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
-        process, sites = self.process(values), placing.guides(sites, rank) if anywhere else sites
+        process = self.process(values)
+        sites = placing.guides(sites, rank) if anywhere else sites
         found = placing.pivots(process, sites, rank)
         return placing.drawn_in(process, sites, found) if anywhere else found
 

@@ -31,9 +31,11 @@ class Priors:
     def penalty(self, point: Float[Array, "*points p"]) -> tuple[Float[Array, "*points p"], ...]:
         """For each coordinate: the penalty, its slope, and a positive approximation to its curvature."""
         xp = namespace(self, point)
-        point, pull = xp.where(self.free, point, 1.0), self.pull
+        point = xp.where(self.free, point, 1.0)
+        pull = self.pull
         ratio = self.knee * xp.expm1(point) / self.usual
-        excess, share = xp.log1p(ratio), ratio / (1 + ratio)
+        excess = xp.log1p(ratio)
+        share = ratio / (1 + ratio)
         in_logs = xp.where(self.free, -1 / xp.expm1(-point), 0.0)  # the derivative of log s
         value = self.free * (excess**2 / 2 + pull * xp.log1p(1 / ratio))
         curvature = share**2 + (excess + pull) * share * (1 - share) + pull * (1 - share) * xp.exp(-point)
@@ -62,7 +64,8 @@ def selecting_priors(
 
     On the inputs' ranges the pull fades as the data grow, since there it would only roughen the surface.
     """
-    xp, partners = namespace(switched_off, information), [[a.pulled_with == b.name for b in entries] for a in entries]
+    xp = namespace(switched_off, information)
+    partners = [[a.pulled_with == b.name for b in entries] for a in entries]
     fading = xp.where(np.array([e.per_input for e in entries]), _FEW_DATA / xp.maximum(information, _FEW_DATA), 1.0)
     pull = np.array([entry.pull for entry in entries]) * fading * ~(np.array(partners) & switched_off).any(axis=1)
     return _priors(entries, [entry.usual or 10.0 for entry in entries], pull, scales, free)

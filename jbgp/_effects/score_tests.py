@@ -12,7 +12,8 @@ from jbgp._kernels.process import Process, covariance_on_host
 
 _TESTED_RANGES = 12
 _CLEAR_Z = 3.0
-TESTED_SITES, TESTED_STEPS = 400, 500
+TESTED_SITES = 400
+TESTED_STEPS = 500
 """The most that a test on residuals compares, since its cost is quadratic in both."""
 
 
@@ -74,10 +75,14 @@ def residuals_follow_time(residuals: Float[Array, "T n"], sites: Float[Array, "n
 
 def score_test(residuals: Residuals) -> ScoreTest:
     """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
-    values, weights = residuals.values, residuals.weights
+    values = residuals.values
+    weights = residuals.weights
     excess = values.T @ values + residuals.explained - np.diag(weights.sum(axis=0))
-    pairs, dimension = weights.T @ weights, residuals.sites.shape[1]
-    correlation, scores, information = np.exp(-mean_squares(residuals.sites) / 2), [], []
+    pairs = weights.T @ weights
+    dimension = residuals.sites.shape[1]
+    correlation = np.exp(-mean_squares(residuals.sites) / 2)
+    scores = []
+    information = []
     for _ in range(_TESTED_RANGES):
         scores.append(np.einsum("ij,ij->", excess, correlation))
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
@@ -92,27 +97,32 @@ def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residu
 
     It also gives the θ, in squared steps, of a Gaussian correlation over time; and the residuals less their local mean.
     """
-    values, weights = residuals.values, residuals.weights
-    steps, dimension = len(values), residuals.sites.shape[1]
+    values = residuals.values
+    weights = residuals.weights
+    steps = len(values)
+    dimension = residuals.sites.shape[1]
     gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
 
     def by_gap(parts: Float[Array, "T n"], matrix: Float[Array, "n n"]) -> Float[Array, " _"]:
         return np.bincount(gaps.ravel(), (parts @ matrix @ parts.T).ravel())[1:]
 
     step_thetas = 4.0 * steps**2 * 0.5 ** np.arange(int(np.log2(2 * steps**2)) + 1)
-    correlation, found = np.exp(-mean_squares(residuals.sites) / 2), []
+    correlation = np.exp(-mean_squares(residuals.sites) / 2)
+    found = []
     for halvings in range(_TESTED_RANGES):
         products = by_gap(values, correlation)
         correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
         pairs = by_gap(weights, correlation)
         for step_theta in step_thetas:
             over_time = np.exp(-(np.arange(1, steps) ** 2) / step_theta)
-            score, information = np.vdot(products, over_time), np.vdot(pairs, over_time**2) + 1e-12
+            score = np.vdot(products, over_time)
+            information = np.vdot(pairs, over_time**2) + 1e-12
             tested = ScoreTest(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
             found.append((tested, step_theta))
     best, step_theta = max(found, key=lambda pair: pair[0].evidence)
     if best.evidence < _CLEAR_Z:
-        best, step_theta = dataclasses.replace(best, theta=dimension / 4), step_thetas[2]
+        best = dataclasses.replace(best, theta=dimension / 4)
+        step_theta = step_thetas[2]
     nearby = np.exp(-(gaps**2) / step_theta)
     rest = values - weights * (nearby @ values) / np.maximum(nearby @ weights, 1e-12)
     return best, step_theta, dataclasses.replace(residuals, values=rest)

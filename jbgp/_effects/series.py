@@ -23,7 +23,8 @@ class SeriesEffect(Component):
 
     def start(self, residuals: Residuals) -> Start:
         """Intercepts spread the sites' totals, which a GP would take for a short range. So that spread is removed."""
-        total, weight = residuals.values.sum(axis=0), np.maximum(residuals.weights.sum(axis=0), 1e-12)
+        total = residuals.values.sum(axis=0)
+        weight = np.maximum(residuals.weights.sum(axis=0), 1e-12)
         spread = np.clip(np.sum(total**2) / weight.sum(), 1, 1 + _LARGE_VARIANCE * weight.mean() / residuals.series)
         rest = residuals.values - residuals.weights * total / weight * (1 - spread**-0.5)
         return Start(0.0, lambda _: {"series_variance": 1.0}, dataclasses.replace(residuals, values=rest))

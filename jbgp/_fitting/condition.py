@@ -36,7 +36,8 @@ def with_dense_solver(fitted: Fitted) -> Fitted:
     """At the same estimates, if the fit chose a low rank for Z_t where the dense solver is also possible."""
     if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.options):
         return fitted
-    values, anchors = fitted.layout.scaled(fitted.parameters), (None, *fitted.anchors[1:])
+    values = fitted.layout.scaled(fitted.parameters)
+    anchors = (None, *fitted.anchors[1:])
     arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
     found = run(find_mode, *arrays, family=fitted.options.family, hold_coef=True)
     return dataclasses.replace(fitted, approximation=found.approximation, alpha=found.alpha, logit=found.logit)
@@ -73,10 +74,12 @@ def _conditioned(
     ensemble = None
     converged = converged & found.converged
     if old.ensemble is not None and not set(values) <= set(given):
-        xp, each = namespace(scaled), old.ensemble.nodes.values
+        xp = namespace(scaled)
+        each = old.ensemble.nodes.values
         held = {name: xp.broadcast_to(scaled[name], each[name].shape) for name in each if name in given}
         fits = run(find_nodes, training, each | held, *rest, **settings)
-        shares, converged = new_views(old.ensemble.shares), converged & fits.converged
+        shares = new_views(old.ensemble.shares)
+        converged = converged & fits.converged
         ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance)
     fitted = Fitted.of(
         training,
@@ -141,7 +144,8 @@ def condition(
     """
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append)
-    given, current = {} if parameters is None else parameters, new_views(old.parameters) | {"coef": new_views(old).coef}
+    given = {} if parameters is None else parameters
+    current = new_views(old.parameters) | {"coef": new_views(old).coef}
     values = read_parameters("parameters", given, old.options, training.names, training.columns, current)
     check_same_terms(old.options, values)
     anchors = _anchors(old, training, values)

@@ -129,7 +129,8 @@ def fit(
         covariates=covariate_names(covariates),
     )
     table, column_names, levels = read_training_inputs(X)
-    inputs, (rows, columns) = table.cells, table.axes
+    inputs = table.cells
+    rows, columns = table.axes
     names = column_names or default_names(inputs.shape[1])
     options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
     lags = options.order if options.absorbing is None else 1

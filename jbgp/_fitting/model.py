@@ -165,7 +165,8 @@ class Model:
         return summarise(read_model(self), level, stderr)
 
     def __repr__(self) -> str:
-        options, rows = self._fitted.options, self._fitted.training.inputs.shape[-2]
+        options = self._fitted.options
+        rows = self._fitted.training.inputs.shape[-2]
         return (
             f"<jbgp.Model: {rows} rows of {len(self.input_names)} inputs, "
             f"{self.steps} steps, {options.kernel}, method={options.method!r}; see .summary()>"
@@ -175,7 +176,8 @@ class Model:
 def read_model(model: Model) -> Fitted:
     """Check a `model` argument, and give its state."""
     instance("model", model, Model, "the result of jbgp.fit or jbgp.load")
-    if _is_batch(fitted := model._fitted):
+    fitted = model._fitted
+    if _is_batch(fitted):
         raise ValueError(
             "model is a batch of models, as jax.vmap returns. Map this function over it with jax.vmap, or pass one "
             "member, such as jax.tree.map(lambda x: x[0], model)."

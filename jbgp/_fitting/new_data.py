@@ -46,7 +46,8 @@ def read_runs(
 
 def check_room(training: Training, options: Options, anchors: Anchors) -> None:
     """A GP that rests on every site grows with the runs."""
-    budget, ranks = Budget.of(training, options), ranks_of(anchors)
+    budget = Budget.of(training, options)
+    ranks = ranks_of(anchors)
     if ranks.transient is None:
         work = f"Conditioning on {budget.sites} distinct inputs with the dense solver"
         require_memory(budget.bytes(ranks), device_bytes(), work, "Use jbgp.fit, which can choose a rank.")

@@ -40,7 +40,8 @@ class Approximation:
         return root @ root.T
 
     def with_float32_forms(self) -> "Approximation":
-        basis, rotated = self.field.transient, None
+        basis = self.field.transient
+        rotated = None
         if basis.projection is None:
             rotated = rotate_blocks(basis, weights=self.weights, reduction=self.reduction, coupling=self.coupling)
         return dataclasses.replace(self, field=self.field.with_float32_forms(), rotated=rotated)
@@ -48,7 +49,8 @@ class Approximation:
 
 def approximate(field: Field, system: System, centre: Mode) -> Approximation:
     alpha = centre.alpha[..., None]
-    project, reduction = system.prior.covariance.project, system.blocks.reduction()
+    project = system.prior.covariance.project
+    reduction = system.blocks.reduction()
     if system.intercepts is not None:
         loading = project(system.intercepts.coupled)
         reduction -= loading @ loading.mT

@@ -22,7 +22,8 @@ from jbgp._solvers.system import System
 
 def _gradient_in_series_variance(system: System, alpha: PerCell, root: Float[Array, "k _"]) -> Scalar | None:
     """Equation 19: ∂f/∂τ² = ½ (tr(I − A⁻¹) / τ² − tr(L H⁻¹ L′) / τ⁴ − |B′α|²)."""
-    variance, total = system.prior.series_variance, system.placement.total
+    variance = system.prior.series_variance
+    total = system.placement.total
     if variance is None or system.intercepts is None or system.slopes is None:
         return None
     trace = (system.intercepts.explained - jnp.sum((system.slopes @ root) ** 2) / variance) / variance
@@ -37,8 +38,10 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
 
     It also gives each site's leverage, h = 1 − diag(Q − G H⁻¹ G′) / w.
     """
-    system, alpha = step.system, step.newton.alpha[..., None]
-    prior, root = system.prior, system.free_root(hold_coef)
+    system = step.system
+    alpha = step.newton.alpha[..., None]
+    prior = system.prior
+    root = system.free_root(hold_coef)
     coupled = system.coupling @ root
     vectors = [coupled, alpha.sum(axis=2), *([system.intercepts.coupled] if system.intercepts else [])]
     covariance, diagonal = system.blocks.derivative(jnp.concatenate(vectors, axis=2))
@@ -63,7 +66,8 @@ def through_kernels(
     Each component's `group` of coordinates is differentiated apart, which skips the derivatives known to be zero.
     The coordinates go in turn, so that only one ∂K/∂ψ is held.
     """
-    system, alpha = step.system, step.newton.alpha
+    system = step.system
+    alpha = step.newton.alpha
     shift_by = jax.linearize(lambda prior: latent(prior, alpha, system.placement), system.prior)[1]
 
     def along(index: int) -> tuple[Float[Array, " j"], Float[Array, "T n #C j"]]:
@@ -78,7 +82,8 @@ def through_kernels(
         return slopes, jnp.moveaxis(shifts, 0, 3)
 
     parts = [along(i) for i in range(len(groups))]
-    slopes, shifts = jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts], axis=3)
+    slopes = jnp.concatenate([part[0] for part in parts])
+    shifts = jnp.concatenate([part[1] for part in parts], axis=3)
     return slopes, jnp.broadcast_to(shifts, (*alpha.shape, len(slopes)))
 
 
@@ -87,14 +92,17 @@ def mode_jacobian(system: System, shift: CellColumns, hold_coef: bool) -> CellCo
 
     It is 0 in a cell without weight, where nothing reads it.
     """
-    weights, nothing = system.weights[..., None], jnp.zeros((len(system.root) - system.prior.rank, shift.shape[-1]))
-    alpha, has_weight = system.solve(weights * shift, nothing, hold_coef)[0], weights > jnp.finfo(shift.dtype).eps ** 2
+    weights = system.weights[..., None]
+    nothing = jnp.zeros((len(system.root) - system.prior.rank, shift.shape[-1]))
+    alpha = system.solve(weights * shift, nothing, hold_coef)[0]
+    has_weight = weights > jnp.finfo(shift.dtype).eps ** 2
     return alpha * (has_weight / jnp.where(has_weight, weights, 1.0))
 
 
 def jacobian_in_coef(system: System) -> CellColumns:
     """The same for δ = X, which needs no solve: J = (G / w + Ũ) Δu, where Δβ = I and Δv = −H_vv⁻¹ H_vβ."""
-    rank, root = system.prior.rank, system.free_root(hold_coef=True)
+    rank = system.prior.rank
+    root = system.free_root(hold_coef=True)
     shared = jnp.eye(len(root))[:, rank:] - root @ (root.T @ system.precision[:, rank:])
     by_site = ((system.coupling @ shared if rank else system.coupling) / system.site_weights[..., None])[:, :, None]
     return by_site + system.within.times(shared) if system.weights.shape[2] > 1 else by_site
@@ -103,7 +111,8 @@ def jacobian_in_coef(system: System) -> CellColumns:
 def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
     """Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features or intercepts differ between slots."""
     variance = (leverage / system.site_weights)[..., None]
-    if (intercepts := system.intercepts) is not None:
+    intercepts = system.intercepts
+    if intercepts is not None:
         variance += intercepts.cell_variance - intercepts.site_variance[..., None]
     if system.prior.features.shape[2] > 1 or intercepts is not None:
         root = system.free_root(hold_coef)
@@ -124,6 +133,7 @@ def average_information(system: System, shift: CellColumns, jacobian: CellColumn
 
 def information_in_coef(system: System) -> Float[Array, "m m"]:
     """X′WJ + λI, which is the precision of β with v integrated out."""
-    rank, root = system.prior.rank, system.free_root(hold_coef=True)
+    rank = system.prior.rank
+    root = system.free_root(hold_coef=True)
     explained = root.T @ system.precision[:, rank:]
     return system.precision[rank:, rank:] - explained.T @ explained

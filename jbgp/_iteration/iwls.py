@@ -68,7 +68,8 @@ def _step_length(objective: Callable[[Scalar], Scalar], like: PerCell) -> tuple[
     """Halve from 1 until the objective is no higher than at 0. It gives the size and the objective, as constants."""
 
     def attempt(state: Float[jax.Array, "4"]) -> Float[jax.Array, "4"]:
-        size, ceiling = state[0], state[1]
+        size = state[0]
+        ceiling = state[1]
         value = lax.stop_gradient(objective(size))
         ceiling = jnp.where(size == 0, value + jnp.finfo(like.dtype).eps ** 0.6 * (1 + jnp.abs(value)), ceiling)
         next_size = jnp.where(size == 0, 1.0, jnp.where((value <= ceiling) | (size <= _SHORTEST_STEP), -1.0, size / 2))

@@ -40,8 +40,10 @@ def _inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 def _step(cells: Cells, design: Float[Array, "T n C m"], start: Logistic) -> tuple[Logistic, Flag]:
     """One of Newton's, and whether it was small."""
-    xp, rows = namespace(cells, design, start), design.reshape(-1, design.shape[-1])
-    score, weights = score_and_weight(cells.successes.ravel(), trials := cells.trials.ravel(), rows @ start.beta)
+    xp = namespace(cells, design, start)
+    rows = design.reshape(-1, design.shape[-1])
+    trials = cells.trials.ravel()
+    score, weights = score_and_weight(cells.successes.ravel(), trials, rows @ start.beta)
     covariance = _inverse((rows.T * weights) @ rows + start.ridge * xp.eye(len(start.beta)))
     change = covariance @ (score @ rows - start.ridge * start.beta)
     return Logistic(start.beta + change, covariance, start.ridge), abs((rows @ change) * (trials > 0)).max() < 1e-3
@@ -57,8 +59,10 @@ def _newton(cells: Cells, design: Float[Array, "T n C m"], start: Logistic, done
 
 def logistic_regression(cells: Cells, design: Float[Array, "T n C m"], ridge: Scalar = 0.0) -> Logistic:
     """Newton's method. It converges quadratically unless the data are separated, and then never."""
-    xp, size = namespace(cells, design, ridge), design.shape[-1]
-    data, zeros = (cells, design) if xp is np else lax.stop_gradient((cells, design)), xp.zeros((size, size))
+    xp = namespace(cells, design, ridge)
+    size = design.shape[-1]
+    data = (cells, design) if xp is np else lax.stop_gradient((cells, design))
+    zeros = xp.zeros((size, size))
     plain, guarded = (Logistic(zeros[0], zeros, xp.asarray(r, zeros.dtype)) for r in (ridge, SEPARATION_SD**-2))
     with np.errstate(invalid="ignore", over="ignore"):
         found, converged = _newton(*data, plain, xp.asarray(False))

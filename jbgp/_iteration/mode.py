@@ -62,7 +62,8 @@ def with_derivatives(problem: Problem, prior: Prior, mode: Mode, hold_coef: bool
 
 def _iterated(problem: Problem, prior: Prior, beta: Float[Array, " m"], hold_coef: bool) -> tuple[Count, Mode, Flag]:
     """The first step linearises at 0. Without effects to offset them, large coefficients would leave no weight."""
-    tolerance, zeros = jnp.finfo(beta.dtype).eps ** 0.4, jnp.zeros(problem.trials.shape)
+    tolerance = jnp.finfo(beta.dtype).eps ** 0.4
+    zeros = jnp.zeros(problem.trials.shape)
 
     def iterate(state: tuple[int, Mode, Any, Any]) -> tuple[int, Mode, Any, Any]:
         taken = iwls_step(problem, prior, state[1], state[2], hold_coef, Placement())
@@ -95,10 +96,13 @@ def find_mode(
     if alpha is None:
         count, mode, converged = _iterated(*lax.stop_gradient((problem, prior, beta)), hold_coef)
     else:
-        count, mode, converged = 0, lax.stop_gradient(Mode(alpha, beta)), True
+        count = 0
+        mode = lax.stop_gradient(Mode(alpha, beta))
+        converged = True
     mode = with_derivatives(problem, prior, Mode(mode.alpha, beta) if hold_coef else mode, hold_coef)
     last = iwls_step(problem, prior, mode, None, hold_coef, Placement())  # which factors the blocks there
-    centre, system = last.mode, last.system
+    centre = last.mode
+    system = last.system
     penalty = centre.alpha * (last.logit - problem.design @ centre.beta) / 2
     loss = jnp.sum(penalty - log_probability(problem.successes, problem.trials, last.logit))
     typical: Scalar = 1.0

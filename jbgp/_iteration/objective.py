@@ -58,7 +58,8 @@ class Objective:
     def penalised(self, priors: Priors | None, point: Float[Array, " p"]) -> "Objective":
         if priors is None:
             return self
-        xp, count = namespace(self, priors, point), len(priors.free)
+        xp = namespace(self, priors, point)
+        count = len(priors.free)
         value, slope, curvature = (xp.pad(part, (0, len(point) - count)) for part in priors.penalty(point[:count]))
         return dataclasses.replace(
             self,
@@ -106,12 +107,14 @@ def iterate(
     """
     dimension = cells.inputs.shape[1]
     *groups, beta = jnp.split(point, np.cumsum(family.counts(dimension)))
-    groups = groups[bool(idle := family.idle(dimension)) :]
+    idle = family.idle(dimension)
+    groups = groups[bool(idle) :]
 
     def field_at(groups: Sequence[Array]) -> Field:
         return family.field(family.decode(jnp.concatenate([point[:idle], *groups]), dimension), cells.inputs, anchors)
 
-    field, at = field_at(groups), _expected_logit(warm, move[idle:])
+    field = field_at(groups)
+    at = _expected_logit(warm, move[idle:])
     start = Mode(warm.mode.alpha, beta) if laplace else warm.mode
     step = iwls_step(problem, field.prior(cells), start, at, hold_coef=laplace, placement=placement)
 

@@ -30,7 +30,8 @@ def _distance_power(difference: Differences, power: float) -> Differences:
     """|difference|**power, whose derivatives at 0 are taken as 0 where they do not exist."""
     if power == 2:
         return difference**2
-    xp, apart = namespace(difference), difference != 0
+    xp = namespace(difference)
+    apart = difference != 0
     return xp.where(apart, xp.abs(xp.where(apart, difference, 1.0)) ** power, 0.0)
 
 
@@ -148,7 +149,8 @@ class Matern(Kernel):
         return min(2 * self.nu, 2.0)
 
     def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
-        xp, rate = namespace(difference, rate), 2 * math.sqrt(self.nu) * rate
+        xp = namespace(difference, rate)
+        rate = 2 * math.sqrt(self.nu) * rate
         if self.nu == 0.5:
             return 1.0, rate * _distance_power(difference, 1.0)
         # At 0, abs differentiates from the right, which keeps the second derivative correct.

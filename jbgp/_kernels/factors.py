@@ -25,7 +25,8 @@ def roots(matrix: Square) -> tuple[Square, Square]:
     The Cholesky factor of [[matrix, I], [I, large]] has L above U. A small triangular solve would wake OpenBLAS's
     threads, which then compete with XLA's for the cores and cost ten times the arithmetic. That factorisation does not.
     """
-    if (size := len(matrix)) > LARGEST_BORDERED:
+    size = len(matrix)
+    if size > LARGEST_BORDERED:
         lower = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
         identity = jnp.eye(size, dtype=matrix.dtype)
         return lower, lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True).T
@@ -73,6 +74,7 @@ def spectrum(matrix: Square) -> tuple[Float[Array, " n"], Square]:
 @numerics()
 def _change_of_spectrum(matrix: tuple[Square], change: tuple[Square]) -> tuple[tuple[Array, Array], Any]:
     values, vectors = spectrum(*matrix)
-    rotated, gaps = vectors.T @ change[0] @ vectors, values - values[:, None]
+    rotated = vectors.T @ change[0] @ vectors
+    gaps = values - values[:, None]
     turn = jnp.where(gaps == 0, 0.0, 1 / jnp.where(gaps == 0, 1.0, gaps))
     return (values, vectors), (jnp.diagonal(rotated), vectors @ (turn * rotated))

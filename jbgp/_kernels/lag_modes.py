@@ -49,7 +49,8 @@ def mode_count(order: int) -> int:
 
 def leading_masks(theta: Float[np.ndarray, " L"]) -> Float[np.ndarray, "M L"]:
     """The empty set, each lag alone, and the weightiest larger sets."""
-    order, gain = len(theta), np.log(np.tanh(0.5 / theta))
+    order = len(theta)
+    gain = np.log(np.tanh(0.5 / theta))
     masks = np.zeros((1, order))
     for single in np.eye(order):
         masks = np.vstack([masks, masks + single])

@@ -39,7 +39,8 @@ def stationary_weights(probability: Float[Array, "rows patterns *rest"]) -> Floa
     """The long-run probability of each pattern, given that of a 1 after each."""
     # The balance between runs of 0s and of 1s is the answer for one lag, and a start for more.
     floor = jnp.finfo(probability.dtype).eps
-    up, down = probability[:, 0] + floor, 1 - probability[:, -1] + floor
+    up = probability[:, 0] + floor
+    down = 1 - probability[:, -1] + floor
     start = jnp.zeros_like(probability).at[:, 0].set(down / (up + down)).at[:, -1].set(up / (up + down))
     if start.shape[1] == 2:
         return start

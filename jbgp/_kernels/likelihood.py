@@ -23,7 +23,8 @@ def score_and_weight(
 ) -> tuple[Elementwise, Elementwise]:
     """The first derivative of `log_probability`, and minus the second. Both keep their tails."""
     sigmoid = jax.nn.sigmoid if has_tracer(logit) else expit
-    yes, no = sigmoid(logit), sigmoid(-logit)
+    yes = sigmoid(logit)
+    no = sigmoid(-logit)
     return successes * no - (trials - successes) * yes, trials * yes * no
 
 

@@ -29,7 +29,8 @@ Parts: TypeAlias = Float[Array, "*cells parts"]
 def _scale_mixture() -> tuple[np.ndarray, np.ndarray]:
     """Variances and weights of the normals: Lanczos on the density of the log scale, finely gridded."""
     log_scale = np.linspace(-1.0, 2.6, 721)
-    x, k = np.exp(log_scale) / 2, np.arange(1, 60)[:, None]
+    x = np.exp(log_scale) / 2
+    k = np.arange(1, 60)[:, None]
     mass = np.maximum(np.sum((-1.0) ** (k - 1) * k**2 * x**2 * np.exp(-2 * k**2 * x**2), axis=0), 0.0)
     vectors = np.sqrt(mass / mass.sum())[None]
     for _ in range(_TERMS - 1):
@@ -50,7 +51,8 @@ def _derivative(order: int, mean: Elementwise, variance: Elementwise) -> Element
         z = mean * precision
         if order == 0:
             return total + term[1] / 2 * erfc(-z / math.sqrt(2)), None
-        previous, hermite = jnp.zeros(()), jnp.ones(())
+        previous = jnp.zeros(())
+        hermite = jnp.ones(())
         for degree in range(order - 1):
             previous, hermite = hermite, -z * hermite - degree * previous
         return total + term[1] * precision**order * hermite * jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), None
@@ -132,7 +134,8 @@ def _solve_mixture(level: Scalar, weight: Parts, mean: Parts, deviation: Parts) 
     def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, logit, low, high, moved = state
         excess, density = _excess_and_density(logit, level, weight, mean, deviation)
-        low, high = jnp.where(excess < 0, logit, low), jnp.where(excess < 0, high, logit)
+        low = jnp.where(excess < 0, logit, low)
+        high = jnp.where(excess < 0, high, logit)
         newton = logit - excess / density
         useful = (newton >= low) & (newton <= high) & (jnp.abs(newton - logit) <= moved / 2)
         proposal = jnp.where(moved <= tolerance, logit, jnp.where(useful, newton, (low + high) / 2))

@@ -51,7 +51,8 @@ def _moments(
     """F_0, F_1 and F_3 at `upper`, which may be negative."""
     if kernel == PowerExponential(2.0):
         return _gaussian_moments(upper, theta)
-    reach, (nodes, weights) = kernel._reach(theta), _tanh_sinh()
+    reach = kernel._reach(theta)
+    nodes, weights = _tanh_sinh()
     upper = jnp.clip(upper, -reach, reach)
     factor, exponent = kernel._parts(upper[..., None] * nodes, 1 / theta[:, None])
     values = factor * jnp.exp(-exponent)
@@ -82,10 +83,12 @@ def mean_features(
     level = zeroth[0] + zeroth[1]
     constant = level / jnp.sqrt(2 * (whole[0] - whole[1]))
     curvature = jnp.maximum(whole[0] / 6 - whole[1] / 2 + whole[2] / 3, jnp.finfo(theta.dtype).eps)
-    slope, owners = (inputs * level + first[0] - first[1]) / jnp.sqrt(curvature), list(range(len(theta)))
+    slope = (inputs * level + first[0] - first[1]) / jnp.sqrt(curvature)
+    owners = list(range(len(theta)))
     for i in reversed(np.flatnonzero(levels).tolist()):
         own, contrasts = _of_category(kernel, inputs[:, i], theta[i : i + 1], levels[i])
-        constant, slope = constant.at[:, i].set(own), jnp.hstack([slope[:, :i], contrasts, slope[:, i + 1 :]])
+        constant = constant.at[:, i].set(own)
+        slope = jnp.hstack([slope[:, :i], contrasts, slope[:, i + 1 :]])
         owners[i : i + 1] = [i] * levels[i]
     factors = constant[:, None, :]
     if linear:

@@ -82,7 +82,8 @@ class Rotated:
 
     def split(self, basis: "Basis", inputs: Sites) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
         """δ, and the prior variance that `left` does not already hold."""
-        process, anchors = basis.process, basis.anchors
+        process = basis.process
+        anchors = basis.anchors
         whole = process.covariance(inputs, anchors), process.diagonal(inputs)
         if process.orthogonal_to is not None:
             return whole
@@ -102,14 +103,16 @@ class Basis:
     rotated: Rotated | None = None  # of the projection
 
     def features(self, inputs: Sites) -> Float[Array, "n r"]:
-        if (rotated := self.rotated) is not None and inputs.dtype == jnp.float32:
+        rotated = self.rotated
+        if rotated is not None and inputs.dtype == jnp.float32:
             return (rotated.at_centre + rotated.split(self, inputs)[0] @ rotated.matrix) @ rotated.axes.T
         covariance = self.process.covariance(inputs, self.anchors)
         return covariance if self.projection is None else covariance @ self.projection
 
     def leftover(self, inputs: Sites) -> Leftover:
         features = self.features(inputs)
-        if (rotated := self.rotated) is not None and inputs.dtype == jnp.float32:
+        rotated = self.rotated
+        if rotated is not None and inputs.dtype == jnp.float32:
             change, prior = rotated.split(self, inputs)
             change = change @ rotated.matrix
             variance = prior + rotated.left - 2 * change @ rotated.at_centre - squared_norm(change)

@@ -41,7 +41,8 @@ def _covariances(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
 
 def _unrotated(matrix: Float[Array, "*blocks r r"]) -> Rotated:
     """Under a transformation there is no float64 to start from, so the form repeats the matrix."""
-    xp, shape = namespace(matrix), matrix.shape
+    xp = namespace(matrix)
+    shape = matrix.shape
     return Rotated(
         xp.eye(shape[-1]), matrix, np.array(False), at_centre=xp.zeros(shape[:-1]), left=xp.zeros(shape[:-2])
     )
@@ -54,7 +55,8 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
     """
     if basis.process.orthogonal_to is not None:
         return np.array(False), np.zeros(len(basis.anchors)), 0.0
-    covariances, variance = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0], basis.process.variance
+    covariances = _covariances(basis, np.zeros_like(basis.anchors[:1]))[0]
+    variance = basis.process.variance
     centred = np.array(covariances.mean() > variance / 2)
     return centred, covariances * centred, variance * centred
 
@@ -62,7 +64,8 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
 @one_blas_thread()
 def with_rotated_projection(basis: Basis) -> Basis:
     """The projection's singular values are the inverse roots of the covariance's eigenvalues."""
-    if (projection := basis.projection) is None:
+    projection = basis.projection
+    if projection is None:
         return basis
     if has_tracer(basis):
         return dataclasses.replace(basis, rotated=_unrotated(projection))
@@ -86,7 +89,8 @@ def rotate_blocks(
     if xp is not np or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:
         return RotatedBlocks(_unrotated(reduction), xp.zeros(len(reduction)), xp.zeros(coupling.shape[::2]))
     centred, covariances, variance = _centre(basis)
-    axes, smoothed = np.linalg.eigh(_covariances(basis, basis.anchors))[1], reduction @ covariances
+    axes = np.linalg.eigh(_covariances(basis, basis.anchors))[1]
+    smoothed = reduction @ covariances
     left = variance - smoothed @ covariances
     rotated = Rotated(axes, axes.T @ reduction @ axes, centred, at_centre=smoothed @ axes, left=left)
     return RotatedBlocks(rotated, weights @ covariances, covariances @ coupling)

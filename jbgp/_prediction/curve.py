@@ -36,8 +36,10 @@ from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 _BATCHES = 4
-_CENTRES, _SPREAD = np.linspace(-3, 3, 13), 0.3  # of the bins, in normal scores
-_INTERCEPTS, _REACH = 25, 4.5  # how many, and in standard deviations
+_CENTRES = np.linspace(-3, 3, 13)
+_SPREAD = 0.3  # of the bins, in normal scores
+_INTERCEPTS = 25
+_REACH = 4.5  # how many, and in standard deviations
 
 
 def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
@@ -45,7 +47,8 @@ def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
     scores = ndtri((np.arange(logits.shape[-1]) + 0.5) / logits.shape[-1])
     shares = np.exp(-(((scores[:, None] - _CENTRES) / _SPREAD) ** 2) / 2)
     shares /= shares.sum(axis=1, keepdims=True)
-    level, within = logits.mean(axis=-1, keepdims=True), shares / shares.sum(axis=0)
+    level = logits.mean(axis=-1, keepdims=True)
+    within = shares / shares.sum(axis=0)
     ordered = jnp.sort(logits - level, axis=-1, stable=False)
     mean = ordered @ within
     weight = jnp.broadcast_to(shares.mean(axis=0), (len(logits), 1, 1, len(_CENTRES)))
@@ -79,9 +82,13 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
 
     Without `same_z`, Z_t and the nugget are no part of that error, but noise that a curve averages over.
     """
-    (emulator, draws), (points, unobserved) = source, rows
-    field, inputs = emulator.approximation.field, points.inputs
-    past, steps, lags = emulator.terms.past, unobserved.steps, pasts(unobserved, emulator.terms.past, False)
+    emulator, draws = source
+    points, unobserved = rows
+    field = emulator.approximation.field
+    inputs = points.inputs
+    past = emulator.terms.past
+    steps = unobserved.steps
+    lags = pasts(unobserved, emulator.terms.past, False)
     if draws is None:
         latent = gaussian_latent(emulator, points, lags, steps, same_z)
         over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
@@ -145,10 +152,13 @@ def predict_curve(
     if same_z and order == 0 and not fitted.options.series_effect:
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
     check_recursion(order, "A curve has no history", "Average the draws of jbgp.emulate.")
-    table, draws = fitted.training.read_inputs(X_new), read_draws(posterior, fitted)
-    rows, unobserved = len(table.cells), read_history(None, steps, table, fitted)
+    table = fitted.training.read_inputs(X_new)
+    draws = read_draws(posterior, fitted)
+    rows = len(table.cells)
+    unobserved = read_history(None, steps, table, fitted)
     points = fitted.training.points(table, covariates, unobserved.steps)
-    warn_of_forecast(fitted, steps := unobserved.steps)
+    steps = unobserved.steps
+    warn_of_forecast(fitted, steps)
     work = f"Predicting {rows} curves of {steps} steps"
     require_memory(24.0 * rows * steps * len(_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
     drawn = _BATCHES * ERROR_DRAWS + 2**order * (ERROR_DRAWS if draws is None else len(draws.shared))

@@ -104,11 +104,15 @@ def _shared_logit(
     emulator: Emulator, draws: Draws, points: Points, steps: int, key: Key
 ) -> Callable[[Count, Pasts], ByDraw]:
     """The mean plus the effects in each draw, as a function of the step and the past."""
-    field, inputs, order, number = draws.field, points.inputs, emulator.terms.order, len(draws.shared)
+    field = draws.field
+    inputs = points.inputs
+    order = emulator.terms.order
+    number = len(draws.shared)
     v, beta = jnp.split(draws.shared, [field.rank], axis=1)
     # The mean is linear in the lags: a level at each step, and a slope for each lag.
     terms = emulator.terms_at(points, jnp.eye(order + 1, order, -1)[None, None])
-    means, change = jnp.einsum("nsm,jm->sjn", terms[:, 0], beta), terms[:, :, 0] - terms[:, :1, 0]
+    means = jnp.einsum("nsm,jm->sjn", terms[:, 0], beta)
+    change = terms[:, :, 0] - terms[:, :1, 0]
     omitted = []
     for effect in field.effects:
         part = effect.omitted(inputs, steps)
@@ -122,7 +126,8 @@ def _shared_logit(
         rest = sum(jnp.sum(modes(by_cell) * drawn[step % len(drawn)], axis=-1) for modes, drawn in omitted)
         return rest + field.times_draws(inputs, jnp.asarray(step, inputs.dtype), by_cell, v)
 
-    level, slopes = means[0], means[1:] - means[0]
+    level = means[0]
+    slopes = means[1:] - means[0]
     level += 0.0 if field.varying else effects(0, jnp.zeros_like(slopes))
 
     def logit(step: Count, lags: Pasts) -> ByDraw:
@@ -136,7 +141,8 @@ def _at_nodes(
     emulator: Emulator, ensemble: Ensemble, points: Points, steps: int, nodes: Int[Array, " draws"]
 ) -> Callable[[Count, Pasts, ByDraw], ByDraw]:
     """What turns the logits drawn at the centre into those at each draw's node, given the step and the past."""
-    order, varying = emulator.terms.order, emulator.approximation.field.varying
+    order = emulator.terms.order
+    varying = emulator.approximation.field.varying
     probes = lag_patterns(order) if varying else np.eye(order + 1, order, -1)
     offsets = emulator.node_offsets(ensemble, points, probes[None, None], steps).transpose(1, 2, 3, 0)
 
@@ -182,11 +188,16 @@ def _emulate(
         draws = _approximate_draws(source_key, source, number)
     else:
         draws = _posterior_draws(source_key, source, number)
-    past, steps, known = emulator.terms.past, history.steps, draws.transient.shape[1]
-    shared_logit, inputs = _shared_logit(emulator, draws, points, steps, shared_key), points.inputs
+    past = emulator.terms.past
+    steps = history.steps
+    known = draws.transient.shape[1]
+    shared_logit = _shared_logit(emulator, draws, points, steps, shared_key)
+    inputs = points.inputs
     leftover = draws.field.transient.leftover(inputs)
-    noise, moved = _Noise.of(leftover, draws.field.nugget), None
-    if (ensemble := emulator.ensemble) is not None:
+    noise = _Noise.of(leftover, draws.field.nugget)
+    moved = None
+    ensemble = emulator.ensemble
+    if ensemble is not None:
         nodes = ensemble.allot(number, jax.random.uniform(jax.random.fold_in(path_key, steps + 2)))
         moved = _at_nodes(emulator, ensemble, points, steps, nodes)
 
@@ -206,8 +217,10 @@ def _emulate(
 
     start = varying_like(jnp.full((past.order, number, len(inputs)), past.before), inputs, draws)
     intercepts: Array | float = 0.0
-    if (variance := emulator.approximation.field.series_variance) is not None:
-        own_key, deviation = jax.random.fold_in(path_key, steps + 1), jnp.sqrt(variance)
+    variance = emulator.approximation.field.series_variance
+    if variance is not None:
+        own_key = jax.random.fold_in(path_key, steps + 1)
+        deviation = jnp.sqrt(variance)
         if learn:
             intercepts = _learnt_intercepts(own_key, deviation, typical_logit, start, history, past)
         else:
@@ -268,8 +281,10 @@ def emulate(
         The `Paths`.
     """
     fitted = read_model(model)
-    table, past = fitted.training.read_inputs(X_new), fitted.training.terms.past
-    rows, number = len(table.cells), count("num_draws", num_draws)
+    table = fitted.training.read_inputs(X_new)
+    past = fitted.training.terms.past
+    rows = len(table.cells)
+    number = count("num_draws", num_draws)
     series = read_history(history, steps, table, fitted, least=fitted.steps)
     gaps = history is not None and past.order > 0 and _has_gaps(series)
     learn = history is not None and fitted.options.series_effect
@@ -282,7 +297,8 @@ def emulate(
     for cause in filter(causes.get, causes):
         check_recursion(past.order, cause, "Use a model with fewer lags.")
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
-    warn_of_forecast(fitted, steps := series.steps)
+    steps = series.steps
+    warn_of_forecast(fitted, steps)
     copies = 4 + (gaps + 4 * learn) * 2**past.order
     copies += bool(fitted.approximation.field.varying) * 6 * mode_count(past.order)
     require_memory(

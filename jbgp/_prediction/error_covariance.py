@@ -22,8 +22,11 @@ def learnable_covariance(
 
     A row has the training runs' Z_t where `same_z` is 1. `latent` must have it wherever any row does.
     """
-    fit, inputs, steps = emulator.approximation, points.inputs, directions.shape[1]
-    field, known = fit.field, min(steps, len(fit.weights))
+    fit = emulator.approximation
+    inputs = points.inputs
+    steps = directions.shape[1]
+    field = fit.field
+    known = min(steps, len(fit.weights))
     by_step = same_z[:, None, None] * directions[:, :known].sum(axis=2)
     past_loading = jnp.broadcast_to(latent.past_loading, (*directions.shape[:3], latent.past_loading.shape[-1]))
     by_row = jnp.einsum("ntq,ntk->nqk", by_step, latent.step_loading[:, :known])
@@ -45,7 +48,9 @@ def error_covariance(
     same_z: bool,
 ) -> tuple[Float[Array, "q q"], Float[Array, "q q"]]:
     """For q sums over all rows: the learnable part; and that of the nugget and of any Z_t that is drawn anew."""
-    fit, by_step, whole = emulator.approximation, directions.sum(axis=2), jnp.ones((1, len(directions)))
+    fit = emulator.approximation
+    by_step = directions.sum(axis=2)
+    whole = jnp.ones((1, len(directions)))
     learnable = learnable_covariance(emulator, points, lags, latent, directions, whole, jnp.full(1, float(same_z)))
     prior = fit.field.transient.process.covariance(points.inputs, points.inputs)
     anew = covariance_of_sums(prior, by_step[:, len(fit.weights) * same_z :], whole)[0, :, 0]

@@ -19,7 +19,8 @@ def standardised_draws(
 
     They include the intercept of any `latent.series`.
     """
-    normals, (_, steps, size) = FixedNormals(batch, ERROR_DRAWS // 2), latent.step_loading.shape
+    normals = FixedNormals(batch, ERROR_DRAWS // 2)
+    _, steps, size = latent.step_loading.shape
     errors = (latent.step_loading[:, :, None] + latent.past_loading) @ normals("shared", (size,))
     errors += (smooth_root(latent.own_variance)[..., None] * normals("own", (steps,)))[:, :, None]
     errors += omitted_draws(field, inputs, lags, steps, normals)

@@ -33,7 +33,8 @@ def read_history(
 def lags_known(series: Responses, fitted: Fitted) -> bool:
     """Whether no lag is missing. If one is, the pasts must be few enough to average over."""
     past = fitted.training.terms.past
-    if not (known := past.is_known(series)):
+    known = past.is_known(series)
+    if not known:
         cause = "The model has initial='unknown'" if past.stationary else "history is absent, incomplete or traced"
         remedy = (
             "Use fewer lags." if past.stationary else "Pass a complete history, or average the draws of jbgp.emulate."

@@ -42,10 +42,13 @@ def _interpolate(
 
     The deviations from it are independent of it and involve K alone. Each part is interpolated.
     """
-    field, beta = emulator.approximation.field, emulator.approximation.beta
-    sites, inputs = trained.inputs, points.inputs
+    field = emulator.approximation.field
+    beta = emulator.approximation.beta
+    sites = trained.inputs
+    inputs = points.inputs
     latent = jax.scipy.special.logit(p) - (emulator.terms_at(trained, lags) @ beta)[..., 0]
-    average, length = latent.mean(axis=1, keepdims=True), p.shape[1]
+    average = latent.mean(axis=1, keepdims=True)
+    length = p.shape[1]
 
     def pieces(process: Process) -> tuple[Float[Array, "n n"], Float[Array, "rows n"], Float[Array, " rows"]]:
         own = process.covariance(sites, sites) + jitter(process, len(sites), 1e-12) * jnp.eye(len(sites))
@@ -61,7 +64,8 @@ def _interpolate(
         return cross @ root @ (root.T @ values), jnp.maximum(prior - squared_norm(cross @ root), 0.0)[:, None]
 
     own, cross, prior = pieces(field.transient.process)
-    own, prior = own + field.nugget * jnp.eye(len(sites)), prior + field.nugget
+    own = own + field.nugget * jnp.eye(len(sites))
+    prior = prior + field.nugget
     shared = [pieces(effect.over_inputs()) for effect in field.effects if isinstance(effect, LastingBasis)]
     own0, cross0, prior0 = (sum((part[i] for part in shared), 0 * like) for i, like in enumerate((own, cross, prior)))
     deviation, deviation_variance = krige(own, cross, prior, latent - average)
@@ -99,13 +103,17 @@ def interpolate(
         covariates: As in `predict`.
     """
     fitted = read_model(model)
-    training, field = fitted.training, fitted.approximation.field
+    training = fitted.training
+    field = fitted.approximation.field
     past = training.terms.past
     lacking = [f"{name}=True" for name in field.varying] + ["absorbing="] * (past.absorbing is not None)
     lacking += ["series_effect=True"] * training.terms.series_effect + ["variance 0"] * (field.each_step != "gp")
-    if lacking := lacking + ["initial='unknown'"] * past.stationary:
+    lacking = lacking + ["initial='unknown'"] * past.stationary
+    if lacking:
         raise ValueError(f"model has {lacking[0]}, which the theorem lacks. Use jbgp.predict with a posterior.")
-    responses, order, shape = training.responses, training.terms.order, (len(training.inputs), model.steps)
+    responses = training.responses
+    order = training.terms.order
+    shape = (len(training.inputs), model.steps)
     if order and (responses.trials.shape[1] > 1 or not (has_tracer(responses) or responses.complete)):
         raise ValueError(
             "model was fitted to replicates or to series with missing lags, so one p does not determine the "

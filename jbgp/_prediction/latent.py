@@ -69,7 +69,8 @@ class Emulator(Reused):
     def _means(
         self, fit: Node | Approximation, points: Points, lags: Lags, steps: int, known: int
     ) -> tuple[Float[Array, "rows steps"], Float[Array, " rows #steps pasts"]]:
-        field, inputs = fit.field, points.inputs
+        field = fit.field
+        inputs = points.inputs
         transient = pad_steps(field.transient.features(inputs) @ fit.weights[:known].T, steps)
         effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), lags, fit.shared[: field.rank])
         return transient, effects + self.terms_at(points, lags) @ fit.shared[field.rank :]
@@ -161,7 +162,9 @@ def _blocks_at(
     fit: Approximation, inputs: Inputs, steps: int
 ) -> tuple[Float[Array, "rows steps"], Float[Array, "rows steps k"], Float[Array, "rows steps"]]:
     """Z_t given u at the first `steps`: its mean, its coupling to u and its variance."""
-    basis, weights, coupling = fit.field.transient, fit.weights[:steps], fit.coupling[:steps]
+    basis = fit.field.transient
+    weights = fit.weights[:steps]
+    coupling = fit.coupling[:steps]
     if fit.rotated is None or inputs.dtype != jnp.float32:
         features = basis.features(inputs)
         variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(fit.reduction[:steps], features)
@@ -179,8 +182,10 @@ def _blocks_at(
 
 def _series_factor(emulator: Emulator, points: Points, latent: Latent, variance: Scalar, same_z: bool) -> SeriesFactor:
     """The average error is that over the fitted steps after the initial past, so no history can change it."""
-    fit, past = emulator.approximation, emulator.terms.past
-    central, first = Points(points.inputs, 0 * points.covariates[:, :1]), jnp.full((1, 1, 1, past.order), past.before)
+    fit = emulator.approximation
+    past = emulator.terms.past
+    central = Points(points.inputs, 0 * points.covariates[:, :1])
+    first = jnp.full((1, 1, 1, past.order), past.before)
     usual = gaussian_latent(emulator.typical(), central, first, len(fit.weights), same_z)
     direction = usual.step_loading.mean(axis=1) + usual.past_loading.mean(axis=(1, 2))
     loading = latent.along(direction, fit.field.lasting_variance(points.inputs) + variance)
@@ -191,7 +196,8 @@ def _averaged(emulator: Emulator, ensemble: Ensemble, points: Points, lags: Lags
     """The normal with the ensemble's moments. The scatter of the nodes' means is an error that all cells share."""
     means = emulator.node_means(ensemble, points, lags, centre.mean.shape[1], known)
     (transient, by_step), (rest, by_past) = map(ensemble.average, means)
-    shape, root = jnp.broadcast_shapes(centre.past_loading.shape[:3], by_past.shape[:3]), ensemble.widening**0.5
+    shape = jnp.broadcast_shapes(centre.past_loading.shape[:3], by_past.shape[:3])
+    root = ensemble.widening**0.5
     by_pasts = [jnp.broadcast_to(part, (*shape, part.shape[3])) for part in (root * centre.past_loading, by_past)]
     return Latent(
         mean=emulator.terms.past.absorb(rest + transient[..., None], lags),
@@ -204,8 +210,10 @@ def _averaged(emulator: Emulator, ensemble: Ensemble, points: Points, lags: Lags
 
 def gaussian_latent(emulator: Emulator, points: Points, lags: Lags, steps: int, same_z: bool = True) -> Latent:
     """Without `same_z`, every step has a fresh Z_t, as the steps past T always do."""
-    fit, inputs = emulator.approximation, points.inputs
-    field, known = fit.field, min(steps, len(fit.weights)) if same_z else 0
+    fit = emulator.approximation
+    inputs = points.inputs
+    field = fit.field
+    known = min(steps, len(fit.weights)) if same_z else 0
     transient, coupling, own = (pad_steps(part, steps) for part in _blocks_at(fit, inputs, known))
     own = jnp.where(jnp.arange(steps) < known, own, field.transient.process.diagonal(inputs)[:, None])
     design = emulator.design(field, points, lags, steps)
@@ -254,7 +262,8 @@ def sampled_latent(
         mean += omitted_draws(field, inputs, lags, steps, FixedNormals(0, len(draws.shared)))
     else:
         own += field.omitted_variance(inputs, steps)
-    if (ensemble := emulator.ensemble) is not None:
+    ensemble = emulator.ensemble
+    if ensemble is not None:
         offsets = emulator.node_offsets(ensemble, points, lags, steps, same_z)
         mean = ensemble.widening**0.5 * mean + offsets[..., ensemble.allot(len(draws.shared))]
     return emulator.terms.past.absorb(mean, lags), emulator.widening * (own + field.nugget)[..., None, None]

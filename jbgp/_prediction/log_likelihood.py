@@ -108,8 +108,10 @@ def log_likelihood(
             1, so that response is scored too. None is like False, but warns if only survivors seem to have entered.
     """
     fitted = read_model(model)
-    training, same_z = fitted.training, flag("same_z", same_z)
-    table, order = training.read_inputs(X_new), training.terms.order
+    training = fitted.training
+    same_z = flag("same_z", same_z)
+    table = training.read_inputs(X_new)
+    order = training.terms.order
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, skips="always").responses
     _warn_of_missing_cells(responses, training.terms.past, choice("late_entry", late_entry, (None, False, True)))
     points = training.points(table, covariates, responses, predicted=False)

@@ -53,7 +53,8 @@ def _lasting_mixture(latent: Latent, history: Responses, past: Past) -> Mixture:
     """
     direction = latent.step_loading[:, 0] + latent.past_loading[:, 0].mean(axis=1)
     loading = latent.along(direction, latent.omitted_variance[:, 0])[..., None]
-    mean, rest = latent.mean[..., None], jnp.maximum(latent.variance[..., None] - loading**2, 0.0)
+    mean = latent.mean[..., None]
+    rest = jnp.maximum(latent.variance[..., None] - loading**2, 0.0)
 
     nodes, masses = np.polynomial.hermite_e.hermegauss(FACTOR_NODES)
     weights = past_weights(expectation(mean + loading * nodes, rest), history, past)
@@ -63,7 +64,8 @@ def _lasting_mixture(latent: Latent, history: Responses, past: Past) -> Mixture:
 
 def _varying_mixture(latent: Latent, errors: Components, history: Responses, past: Past) -> Mixture:
     """The same for errors with any correlation over time, whose fixed draws stand in for the nodes."""
-    mean, variance = latent.mean[..., None], latent.whole_variance[..., None]
+    mean = latent.mean[..., None]
+    variance = latent.whole_variance[..., None]
     deviation = smooth_root(variance)
     weights = past_weights(jax.nn.sigmoid(mean + deviation * errors), history, past)
     weight, shift, spread = _given_past(weights, errors, jnp.ones(errors.shape[-1]))
@@ -74,8 +76,10 @@ def gaussian_mixture(
     emulator: Emulator, inputs: Inputs, lags: Lags, latent: Latent, blind: bool = False
 ) -> Callable[[Responses], Mixture]:
     """As a function of one series at each input, of which nothing is observed if `blind`."""
-    field, past = emulator.approximation.field, emulator.terms.past
-    if (factor := latent.series) is not None and not (blind and field.varying and latent.mean.shape[2] > 1):
+    field = emulator.approximation.field
+    past = emulator.terms.past
+    factor = latent.series
+    if factor is not None and not (blind and field.varying and latent.mean.shape[2] > 1):
         return lambda history: series_mixture(latent, factor, history, past)
     if not field.effects or latent.mean.shape[2] == 1:
         return lambda history: normal_mixture(latent.mean[..., None], latent.variance[..., None], history, past)
@@ -86,7 +90,8 @@ def gaussian_mixture(
 
 
 def sampled_mixture(emulator: Emulator, mean: Components, variance: Components, history: Responses) -> Mixture:
-    if (series_variance := emulator.approximation.field.series_variance) is None:
+    series_variance = emulator.approximation.field.series_variance
+    if series_variance is None:
         return normal_mixture(mean, variance, history, emulator.terms.past)
     return sampled_series_mixture(mean, variance, series_variance, history, emulator.terms.past)
 

@@ -95,13 +95,15 @@ def predict(
     series = read_history(history, steps, table, fitted)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     blind = fitted.options.series_effect and not has_tracer(series) and not series.trials.any()
-    known, draws = lags_known(series, fitted), read_draws(posterior, fitted)
+    known = lags_known(series, fitted)
+    draws = read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
     pasts = 1 if known else 2**fitted.training.terms.order
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     if fitted.options.series_effect:
         components *= grid_size(series.steps) if draws is None else NODES_FOR_A_DRAW
-    source, rows = (Emulator.of(fitted, draws, points, series), draws), (points, series)
+    source = (Emulator.of(fitted, draws, points, series), draws)
+    rows = (points, series)
     deferred = draws is not None and not is_traced(source, rows)
     require_memory(
         24.0 * (len(table.cells) * series.steps + components if deferred else len(table.cells) * components),

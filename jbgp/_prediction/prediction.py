@@ -129,7 +129,8 @@ def logit_normal(mean: Data, variance: Data) -> Prediction:
     The result's mean and variance are the paper's κ and τ, right to 1e-8.
     """
     tables = unpack_pair(mean, variance, ("mean", "variance"))
-    mean, variance = tables[0].floats("mean"), tables[1].floats("variance")
+    mean = tables[0].floats("mean")
+    variance = tables[1].floats("variance")
     if not has_tracer(mean, variance) and not (np.isfinite(mean + variance).all() and np.all(variance >= 0)):
         raise ValueError("mean and variance must be finite, and variance at least 0. Check for NaN and signs.")
     return run(_logit_normal, *namespace(mean, variance).broadcast_arrays(mean, variance))

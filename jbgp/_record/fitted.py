@@ -99,7 +99,8 @@ class Fitted:
     @property
     def ranks(self) -> tuple[int | None, int | None]:
         """That of Z_t, and the largest of the lasting effects'; None where exact."""
-        field, (transient, *others) = self.approximation.field, self.anchors
+        field = self.approximation.field
+        transient, *others = self.anchors
         lasting = (at for effect, at in zip(field.effects, others, strict=True) if isinstance(effect, LastingBasis))
         largest = max((len(at) for at in lasting if at is not None), default=None)
         return None if transient is None else len(transient), largest
@@ -116,7 +117,8 @@ class Fitted:
     @property
     def intercepts(self) -> Float[Array, "n C"]:
         """Each slot's series effect at the mode, where it is τ² Σ_t (y − Np); 0 without one."""
-        cells, variance = self.training.cells, self.parameters.get("series_variance", 0.0)
+        cells = self.training.cells
+        variance = self.parameters.get("series_variance", 0.0)
         return variance * score_and_weight(cells.successes, cells.trials, self.logit)[0].sum(axis=0)
 
     @property
@@ -158,7 +160,8 @@ class Fitted:
         """Unless `marginal`, from (X′WX)⁻¹, which treats the latent values as known."""
         if marginal:
             return self.coef_covariance.diagonal() ** 0.5
-        xp, design = namespace(self), self.training.design
+        xp = namespace(self)
+        design = self.training.design
         information = xp.einsum("tick,tic,ticl->kl", design, self.weights, design)
         covariance = xp.linalg.inv(information + self.report.ridge * xp.eye(len(information)))
         return (self.to_user @ covariance @ self.to_user.T).diagonal() ** 0.5
@@ -167,5 +170,6 @@ class Fitted:
     def criteria(self) -> tuple[Scalar, Scalar]:
         """AIC and BIC."""
         size = self.training.cells.trials.sum()
-        estimated, deviance = len(self.coef_names) + (~self.report.held).sum(), -2 * self.report.log_likelihood
+        estimated = len(self.coef_names) + (~self.report.held).sum()
+        deviance = -2 * self.report.log_likelihood
         return 2 * estimated + deviance, estimated * namespace(size).log(size) + deviance

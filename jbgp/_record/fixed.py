@@ -23,7 +23,8 @@ def _entries(
     value: Any, name: str, labels: Sequence[str], trained: Axis, shape: tuple[int, ...]
 ) -> tuple[Float[Array, "..."], list[int] | None]:
     """The numbers, and which entries they are if only some are named."""
-    table, some = unpack(value, name), None
+    table = unpack(value, name)
+    some = None
     axis = table.axes[0] if len(table.axes) == 1 == len(shape) else Axis()
     if (axis.has_text or isinstance(value, Mapping)) and len(axis.labels) < len(labels) and shape:
         some = list(column_indices(axis.labels, labels, name)) if not find_inputs(axis, labels, trained) else None
@@ -43,21 +44,26 @@ def read_parameters(
     """
     instance(name, values, Mapping, _EXAMPLE)
     labels = options.family.labels | ({"coef": options.terms(names).names(names)} if "coef" in current else {})
-    thetas, checked = {p.name for p in options.family.parameters if p.power < 0}, {}
+    thetas = {p.name for p in options.family.parameters if p.power < 0}
+    checked = {}
     for key, value in values.items():
         if key not in current:
             raise ValueError(f"{name} has {key!r}, which this model lacks. Choose from {list(current)}.")
-        entries, shape = (labels[key], Axis(labels[key])) if key in labels else (names, columns), current[key].shape
-        array, some = _entries(value, title := f"{name}[{key!r}]", *entries, shape)
+        entries = (labels[key], Axis(labels[key])) if key in labels else (names, columns)
+        shape = current[key].shape
+        title = f"{name}[{key!r}]"
+        array, some = _entries(value, title, *entries, shape)
         if not some and array.shape != shape and (array.shape != () or key == "coef"):
             raise ValueError(f"{title} has shape {array.shape}. Pass shape {shape}.")
         if not has_tracer(array):
             valid: Array = np.isfinite(array)
             kind = "finite values"
             if key in thetas:
-                valid, kind = array > 0, "positive values, or inf for no effect"
+                valid = array > 0
+                kind = "positive values, or inf for no effect"
             elif key != "coef":
-                valid, kind = valid & (array >= 0), "a positive, finite variance, or 0 for none"
+                valid = valid & (array >= 0)
+                kind = "a positive, finite variance, or 0 for none"
             if not valid.all():
                 raise ValueError(f"{title}={value!r} is out of range. Pass {kind}.")
         xp = namespace(array, current[key])
@@ -95,7 +101,8 @@ def _without_removed(options: Options, values: dict[str, Array]) -> Options:
 
 def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], columns: Axis) -> Options:
     """Fold the `fixed` and `nugget` arguments into the options. A nugget of 0 is no nugget."""
-    instance("fixed", fixed := {} if fixed is None else fixed, Mapping, _EXAMPLE)
+    fixed = {} if fixed is None else fixed
+    instance("fixed", fixed, Mapping, _EXAMPLE)
     fixed = dict(fixed)
     nugget = fixed.pop("nugget", nugget)
     estimated = nugget is True or (isinstance(nugget, str) and nugget == "estimate")
@@ -118,7 +125,8 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], 
 
 
 def with_prior_scales(options: Options, scales: Any) -> Options:
-    instance("prior_scales", scales := {} if scales is None else scales, Mapping, _EXAMPLE)
+    scales = {} if scales is None else scales
+    instance("prior_scales", scales, Mapping, _EXAMPLE)
     if scales and not options.family.under_priors:
         raise ValueError(f"prior_scales has no effect with method={options.method!r}. Pass method='bayes'.")
     names = [parameter.name for parameter in options.family.parameters]

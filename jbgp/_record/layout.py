@@ -34,11 +34,13 @@ class Layout:
         return self.options.family.entries(len(self.scaling.width))
 
     def proper_priors(self, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
-        free, scales = ~(self.held | switched_off), dict(self.options.prior_scales)
+        free = ~(self.held | switched_off)
+        scales = dict(self.options.prior_scales)
         return proper_priors(self.entries, scales, free, len(self.scaling.width))
 
     def selecting_priors(self, information: Scalar, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
-        free, scales = ~self.held, dict(self.options.prior_scales)
+        free = ~self.held
+        scales = dict(self.options.prior_scales)
         return selecting_priors(self.entries, scales, free, switched_off & free, information)
 
     def _each(self, attribute: str) -> Float[np.ndarray, " p"]:
@@ -52,7 +54,8 @@ class Layout:
 
     def scaled(self, parameters: Values) -> Values:
         """Parameters in the user's units, on scaled inputs."""
-        units, xp = self._units(), namespace(parameters, self.scaling)
+        units = self._units()
+        xp = namespace(parameters, self.scaling)
         values = {name: value / units[name] for name, value in parameters.items()}
         thetas = (p for p in self.options.family.parameters if p.power < 0 and p.name in values)
         return values | {p.name: xp.minimum(values[p.name], _NO_STRENGTH**p.power) for p in thetas}
@@ -76,7 +79,8 @@ class Layout:
     def point(self, scaled: Values, inside: bool = True) -> Float[Array, " p"]:
         """The coordinates of scaled parameters, with held values put in, and the others brought `inside` the limits."""
         held = self.scaled(self._fixed)
-        xp, free = namespace(held, scaled), self.encode({**held, **scaled})
+        xp = namespace(held, scaled)
+        free = self.encode({**held, **scaled})
         return xp.where(self.held, self.encode(held), xp.clip(free, *self.limits) if inside else free)
 
     def scaled_at(self, point: Float[Array, " p"]) -> Values:
@@ -84,7 +88,9 @@ class Layout:
 
     def parameters(self, point: Float[Array, " p"]) -> dict[str, Array]:
         """In the user's units. Held values come back exactly."""
-        xp, units, found = namespace(point, self.scaling), self._units(), self.scaled_at(point)
+        xp = namespace(point, self.scaling)
+        units = self._units()
+        found = self.scaled_at(point)
         return {name: xp.where(np.isnan(own), found[name] * units[name], own) for name, own in self._fixed.items()}
 
     def log_information(self, point: Float[Array, " p"], information: Float[Array, "p p"]) -> Float[Array, "q q"]:
@@ -111,14 +117,16 @@ class Layout:
 
         The point may go on with coefficients, which have no limits.
         """
-        xp, extra = namespace(point, held), np.ones(len(point) - len(held))
+        xp = namespace(point, held)
+        extra = np.ones(len(point) - len(held))
         lower, upper = (xp.where(held, point[: len(held)], limit) for limit in self.limits)
         strides = np.concatenate([np.ones(len(held)), 2 * extra])
         return xp.concatenate([lower, -np.inf * extra]), xp.concatenate([upper, np.inf * extra]), xp.asarray(strides)
 
     def at_limit(self, parameters: Values) -> Int[np.ndarray, " p"]:
         """−1 or 1 for each parameter at its lower or upper limit, and 0 otherwise."""
-        point, (lower, upper) = self.encode(self.scaled(parameters)), self.limits
+        point = self.encode(self.scaled(parameters))
+        lower, upper = self.limits
         return ((point > upper - 0.01) * 1 - (point < 1.01 * lower)) * np.where(self.is_theta, -1, 1)
 
     def labels(self, input_names: tuple[str, ...]) -> list[str]:

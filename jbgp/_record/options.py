@@ -80,7 +80,8 @@ class Options:
 
     @property
     def family(self) -> Family:
-        common, levels = (self.kernel, self.mean if self.orthogonal else None), tuple(map(len, self.levels))
+        common = (self.kernel, self.mean if self.orthogonal else None)
+        levels = tuple(map(len, self.levels))
         effects = tuple(EFFECTS[name](*common, self.steps, self.order, levels=levels) for name in self.effects)
         transient = Transient(*common, self.nugget, ("variance", 0) in self.fixed, levels=levels)
         family = Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
@@ -107,7 +108,8 @@ class Options:
     def for_series(self, shape: tuple[int, ...]) -> "Options":
         """Check against responses of shape (n, replicates, T), and record their length."""
         for name in ("ar_order", "interaction_order"):
-            if (order := getattr(self, name)) >= shape[-1]:
+            order = getattr(self, name)
+            if order >= shape[-1]:
                 raise ValueError(
                     f"{name}={order} needs more than {order} steps, but Y has T={shape[-1]}. "
                     f"Set {name} to at most {shape[-1] - 1}, and check that time is Y's last axis."
@@ -121,11 +123,14 @@ class Options:
         return dataclasses.replace(self, steps=shape[-1])
 
     def terms(self, input_names: Sequence[str]) -> Terms:
-        ar_order, interaction_order = min(self.ar_order, self.order), min(self.interaction_order, self.order)
+        ar_order = min(self.ar_order, self.order)
+        interaction_order = min(self.interaction_order, self.order)
         linear = self.mean == "linear"
         full = Terms.full(len(input_names), ar_order, interaction_order, linear, self.levels, self.covariates)
-        names, groups = full.names(input_names), full.groups(input_names)
-        if repeated := [name for name in names if names.count(name) > 1]:
+        names = full.names(input_names)
+        groups = full.groups(input_names)
+        repeated = [name for name in names if names.count(name) > 1]
+        if repeated:
             source = "covariates has a key" if repeated[0] in self.covariates else "X has a column"
             raise ValueError(f"{source} whose name makes two terms called {repeated[0]!r}. Rename it.")
         dropped = [name for group in self.drop for name in groups[choice("drop", group, list(groups))]]

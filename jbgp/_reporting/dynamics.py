@@ -18,7 +18,8 @@ from jbgp._effects.score_tests import TESTED_SITES, TESTED_STEPS, mantel_z, mean
 from jbgp._iteration.logistic import SEPARATION_SD, logistic_regression
 from jbgp._record.fitted import Fitted
 
-_LEAST_ENTRIES, _LEAST_STAYS = 5, 20
+_LEAST_ENTRIES = 5
+_LEAST_STAYS = 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
 
@@ -31,7 +32,8 @@ def time_correlation_p_value(fitted: Fitted) -> float:
     """
     alpha, trials, sites = map(np.asarray, (fitted.alpha, fitted.training.cells.trials, fitted.training.sites))
     residuals = alpha[trials.any(axis=(1, 2))]
-    if (steps := len(residuals)) < 4:
+    steps = len(residuals)
+    if steps < 4:
         return 1.0
     residuals = residuals - residuals.mean(axis=0)
     if steps > TESTED_STEPS:  # Neighbours are pooled, since the comparison is quadratic in their number.
@@ -40,7 +42,9 @@ def time_correlation_p_value(fitted: Fitted) -> float:
             np.add.reduceat(residuals, np.arange(TESTED_STEPS) * steps // TESTED_STEPS),
         )
     keep = even_subset(len(sites), TESTED_SITES)
-    level, some, squares = residuals.sum(axis=1), residuals[:, keep], mean_squares(sites[keep])
+    level = residuals.sum(axis=1)
+    some = residuals[:, keep]
+    squares = mean_squares(sites[keep])
     shapes = some - some.mean(axis=1, keepdims=True)
     likeness = [np.outer(level, level), *(shapes @ np.exp(-squares / theta) @ shapes.T for theta in (0.2, 0.03))]
     gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
@@ -87,10 +91,13 @@ def _first_step_z(fitted: Fitted) -> float:
 
     The unit allows for how the level wanders between later steps. A shift counts only as far as lags can explain it.
     """
-    training, past, cells = fitted.training, fitted.training.terms.past, fitted.training.cells
+    training = fitted.training
+    past = fitted.training.terms.past
+    cells = fitted.training.cells
     terms = dataclasses.replace(training.terms, past=dataclasses.replace(past, initial=UNKNOWN))
     later = training.with_cells(training.responses, terms)
-    if not (used := later.cells.trials.any(axis=(1, 2))).any() or not cells.trials[0].any():
+    used = later.cells.trials.any(axis=(1, 2))
+    if not used.any() or not cells.trials[0].any():
         return 0.0
     beta = fitted.approximation.beta
     if not terms.series_effect:
@@ -98,7 +105,8 @@ def _first_step_z(fitted: Fitted) -> float:
     other, own = (training.design_after(np.full_like(cells.lags, value)) for value in (1 - past.before, past.before))
     memory = np.mean((other - own) @ beta)
     levels, variances = _step_levels(cells, training.design @ beta + fitted.intercepts)
-    rest, precisions = levels[used], 1 / variances[used]
+    rest = levels[used]
+    precisions = 1 / variances[used]
     noise = variances[used][1:] + variances[used][:-1]
     wander = max(np.sum(np.diff(rest) ** 2 / noise - 1), 0.0) / np.sum(2 / noise) if len(noise) else 0.0
     shift = np.sign(memory) * (levels[0] - np.average(rest[:_NEXT_STEPS], weights=precisions[:_NEXT_STEPS]))

@@ -31,9 +31,11 @@ def _lag_effect(
 
 
 def _memory(fitted: Fitted, lag: int, varies: bool, quantile: float) -> str:
-    fit, training = fitted.approximation, fitted.training
+    fit = fitted.approximation
+    training = fitted.training
     effect, row = run(_lag_effect, training, fit.field, fit.shared, np.eye(training.cells.lags.shape[-1])[lag])
-    mean, margin = row @ fit.shared, quantile * np.linalg.norm(row @ fit.root)
+    mean = row @ fit.shared
+    margin = quantile * np.linalg.norm(row @ fit.root)
     low, high = np.quantile(effect, [0.05, 0.95], weights=training.cells.trials, method="inverted_cdf")
     shape = "It is the same everywhere."
     if varies or any(index and at == lag + 1 for index, at in training.terms.pairs):
@@ -48,10 +50,8 @@ def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     """Titles and sentences. `quantile` is the normal one of the intervals."""
     if "step_theta" not in fitted.parameters:
         return []
-    names, unused = (
-        np.array([entry.name for entry in fitted.layout.entries]),
-        fitted.layout.at_limit(fitted.parameters) > 0,
-    )
+    names = np.array([entry.name for entry in fitted.layout.entries])
+    unused = fitted.layout.at_limit(fitted.parameters) > 0
     moves = []
     if not unused[names == "step_theta"].all():
         reach = fitted.parameters["step_theta"] ** (1 / theta_powers(fitted.options.kernel)[0])

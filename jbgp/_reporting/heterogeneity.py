@@ -25,7 +25,8 @@ from jbgp._record.fitted import Fitted
 
 _MOST_SERIES = 256
 _LEAST_SERIES = 8
-_LEAST_Z, _LEAST_GAIN = 2.0, 3.3  # of the score test, and then in penalised log-likelihood
+_LEAST_Z = 2.0
+_LEAST_GAIN = 3.3  # of the score test, and then in penalised log-likelihood
 _LEAST_WEIGHT = 1e-3
 
 
@@ -68,22 +69,29 @@ def _chosen(training: Training, used: Responses) -> tuple[Int[np.ndarray, " S"],
 
 
 def _sample(fitted: Fitted) -> _Sample | None:
-    training, fit, past = fitted.training, fitted.approximation, fitted.training.terms.past
-    rows, replicates = _chosen(training, used := usable(training.responses, past))
+    training = fitted.training
+    fit = fitted.approximation
+    past = fitted.training.terms.past
+    used = usable(training.responses, past)
+    rows, replicates = _chosen(training, used)
     if len(rows) < _LEAST_SERIES:
         return None
-    site, trials, latent = training.site[rows], used.trials[rows, replicates], fitted.logit - training.design @ fit.beta
+    site = training.site[rows]
+    trials = used.trials[rows, replicates]
+    latent = fitted.logit - training.design @ fit.beta
     lags = lagged(training.responses.successes[rows, replicates], training.cells.lags.shape[-1], past.before)
     covariates = training.scaling.of_covariates(training.covariates[rows])
     terms, lagless = (
         training.terms.design(training.sites[site, None], own, covariates, training.scaling) for own in (lags, 0 * lags)
     )
-    own, level = latent[:, site, 0].T, latent[:, site, 0]
+    own = latent[:, site, 0].T
+    level = latent[:, site, 0]
     if fit.field.varying:
         slot = (training.cells.lags[:, site] == lags.swapaxes(0, 1)[:, :, None]).all(axis=3).argmax(axis=2)
         own = latent[np.arange(len(slot))[:, None], site, slot].T
         level = level - run(_of_the_past, training, fit.field, fit.shared[: fit.field.rank])[:, site, 0]
-    inputs, each_step = training.sites[site], fitted.parameters["variance"] + fit.field.nugget
+    inputs = training.sites[site]
+    each_step = fitted.parameters["variance"] + fit.field.nugget
     return _Sample(
         successes=used.successes[rows, replicates],
         trials=trials,
@@ -109,15 +117,18 @@ def _smooth(
     """The least penalised deviance / 2, the logs of the noise, variance and strengths there, and the smooth part."""
     from scipy.optimize import minimize
 
-    (level, variance), mean = sample.working(at), 100 * sample.terms @ sample.terms.T
+    level, variance = sample.working(at)
+    mean = 100 * sample.terms @ sample.terms.T
 
     def covariances(logs: Float[Array, " p"]) -> tuple[Float[Array, "S S"], Float[Array, "S S"]]:
         smooth = np.exp(logs[1] - np.tensordot(np.exp(logs[2:]), sample.squares, 1))
         return smooth, smooth + mean + np.diag(variance + noisy * np.exp(logs[0]))
 
     def objective(logs: Float[Array, " p"]) -> tuple[float, Float[Array, " p"]]:
-        (smooth, whole), strength = covariances(logs), np.exp(logs[2:])
-        alpha = (inverse := np.linalg.inv(whole)) @ level
+        smooth, whole = covariances(logs)
+        strength = np.exp(logs[2:])
+        inverse = np.linalg.inv(whole)
+        alpha = inverse @ level
         slope = (inverse - np.outer(alpha, alpha)) / 2
         in_ranges = strength / (1 + strength) - strength * np.tensordot(sample.squares, slope * smooth, 2)
         value = (level @ alpha + np.linalg.slogdet(whole)[1]) / 2 + np.log1p(strength).sum()
@@ -130,7 +141,8 @@ def _smooth(
 
 
 def series_differ(fitted: Fitted) -> bool:
-    if (sample := _sample(fitted)) is None or _score(sample) < _LEAST_Z:
+    sample = _sample(fitted)
+    if sample is None or _score(sample) < _LEAST_Z:
         return False
     _, logs, level = _smooth(sample, sample.level, np.zeros(2 + len(sample.squares)), noisy=True)
     with_noise, logs, _ = _smooth(sample, level, logs, noisy=True)

@@ -30,7 +30,9 @@ def scale_notes(fitted: Fitted) -> list[str]:
 
 def limit_notes(fitted: Fitted) -> list[str]:
     """One note for each estimate at a limit. The θs of a GP that has vanished go unmentioned."""
-    layout, sides, notes = fitted.layout, fitted.at_limit, []
+    layout = fitted.layout
+    sides = fitted.at_limit
+    notes = []
     vanished = {entry.name for entry, side in zip(layout.entries, sides, strict=True) if side < 0}
     for label, entry, side in zip(layout.labels(fitted.training.names), layout.entries, sides, strict=True):
         if side and entry.scaled_by not in vanished:
@@ -41,7 +43,9 @@ def limit_notes(fitted: Fitted) -> list[str]:
 
 def signal_notes(fitted: Fitted) -> list[str]:
     """Pure noise often gives a small positive variance, so the fit is also set beside one with no GP."""
-    report, cells, design = fitted.report, fitted.training.cells, fitted.training.design
+    report = fitted.report
+    cells = fitted.training.cells
+    design = fitted.training.design
     if (
         fitted.options.effects
         or fitted.options.nugget
@@ -78,7 +82,8 @@ def persistence_p_value(fitted: Fitted) -> float:
     is a weighted sum of chi-squares. Two moments of it are matched.
     """
     approximation = fitted.approximation
-    basis, total = approximation.field.transient, approximation.weights.sum(axis=0)
+    basis = approximation.field.transient
+    total = approximation.weights.sum(axis=0)
     explained = approximation.coupling.sum(axis=0) @ approximation.root
     spread = approximation.reduction.sum(axis=0) - explained @ explained.T
     gram = (
@@ -87,7 +92,8 @@ def persistence_p_value(fitted: Fitted) -> float:
         else covariance_on_host(basis.process, basis.anchors, basis.anchors)
     )
     product = gram @ spread
-    mean, half_variance = np.trace(product), np.sum(product * product.T)
+    mean = np.trace(product)
+    half_variance = np.sum(product * product.T)
     if min(mean, half_variance) < 1e-20:  # The mean already fits every site.
         return 1.0
     return float(chdtrc(mean**2 / half_variance, max(total @ gram @ total, 0.0) * mean / half_variance))

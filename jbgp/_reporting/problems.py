@@ -9,7 +9,8 @@ from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 
 
 def _never_switches(responses: Responses) -> bool:
-    successes, trials = responses.successes.sum(axis=2), responses.trials.sum(axis=2)
+    successes = responses.successes.sum(axis=2)
+    trials = responses.trials.sum(axis=2)
     repeats = np.sum(np.maximum((responses.trials > 0).sum(axis=2) - 1, 0))
     return bool(repeats >= 20 and np.all((successes == 0) | (successes == trials)))
 

@@ -76,8 +76,10 @@ def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m
 
 def _parameter_table(fitted: Fitted, quantile: float) -> Table:
     """Theorem 3.3 on the log scale, with the average information in place of the expected."""
-    layout, held = fitted.layout, fitted.report.held
-    estimate, side = layout.pack(fitted.parameters), fitted.at_limit
+    layout = fitted.layout
+    held = fitted.report.held
+    estimate = layout.pack(fitted.parameters)
+    side = fitted.at_limit
     free = ~held & (side == 0)
     values, vectors = np.linalg.eigh(fitted.report.information[np.ix_(free, free)])
     spread = np.where(held, 0.0, np.inf)
@@ -111,7 +113,8 @@ def _series_line(options: Options) -> list[str]:
 
 
 def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tuple[str, ...]:
-    options, training = fitted.options, fitted.training
+    options = fitted.options
+    training = fitted.training
     rows, replicates, steps = training.responses.trials.shape
     extras = [", orthogonal"] * options.orthogonal + [f", with {e.description}" for e in options.family.effects]
     extras += [", with no Z_t"] * options.family.transient.removed
@@ -145,7 +148,8 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
 def _dynamics_notes(fitted: Fitted) -> list[str]:
     """A constant first column or a state of no return upsets the other tests, so it is reported in their place."""
     training = fitted.training
-    if notes := start_warnings(training.responses, training.terms.past) + absorbing_notes(fitted):
+    notes = start_warnings(training.responses, training.terms.past) + absorbing_notes(fitted)
+    if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)
     caution = " A wrong start and differences between series can look alike, so check again after mending either."

@@ -73,17 +73,21 @@ def run_chains(
     tick: Callable[[int], Any],
 ) -> list[np.ndarray]:
     """What `advance` gives after the warm-up, on the host. Each chain depends on its own seed alone."""
-    total, cells, kept = num_warmup + num_draws, len(seeds) * target.problem.trials.size, list[np.ndarray]()
+    total = num_warmup + num_draws
+    cells = len(seeds) * target.problem.trials.size
+    kept = list[np.ndarray]()
     length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * cells <= _CELLS_PER_CALL)
     starts = [
         (start_chain(seed.standard_normal, target), seed.integers(2**32, size=4, dtype=np.uint32)) for seed in seeds
     ]
     state = placement.put(jax.tree.map(lambda *leaves: np.stack(leaves), *starts), SPLIT)
-    fixed, settings = placement.put((target, readout, num_warmup)), {"sampler": sampler, "length": length}
+    fixed = placement.put((target, readout, num_warmup))
+    settings = {"sampler": sampler, "length": length}
     kernel = outermost_jit(advance, *settings, "placement")
     for done in range(0, total, length):
         *state, draws = kernel(*state, *fixed, **settings, placement=placement)
-        first, last = max(done, num_warmup), min(done + length, total)
+        first = max(done, num_warmup)
+        last = min(done + length, total)
         if first < last:
             kept = kept or [np.empty((len(seeds), num_draws, *part.shape[2:])) for part in draws]
             for whole, part in zip(kept, placement.fetch(draws), strict=True):

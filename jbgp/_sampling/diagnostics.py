@@ -63,9 +63,11 @@ def _split_rhat(centred: Float[np.ndarray, "cells chains draws"], means: Float[n
 def _of_cells(cells: Float[np.ndarray, "cells chains draws"]) -> tuple[Array, Array]:
     """It overwrites them. A cell that never moves, as when p rounds to 1, counts as independent draws."""
     cells -= cells[:, :1, :1].copy()
-    spread, draws = np.maximum(cells.max(axis=(1, 2)), -cells.min(axis=(1, 2))), cells.shape[2]
+    spread = np.maximum(cells.max(axis=(1, 2)), -cells.min(axis=(1, 2)))
+    draws = cells.shape[2]
     cells /= np.where(spread > 0, spread, 1.0)[:, None, None]  # The squares of a tiny p would underflow.
-    cells -= (means := cells.mean(axis=2))[..., None]
+    means = cells.mean(axis=2)
+    cells -= means[..., None]
     within, overall = _variances(means, np.vecdot(cells, cells), draws)
     time, longer = _autocorrelation_time(_products(cells, min(draws, _FIRST_LAGS)), within, overall)
     if longer.any():
@@ -75,7 +77,8 @@ def _of_cells(cells: Float[np.ndarray, "cells chains draws"]) -> tuple[Array, Ar
 
 def diagnose(draws: Float[Array, "chains draws *cells"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
     """The effective sample size and the split R-hat."""
-    flat, total = np.asarray(draws).reshape(*draws.shape[:2], -1), draws.shape[0] * draws.shape[1]
+    flat = np.asarray(draws).reshape(*draws.shape[:2], -1)
+    total = draws.shape[0] * draws.shape[1]
     width = max(1, _VALUES_AT_ONCE // total)
     parts = (flat[..., start : start + width].transpose(2, 0, 1) for start in range(0, flat.shape[2], width))
     with np.errstate(divide="ignore", invalid="ignore"):

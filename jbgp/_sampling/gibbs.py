@@ -40,7 +40,8 @@ def _slots(target: Target) -> int:
 def start_chain(normal: Callable[[tuple[int, ...]], Array], target: Target) -> Chain:
     """Start from a draw of the Gaussian approximation, so that chains begin apart. `normal` takes a shape."""
     blocks, shared, series = map(normal, (target.block_shape, target.shared_root.shape[1:], (_slots(target), 1)))
-    ones, series_step_size = np.ones(len(blocks) + 1), np.full(len(series), _FIRST_STEP_SIZE)
+    ones = np.ones(len(blocks) + 1)
+    series_step_size = np.full(len(series), _FIRST_STEP_SIZE)
     return Chain(np.zeros((), int), Point.at(blocks), shared, _FIRST_STEP_SIZE * ones, ones, series, series_step_size)
 
 
@@ -59,13 +60,15 @@ def _tuned(chain: Chain, step_size: Float[Array, " k"], acceptance: Float[Array,
 
 def _move_intercepts(noise: Noise, chain: Chain, target: Target, num_warmup: Count) -> Chain:
     """Given the rest they are independent, so each is accepted or rejected alone."""
-    energy, step_size = target.series_energy(chain.blocks.position, chain.shared), chain.series_step_size
+    energy = target.series_energy(chain.blocks.position, chain.shared)
+    step_size = chain.series_step_size
     point, acceptance = hamiltonian.update(noise, energy, Point.at(chain.series), step_size)
     return chain._replace(series=point.position, series_step_size=_tuned(chain, step_size, acceptance, num_warmup))
 
 
 def transition(noise: Noise, chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
-    shared, target = chain.shared, target.at(chain.series)
+    shared = chain.shared
+    target = target.at(chain.series)
     shared_acceptance: Array = jnp.ones(1)
     if sampler == "block":
         known = (chain.iteration > 0) & (shared.size + _slots(target) == 0)

@@ -28,7 +28,9 @@ def start_near(
     A smooth GP cannot take arbitrary values. So its coordinates x minimise |x|² + |logit p(x) − logit p|² / s² for
     a small s, by the Gauss–Newton method.
     """
-    blocks, free, held = chain.blocks.position, chain.shared, chain.shared[:0]
+    blocks = chain.blocks.position
+    free = chain.shared
+    held = chain.shared[:0]
     if beta is not None:
         count = len(beta)
         # The root is upper triangular, so its last coordinates alone move the coefficients.

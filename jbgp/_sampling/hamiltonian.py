@@ -23,7 +23,8 @@ from jbgp._sampling.noise import Noise
 
 # Past a quarter turn, successive draws are negatively correlated, which sharpens their mean. That suits the
 # nearly normal blocks, which are those that tolerate long steps; skewed blocks and all tails mix best near a quarter.
-_STEP_SIZES, _TURNS = (0.8, 1.1), (1.55, 1.75)
+_STEP_SIZES = (0.8, 1.1)
+_TURNS = (1.55, 1.75)
 _SHORTFALL = 0.88  # the share of its turn that every block must be able to reach
 _LONGEST_STEP = 1.15
 _MOST_STEPS = 32
@@ -65,13 +66,15 @@ def update(
 
     Unless the energy at `start` is `known`, a leap of no length finds it. So only one copy of it is compiled.
     """
-    momentum, (jitter, uniform) = noise.normal(*start.position.shape), noise.uniform(2, len(step_size))
+    momentum = noise.normal(*start.position.shape)
+    jitter, uniform = noise.uniform(2, len(step_size))
     turn = _TURNS[0] + (_TURNS[1] - _TURNS[0]) * jnp.clip((step_size - _STEP_SIZES[0]) / np.ptp(_STEP_SIZES), 0, 1)
     steps = jnp.clip(jnp.ceil(jnp.max(_SHORTFALL * turn / step_size)), 1, _MOST_STEPS)
     whole_angle = (jnp.minimum(step_size, turn / steps) * (0.9 + 0.2 * jitter))[:, None]
 
     def leap(number: Count, state: tuple[Point, Point, Positions]) -> tuple[Point, Point, Positions]:
-        (first, point, velocity), angle = state, jnp.where(number > 0, whole_angle, 0.0)
+        first, point, velocity = state
+        angle = jnp.where(number > 0, whole_angle, 0.0)
         velocity -= angle / 2 * point.gradient
         moved = _evaluate(energy, jnp.cos(angle) * point.position + jnp.sin(angle) * velocity)
         velocity = jnp.cos(angle) * velocity - jnp.sin(angle) * point.position

@@ -25,7 +25,8 @@ class WhiteIntercepts:
         """From the likelihood's `score` and `weights` at the mode. Z_t's mean moves by −`offset` (u − û)."""
         by_site = weights.sum(axis=2, keepdims=True)
         shares = weights / jnp.where(by_site > 0, by_site, 1.0)
-        (mean, centred), spread = design.centre(shares), 1 / (1 / variance + weights.sum(axis=0))
+        mean, centred = design.centre(shares)
+        spread = 1 / (1 / variance + weights.sum(axis=0))
         slopes = spread[..., None] * sum_by_slot(weights, mean - offset, weights, centred)
         return cls(variance, variance * score.sum(axis=0), slopes, jnp.sqrt(spread), jnp.zeros_like(spread))
 

@@ -17,7 +17,8 @@ class Noise:
         self.words = words
 
     def _take(self, shape: tuple[int, ...]) -> Float[jax.Array, "*shape"]:
-        taken, self.words = self.words[: math.prod(shape)], self.words[math.prod(shape) :]
+        taken = self.words[: math.prod(shape)]
+        self.words = self.words[math.prod(shape) :]
         return ((jnp.asarray(taken) >> 9).astype(jnp.float32).reshape(shape) + 0.5) * 2.0**-23
 
     def uniform(self, *shape: int) -> Float[jax.Array, "*shape"]:

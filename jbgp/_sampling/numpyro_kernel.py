@@ -51,7 +51,8 @@ class MetropolisWithinGibbs(MCMCKernel):
         fitted = read_model(model)
         with float64():
             target, readout = to_numpy(prepare(fitted, sampler, sample_coef))
-        self._prepared, self._sampler = (target, readout, fitted.to_user), sampler
+        self._prepared = (target, readout, fitted.to_user)
+        self._sampler = sampler
         self._shapes: dict[str, tuple[int, ...]] = {"p": readout.weights.shape[:2]}
         if target.shared_root.shape[1] == len(target.shared):
             self._shapes["coef"] = model.coef.shape
@@ -81,7 +82,8 @@ class MetropolisWithinGibbs(MCMCKernel):
         return GibbsState(z, acceptance=chain.acceptance[:-1], chain=chain, rng_key=key, num_warmup=num_warmup)
 
     def _read_start(self, init_params: Any, chains: tuple[int, ...]) -> dict[str, Array]:
-        instance("init_params", given := {} if init_params is None else init_params, Mapping, "a dict, or None")
+        given = {} if init_params is None else init_params
+        instance("init_params", given, Mapping, "a dict, or None")
         for name, value in given.items():
             if name not in self._shapes:
                 remedy = "Pass sample_coef=True." if name == "coef" else f"Choose from {list(self._shapes)}."
@@ -121,7 +123,8 @@ class MetropolisWithinGibbs(MCMCKernel):
     @numerics()
     def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
         def step(state: GibbsState) -> GibbsState:
-            target, (key, used) = self._arrays()[0], jax.random.split(_typed(state.rng_key))
+            target = self._arrays()[0]
+            key, used = jax.random.split(_typed(state.rng_key))
             noise = Noise(jax.random.bits(used, (words_needed(target, self._sampler),), jnp.uint32))
             chain = transition(noise, state.chain, target, state.num_warmup, self._sampler)
             return self._state(chain, key, state.rng_key, state.num_warmup)

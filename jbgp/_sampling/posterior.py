@@ -63,7 +63,8 @@ class Posterior:
         p, coef, transient, shared = (np.array(part[:, :: count("every", every)]) for part in whole)
         if p.shape[1] < 4:
             raise ValueError(f"every={every} leaves under 4 of {self.p.shape[1]} draws. Pass a smaller number.")
-        (ess, rhat), latent = diagnose(p), Draws(self._latent.field, transient, shared)
+        ess, rhat = diagnose(p)
+        latent = Draws(self._latent.field, transient, shared)
         return read_only(dataclasses.replace(self, p=p, coef=coef, ess=ess, rhat=rhat, _latent=latent))
 
     def to_arviz(self) -> Any:

@@ -35,7 +35,8 @@ class Readout:
         """p, ξ and u."""
         latent, u, _ = target.latent(blocks, shared)
         logit = self.past.absorb(self.design @ u + latent.T[self.site, :, None], self.lags)[..., None]
-        if (intercepts := target.at(series).intercepts) is not None:
+        intercepts = target.at(series).intercepts
+        if intercepts is not None:
             logit += intercepts.values(u - target.shared).ravel()[self.series][:, None]
         p = jnp.sum(self.weights * jax.nn.sigmoid(logit), axis=(-2, -1))
         return p, target.coordinates(blocks, shared)[0], u
@@ -51,7 +52,8 @@ def _pattern_weights(
 ) -> Float[Array, "rows T pasts #replicates"]:
     """Missing lags are weighted by their probability at the mode. Empty replicates do not count."""
     latent = logit - Design(field.features(training.locations), training.design) @ u
-    past, patterns = training.terms.past, lag_patterns(training.terms.order)[None, None]
+    past = training.terms.past
+    patterns = lag_patterns(training.terms.order)[None, None]
     slots = training.site[:, None] * latent.shape[2] if training.series is None else training.series
     own = latent.reshape(len(latent), -1)[:, slots].swapaxes(0, 1)[:, :, None]
     p = jax.nn.sigmoid(past.absorb((design @ u)[..., None] + own, patterns))
@@ -62,17 +64,24 @@ def _pattern_weights(
 
 
 def build_readout(fitted: Fitted) -> Readout:
-    training, field, past = fitted.training, fitted.approximation.field, fitted.training.terms.past
-    responses, order, replicates = training.responses, past.order, training.responses.trials.shape[1]
+    training = fitted.training
+    field = fitted.approximation.field
+    past = fitted.training.terms.past
+    responses = training.responses
+    order = past.order
+    replicates = training.responses.trials.shape[1]
     series = training.series
     weights: Array
-    if known := past.is_known(responses) and (replicates <= 2**order or series is not None):
+    known = past.is_known(responses) and (replicates <= 2**order or series is not None)
+    if known:
         lags = lagged(responses.successes, order, past.before).swapaxes(1, 2)
-        design, weights = launch(_design, training, field, lags), np.full((*lags.shape[:3], 1), 1 / replicates)
+        design = launch(_design, training, field, lags)
+        weights = np.full((*lags.shape[:3], 1), 1 / replicates)
     else:
         cause = "Y has missing cells, or an unknown start"
         check_recursion(order, cause, "Lower the order, or predict without a posterior.")
-        design = launch(_design, training, field, lags := lag_patterns(order)[None, None])
+        lags = lag_patterns(order)[None, None]
+        design = launch(_design, training, field, lags)
         weights = launch(_pattern_weights, training, field, design, fitted.approximation.shared, fitted.logit)
     slots = None if series is None else series[..., None] if known else series[:, None]
     return Readout(training.site, design, lags=lags, weights=weights, series=slots, past=past)

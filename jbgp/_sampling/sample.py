@@ -84,8 +84,10 @@ def sample_posterior(
     """
     require_concrete("sample_posterior", model, key)
     fitted = read_model(model)
-    num_chains, num_draws = count("num_chains", num_chains), count("num_draws", num_draws, 4)
-    num_warmup, key = count("num_warmup", num_warmup, 0), random_key(key)
+    num_chains = count("num_chains", num_chains)
+    num_draws = count("num_draws", num_draws, 4)
+    num_warmup = count("num_warmup", num_warmup, 0)
+    key = random_key(key)
     _check_memory(fitted, num_chains, num_draws)
     placement = read_mesh(mesh)
     with float64(), progress_bar(progress, "Sampling", num_warmup + num_draws) as bar:

@@ -25,7 +25,8 @@ def sweep(noise: Noise, target: Target, blocks: Position, shared: Shared) -> tup
     Row i of the basis's projection is column i of Φ⁻¹: the direction of ξ that moves site i alone. Its
     squared length is that site's prior precision given the others.
     """
-    start, problem = target.coordinates(blocks, shared)[0], target.problem
+    start = target.coordinates(blocks, shared)[0]
+    problem = target.problem
     logit = target.logit(*target.latent(blocks, shared)[:2])
     shape = logit.shape[1::-1]
 
@@ -41,6 +42,7 @@ def sweep(noise: Noise, target: Target, blocks: Position, shared: Shared) -> tup
     drawn = noise.normal(*shape), noise.uniform(*shape)
     end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *drawn))
 
-    head, change = target.scale.shape[-1], end - start
+    head = target.scale.shape[-1]
+    change = end - start
     leading = jax.vmap(_solve_triangular)(target.scale, change[:, :head])
     return blocks + change.at[:, :head].set(leading), acceptance.mean(axis=0)

@@ -72,7 +72,8 @@ class Target:
 
     def at(self, series: Float[Array, "slots 1"]) -> "Target":
         """With the intercepts at these coordinates."""
-        if (own := self.intercepts) is None:
+        own = self.intercepts
+        if own is None:
             return self
         return dataclasses.replace(self, intercepts=dataclasses.replace(own, position=series.reshape(own.mode.shape)))
 
@@ -83,7 +84,8 @@ class Target:
 
     def coordinates(self, blocks: Position, shared: Shared) -> tuple[Float[Array, "T r"], Float[Array, " k"]]:
         """ξ and u."""
-        head, rank = self.scale.shape[-1], self.mode.shape[1]
+        head = self.scale.shape[-1]
+        rank = self.mode.shape[1]
         change = jnp.concatenate([jnp.einsum("tab,tb->ta", self.scale, blocks[:, :head]), blocks[:, head:rank]], 1)
         if shared.size == 0:
             return self.mode + change, self.shared
@@ -95,12 +97,15 @@ class Target:
     ) -> tuple[Float[Array, "T n"], Float[Array, " k"], Float[Array, " T"]]:
         """Z_t, u, and minus the log prior density of each block."""
         xi, u = self.coordinates(blocks, shared)
-        latent, energy = xi @ self.features, squared_norm(xi) / 2
-        if (rest := self.remainder) is not None:
+        latent = xi @ self.features
+        energy = squared_norm(xi) / 2
+        rest = self.remainder
+        if rest is not None:
             moved = latent - self.mode @ self.features + rest.design @ (u - self.shared)
             root = jnp.sqrt(rest.variance)
             epsilon = rest.mode - root * rest.damped * moved + rest.scale * blocks[:, xi.shape[1] :]
-            latent, energy = latent + root * epsilon, energy + squared_norm(epsilon) / 2
+            latent = latent + root * epsilon
+            energy = energy + squared_norm(epsilon) / 2
         return latent, u, energy
 
     def logit(self, latent: Float[Array, "T n"], u: Float[Array, " k"]) -> PerCell:
@@ -120,9 +125,11 @@ class Target:
 
     def series_energy(self, blocks: Position, shared: Shared) -> Energy:
         """Minus the log posterior as a function of the intercepts' coordinates, with one term for each."""
-        (latent, u, _), own = self.latent(blocks, shared), self.intercepts
+        latent, u, _ = self.latent(blocks, shared)
+        own = self.intercepts
         assert own is not None
-        logit, now = self.logit(latent, u), own.values(u - self.shared)
+        logit = self.logit(latent, u)
+        now = own.values(u - self.shared)
 
         def energy(series: Float[Array, "slots 1"]) -> Float[Array, " slots"]:
             change = own.scale * (series.reshape(now.shape) - own.position)
@@ -159,18 +166,27 @@ def whiten(
     sample_coef: bool = True,
 ) -> Target:
     """The target, with ξ rotated to `axes`. With no `head`, ξ and u are exactly white, with intercepts averaged out."""
-    field, design, cells = approximation.field, training.design, training.cells
+    field = approximation.field
+    design = training.design
+    cells = training.cells
     prior = field.prior(training.locations)
     features, diagonal, basis = prior.covariance.root(field.transient)
     # The dense solver keeps these by site; the low-rank one keeps them in ξ already.
-    mode, coupling, dense = approximation.weights, approximation.coupling, isinstance(prior.covariance, Dense)
+    mode = approximation.weights
+    coupling = approximation.coupling
+    dense = isinstance(prior.covariance, Dense)
     if dense:
-        mode, coupling = mode @ features, features.T @ coupling
+        mode = mode @ features
+        coupling = features.T @ coupling
     if axes is not None and basis.projection is not None:
-        features, mode, coupling = features @ axes, mode @ axes, axes.T @ coupling
+        features = features @ axes
+        mode = mode @ axes
+        coupling = axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
     score, cell_weights = score_and_weight(cells.successes, cells.trials, logit)
-    weights, remainder, intercepts = cell_weights.sum(axis=2), None, None
+    weights = cell_weights.sum(axis=2)
+    remainder = None
+    intercepts = None
     if diagonal is not None:
         shares = cell_weights / jnp.where(weights > 0, weights, 1.0)[..., None]
         shrink = 1 / (1 + weights * diagonal)

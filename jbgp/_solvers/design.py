@@ -25,13 +25,15 @@ class Design:
 
     def centre(self, shares: PerCell) -> tuple[Float[Array, "T n k"], Float[Array, "T n C j"]]:
         """Equation 3: Ū = Σ_c s_c U_c, and Ũ = U − Ū for the last j columns. The others are equal in every slot."""
-        equal, varying = self.features[:, :, 0], self.terms
+        equal = self.features[:, :, 0]
+        varying = self.terms
         if shares.shape[2] == 1:
             equal = jnp.broadcast_to(equal, (*shares.shape[:2], equal.shape[-1]))
             return jnp.concatenate([equal, varying[:, :, 0]], axis=2), 0 * varying
         if self.features.shape[2] > 1:
             features = jnp.broadcast_to(self.features, (*shares.shape, equal.shape[-1]))
-            equal, varying = equal[..., :0], jnp.concatenate([features, varying], axis=-1)
+            equal = equal[..., :0]
+            varying = jnp.concatenate([features, varying], axis=-1)
         mean = jnp.sum(shares[..., None] * varying, axis=2)
         equal = jnp.broadcast_to(equal, (*mean.shape[:2], equal.shape[-1]))
         return jnp.concatenate([equal, mean], axis=2), varying - mean[:, :, None]

@@ -62,7 +62,8 @@ def coupled_intercepts(
 
     −N_t is how Z_t's mean moves with b. `series` says which slots hold one; the others are padding.
     """
-    (_, sites, slots), identity = weights.shape, jnp.eye(len(series))
+    _, sites, slots = weights.shape
+    identity = jnp.eye(len(series))
 
     def by_slot(rows: Float[Array, "S j"]) -> Float[Array, "n C j"]:
         return jnp.zeros((sites * slots, rows.shape[1])).at[series].set(rows).reshape(sites, slots, -1)
@@ -76,7 +77,8 @@ def coupled_intercepts(
     gain = sum_blocks(weights)[..., None] * indicators - jnp.einsum("tic,tij->icj", weights, offset_by_z(indicators)[0])
     white = inverse_root_by_halves(identity + prior * placement.total(gain.reshape(sites * slots, -1)[series]))
     root = by_slot(jnp.sqrt(prior) * white)
-    (offset, coupled), variance = offset_by_z(root), squared_norm(root)
+    offset, coupled = offset_by_z(root)
+    variance = squared_norm(root)
     return Intercepts(
         variance=variance,
         root=root,

@@ -29,7 +29,8 @@ class LowRank:
 
     def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "LowRankBlocks":
         damped = weights / (1 + weights * self.diagonal)
-        ones, rows = jnp.ones(self.features.shape[1]), transposed(self.features)
+        ones = jnp.ones(self.features.shape[1])
+        rows = transposed(self.features)
         core, log_determinant = placement.map(
             lambda w: invert(rows @ (w[:, None] * self.features), ones), damped, self.features
         )
@@ -56,7 +57,8 @@ class LowRankBlocks:
         return weighted - self.damped[..., None] * explained
 
     def derivative(self, vectors: SiteColumns) -> tuple[LowRank, Float[Array, "T n"]]:
-        features, blocks = self.covariance.features, (self.damped, self.core)
+        features = self.covariance.features
+        blocks = (self.damped, self.core)
 
         def block(
             parts: tuple[Float[Array, " n"], Float[Array, "r r"]],

@@ -17,7 +17,8 @@ def pivoted_cholesky(
     column: Callable[[Count], Float[Array, " n"]], diagonal: Float[Array, " n"], rank: int, floor: Scalar
 ) -> tuple[Float[Array, "{rank} n"], Int[Array, " {rank}"], Float[Array, " n"]]:
     """The factor, the pivots, and the diagonal left over. Pivots below `floor` add nothing."""
-    xp, size = namespace(diagonal), len(diagonal)
+    xp = namespace(diagonal)
+    size = len(diagonal)
 
     def step(index: Count, state: tuple[Any, ...]) -> tuple[Any, ...]:
         factor, pivots, remaining, taken = state
@@ -26,7 +27,8 @@ def pivoted_cholesky(
         pivot = (open_variance >= open_variance.max() * (1 - 1e-6)).argmax()
         usable = remaining[pivot] > floor
         row = (column(pivot) - factor[:, pivot] @ factor) * (usable / xp.sqrt(xp.where(usable, remaining[pivot], 1)))
-        factor, pivots = with_entry(factor, index, row), with_entry(pivots, index, pivot)
+        factor = with_entry(factor, index, row)
+        pivots = with_entry(pivots, index, pivot)
         return factor, pivots, xp.maximum(remaining - row**2, 0.0), with_entry(taken, pivot, True)
 
     state = (xp.zeros((rank, size)), xp.zeros(rank, int), xp.maximum(diagonal, 0), xp.zeros(size, bool))

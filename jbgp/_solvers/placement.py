@@ -39,7 +39,8 @@ class Placement:
 
         Blocks go one at a time on a CPU, where that is fastest, and in bounded batches elsewhere. The compiler picks.
         """
-        function, count = jax.jit(function), len(jax.tree.leaves(blocks)[0])
+        function = jax.jit(function)
+        count = len(jax.tree.leaves(blocks)[0])
         batch = batch_size(count, _SCRATCH_COPIES * like.size * like.dtype.itemsize)
         in_batches = functools.partial(_in_batches, function, batch)
         return lax.platform_dependent(start, blocks, cpu=functools.partial(_in_turn, function), default=in_batches)

@@ -63,14 +63,16 @@ class System:
         Δᾱ_t = Q_t (ē_t / w_t − Ū_t Δu)
         Δα = e − s ē − W Ũ Δu + s Δᾱ
         """
-        rank, by_site = self.prior.rank, residual.sum(axis=2)
+        rank = self.prior.rank
+        by_site = residual.sum(axis=2)
         working = by_site / self.site_weights[..., None]
         right = inner(self.coupling, working)
         right = self.placement.total(self.within.add_transposed(right, residual) if residual.shape[2] > 1 else right)
         root = self.free_root(hold_coef)
         shared = root @ (root.T @ right.at[rank:].add(coef_residual))
         if self.intercepts is not None:
-            by_site = (residual := self._less_intercepts(residual, self.intercepts)).sum(axis=2)
+            residual = self._less_intercepts(residual, self.intercepts)
+            by_site = residual.sum(axis=2)
             working = by_site / self.site_weights[..., None]
         alpha = (self.blocks.solve(working) - self.coupling @ shared)[:, :, None]
         if residual.shape[2] > 1:
@@ -102,8 +104,12 @@ def build_system(
     shares = weights / site_weights[..., None]
     own = jnp.diag(jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)]))
     by_site, centred = Design(prior.features, terms).centre(shares)
-    blocks, within, intercepts, slopes = prior.covariance.factor(site_weights, placement), Within(centred), None, None
-    if (variance := prior.series_variance) is not None and series is not None:
+    blocks = prior.covariance.factor(site_weights, placement)
+    within = Within(centred)
+    intercepts = None
+    slopes = None
+    variance = prior.series_variance
+    if variance is not None and series is not None:
         if isinstance(prior.covariance, Absent):
             intercepts = independent_intercepts(variance, weights, shares, placement)
         else:

@@ -18,7 +18,8 @@ def pivoted_inverse_root(matrix: Float[Array, "n n"], size_of_entries: Scalar) -
 
     The other columns are zero. In float32, enough jitter to factor every row would change the model.
     """
-    frozen, size = lax.stop_gradient(matrix), len(matrix)
+    frozen = lax.stop_gradient(matrix)
+    size = len(matrix)
     floor = _LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * lax.stop_gradient(size_of_entries)
     factor, pivots, _ = pivoted_cholesky(lambda pivot: frozen[pivot], jnp.diagonal(frozen), size, floor)
     kept = jnp.any(factor != 0, axis=1)
@@ -36,7 +37,8 @@ def _float32_inverse_root(process: Process, anchors: Float[Array, "r d"]) -> Flo
         return pivoted_inverse_root(matrix, jnp.diagonal(matrix).max())
     less_one = process.less_one(anchors, anchors)
     central = jax.nn.one_hot(jnp.argmax(less_one.min(axis=1)), len(anchors), dtype=matrix.dtype)
-    others, with_central = 1 - central, central @ less_one
+    others = 1 - central
+    with_central = central @ less_one
     differences = less_one - jnp.outer(others, with_central) - jnp.outer(with_central, others)
     largest = -2 * with_central.min()
     matrix = jnp.where(largest < 1, process.variance * (differences + jnp.diag(central)), matrix)

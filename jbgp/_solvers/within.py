@@ -55,7 +55,9 @@ class WithinSeries(Within):
         return super().add_gram(start, weights)
 
     def added_variance(self, by_site: Float[Array, "T n free"], root: Float[Array, "k free"]) -> PerCell:
-        site, series, last = by_site + self.mean @ root, self.slopes @ root, root[-self.centred.shape[-1] :]
+        site = by_site + self.mean @ root
+        series = self.slopes @ root
+        last = root[-self.centred.shape[-1] :]
         apart = (squared_norm(site) - squared_norm(by_site))[..., None] + squared_norm(series)
         partner = 2 * ((site @ last.T)[:, :, None] - series @ last.T) + self.centred @ (last @ last.T)
         return apart - 2 * jnp.einsum("tif,icf->tic", site, series) + jnp.sum(self.centred * partner, axis=-1)

@@ -55,7 +55,8 @@ class _Reader:
     """Hands out arrays, checking that their shapes agree with each other."""
 
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        self.arrays, self.sizes = arrays, dict[str, int]()
+        self.arrays = arrays
+        self.sizes = dict[str, int]()
 
     def expect(self, letter: str, size: int, what: str) -> None:
         if self.sizes.setdefault(letter, size) != size:
@@ -108,7 +109,8 @@ def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
     header = header | {"level_counts": (), "each_step": "gp"} if header["version"] == 1 else header
     settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
     names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
-    levels, projected = tuple(map(int, header["level_counts"])), "transient/projection" in reader.arrays
+    levels = tuple(map(int, header["level_counts"]))
+    projected = "transient/projection" in reader.arrays
     transient = Transient(*settings, levels=levels).load_basis(reader.apart("transient"), projected)
     reader.expect("d", len(levels or transient.process.theta), "level_counts")
     reader.expect("r", len(transient.anchors), "transient/anchors")
@@ -131,7 +133,8 @@ def _decode_ensemble(
     header: dict[str, Any], reader: _Reader, field: Field, parameters: Mapping[str, Sequence[str]]
 ) -> Ensemble:
     """Each node must have the parts of the model's own `field`, in the same shapes."""
-    rule, nodes = reader.group("ensemble", _ENSEMBLE), []
+    rule = reader.group("ensemble", _ENSEMBLE)
+    nodes = []
     if not (np.all(rule["shares"] >= 0) and np.isclose(rule["shares"].sum(), 1) and 0 < rule["widening"] < np.inf):
         raise ValueError("its ensemble's shares or widening are out of range")
     for place in range(len(rule["shares"])):
@@ -213,16 +216,20 @@ def _with_meanings(training: Training, header: dict[str, Any]) -> Training:
 def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     if header["version"] == 1:  # Its options' defaults are those of the ones that it lacks.
         arrays = arrays | {"report/missed": np.zeros(())}
-    reader, options = _Reader(arrays), _decode_options(header)
-    basics, responses = (reader.group("training", _TRAINING), Responses(**reader.group("responses", _RESPONSES)))
-    cells, scaling = Cells(**reader.group("cells", _CELLS)), Scaling(**reader.group("scaling", _SCALING))
+    reader = _Reader(arrays)
+    options = _decode_options(header)
+    basics = reader.group("training", _TRAINING)
+    responses = Responses(**reader.group("responses", _RESPONSES))
+    cells = Cells(**reader.group("cells", _CELLS))
+    scaling = Scaling(**reader.group("scaling", _SCALING))
     basics["covariates"] = np.zeros((*responses.seen.shape, 0))
     if options.covariates:
         reader.expect("K", len(options.covariates), "the list of covariates")
         basics["covariates"] = reader.array("covariates/values", "NTK")
         scaling = dataclasses.replace(scaling, covariates=Scaling(**reader.group("covariates", _COVARIATE_SCALING)))
     approximation = Approximation(_decode_field(header, reader), **reader.group("approximation", _APPROXIMATION))
-    sizes, coefficients = reader.sizes, len(approximation.beta)
+    sizes = reader.sizes
+    coefficients = len(approximation.beta)
     if min(sizes[letter] for letter in "NRTnCdr") == 0 or not np.isin(basics["site"], np.arange(sizes["n"])).all():
         raise ValueError("its training data are empty or inconsistent")
     lag_terms = options.ar_order + options.interaction_order * sizes["d"]
@@ -233,7 +240,8 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
     reader.expect("d", len(names or scaling.width), "column_names")
     terms = options.terms(names or default_names(sizes["d"]))
     reader.expect("k", approximation.field.rank + len(terms.pairs), "the list of terms")
-    field, family = approximation.field, options.family
+    field = approximation.field
+    family = options.family
     made_of = field.names, field.each_step, field.transient.process.levels, field.series_variance is not None
     expected = family.names, family.transient.each_step, family.transient.levels, options.series_effect
     if terms.order > sizes["L"] or made_of != expected:

@@ -52,7 +52,8 @@ def _contact(
         unbind = bonds * off_rate * jnp.where(active, off_gain, 1.0)
         total = bind + unbind + jnp.where(active, decay, bonds * proofreading)
         time -= jnp.log1p(-clock) / total
-        happens, pick = time < duration, pick * total
+        happens = time < duration
+        pick = pick * total
         change = jnp.where(pick < bind, 1, jnp.where(pick < bind + unbind, -1, 0))
         return key, time, bonds + happens * change, active ^ (happens & (change == 0))
 
@@ -93,15 +94,18 @@ def cell_adhesion(
     """
     require_concrete("simulators.cell_adhesion", key, X)
     names = tuple(ADHESION_RANGES)
-    controls, key = read_new_inputs(X, names, Axis(names), "X").cells, random_key(key)
-    if (wrong := (controls < 0) | ((controls == 0) & np.isin(names, ["Kf_p", "T_half"]))).any():
+    controls = read_new_inputs(X, names, Axis(names), "X").cells
+    key = random_key(key)
+    wrong = (controls < 0) | ((controls == 0) & np.isin(names, ["Kf_p", "T_half"]))
+    if wrong.any():
         row, column = np.argwhere(wrong)[0]
         raise ValueError(
             f"X {describe(names, column)} is {controls[row, column]:g} in row {row}. Pass positive values."
         )
     if not (0 < on_rate < np.inf and 0 <= off_rate < np.inf):
         raise ValueError(f"on_rate={on_rate!r} and off_rate={off_rate!r} are not both rates. Pass positive numbers.")
-    if (events := np.max(on_rate * np.maximum(controls[:, 0], 1) * controls[:, 3])) > _MOST_EVENTS:
+    events = np.max(on_rate * np.maximum(controls[:, 0], 1) * controls[:, 3])
+    if events > _MOST_EVENTS:
         raise ValueError(f"X and on_rate imply about {events:.2g} events in one contact. Lower Kf_p, Tc or on_rate.")
     scores = np.empty((len(controls), count("replicates", replicates), count("contacts", contacts)))
     with float64(), progress_bar(progress, "Simulating", contacts) as bar:

@@ -36,9 +36,11 @@ from jbgp._record.fitted import Fitted
 def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
     """Check a `calibration` argument, and give its influence and the plausible values of its parameters."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
-    (influence, values), training = calibration._aim(), fitted.training
+    influence, values = calibration._aim()
+    training = fitted.training
     theirs = influence.input_names, influence.covariate_names, influence.lags.shape[-1]
-    if theirs != (ours := (training.names, training.terms.covariates, training.terms.order)):
+    ours = (training.names, training.terms.covariates, training.terms.order)
+    if theirs != ours:
         raise ValueError(
             f"calibration is of a model whose inputs, covariates and lag order are {theirs}, but this model's are "
             f"{ours}. Call jbgp.calibrate on this model."
@@ -53,8 +55,10 @@ def _field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inp
 
 def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int, total: int) -> Inputs:
     """About `total`: the field's own inputs, enough for every run; the box at the estimate; and the whole box."""
-    (influence, values), spread = _read_calibration(calibration, fitted), region.spread(total // 4)
-    field, size = _field_inputs(influence, values), max(total // 2, count)
+    influence, values = _read_calibration(calibration, fitted)
+    spread = region.spread(total // 4)
+    field = _field_inputs(influence, values)
+    size = max(total // 2, count)
     field = field[even_subset(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
     at_estimate = np.array(spread)
     at_estimate[:, influence.unknown] = calibration.estimate
@@ -71,7 +75,8 @@ def _measurements(
     surface. They come from so many `series`, whose mean intercept has the variance `between`.
     """
     emulator, series, between = source
-    steps, lags = len(emulator.approximation.weights), lag_patterns(emulator.terms.order)[None, None]
+    steps = len(emulator.approximation.weights)
+    lags = lag_patterns(emulator.terms.order)[None, None]
 
     def logit(change: Float[Array, " q"]) -> tuple[Array, tuple[Array, Array]]:
         moved = Points(jnp.asarray(points.inputs).at[:, np.array(unknown)].add(change), points.covariates)
@@ -108,23 +113,28 @@ def _joint_covariance(
 
 def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs q q"], count: int) -> list[int]:
     """The first groups are the runs. Each choice most lowers the summed variance of the others, given the earlier."""
-    runs, chosen = np.arange(len(noise)), list[int]()
+    runs = np.arange(len(noise))
+    chosen = list[int]()
     for _ in range(count):
         # A run may measure nothing of some parameter.
         precision = np.linalg.pinv(covariance[runs, :, runs] + noise + 1e-30 * np.eye(noise.shape[1]), 1e-10, True)
         cross = covariance[: len(runs), :, len(runs) :].reshape(*noise.shape[:2], -1)
         gain = np.sum(cross * (precision @ cross), axis=(1, 2))
         gain[chosen] = -np.inf
-        chosen.append(best := int(np.argmax(gain)))
+        best = int(np.argmax(gain))
+        chosen.append(best)
         covariance = covariance - np.tensordot(covariance[:, :, best] @ precision[best], covariance[best], 1)
     return chosen
 
 
 def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
     """Which candidates to run. The gain is summed over the plausible values, since the truth is not known."""
-    (influence, values), training = _read_calibration(calibration, fitted), fitted.training
-    runs, (rows, length, _, size) = len(candidates.inputs), influence.directions.shape
-    steps, total = max(length, fitted.steps), runs + rows * len(values)
+    influence, values = _read_calibration(calibration, fitted)
+    training = fitted.training
+    runs = len(candidates.inputs)
+    rows, length, _, size = influence.directions.shape
+    steps = max(length, fitted.steps)
+    total = runs + rows * len(values)
     per_row = scratch_per_row(fitted, steps, 2**training.terms.order)
     require_memory(
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),

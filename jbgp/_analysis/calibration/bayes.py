@@ -41,7 +41,8 @@ def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tupl
         if priors is not None and len(listed) != len(names):
             raise ValueError(f"priors has {len(listed)} entries for {list(names)}. Pass one each, or a dict by name.")
         priors = dict(enumerate(listed))
-    found, bounds = ({column_indices([k], names, "priors")[0]: prior for k, prior in priors.items()}, bounds.copy())
+    found = {column_indices([k], names, "priors")[0]: prior for k, prior in priors.items()}
+    bounds = bounds.copy()
     for index, prior in found.items():
         if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
             raise TypeError(f"priors for {names[index]!r} is {prior!r}. Pass a scalar NumPyro distribution.")
@@ -71,7 +72,8 @@ class _Problem:
         """For each setting: the log of the likelihood, the parameters' priors and the discrepancy's."""
 
         def one(point: Point) -> Scalar:
-            latent, extra = self.comparison.latent(point + self.shift_root @ values["shift"]), self.discrepancy
+            latent = self.comparison.latent(point + self.shift_root @ values["shift"])
+            extra = self.discrepancy
             offsets, density = extra.offsets(latent.mean, values["size"], values["errors"]) if extra else (0.0, 0.0)
             logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
             own = self.scaling.undo(point)
@@ -87,7 +89,8 @@ def _model(priors: dict[int, Any], problem: _Problem) -> None:
         "share": numpyro.sample("share", distributions.Uniform().expand([count]).to_event(1)),
         "shift": numpyro.sample("shift", distributions.Normal().expand([count]).to_event(1)),
     }
-    if (discrepancy := problem.discrepancy) is not None:
+    discrepancy = problem.discrepancy
+    if discrepancy is not None:
         flat = distributions.ImproperUniform(distributions.constraints.real, (), (1 + len(discrepancy.information),))
         values["size"] = numpyro.sample("size", distributions.HalfNormal(discrepancy.scale))
         values["errors"] = numpyro.sample("errors", flat)
@@ -141,7 +144,8 @@ def sample_parameters(
         key = jax.random.fold_in(state.rng_key, len(points) + 2)
         return state, points[jax.random.categorical(key, problem.log_densities(values, priors))]
 
-    draws, divergent = np.empty((chains.num_chains, chains.num_draws, len(values))), 0
+    draws = np.empty((chains.num_chains, chains.num_draws, len(values)))
+    divergent = 0
     width = np.where(box.two_valued, 1.0, np.ptp(box.limits, axis=1))
     with progress_bar(chains.progress, "Sampling", chains.num_chains * (chains.num_warmup + chains.num_draws)) as bar:
         for chain, key in enumerate(jax.random.split(chains.key, chains.num_chains)):
@@ -150,6 +154,7 @@ def sample_parameters(
             for draw in range(-chains.num_warmup, chains.num_draws):
                 state, point = jax.block_until_ready(step(state, problem))
                 if draw >= 0:
-                    draws[chain, draw], divergent = point, divergent + int(state.diverging)
+                    draws[chain, draw] = point
+                    divergent = divergent + int(state.diverging)
                 bar.update()
     return draws, divergent

@@ -168,13 +168,13 @@ def calibrate(
     """
     fitted = read_model(model)
     require_concrete("calibrate", model, X_field, Y_field, covariates)
-    method, discrepancy = (choice("method", method, ("likelihood", "l2", "bayes")), _read_discrepancy(discrepancy))
+    method = choice("method", method, ("likelihood", "l2", "bayes"))
+    discrepancy = _read_discrepancy(discrepancy)
     unknown = column_indices(parameters, model.input_names, "parameters")
     names = tuple(model.input_names[index] for index in unknown)
     training = fitted.training
-    if categories := [
-        name for name, own in zip(names, select_levels(training.terms.levels, unknown), strict=False) if own
-    ]:
+    categories = [name for name, own in zip(names, select_levels(training.terms.levels, unknown), strict=False) if own]
+    if categories:
         raise ValueError(
             f"parameters has the category {categories[0]!r}, which has no range to search. Give it in X_field, and "
             "compare the losses of a calibration at each level."
@@ -192,7 +192,8 @@ def calibrate(
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
     field = read_field(training, X_field, Y_field, trials, unknown, covariates)
-    comparison, problems = _compare(fitted, field, unknown, flag("same_z", same_z)), Problems()
+    comparison = _compare(fitted, field, unknown, flag("same_z", same_z))
+    problems = Problems()
     problems += [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)
     surface = FieldSurface(fitted, comparison, field.responses, other_names) if method == "l2" else None
@@ -233,6 +234,7 @@ def calibrate(
                 comparison, scaling, scaled_box, by_index, found, discrepancy, chains
             )
             result = _with_draws(result, to_user(draws), divergent, box, problems)
-    if beyond := extrapolation(training, result.estimate[None], list(unknown)):
+    beyond = extrapolation(training, result.estimate[None], list(unknown))
+    if beyond:
         problems.append((f"The estimate is an extrapolation: {beyond}. Add simulator runs there.", JbgpWarning))
     return _finish(result, problems)

@@ -39,8 +39,10 @@ def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Fl
 @jax.jit
 def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"]]:
     """Each cell's weight, and each run's weighted sum of working responses."""
-    cells, latent = comparison.cells, comparison.latent(point)
-    p, slope = expectation(latent.mean, latent.variance), response_weight(latent)
+    cells = comparison.cells
+    latent = comparison.latent(point)
+    p = expectation(latent.mean, latent.variance)
+    slope = response_weight(latent)
     gain = slope / jnp.maximum(p * (1 - p), 1e-12)
     if latent.series is not None:  # Each series' own intercept takes up most of an offset.
         gain /= 1 + latent.series.variance * jnp.sum(cells.trials * slope * gain, axis=1, keepdims=True)
@@ -60,7 +62,8 @@ class Discrepancy:
     def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
         weights, working = _linearise(comparison, point)
         levels = [len(own) for i, own in enumerate(comparison.emulator.terms.levels) if i not in comparison.unknown]
-        by_run, features = np.asarray(weights).sum(axis=(1, 2)), _features(comparison.controls, levels)
+        by_run = np.asarray(weights).sum(axis=(1, 2))
+        features = _features(comparison.controls, levels)
         with_level = by_run @ features
         precision = features.T @ (by_run[:, None] * features)
         values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))
@@ -72,7 +75,8 @@ class Discrepancy:
         """Each run's offset, and the log prior density of the 1 + k `errors`, up to a constant."""
         by_run = self.weights.sum(axis=(1, 2))
         pull = self.working - jnp.sum(self.weights * logit, axis=(1, 2))
-        level_precision, precision = by_run.sum() + self.scale**-2, 1 + size**2 * self.information
+        level_precision = by_run.sum() + self.scale**-2
+        precision = 1 + size**2 * self.information
         force = (pull - by_run * pull.sum() / level_precision) @ self.features
         shape = size * force / precision + errors[1:] / jnp.sqrt(precision)
         surface = size * (self.features @ shape)

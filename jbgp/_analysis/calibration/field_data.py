@@ -54,7 +54,8 @@ def _count_runs(series: Labelled, steps: int) -> int:
 def read_field(
     training: Training, X_field: Any, Y_field: Any, trials: Any, unknown: tuple[int, ...], covariates: Any = None
 ) -> FieldData:
-    known, steps = [index for index in range(len(training.names)) if index not in unknown], training.responses.steps
+    known = [index for index in range(len(training.names)) if index not in unknown]
+    steps = training.responses.steps
     if X_field is None and not known:
         Y_field = unpack(Y_field, "Y_field")
         # With no rows to go by, the training steps' labels say which axis is time.
@@ -68,7 +69,8 @@ def read_field(
         )
     series = training.read_series(Y_field, table, name="Y_field", trials=trials, skips="always")
     notes = gap_warnings(series.responses, training.terms.past, "Y_field")
-    if (length := series.responses.steps) != steps and not series.placed:
+    length = series.responses.steps
+    if length != steps and not series.placed:
         notes.append(
             f"Y_field has {length} steps and the model has {steps}, so they were assumed to be steps 1 to {length}, "
             "counted from the start of the training runs. If the field data begin later, pass that start as "
@@ -76,7 +78,8 @@ def read_field(
             + (" If they do not, put columns of NaN last." if length < steps else "")
             + (" If the first column is the state before step 1, drop it." if length == steps + 1 else "")
         )
-    if beyond := extrapolation(training, table.cells, known):
+    beyond = extrapolation(training, table.cells, known)
+    if beyond:
         notes.append(
             f"X_field leaves the training box, so the emulator's values there are extrapolation: {beyond}. "
             "Add simulator runs there, or drop those field runs."

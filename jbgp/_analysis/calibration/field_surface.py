@@ -40,7 +40,8 @@ class FieldSurface:
     """
 
     def __init__(self, fitted: Fitted, observed: Comparison, responses: Responses, names: tuple[str, ...]) -> None:
-        lower, upper = observed.controls.min(axis=0), observed.controls.max(axis=0)
+        lower = observed.controls.min(axis=0)
+        upper = observed.controls.max(axis=0)
         if not names or np.any(lower == upper):
             raise ValueError(
                 "method='l2' fits a surface to the field data, so X_field needs at least one column and "
@@ -52,7 +53,8 @@ class FieldSurface:
         effects = chosen_effects(dict.fromkeys(wanted, responses.steps > 1))
         known = [index for index in range(len(fitted.training.names)) if index not in observed.unknown]
         levels = select_levels(fitted.options.levels, known)
-        counts, covariates = level_counts(levels, len(names)), observed.covariates
+        counts = level_counts(levels, len(names))
+        covariates = observed.covariates
         if any(count > len(np.unique(column)) for count, column in zip(counts, observed.controls.T, strict=True)):
             raise ValueError("method='l2' needs every level of a category in X_field. Use method='likelihood'.")
         constant = np.array(fitted.options.covariates, object)[np.ptp(covariates, axis=(0, 1)) == 0]
@@ -76,7 +78,8 @@ class FieldSurface:
 
         trained = fitted.training.inputs[:, known]
         box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls), counts)
-        points, lags = box.spread(_POINTS), lag_patterns(order)[None, None]
+        points = box.spread(_POINTS)
+        lags = lag_patterns(order)[None, None]
         matches = which_pattern(observed.cells.lags)
         frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
         weights = np.tile(frequency, (len(points), 1, 1))

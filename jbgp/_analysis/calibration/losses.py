@@ -57,14 +57,16 @@ class Comparison:
 
     def probabilities(self, point: Point) -> BothOutcomes:
         """The predictive probabilities of a 1 and of a 0, stacked."""
-        return self.at_logits(latent := self.latent(point), latent.mean)
+        latent = self.latent(point)
+        return self.at_logits(latent, latent.mean)
 
     def at_logits(self, latent: Latent, mean: Float[Array, "rows steps pasts"]) -> BothOutcomes:
         """The same, with the logits' mean replaced."""
         return one_step(dataclasses.replace(latent, mean=mean), self.cells, self.nodes)
 
     def loss(self, probabilities: BothOutcomes) -> Scalar:
-        cells, (yes, no) = self.cells, probabilities
+        cells = self.cells
+        yes, no = probabilities
         if not self.squared:
             return -log_score(cells.successes, cells.trials, yes, no).sum()
         # The factor makes the loss agree with the likelihood's near p = 1/2.
@@ -91,7 +93,9 @@ def loss_at(comparison: Comparison, point: Point) -> Scalar:
 @jax.jit
 def linearise(comparison: Comparison, point: Point) -> Local:
     jacobian, both = jax.jacfwd(lambda x: (comparison.probabilities(x),) * 2, has_aux=True)(point)
-    cells, (yes, no), slope = comparison.cells, both, jacobian[0]
+    cells = comparison.cells
+    yes, no = both
+    slope = jacobian[0]
     leverage = 4 * slope if comparison.squared else slope / jnp.maximum(yes * no, 1e-300)[..., None]
     by_run = jnp.einsum("ntsq,nts->nq", leverage, (cells.trials - cells.successes) * yes - cells.successes * no)
     information = jnp.einsum("ntsq,nts,ntsp->qp", leverage, cells.trials, slope)
@@ -130,7 +134,8 @@ def emulator_noise(
 
     With a series effect, an error also moves what each series learns of its intercept.
     """
-    cells, latent = comparison.cells, comparison.latent(point)
+    cells = comparison.cells
+    latent = comparison.latent(point)
     if latent.series is None:
         directions = _on_logits(latent, cells, leverage)
     else:

@@ -41,7 +41,8 @@ def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None
     """A rough kernel gives the loss a kink at each run's value of a parameter, and optima often lie at one."""
     local_at = functools.partial(run, linearise, comparison)
     # A two-valued parameter is held, at each of its values in turn.
-    held, outcomes = box.two_valued, []
+    held = box.two_valued
+    outcomes = []
     width = np.where(held, 1.0, np.ptp(box.limits, axis=1))
     points = np.where(held, box.combinations()[:, None], box.spread(starts)[: 1 if held.all() else starts])
     with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
@@ -78,8 +79,10 @@ def find_optima(
 ) -> Optima:
     """The covariance is a sandwich: the gradient's noise, from field and emulator, through the curvature."""
     outcomes = _search(comparison, box, starts, progress)
-    points, losses = (np.array([o.visit.point for o in outcomes]), np.array([o.visit.local.value for o in outcomes]))
-    best, local = points[0], outcomes[0].visit.local
+    points = np.array([o.visit.point for o in outcomes])
+    losses = np.array([o.visit.local.value for o in outcomes])
+    best = points[0]
+    local = outcomes[0].visit.local
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     field = np.asarray(field_noise(best, local.leverage)) + floor
@@ -89,8 +92,10 @@ def find_optima(
         emulator = emulator + _excess_scatter(local.by_run, field + emulator)
 
     # A two-valued parameter is held, but for the emulator's part in choosing its value it counts as continuous.
-    curvature, free = local.information + floor, np.ix_(~box.two_valued, ~box.two_valued)
-    whole, inverse = np.linalg.inv(curvature), np.zeros_like(curvature)
+    curvature = local.information + floor
+    free = np.ix_(~box.two_valued, ~box.two_valued)
+    whole = np.linalg.inv(curvature)
+    inverse = np.zeros_like(curvature)
     inverse[free] = np.linalg.inv(curvature[free])
     emulator_covariance, covariance = (inverse @ noise @ inverse for noise in (emulator, field + emulator))
     effect = np.where(box.two_valued[:, None], whole, inverse)

@@ -69,12 +69,14 @@ class Calibration:
             lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=(0, 1))
             return lower, upper
         margin = -ndtri(tail) * self.stderr
-        lower, upper = self._rivals.min(axis=0) - margin, self._rivals.max(axis=0) + margin
+        lower = self._rivals.min(axis=0) - margin
+        upper = self._rivals.max(axis=0) + margin
         for index in np.flatnonzero(self._inflation):
             values = np.linspace(self.bounds[index, 0], self.bounds[index, 1], 1001)
             losses = np.interp(values, np.linspace(values[0], values[-1], self._slices.shape[1]), self._slices[index])
             accepted = values[losses - self.losses[0] < self._inflation[index] * ndtri(tail) ** 2 / 2]
-            lower[index], upper[index] = accepted.min(initial=lower[index]), accepted.max(initial=upper[index])
+            lower[index] = accepted.min(initial=lower[index])
+            upper[index] = accepted.max(initial=upper[index])
         return np.maximum(lower, self.bounds[:, 0]), np.minimum(upper, self.bounds[:, 1])
 
     def summary(self, level: float = 0.95) -> Table:

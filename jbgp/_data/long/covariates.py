@@ -18,9 +18,11 @@ def covariate_grid(column: nw.Series, row: np.ndarray, step: np.ndarray, units: 
             f"covariates column {column.name!r} holds values that are not numbers: {listing(error.values)}. Convert "
             "it to numbers, with a 0/1 column for each category but one."
         ) from None
-    grid, known = np.full((len(units), step.max() + 1), np.nan), ~np.isnan(values)
+    grid = np.full((len(units), step.max() + 1), np.nan)
+    known = ~np.isnan(values)
     grid[row[known], step[known]] = values[known]
-    if (differs := known & (grid[row, step] != values)).any():
+    differs = known & (grid[row, step] != values)
+    if differs.any():
         raise ValueError(
             f"covariates column {column.name!r} differs between the replicates of unit {units[row[differs][0]]!r} at "
             "one time. Make each series a unit of its own."

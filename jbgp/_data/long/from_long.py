@@ -29,7 +29,8 @@ def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], respon
     unit_and_time_gaps = [gap for (argument, _), gap in gaps.items() if argument != "replicate"]
     empty = blank(frame[response]) & np.all(unit_and_time_gaps, axis=0)
     for (argument, name), gap in gaps.items():
-        if (wrong := gap & ~empty).any():
+        wrong = gap & ~empty
+        if wrong.any():
             raise ValueError(f"{argument} column {name!r} is empty in row {np.argmax(wrong)}. Fill or drop that row.")
     if empty.all():
         raise ValueError("table has 0 rows with data. Pass at least one.")
@@ -71,7 +72,8 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.
                 f"input column {name!r} holds values that are not numbers: {listing(error.values)}. "
                 f"{remedy}, or list the columns to use in inputs=."
             ) from None
-        if not (finite := np.isfinite(columns[-1])).all():
+        finite = np.isfinite(columns[-1])
+        if not finite.all():
             label = ", ".join(repr(frame[key].to_list()[int(np.argmin(finite))]) for key in unit)
             raise ValueError(
                 f"input column {name!r} is missing or infinite for unit {label}. "
@@ -86,7 +88,8 @@ def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, uni
     varies = np.abs(values - values[first][row]) > _ROUNDING * np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
     if varies.any():
         index, column = np.argwhere(varies)[0]
-        own, name = np.flatnonzero(row == row[index]), inputs[column]
+        own = np.flatnonzero(row == row[index])
+        name = inputs[column]
         found = set(frame[name][own.tolist()]) if _is_category(frame[name]) else np.unique(values[own, column]).tolist()
         seen = [repr(value) for value in sorted(found)[:6]]
         raise ValueError(
@@ -234,7 +237,8 @@ def from_long(
     )
     cell = np.ravel_multi_index((row, series, step), shape)
     _check_one_row_each(cell, units, row, times)
-    X, Y = _unit_inputs(frame, columns, settings, units, row), np.full(shape, np.nan)
+    X = _unit_inputs(frame, columns, settings, units, row)
+    Y = np.full(shape, np.nan)
     Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
     found = [X, Y[:, 0] if replicate is None else Y]
     if covariates is not None:

@@ -55,7 +55,8 @@ class Times:
         ticks, counts = np.unique(self._ticks, return_counts=True)
         # A time that is close to a commoner one is off the grid, even if that is uneven in days, as months are.
         excess = np.diff(counts) * (np.diff(ticks) <= usual / 2)
-        if (rarer := np.append(excess > 0, False) | np.insert(excess < 0, 0, False)).any():
+        rarer = np.append(excess > 0, False) | np.insert(excess < 0, 0, False)
+        if rarer.any():
             return usual, np.isin(self._ticks, ticks[rarer])
         phase = np.round((self._ticks - self._ticks.min()) / usual % 1, 2)
         return usual, _distance(phase - _commonest(phase)) > 2 * TOLERANCE
@@ -92,7 +93,8 @@ class Times:
 
     def _emptiness(self, steps: np.ndarray, every: float) -> str | None:
         """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
-        occupied, stated = np.unique(steps), self.timeline.every is not None
+        occupied = np.unique(steps)
+        stated = self.timeline.every is not None
         usual, stray = self._usual_grid()
         gaps = self._gaps_within_series
         regular = 2 * np.sum(np.abs(gaps / usual - 1) < _NEAR) > gaps.size
@@ -113,25 +115,30 @@ class Times:
 
     def steps(self, start: Any) -> np.ndarray:
         """Each row's step, counted from 0. `start` is the user's argument, for messages."""
-        ticks, stated = self._ticks, self.timeline.every is not None
+        ticks = self._ticks
+        stated = self.timeline.every is not None
         if not stated and not is_even(self.timeline.ticks):
             raise self._uneven()
         every = self.timeline.every or smallest_gap(self.timeline.ticks)
-        position = (ticks - (origin := _commonest(ticks) if stated else ticks.min())) / every
-        if (far := _distance(position) > _NEAR).any():
+        origin = _commonest(ticks) if stated else ticks.min()
+        position = (ticks - origin) / every
+        far = _distance(position) > _NEAR
+        if far.any():
             warn(
                 f"time column {self.name!r} has {self._shown(far)}, over a quarter of a step from the grid that "
                 "every= sets. Such rows went to their nearest step: check every=, or correct those times.",
                 JbgpWarning,
             )
         steps = np.floor(position + 0.5).astype(np.int64)
-        if cause := self._emptiness(steps, every):
+        cause = self._emptiness(steps, every)
+        if cause:
             message = f"time column {self.name!r} makes a mostly empty grid of {np.ptp(steps) + 1} steps: {cause}."
             warn(message, JbgpWarning)
         if self.timeline.start is None:
             return steps - steps.min()
         first = (self.timeline.start - origin) / every
-        if (early := steps < round(first)).any():
+        early = steps < round(first)
+        if early.any():
             raise ValueError(
                 f"start={start!r} is after {self._shown(early)} in time column {self.name!r}. Drop the earlier rows, "
                 "or pass an earlier start."

@@ -35,11 +35,13 @@ class Spacing(NamedTuple):
 
 
 def _from_text(text: str) -> Spacing | None:
-    if (parts := re.fullmatch(r"\s*(\d*\.?\d*)\s*([A-Za-z ]+)(?:-[A-Za-z]{3})?\s*", text)) is None:
+    parts = re.fullmatch(r"\s*(\d*\.?\d*)\s*([A-Za-z ]+)(?:-[A-Za-z]{3})?\s*", text)
+    if parts is None:
         return None
     # To pandas, a capital M is a month; to Polars, a small one is a minute.
     name = "month" if parts[2] in ("M", "MS", "ME") else parts[2].lower().replace(" ", "")
-    if (unit := _UNITS.get(name) or _UNITS.get(name.removesuffix("s"))) is None:
+    unit = _UNITS.get(name) or _UNITS.get(name.removesuffix("s"))
+    if unit is None:
         return None
     return Spacing(float(parts[1] or 1) * unit[0], unit[1])
 
@@ -53,7 +55,8 @@ def _spacing(every: Any) -> Spacing | None:
         return Spacing(float(every), None)
     if isinstance(every, datetime.timedelta):
         return Spacing(every.total_seconds(), "seconds")
-    if isinstance(calendar := getattr(every, "calendar", every), np.busdaycalendar):
+    calendar = getattr(every, "calendar", every)
+    if isinstance(calendar, np.busdaycalendar):
         return Spacing(getattr(every, "n", 1), "business days", calendar)
     if type(every).__name__ == "DateOffset" and len(every.kwds) == 1:
         ((unit, size),) = every.kwds.items()
@@ -62,7 +65,8 @@ def _spacing(every: Any) -> Spacing | None:
 
 
 def read_spacing(every: Any) -> Spacing:
-    if (found := _spacing(every)) is None or not 0 < found.size < np.inf:
+    found = _spacing(every)
+    if found is None or not 0 < found.size < np.inf:
         raise ValueError(
             f"every={every!r} is not the length of a step. Pass a positive number, a timedelta, or text such as "
             "'7 days', '1 month' or 'business day'."

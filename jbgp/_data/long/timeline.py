@@ -73,7 +73,8 @@ def _seconds(value: Any) -> float:
     """Of a duration or a time of day."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return value.total_seconds() if isinstance(value, datetime.timedelta) else value / np.timedelta64(1, "s")
-    days, time, _ = split_clock(text := str(value).strip().lower())
+    text = str(value).strip().lower()
+    days, time, _ = split_clock(text)
     if days == text or not (whole := re.fullmatch(r"(?:(\d+) days?,?)?\s*", days)):
         raise ValueError(value)
     return int(whole[1] or 0) * DAY + time.total_seconds()
@@ -83,7 +84,8 @@ def _numbered_like(example: Any) -> Callable[[Any], float]:
     """A reader of labels such as "week 3", which differ from `example` only in their one number."""
 
     def read(value: Any) -> float:
-        if len(own := split_numbers(value)) != 3 or own[::2] != split_numbers(example)[::2]:
+        own = split_numbers(value)
+        if len(own) != 3 or own[::2] != split_numbers(example)[::2]:
             raise ValueError(value)
         return float(own[1])
 
@@ -98,12 +100,14 @@ def _read_all(read: Callable[[Any], float], values: Sequence[Any]) -> np.ndarray
 
 
 def _plain(read: Callable[[Any], float], values: Sequence[Any], request: Request) -> Timeline | None:
-    if (ticks := _read_all(read, values)) is None:
+    ticks = _read_all(read, values)
+    if ticks is None:
         return None
     start = None
     if request.start is not None:
         found = (_read_all(reader, [request.start]) for reader in (read, _number)[: 1 if read is _seconds else 2])
-        if (start := next((float(one[0]) for one in found if one is not None), None)) is None:
+        start = next((float(one[0]) for one in found if one is not None), None)
+        if start is None:
             raise request.start_error(values[0])
     if read is _seconds:
         return Timeline(
@@ -127,7 +131,8 @@ class _Dates:
     """Dates on each scale that they might be even on. The start, if there is one, is the last of `moments`."""
 
     def __init__(self, moments: list[Moment], request: Request) -> None:
-        self.request, self.size = request, len(request.counts)
+        self.request = request
+        self.size = len(request.counts)
         self.local = np.array([moment.local for moment in moments], "datetime64[us]")
         offset = min(moments[: self.size], key=lambda moment: moment.universal).offset
         universal = [(moment if moment.offset is not None else Moment(moment.local, offset)) for moment in moments]
@@ -149,7 +154,8 @@ class _Dates:
 
     def in_working_days(self, calendar: np.busdaycalendar, every: float | None = None) -> Timeline:
         days = self.local.astype("datetime64[D]")
-        if not (working := np.is_busday(days[: self.size], busdaycal=calendar)).all():
+        working = np.is_busday(days[: self.size], busdaycal=calendar)
+        if not working.all():
             raise ValueError(
                 f"time column {self.request.name!r} has {days[np.argmin(working)]}, which is no business day. "
                 "Drop its rows, or pass every='1 day' or a numpy.busdaycalendar that includes it."
@@ -170,12 +176,15 @@ class _Dates:
 
     def inferred(self) -> Timeline:
         """Daily records follow the local clock through a change to summer time; finer ones do not."""
-        months, days = self._in_periods("M"), self._in_periods("D")
-        local, by_month = self.local[: self.size], self._timeline(np.round(months), "months")
+        months = self._in_periods("M")
+        days = self._in_periods("D")
+        local = self.local[: self.size]
+        by_month = self._timeline(np.round(months), "months")
         for anchored in (local, local + np.timedelta64(1, "D")):
             if len(np.unique(anchored - anchored.astype("datetime64[M]"))) == 1:
                 return by_month
-        exact, distinct = self.in_seconds(), len(np.unique(local))
+        exact = self.in_seconds()
+        distinct = len(np.unique(local))
         drift = np.ptp(days - np.round(days))
         # Stamps in UTC of a fixed local hour move by an hour.
         shifted = drift < 1.01 / 24 and len(np.unique(np.round(days[: self.size]))) == distinct
@@ -194,12 +203,15 @@ def _from_moments(moments: list[Moment], request: Request) -> Timeline:
 
 def _from_codes(numbers: np.ndarray, request: Request) -> Timeline | None:
     """None unless the numbers are calendar codes. A bare `every` then counts the unit of their last digit."""
-    if (reading := code_reading(numbers.tolist())) is None:
+    reading = code_reading(numbers.tolist())
+    if reading is None:
         return None
     moments, unit = reading
     if request.start is not None:
-        if (start := _read_all(_number, [request.start])) is not None:
-            if (reading := code_reading([*numbers, *start])) is None:
+        start = _read_all(_number, [request.start])
+        if start is not None:
+            reading = code_reading([*numbers, *start])
+            if reading is None:
                 return None
             moments, unit = reading
         elif len(found := date_readings([request.start])) == 1:
@@ -213,7 +225,8 @@ def _from_codes(numbers: np.ndarray, request: Request) -> Timeline | None:
 
 
 def _from_dates(values: Sequence[Any], request: Request) -> Timeline | None:
-    if not (readings := date_readings(values)):
+    readings = date_readings(values)
+    if not readings:
         return None
     if request.start is not None and not (readings := date_readings([*values, request.start])):
         raise request.start_error(values[0])
@@ -242,7 +255,8 @@ def _unreadable(values: Sequence[Any], name: str) -> ValueError:
 
 
 def _from_values(values: Sequence[Any], request: Request) -> Timeline | None:
-    if (numbers := _read_all(_number, values)) is not None:
+    numbers = _read_all(_number, values)
+    if numbers is not None:
         return _from_codes(numbers, request) or _plain(_number, values, request)
     return _plain(_seconds, values, request) or _from_dates(values, request)
 
@@ -254,7 +268,8 @@ def _from_categories(values: Sequence[Any], categories: list[Any], request: Requ
         own = _from_values(values, request)
         if own and (own.every or is_even(own.ticks)) and np.all(np.diff(own.ticks[np.argsort(positions)]) > 0):
             return own
-    if (start := 0 if request.start is None else find_label(request.start, categories)) is None:
+    start = 0 if request.start is None else find_label(request.start, categories)
+    if start is None:
         raise request.start_error(categories[0])
     return Timeline(positions, start, request.step_size(None, "categories", "a number of them") or 1.0)
 
@@ -263,6 +278,7 @@ def read_timeline(values: Sequence[Any], categories: list[Any] | None, request: 
     """`categories` are those of an ordered column."""
     if categories is not None:
         return _from_categories(values, categories, request)
-    if timeline := _from_values(values, request) or _plain(_numbered_like(values[0]), values, request):
+    timeline = _from_values(values, request) or _plain(_numbered_like(values[0]), values, request)
+    if timeline:
         return timeline
     raise _unreadable(values, request.name)

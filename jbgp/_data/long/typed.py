@@ -25,7 +25,8 @@ def open_table(table: Any, wanted: Sequence[Any]) -> nw.DataFrame:
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     if not isinstance(frame, nw.DataFrame):
         raise TypeError(f"table is a {type(table).__name__}. Pass a pandas or Polars frame.")
-    if (index := nw.maybe_get_index(frame)) is not None:
+    index = nw.maybe_get_index(frame)
+    if index is not None:
         levels = [name for name in index.names if name is not None and name not in frame.columns]
         absent = [name for name in wanted if find_label(name, frame.columns) is None]
         if any(find_label(name, levels) is not None for name in absent):
@@ -34,7 +35,8 @@ def open_table(table: Any, wanted: Sequence[Any]) -> nw.DataFrame:
 
 
 def find_column(frame: nw.DataFrame, argument: str, name: Any) -> Any:
-    if (index := find_label(name, frame.columns)) is None:
+    index = find_label(name, frame.columns)
+    if index is None:
         hint = " If the header is not the file's first line, or the separator is no comma, tell the CSV reader."
         hint *= len(frame.columns) < 3 or sum(map(_is_nameless, frame.columns)) > 1
         raise ValueError(f"{argument}={name!r} is not a column of table. Choose from {frame.columns}.{hint}")
@@ -85,7 +87,8 @@ def is_saved_index(column: nw.Series, unit: np.ndarray | None = None) -> bool:
     """Whether a column numbers the rows, under a name that pandas, Polars or R gives a saved index."""
     if not (_is_nameless(column.name) or (column.name in _INDEX_NAMES and column.dtype.is_integer())):
         return False
-    if (empty := blank(column)).any():
+    empty = blank(column)
+    if empty.any():
         return bool(empty.all())
     values, position = distinct(column)
     varies = unit is not None and len(np.unique(unit * len(values) + position)) > unit.max() + 1
@@ -115,12 +118,15 @@ def read_labels(column: nw.Series, slot: np.ndarray, traits: np.ndarray) -> tupl
     alike: dict[str, list[int]] = {}
     for index, label in enumerate(labels if not column.dtype.is_numeric() else ()):
         alike.setdefault(tidy(label).casefold(), []).append(index)
-    if not (groups := [group for group in alike.values() if len(group) > 1]):
+    groups = [group for group in alike.values() if len(group) > 1]
+    if not groups:
         return _sorted_labels(labels, position)
     rows_of = np.split(np.argsort(position, kind="stable"), np.cumsum(np.bincount(position))[:-1])
-    merged, apart = [], []
+    merged = []
+    apart = []
     for group in groups:
-        rows, spellings = np.concatenate([rows_of[index] for index in group]), [labels[index] for index in group]
+        rows = np.concatenate([rows_of[index] for index in group])
+        spellings = [labels[index] for index in group]
         one = len(np.unique(slot[rows])) == len(rows) and np.allclose(traits[rows], traits[rows[0]], 1e-12, 0)
         by_case = len(set(map(tidy, spellings))) > 1
         if one:
