@@ -11,9 +11,9 @@ if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and versi
 import jax
 import pytest
 from hypothesis import settings
-from jaxtyping import install_import_hook
+from shapes import check_package
 
-install_import_hook("jbgp", "shapes.checker")
+check_package("jbgp")
 
 from support import make_data, make_moving_data
 
@@ -39,8 +39,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True)
-def room_for_kernels():
-    """Compiled kernels take memory maps, and a process crashes at as many as Linux allows: 65,530 by default."""
+def room_for_compiled_code():
+    """Compiled functions take memory maps, and a process crashes at as many as Linux allows: 65,530 by default."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
         jax.clear_caches()
