@@ -38,7 +38,7 @@ from jbgp._sampling.sample import sample_posterior
 from jbgp._storage.files import load, save
 
 if TYPE_CHECKING:
-    from jbgp._sampling.numpyro_kernel import MetropolisWithinGibbs
+    from jbgp._sampling.for_numpyro import MetropolisWithinGibbs
 
 __version__ = "0.2.0"
 
@@ -96,5 +96,5 @@ def __getattr__(name: str) -> Any:
     if name in ("design", "plots", "simulators"):
         return importlib.import_module(f"jbgp.{name}")
     if name == "MetropolisWithinGibbs":
-        return importlib.import_module("jbgp._sampling.numpyro_kernel").MetropolisWithinGibbs
+        return importlib.import_module("jbgp._sampling.for_numpyro").MetropolisWithinGibbs
     raise AttributeError(f"module 'jbgp' has no attribute {name!r}")

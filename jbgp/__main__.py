@@ -8,6 +8,7 @@ from jbgp._demonstration import Drawing, epidemic, paper
 
 
 def _save_figure(path: Path, draw: Drawing) -> None:
+    """Draw on two axes side by side, and save the figure without opening a window."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.4), layout="constrained")
@@ -16,6 +17,7 @@ def _save_figure(path: Path, draw: Drawing) -> None:
 
 
 def main() -> None:
+    """Run the job that the command line asks for."""
     parser = argparse.ArgumentParser(prog="python -m jbgp", description=__doc__)
     parser.add_argument("--paper", action="store_true", help="run the paper's first study instead, by its own method")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the data and the chains")

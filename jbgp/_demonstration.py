@@ -22,13 +22,17 @@ _TRUE_RUNS = 2000
 
 @contextlib.contextmanager
 def _timed(label: str) -> Iterator[None]:
+    """Print how long a block took."""
     start = time.perf_counter()
     yield
     print(f"{label} in {time.perf_counter() - start:.1f} s, compilation included.\n", flush=True)
 
 
 def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Prediction, runs: float = np.inf) -> None:
-    """A truth that is the mean of so many `runs` is known only to two standard errors, or to one run."""
+    """Print the error and the coverage.
+
+    A truth that is the mean of so many `runs` is allowed its own sampling error.
+    """
     lower, upper = prediction.interval(0.95)
     slack = np.maximum(2 * np.sqrt(truth * (1 - truth) / runs), 1 / runs)
     print(f"RMSPE against the true {what}: {jbgp.rmspe(truth, prediction.mean):.3f}")
@@ -38,7 +42,7 @@ def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Pred
 def _outbreak(
     generator: np.random.Generator, contact: Float[np.ndarray, " n"], recovery: Float[np.ndarray, " n"] | float
 ) -> Bool[np.ndarray, "n 30"]:
-    """For each day: are over 20 of 200 people ill?"""
+    """Simulate an outbreak among 200 people at each input, and mark the days on which over 20 are ill."""
     healthy = np.full(len(contact), 195)
     ill = np.full(len(contact), 5)
     days = []
@@ -83,7 +87,7 @@ def epidemic(seed: int) -> Drawing:
 
 
 def paper(seed: int) -> Drawing:
-    """The paper's first study, by its own method."""
+    """Run the paper's first study, by its own method."""
     study = gp_study(seed)
     with _timed("Fitted 200 series of 20 steps"):
         model = jbgp.fit(study.X, study.Y, ar_order=1)

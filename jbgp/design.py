@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.stats import qmc
 
+from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.types import Data, Seed
-from jbgp._data.arguments import count, numpy_generator
 from jbgp._data.bounds import input_axis, read_bounds
 from jbgp._data.box import Box
 from jbgp._data.categories import Levels, level_counts, with_labels
@@ -22,7 +22,7 @@ _SWAPS_PER_RUN = 100
 
 
 def _labels(entry: Any) -> tuple[str, ...]:
-    """Those of a category; none for a pair of limits."""
+    """Give the labels of an entry of `bounds` that is a category, and none for a pair of limits."""
     cells = np.asarray(entry, object) if not isinstance(entry, str) else np.zeros(1)
     if cells.ndim != 1 or not all(isinstance(cell, str) for cell in cells):
         return ()
@@ -33,6 +33,7 @@ def _labels(entry: Any) -> tuple[str, ...]:
 
 
 def _read_box(bounds: Any) -> tuple[np.ndarray, Levels]:
+    """Read `bounds` as limits and levels. A category's limits are its first and last codes."""
     if isinstance(bounds, Mapping):
         levels = tuple(map(_labels, bounds.values()))
         pairs = ((0, len(own) - 1) if own else pair for own, pair in zip(levels, bounds.values(), strict=True))
@@ -45,18 +46,19 @@ def _read_box(bounds: Any) -> tuple[np.ndarray, Levels]:
 
 
 def _in_box(unit: np.ndarray, limits: np.ndarray, levels: Levels) -> np.ndarray:
+    """Take points from the unit box to the user's, with labels for the categories."""
     box = Box(limits, np.zeros(len(limits), bool), level_counts(levels, len(limits)))
     return with_labels(box.at(unit), levels)
 
 
 def _crowding(unit: np.ndarray, rows: np.ndarray) -> float:
-    """The terms of Σ distance⁻²⁰ that change when these rows swap a coordinate."""
+    """Sum the terms of Σ distance⁻²⁰ that change when these rows swap a coordinate."""
     squared = np.sum((unit[rows, None] - np.delete(unit, rows, axis=0)) ** 2, axis=-1)
     return float(np.sum(squared**-10.0))
 
 
 def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.ndarray, "runs d"]:
-    """A Latin hypercube (runs, d) whose closest points have been pushed apart by swapping coordinates.
+    """Make a Latin hypercube (runs, d) whose closest points have been pushed apart by swapping coordinates.
 
     Args:
         key: A JAX key or an integer seed.
@@ -78,7 +80,7 @@ def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.nda
 
 
 def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.ndarray, "runs d"]:
-    """A Latin hypercube (runs, d) on an orthogonal array: each pair of inputs fills a √runs × √runs grid.
+    """Make a Latin hypercube (runs, d) on an orthogonal array, so that each pair of inputs fills a √runs × √runs grid.
 
     Args:
         key: A JAX key or an integer seed.

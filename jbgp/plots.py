@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import logit, ndtr
+from scipy.special import ndtr
 
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
+from jbgp._base.arguments import count, instance
 from jbgp._base.optional import require
 from jbgp._base.types import Data
-from jbgp._data.arguments import count, instance
 from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices
@@ -32,6 +32,7 @@ _BELOW_LEGEND = {"ymax": 1 - _LEGEND_ROW}
 
 
 def _axes(ax: Any) -> Any:
+    """Give the user's axes, or those of a new figure."""
     return require("matplotlib.pyplot", "jbgp.plots").subplots(layout="constrained")[1] if ax is None else ax
 
 
@@ -42,7 +43,7 @@ def _plain(*texts: Any) -> None:
 
 
 def _legend(ax: Any, *entries: Any, rows: int = 1) -> Any:
-    """In a strip that is added above the data, so that it covers none."""
+    """Put the legend in a strip that is added above the data, so that it covers none."""
     low, high = ax.get_ylim()
     ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
     ax.set(yticks=ticks, ylim=(low, low + (high - low) / max(1 - rows * _LEGEND_ROW, 0.4)))
@@ -51,12 +52,14 @@ def _legend(ax: Any, *entries: Any, rows: int = 1) -> Any:
 
 
 def _index(name: str, value: int, length: int) -> int:
+    """Check an index, which may count from the end."""
     if count(name, value, -length) >= length:
         raise ValueError(f"{name}={value} is out of range. Choose from 0 to {length - 1}.")
     return value % length
 
 
 def _band(ax: Any, x: np.ndarray, prediction: Prediction, cells: Any, level: float, apart: bool = False) -> Any:
+    """Draw the mean and interval of some cells: as a line in a band, or if they are `apart` as points on bars."""
     lower, upper = prediction.interval(level)
     (line,) = ax.plot(x, prediction.mean[cells], "o" if apart else "-", label="predictive mean")
     style = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g}% interval"}
@@ -76,7 +79,7 @@ def over_input(
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
 ) -> "Axes":
-    """The predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
+    """Plot the predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
 
     A two-valued input is drawn at its two values, and by default is held at the lower; a category likewise at its
     levels, and its first. Each of the `covariates` is a number or (1, T).
@@ -102,7 +105,7 @@ def over_input(
 def over_time(
     prediction: Prediction, row: int = 0, *, truth: Data | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """The predictive mean and band of one row over the steps, from `predict` or `predict_curve`.
+    """Plot the predictive mean and band of one row over the steps, from `predict` or `predict_curve`.
 
     `truth` (steps,) is drawn as dots.
     """
@@ -130,7 +133,7 @@ def density(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The predictive density of p in one cell, with its mean and central interval."""
+    """Plot the predictive density of p in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
     mixture = prediction._mixture.of_row(cell[0])
@@ -139,7 +142,7 @@ def density(
     )
     # Bins of the distribution function stay smooth where a posterior's components are narrow.
     edges = np.linspace(0, 1, 201 if mixture.mean.shape[-1] == 1 else 51)
-    cumulative = ndtr((logit(edges)[:, None] - mean) / np.sqrt(variance + 1e-300)) @ weight
+    cumulative = ndtr((mixture.response.link(edges)[:, None] - mean) / np.sqrt(variance + 1e-300)) @ weight
     centres = (edges[1:] + edges[:-1]) / 2
     heights = np.diff(cumulative) / np.diff(edges)
     lower, upper = (end[cell] for end in prediction.interval(level))
@@ -163,7 +166,7 @@ def density(
 
 
 def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """The coefficients with their intervals."""
+    """Plot the coefficients with their intervals."""
     read_model(model)
     table = model.summary(level).coefficients
     ax = _axes(ax)
@@ -176,7 +179,7 @@ def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None)
 
 
 def trace(posterior: Posterior, row: int | None = None, step: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Every chain's draws of p in one cell; by default the cell with the least effective sample size."""
+    """Plot every chain's draws of p in one cell. By default that is the cell with the least effective sample size."""
     instance("posterior", posterior, Posterior, "the result of jbgp.sample_posterior")
     rows, steps = posterior.ess.shape
     worst = np.unravel_index(np.argmin(posterior.ess), (rows, steps))
@@ -190,7 +193,7 @@ def trace(posterior: Posterior, row: int | None = None, step: int | None = None,
 
 
 def reliability(y: Data, p: Data, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
-    """The observed frequency against the predicted probability, in bins of equal count, ± 2 standard errors."""
+    """Plot the observed frequency against the predicted probability, in bins of equal count, ± 2 standard errors."""
     successes, trials, p = read_pair(y, p)
     order = np.flatnonzero(trials)[np.argsort(p[trials > 0], kind="stable")]
     groups = [group for group in np.array_split(order, count("bins", bins)) if len(group)]
@@ -211,7 +214,7 @@ def main_effects(
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
 ) -> "Axes":
-    """The curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
+    """Plot the curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
     table = _main_effects(model, step=step, covariates=covariates)
     ax = _axes(ax)
     names = model.input_names
@@ -239,7 +242,7 @@ def calibration(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One parameter's posterior, or the loss along it, with the estimate and interval.
+    """Plot one parameter's posterior, or the loss along it, with the estimate and interval.
 
     `parameter` is a name, or a position among the calibrated parameters.
     """

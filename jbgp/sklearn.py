@@ -37,6 +37,7 @@ def _paired(values: Any, X: Data, name: str) -> Any:
 
 
 def _has_categorical_column(X: Data) -> bool:
+    """Say whether X is a frame with a column of a categorical type."""
     frame = nw.from_native(X, pass_through=True)
     return isinstance(frame, nw.DataFrame) and any(
         dtype in (nw.Categorical, nw.Enum) for dtype in frame.schema.dtypes()
@@ -138,16 +139,16 @@ class GPClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Data) -> Float[np.ndarray, "rows 2"]:
-        """The probabilities (n, 2) of `classes_`."""
+        """Give the probabilities (n, 2) of `classes_`."""
         check_is_fitted(self)
         p = predict(self.model_, self._cells(X, reset=False)[:, self.columns_]).mean
         return np.hstack([1 - p, p])
 
     def predict(self, X: Data) -> np.ndarray:
-        """The likelier label of each row."""
+        """Give the likelier label of each row."""
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]
 
     def score(self, X: Data, y: Data, sample_weight: Data | None = None) -> float:
-        """The share of rows whose label is predicted, weighted by any `sample_weight`."""
+        """Give the share of rows whose label is predicted, weighted by any `sample_weight`."""
         return super().score(X, _paired(y, X, "y"), _paired(sample_weight, X, "sample_weight"))

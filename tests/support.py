@@ -61,12 +61,13 @@ def error_covariance_at(model, history, directions):
     """That of sums of the logits at X_NEW."""
     import jax
 
+    from jbgp._base.along_steps import shifted
     from jbgp._base.precision import run
-    from jbgp._data.cells import lagged
     from jbgp._data.covariates import Points
     from jbgp._fitting.model import read_model
+    from jbgp._prediction.emulator import Emulator
     from jbgp._prediction.error_covariance import error_covariance
-    from jbgp._prediction.latent import Emulator, gaussian_latent
+    from jbgp._prediction.latent import gaussian_latent
 
     def whole(emulator, points, lags, directions):
         latent = gaussian_latent(emulator, points, lags, history.shape[1])
@@ -74,7 +75,7 @@ def error_covariance_at(model, history, directions):
 
     fitted = read_model(model)
     points = Points(fitted.training.scaling(X_NEW), np.zeros((len(X_NEW), 1, 0)))
-    return run(jax.jit(whole), Emulator.of(fitted), points, lagged(history, 1)[:, :, None], directions)
+    return run(jax.jit(whole), Emulator.of(fitted), points, shifted(history, 1)[:, :, None, None], directions)
 
 
 def slow_but_first(*cases):

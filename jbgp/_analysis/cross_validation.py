@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbgp._analysis.scoring import mean_scores
+from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
+from jbgp._base.text import listing
 from jbgp._base.types import Seed
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arguments import count, numpy_generator
-from jbgp._data.arrays import listing
 from jbgp._data.categories import coded
 from jbgp._data.estimable import absent_levels, check_responses_vary, first_dependent_term
 from jbgp._data.training import Training
@@ -43,10 +43,13 @@ def _fit_fold(training: Training, options: Options, fold: int) -> Model:
     except ValueError as error:
         raise ValueError(f"Without fold {fold}, {error}") from None
     dropped = []
-    while dependent := first_dependent_term(training, training.design):
-        dropped.append(dependent[0])
-        options = dataclasses.replace(options, drop=(*options.drop, dependent[0]))
+    dependent = first_dependent_term(training, training.design)
+    while dependent is not None:
+        term, _ = dependent
+        dropped.append(term)
+        options = dataclasses.replace(options, drop=(*options.drop, term))
         training = training.with_cells(training.responses, options.terms(training.names))
+        dependent = first_dependent_term(training, training.design)
     if dropped:
         absent = absent_levels(training)
         cause = f"holds every run at {' and '.join(absent)}" if absent else "leaves too little variety in the runs"

@@ -9,54 +9,54 @@ from jaxtyping import Float, Shaped
 
 from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs
 from jbgp._analysis.calibration.result import Calibration
-from jbgp._base.memory import device_bytes, host_bytes, require_memory
+from jbgp._base.arguments import count as checked_count
+from jbgp._base.arithmetic import smooth_root
 from jbgp._base.precision import run
+from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._base.types import Array, Data, Inputs
-from jbgp._data.arguments import count as checked_count
 from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
-from jbgp._data.cells import lag_patterns
 from jbgp._data.covariates import Points
-from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.lag_states import check_recursion
-from jbgp._kernels.logit_normal import moments
-from jbgp._kernels.process import smooth_root
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.latent import Emulator, gaussian_latent
-from jbgp._prediction.mixture import build_mixture
-from jbgp._prediction.predict import scratch_per_row
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.filtering import filter_states
+from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.scenarios import scenarios_at, scratch_per_row
 from jbgp._record.fitted import Fitted
+from jbgp._response.observed import Responses
 
 _CANDIDATES = 1024
-_STEPS = 6
+_STEPS = 6  # An evolving surface is compared between inputs at so many steps.
 
 
 @jax.jit
-def _averages(emulator: Emulator, points: Points) -> Float[Array, "rows 2"]:
-    """Over steps and pasts: the variance of p, and a response's weight p(1 − p)."""
-    nothing = jnp.zeros((len(points.inputs), 1, len(emulator.approximation.weights)))
-    mixture = build_mixture(emulator, None, points, Responses(nothing, nothing), known=False, blind=True)
-    mean, spread = moments(mixture.mean, mixture.variance)
-    return jnp.sum(mixture.weight * jnp.stack([spread, mean * (1 - mean)]), axis=(-2, -1)).mean(axis=-1).T
+def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Average two things over the steps and pasts: the variance of p, and that of a response, which is its weight."""
+    scenarios = scenarios_at(emulator, None, points, emulator.memory.every_past, emulator.steps, blind=True)
+    mixture = filter_states(scenarios, Responses.unobserved(len(points.inputs), emulator.steps), emulator.memory)
+    moments = emulator.response.moments(mixture.mean, mixture.variance)
+
+    def average(values: Array) -> Array:
+        return jnp.sum(mixture.weight * values, axis=(2, 3)).mean(axis=1)
+
+    return average(moments.variance), average(moments.variance + moments.noise)
 
 
 @jax.jit
 def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
-    """Their products are the covariances that u gives the logits: of the average step, or averaged over a few."""
-    fit = emulator.approximation
-    lags = lag_patterns(emulator.terms.order)[None, None]
-    steps = len(fit.weights)
-    latent = gaussian_latent(emulator, points, lags, steps)
+    """Give vectors whose products are the covariances that u gives η: at the average step, or averaged over a few."""
+    latent = gaussian_latent(emulator, points, emulator.memory.every_past, emulator.steps)
     loading = latent.step_loading + latent.past_loading.mean(axis=2)
-    if not fit.field.varying:
+    if not emulator.field.varying:
         return loading.mean(axis=1)
-    return loading[:, (2 * np.arange(_STEPS) + 1) * steps // (2 * _STEPS)].reshape(len(loading), -1) / _STEPS**0.5
+    steps = (2 * np.arange(_STEPS) + 1) * emulator.steps // (2 * _STEPS)
+    return loading[:, steps].reshape(len(loading), -1) / _STEPS**0.5
 
 
 @jax.jit
 def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
-    """The logit's covariance given u: the part that each step has alone, and the part that lasts."""
+    """Give the covariance of η given u, as the part that each step has alone and the part that lasts."""
     fit = emulator.approximation
     features = fit.field.transient.features(inputs)
     common = jnp.zeros((len(inputs),) * 2)
@@ -70,36 +70,42 @@ def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows
 
 
 def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
+    """Choose the candidate with the largest variance of p, update the others as a run there would, and repeat."""
     rows = len(points.inputs)
-    steps = fitted.steps
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
     emulator = Emulator.of(fitted).typical()
-    per_row = scratch_per_row(fitted, steps, 2**fitted.training.terms.order)
-    variance, weight = map_rows(_averages, emulator, points, per_row).T
+    per_row = scratch_per_row(fitted, fitted.steps, fitted.training.memory.state_count)
+    variance, weight = map_rows(_averages, emulator, points, per_row)
     loading = map_rows(_loadings, emulator, points, per_row)
-    own, common = map(np.array, run(_covariances, emulator, points.inputs))
-    common += loading @ loading.T
+    own, lasting = map(np.array, run(_covariances, emulator, points.inputs))
+    lasting += loading @ loading.T
     series, between_series = fitted.new_run
     tiny = np.finfo(float).eps
-    per_logit_variance = variance / np.maximum(np.diag(own) + np.diag(common), tiny)
-    chosen = list[int]()
+
+    # The variance of p is taken to fall in proportion to that of η.
+    per_eta_variance = variance / np.maximum(np.diag(own) + np.diag(lasting), tiny)
+    chosen: list[int] = []
     for _ in range(count):
-        score = per_logit_variance * (np.diag(own) + np.diag(common))
+        score = per_eta_variance * (np.diag(own) + np.diag(lasting))
         score[chosen] = -np.inf
         best = int(np.argmax(score))
         chosen.append(best)
-        noise = own[best, best] + fitted.approximation.field.nugget + 1 / max(series * weight[best], tiny)
+        noise = own[best, best] + emulator.field.nugget + 1 / max(series * weight[best], tiny)
         own -= np.outer(own[best], own[best]) / noise
-        common -= np.outer(common[best], common[best]) / (common[best, best] + noise / steps + between_series)
+        lasting -= np.outer(lasting[best], lasting[best]) / (
+            lasting[best, best] + noise / fitted.steps + between_series
+        )
     return chosen
 
 
 def _default_candidates(region: Box, count: int) -> Inputs:
+    """Spread candidates over the box. If no input is continuous, each distinct setting may be chosen several times."""
+    points = region.spread(_CANDIDATES)
     if not np.all(region.two_valued | (region.levels > 0)):
-        return region.spread(_CANDIDATES)
-    corners = np.unique(region.spread(_CANDIDATES), axis=0)
-    return np.repeat(corners, min(count, -(-_CANDIDATES // len(corners))), axis=0)
+        return points
+    settings = np.unique(points, axis=0)
+    return np.repeat(settings, min(count, -(-_CANDIDATES // len(settings))), axis=0)
 
 
 def next_inputs(
@@ -111,7 +117,7 @@ def next_inputs(
     covariates: Mapping[str, Data] | None = None,
     calibration: Calibration | None = None,
 ) -> Shaped[np.ndarray, "count d"]:
-    """Where to run the simulator next, as (count, d). With categories it is an array of objects, with their labels.
+    """Choose where to run the simulator next, as (count, d). With categories that is an array of objects, with labels.
 
     The first input has the largest variance of p given the past, averaged over steps; or it most narrows a
     `calibration`. Each later one allows for what runs at the earlier ones will teach, so a batch spreads out. A run is
@@ -142,7 +148,7 @@ def next_inputs(
     pool = table.cells
     if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
-    check_recursion(training.terms.order, "New runs have no history", "Use a model with fewer lags.")
+    training.memory.require_states("New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)
     chosen = (
         _least_certain(fitted, points, count) if calibration is None else aimed_runs(fitted, calibration, points, count)

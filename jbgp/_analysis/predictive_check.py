@@ -4,13 +4,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.along_steps import from_first, shifted
+from jbgp._base.arguments import count, random_key
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Key, Seed
-from jbgp._data.absorption import from_first, late_entries
-from jbgp._data.arguments import count, random_key
 from jbgp._data.categories import coded
-from jbgp._data.cells import shifted
 from jbgp._fitting.model import Model, read_model
+from jbgp._memory.absorbing import late_entries
 from jbgp._prediction.emulate import emulate
 from jbgp._sampling.posterior import Posterior
 
@@ -18,7 +18,7 @@ _CELLS_AT_ONCE = 4_000_000
 
 
 def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
-    """A missing cell ends a run."""
+    """Give the transition rates and run lengths of each set of series. A missing cell ends a run."""
 
     def total(cells: Array) -> Array:
         return cells.sum(axis=(-2, -1))
@@ -73,23 +73,23 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses.
     """
     training = read_model(model).training
-    past = training.terms.past
+    memory = training.terms.memory
     if model.steps < 2 or training.responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
     key = random_key(key)
     num_draws = count("num_draws", num_draws)
-    responses = past.completed(training.responses)
+    responses = memory.completed(training.responses)
     series = np.where(responses.trials > 0, responses.successes, np.nan).reshape(-1, model.steps)
     seen = ~np.isnan(series)
     observed = series_statistics(series == 1, seen)
 
-    if past.absorbing is None or seen.all():
+    if memory.absorbing is None or seen.all():
         values = np.array(list(observed.values()))[:, None]
-        given = series[:, : past.skipped] if past.skipped else None
+        given = series[:, : memory.skipped] if memory.skipped else None
     else:
         seen = np.asarray(from_first(seen))
         values = _emulated_statistics(model, jax.random.fold_in(key, 1), num_draws, posterior, series, seen)
-        is_entry = late_entries(responses).reshape(seen.shape) | (np.arange(model.steps) < past.skipped)
+        is_entry = late_entries(responses).reshape(seen.shape) | (np.arange(model.steps) < memory.skipped)
         given = np.where(is_entry, series, np.nan)
     draws = _emulated_statistics(model, key, num_draws, posterior, given, seen)
     tail = np.minimum((draws >= values).sum(axis=1), (draws <= values).sum(axis=1))

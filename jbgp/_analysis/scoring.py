@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arguments import probability
 from jbgp._base.types import Array, Data, Elementwise
-from jbgp._data.arguments import probability
 from jbgp._data.containers import unpack_pair
 from jbgp._data.responses import read_responses
 
@@ -14,6 +14,7 @@ from jbgp._data.responses import read_responses
 def mean_scores(
     successes: Elementwise, trials: Elementwise, p: Elementwise, threshold: float = 0.5
 ) -> dict[str, float]:
+    """Average each scoring rule over the responses. A rule is the pair of its scores for a 1 and for a 0."""
     if trials.sum() == 0:
         raise ValueError("Every response to be scored is missing. Pass at least one observed cell.")
     length = np.hypot(p, 1 - p)
@@ -31,7 +32,7 @@ def mean_scores(
 
 
 def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
-    """Successes, trials and probabilities, flat."""
+    """Check responses against their probabilities, and give the successes, the trials and the probabilities, flat."""
     y, p = unpack_pair(y, p, ("y", "p"))
     p = probability("p", p.floats("p"), closed=True)
     if y.cells.shape != p.shape:
@@ -41,7 +42,7 @@ def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " ce
 
 
 def scores(y: Data, p: Data, threshold: float = 0.5) -> dict[str, float]:
-    """The mean `brier`, `spherical`, `logarithmic` and `zero_one` scores. Larger is better for all.
+    """Give the mean `brier`, `spherical`, `logarithmic` and `zero_one` scores. Larger is better for all.
 
     The Brier score is −(y − p)². The zero-one score gives 1 − threshold for a 1 predicted above the
     threshold, and the threshold for a 0 predicted at or below it, so at 0.5 it is half the accuracy.
@@ -55,7 +56,7 @@ def scores(y: Data, p: Data, threshold: float = 0.5) -> dict[str, float]:
 
 
 def rmspe(truth: Data, p: Data) -> float:
-    """The root mean squared difference between true probabilities and predicted ones, `p`."""
+    """Give the root mean squared difference between true probabilities and predicted ones, `p`."""
     tables = unpack_pair(truth, p, ("truth", "p"))
     truth = probability("truth", tables[0].floats("truth"), closed=True)
     p = probability("p", tables[1].floats("p"), closed=True)

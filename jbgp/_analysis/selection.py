@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from jbgp._base.arguments import choice, count, probability
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
-from jbgp._data.arguments import choice, count, probability
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
+from jbgp._memory.interface import Memory
 from jbgp._record.options import Options
 
 
@@ -31,15 +32,16 @@ class Elimination(NamedTuple):
 
 
 def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[str, ...]:
-    """A category's name stands for all its levels."""
+    """Check the argument `name`, and list the terms that it means. A category's name stands for all its levels."""
     groups = read_model(model).training.terms.groups(model.input_names)
     chosen = (choice(name, term, list(groups)) for term in ([terms] if isinstance(terms, str) else terms))
     return tuple(dict.fromkeys(term for group in chosen for term in groups[group]))
 
 
-def _fit_with(model: Model, options: Options, needed_lags: Sequence[int] | None = None) -> Model:
+def _fit_with(model: Model, options: Options, longest: Memory | None = None) -> Model:
+    """Fit the model's runs with other options, on the cells that any `longest` memory leaves usable."""
     old = read_model(model).training
-    return Model(estimate(old.with_cells(old.responses, options.terms(old.names), needed_lags), options))
+    return Model(estimate(old.with_cells(old.responses, options.terms(old.names), longest), options))
 
 
 def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
@@ -62,6 +64,17 @@ def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     return _fit_with(model, dataclasses.replace(options, drop=(*options.drop, *names)))
 
 
+def _least_significant(model: Model, protected: Sequence[str]) -> tuple[str | None, float]:
+    """Give the term with the largest p-value, and that value; or None and 0 if no term may be dropped."""
+    groups = dict.fromkeys(read_model(model).training.terms.names(model.input_names, by_level=False))
+    free = [name for name in groups if set(_term_names(model, name, "keep")).isdisjoint(protected)]
+    if len(groups) == 1 or not free:
+        return None, 0.0
+    p_values = {name: wald_test(model, name).p_value for name in free}
+    worst = max(p_values, key=p_values.__getitem__)
+    return worst, p_values[worst]
+
+
 def backward_eliminate(
     model: Model, level: float = 0.05, keep: Sequence[str] = (), progress: bool | None = None
 ) -> Elimination:
@@ -79,17 +92,12 @@ def backward_eliminate(
     level = float(probability("level", level))
     dropped: dict[str, float] = {}
     with progress_bar(progress, "Eliminating") as bar:
-        while (
-            len(groups := dict.fromkeys(read_model(model).training.terms.names(model.input_names, by_level=False))) > 1
-        ):
-            free = [name for name in groups if not set(_term_names(model, name, "keep")) & set(protected)]
-            p_values = {name: wald_test(model, name).p_value for name in free}
-            worst = max(p_values, key=p_values.__getitem__, default=None)
-            if worst is None or p_values[worst] <= level:
-                break
-            dropped[worst] = p_values[worst]
+        worst, p_value = _least_significant(model, protected)
+        while worst is not None and p_value > level:
+            dropped[worst] = p_value
             model = drop_terms(model, worst)
             bar.update()
+            worst, p_value = _least_significant(model, protected)
     return Elimination(model, Table({"term": list(dropped), "p": list(dropped.values())}))
 
 
@@ -109,7 +117,10 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
         raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
     base = dataclasses.replace(fitted.options, method="laplace", drop=())
     fits = []
-    dataclasses.replace(base, ar_order=max(orders)).for_series(fitted.training.responses.trials.shape)
+    longest = dataclasses.replace(
+        base, ar_order=max(orders), interaction_order=min(base.interaction_order, max(orders))
+    )
+    longest.for_series(fitted.training.responses.trials.shape)
     by_lag = base.family.labels
     with progress_bar(progress, "Comparing", len(orders)) as bar:
         for order in orders:
@@ -118,7 +129,7 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
             options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
             if options.order != base.order:  # A held value for each lag suits one order only.
                 options = dataclasses.replace(options, fixed=tuple(f for f in base.fixed if f[0] not in by_lag))
-            fits.append(_fit_with(model, options, range(1, max(orders) + 1)))
+            fits.append(_fit_with(model, options, longest.whole_memory))
             bar.update()
     names = ("log_likelihood", "aic", "bic", "converged")
     return Table({"ar_order": orders} | {name: [getattr(fit, name) for fit in fits] for name in names})

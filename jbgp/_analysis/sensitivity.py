@@ -8,30 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.precision import numerics
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Seed
-from jbgp._data.arguments import count, numpy_generator
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.latent import Emulator, gaussian_latent
-from jbgp._prediction.predict import predict, scratch_per_row
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.predict import predict
+from jbgp._prediction.scenarios import scratch_per_row
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
+    """Check `step`, and count the steps that must be predicted to reach it."""
     return model.steps if step is None else count("step", step, 0) + 1
 
 
 def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Array, " rows"]:
+    """Take the last of the steps that were predicted, or their average if no `step` was asked for."""
     return values.mean(axis=1) if step is None else values[:, -1]
 
 
 def _probability(
     model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
 ) -> Float[np.ndarray, " rows"]:
+    """Predict the mean at many inputs, in parts whose whole distributions fit in memory."""
     steps = _steps_needed(model, step)
     at_once = 8192 if model.series_variance is None else 512
     covariates = read_model(model).training.common_covariates(covariates, steps)
@@ -48,7 +52,7 @@ def main_effects(
     num_samples: int = 128,
     covariates: Mapping[str, Data] | None = None,
 ) -> Table:
-    """The emulated probability as each input varies, averaged over the others, uniform on the box.
+    """Give the emulated probability as each input varies, averaged over the others, uniform on the box.
 
     Args:
         model: A fitted model.
@@ -83,7 +87,7 @@ def sobol_indices(
     num_samples: int = 2048,
     covariates: Mapping[str, Data] | None = None,
 ) -> Table:
-    """The shares of the variance of the emulated probability, for independent inputs uniform on the box.
+    """Share out the variance of the emulated probability, for independent inputs uniform on the box.
 
     They describe the predictive mean, and leave out the emulator's uncertainty. An input with two values in the
     training data takes each half the time, and a category each level equally often.
@@ -114,9 +118,11 @@ def sobol_indices(
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _memory(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
-    latent = gaussian_latent(emulator, points, jnp.eye(2, emulator.terms.order, -1)[None, None], steps)
-    after = expectation(latent.mean, latent.whole_variance)
+def _memory_effect(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
+    """Compare the mean response after two pasts: one of zeros, and one whose first feature alone is 1."""
+    two_pasts = jnp.eye(2, emulator.memory.size, -1)[None, None]
+    latent = gaussian_latent(emulator, points, two_pasts, steps)
+    after = emulator.response.moments(latent.mean, latent.whole_variance).mean
     return after[..., 1] - after[..., 0]
 
 
@@ -124,7 +130,7 @@ def _memory(emulator: Emulator, points: Points, steps: int) -> Float[Array, "row
 def memory_effect(
     model: Model, X_new: Data, *, step: int | None = None, covariates: Mapping[str, Data] | None = None
 ) -> Float[Array, " rows"]:
-    """P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
+    """Give P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
     It compares a series with itself, and is averaged over any series effect. It works under `jit`, `vmap` and `grad`.
 
@@ -138,9 +144,9 @@ def memory_effect(
         The effect at each input, (n_new,).
     """
     fitted = read_model(model)
-    if fitted.training.terms.order == 0:
+    if not fitted.training.memory.size:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
     steps = _steps_needed(model, step)
     points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
     per_row = scratch_per_row(fitted, steps, 2)
-    return _at_step(map_rows(_memory, Emulator.of(fitted, points), points, per_row, steps=steps), step)
+    return _at_step(map_rows(_memory_effect, Emulator.of(fitted, points), points, per_row, steps=steps), step)

@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 def repeat_while(going: Callable[[T], Flag], step: Callable[[T], T], state: T, *read: Any) -> T:
-    """`read` lists what the two functions read besides the state."""
+    """Apply `step` while `going` holds.
+
+    `read` lists what those two read besides the state, since that may be traced.
+    """
     if namespace(state, read) is not np:
         return lax.while_loop(going, step, varying_like(state, state, read))
     while going(state):
@@ -25,7 +28,7 @@ def repeat_while(going: Callable[[T], Flag], step: Callable[[T], T], state: T, *
 
 
 def with_entry(array: Any, index: Count, value: Array | Flag | Count) -> Any:
-    """A NumPy array is changed in place."""
+    """Give the array with one entry set. A NumPy array is changed in place."""
     if not isinstance(array, np.ndarray):
         return array.at[index].set(value)
     array[index] = value
@@ -33,7 +36,7 @@ def with_entry(array: Any, index: Count, value: Array | Flag | Count) -> Any:
 
 
 def either(condition: Flag, yes: T, no: T) -> T:
-    """One of two trees of the same form."""
+    """Choose between two trees of the same form."""
     xp = namespace(condition)
     if xp is np:
         return yes if condition else no
@@ -41,7 +44,10 @@ def either(condition: Flag, yes: T, no: T) -> T:
 
 
 def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
-    """Under `shard_map` it always computes, since JAX cannot `vmap` a `cond` there."""
+    """Compute a result only if the condition holds.
+
+    Under `shard_map` JAX cannot `vmap` a `cond`, so it always computes.
+    """
     if varying_axes(condition):
         return either(condition, compute(), otherwise)
     return lax.cond(condition, compute, lambda: otherwise)

@@ -15,11 +15,11 @@ _CACHES: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDict
 
 
 class Reused:
-    """Marks an immutable record that many calls read. Each device is sent it once."""
+    """This base class marks an immutable record that many calls read, so that each device is sent it only once."""
 
 
 def _compiler_options() -> dict[str, Any]:
-    """With these, jaxlib 0.10 compiles for the CPU in about half the time, and the kernels are no slower."""
+    """Give the options with which jaxlib 0.10 compiles for the CPU in half the time, to code that is no slower."""
     if jaxlib.version.__version_info__ >= (0, 11):
         return {}
     # The level would also reach an accelerator's compiler, and would override a user's wish for none.
@@ -28,18 +28,22 @@ def _compiler_options() -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=128)
-def _jitted(kernel: Callable[..., T], static: tuple[str, ...], donated: str, options: Any) -> Callable[..., T]:
+def _jitted(function: Callable[..., T], static: tuple[str, ...], donated: str, options: Any) -> Callable[..., T]:
+    """Keep one `jit` for each function and set of options, since a new one would compile again."""
     donation: dict[str, Any] = {"donate_argnames": donated, "keep_unused": True} if donated else {}
-    return jax.jit(kernel, static_argnames=static, compiler_options=dict(options), **donation)
+    return jax.jit(function, static_argnames=static, compiler_options=dict(options), **donation)
 
 
-def outermost_jit(kernel: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
-    """A kernel compiled for concrete calls. JAX refuses a compiler's options inside another `jit`."""
-    return _jitted(kernel, static, donated, tuple(_compiler_options().items()))
+def outermost_jit(function: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
+    """Compile a function for concrete calls alone, because JAX refuses a compiler's options inside another `jit`.
+
+    The `static` arguments are named. The memory of the one that is `donated` may be reused for a result.
+    """
+    return _jitted(function, static, donated, tuple(_compiler_options().items()))
 
 
 def cached(owner: object, name: object, build: Callable[[], T]) -> T:
-    """What `build` gave on the first call, for as long as `owner` lives. It must not refer to its owner."""
+    """Keep what `build` gives on the first call, for as long as `owner` lives. It must not refer to its owner."""
     store = _CACHES.setdefault(owner, {})
     if name not in store:
         store[name] = build()
@@ -47,7 +51,7 @@ def cached(owner: object, name: object, build: Callable[[], T]) -> T:
 
 
 def cached_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
-    """Like `cached`, but for arrays on the device that `jax.default_device` names.
+    """Do as `cached` does, for arrays on the device that `jax.default_device` names.
 
     Users free a device's memory by deleting every live array, so a result that has lost one is built again.
     """
@@ -59,20 +63,21 @@ def cached_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
 
 
 def new_views(tree: T) -> T:
-    """New views of the NumPy leaves, for any long-lived array that is about to meet JAX.
+    """Give new views of the NumPy leaves. Any long-lived array needs this before it meets JAX.
 
-    JAX 0.10 remembers an array's conversion by its identity, whatever the precision. Once a user's float32
-    trace has seen a model's array, the same object would reach a float64 kernel as float32.
+    JAX 0.10 remembers an array's conversion by its identity, whatever the precision. Once a user's float32 trace has
+    seen a model's array, the same object would reach a float64 computation as float32.
     """
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _sent(leaf: Any) -> jax.Array:
+    """Send one array to the default device, unless it is on a device already."""
     return leaf if isinstance(leaf, jax.Array) else jax.device_put(new_views(leaf))
 
 
 def upload(tree: T) -> T:
-    """On the default device. Call it in the float64 scope."""
+    """Send arrays to the default device. Call it in the float64 scope, or they will be rounded."""
 
     def one(part: Any) -> Any:
         if isinstance(part, Reused):

@@ -1,4 +1,4 @@
-"""Round a number of sites up to one of a few, so that fits of nearly the same size share their compiled kernels."""
+"""Round a number of sites up to one of a few, so that fits of nearly the same size share their compiled code."""
 
 import numpy as np
 from jaxtyping import Shaped
@@ -10,17 +10,17 @@ _COARSEST_STEP = 512
 
 
 def padded_size(count: int) -> int:
-    """There are eight sizes to each doubling, and more beyond a few thousand, where compiling is the lesser cost."""
+    """Round up. There are eight sizes to each doubling, and more beyond a few thousand, where compiling costs less."""
     step = min(max(2 ** count.bit_length() // 16, _FINEST_STEP), _COARSEST_STEP)
     return -(-count // step) * step
 
 
 def padded_by_copies(sites: Shaped[Array, "n d"]) -> Shaped[np.ndarray, "_ d"]:
-    """The padding repeats the last site."""
+    """Pad the sites to such a size by repeating the last one."""
     return np.asarray(sites)[np.minimum(np.arange(padded_size(len(sites))), len(sites) - 1)]
 
 
 def padded_by_zeros(by_site: Shaped[Array, "T n *rest"]) -> Shaped[np.ndarray, "T _ *rest"]:
-    """The padding has no trials, so it has no effect."""
+    """Pad an array over the sites with zeros. Those sites then have no trials, so they have no effect."""
     count = by_site.shape[1]
     return np.pad(by_site, [(0, 0), (0, padded_size(count) - count)] + [(0, 0)] * (by_site.ndim - 2))

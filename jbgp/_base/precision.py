@@ -17,23 +17,23 @@ T = TypeVar("T")
 
 
 def has_tracer(*trees: Any) -> bool:
-    """Whether any leaf's value is unknown because a JAX transformation is under way."""
+    """Say whether any leaf's value is unknown because a JAX transformation is under way."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether a kernel called on these would be traced. Under `jit` that holds for constants too."""
+    """Say whether a computation on these would be traced. Under `jit` that holds for constants too."""
     return has_tracer(*trees) or has_tracer(jax.device_put(False))
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for NumPy leaves, which keeps them float64 whatever JAX's setting; else `jax.numpy`."""
+    """Give `jax.numpy` if any leaf is traced, and otherwise NumPy, which keeps float64 whatever JAX's setting is."""
     return jnp if has_tracer(*trees) else np
 
 
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
-    """The promotion rules and product precision that the kernels assume. Also a decorator.
+    """Set the promotion rules and the precision of products that the package assumes. It also serves as a decorator.
 
     A custom derivative rule needs its own, since JAX may trace it after the call has returned.
     """
@@ -47,17 +47,19 @@ def numerics() -> Iterator[None]:
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
-    """The scope for eager work. Opened inside a user's `grad`, it would cause a dtype error."""
+    """Open the scope for concrete work. Opened inside a user's `grad`, it would cause a dtype error."""
     with jax.enable_x64(True), numerics(), no_ambient_mesh():
         yield
 
 
 def to_numpy(tree: T) -> T:
-    """Read-only NumPy leaves, which stay float64 once the scope has closed."""
+    """Fetch the leaves as read-only NumPy arrays, which stay float64 once the scope has closed."""
     return read_only(jax.tree.map(np.asarray, jax.device_get(tree)))
 
 
 def _as_default_float(tree: T) -> T:
+    """Cast every floating leaf to the precision that is in force."""
+
     def cast(leaf: Any) -> Any:
         if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
@@ -66,16 +68,19 @@ def _as_default_float(tree: T) -> T:
     return jax.tree.map(cast, new_views(tree))
 
 
-def launch(kernel: Callable[..., T], *arrays: Any, **settings: Any) -> T:
-    """Call a kernel on concrete arrays, in float64. Its results stay on the device."""
+def launch(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
+    """Compile and call a function on concrete arrays, in float64. Its results stay on the device."""
     with float64():
-        return outermost_jit(kernel, *settings)(*_as_default_float(upload(arrays)), **settings)
+        return outermost_jit(function, *settings)(*_as_default_float(upload(arrays)), **settings)
 
 
-def run(kernel: Callable[..., T], *arrays: Any, rows: Any = None, **settings: Any) -> T:
-    """Call a jitted kernel under the precision rule. Its results are split over devices as `rows` are."""
+def run(function: Callable[..., T], *arrays: Any, rows: Any = None, **settings: Any) -> T:
+    """Call a pure function: compiled and in float64 if the arrays are concrete, and in the caller's precision if not.
+
+    The `settings` are its static arguments. Under a mesh, its results are split over the devices as `rows` are.
+    """
     if is_traced(arrays):
         with numerics():
             arrays = varying_like(_as_default_float(arrays), arrays)
-            return with_automatic_axes(functools.partial(kernel, **settings), arrays, rows)(*arrays)
-    return to_numpy(launch(kernel, *arrays, **settings))
+            return with_automatic_axes(functools.partial(function, **settings), arrays, rows)(*arrays)
+    return to_numpy(launch(function, *arrays, **settings))

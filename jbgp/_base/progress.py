@@ -1,4 +1,4 @@
-"""Progress bars, driven from Python loops so that kernels stay cacheable."""
+"""Progress bars. They are driven from Python loops, so that compiled code has no callback and can be cached."""
 
 import sys
 from typing import Any
@@ -9,7 +9,7 @@ _PATIENCE_SECONDS = 2.0
 
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Any:
-    """A bar on standard error. With `progress=None` only long work in a terminal or notebook shows one."""
+    """Make a bar on standard error. With `progress=None`, only long work in a terminal or a notebook shows one."""
     if progress not in (None, True, False):
         raise ValueError(f"progress={progress!r} is not an option. Choose None, True or False.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

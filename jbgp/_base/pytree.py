@@ -15,6 +15,7 @@ def static(**options: Any) -> Any:
 
 
 def _restore(self: Any, state: dict[str, Any]) -> None:
+    """Fill a record in from a pickle, which would otherwise leave its arrays writable."""
     self.__dict__.update(read_only(state))
 
 

@@ -7,15 +7,15 @@ from jbgp._base.types import Array, Scalar
 
 
 def even_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
-    """At most so many of `count` positions, evenly spread."""
+    """Pick at most so many of `count` positions, evenly spread."""
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def scattered_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
-    """The same, in a fixed but irregular pattern, which cannot fall in step with a grid."""
+    """Pick them in a fixed but irregular pattern, which cannot fall in step with a grid."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def golden_sequence(count: int, start: Scalar = 0.5) -> Float[Array, " {count}"]:
-    """Shares from 0 to 1, of which any stretch is nearly evenly spread."""
+    """Give numbers from 0 to 1, of which any stretch is nearly evenly spread."""
     return (start + np.arange(count) * (5**0.5 - 1) / 2 % 1) % 1

@@ -13,7 +13,7 @@ from jbgp._base.optional import require
 
 
 def to_frame(columns: Mapping[str, Any], backend: str) -> Any:
-    """A pandas or Polars frame of these columns. In Polars, one that mixes numbers and labels is text."""
+    """Make a pandas or Polars frame of these columns. In Polars, one that mixes numbers and labels becomes text."""
     if backend not in ("pandas", "polars"):
         raise ValueError(f"backend={backend!r} is not an option. Choose 'pandas' or 'polars'.")
     module = require(backend, f"to_frame(backend={backend!r})")
@@ -24,6 +24,7 @@ def to_frame(columns: Mapping[str, Any], backend: str) -> Any:
 
 
 def _format(value: Any) -> str:
+    """Write one cell, with about four digits if it is a number."""
     if isinstance(value, float | np.floating):
         return f"{value:.2f}" if 100 <= abs(float(value)) < 1e7 else f"{value:.4g}"
     return str(value)
@@ -39,10 +40,11 @@ class Table:
         return np.array(self.columns[name])
 
     def to_frame(self, backend: str = "pandas") -> Any:
-        """The table as a `"pandas"` or `"polars"` frame."""
+        """Give the table as a `"pandas"` or `"polars"` frame."""
         return to_frame(self.columns, backend)
 
     def _rows(self) -> list[list[str]]:
+        """Give the heading and then each row, as text."""
         body = zip(*self.columns.values(), strict=True)
         return [list(self.columns), *([_format(value) for value in row] for row in body)]
 
@@ -62,9 +64,10 @@ class Table:
 
 
 def plain_html(text: str) -> str:
-    """Text that a browser shows as it is. A span around each dollar sign keeps MathJax away."""
+    """Escape text so that a browser shows it as it is. A span around each dollar sign keeps MathJax away."""
     return html.escape(text).replace("$", "<span>$</span>")
 
 
 def wrapped_notes(notes: Iterable[str]) -> list[str]:
+    """Label each note, and wrap it for a terminal."""
     return [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]

@@ -13,6 +13,7 @@ _HOLDING_LIMIT = threading.Lock()
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
+    """Find the BLAS libraries that are loaded. That is slow, so it is done once."""
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -27,7 +27,8 @@ CellColumns: TypeAlias = Float[Array, "T n C p"]
 SiteColumns: TypeAlias = Float[Array, "T n k"]
 Sites: TypeAlias = Float[Array, "n d"]
 Inputs: TypeAlias = Float[Array, "rows d"]
-Lags: TypeAlias = Float[Array, "#rows #steps pasts L"]
+Pasts: TypeAlias = Float[Array, "#rows #steps pasts L"]
+"""The features of the states that new series may be in. See `_memory/interface.py`."""
 
 Values: TypeAlias = Mapping[str, Float[Array, "..."] | float]
 """Covariance parameters by name."""

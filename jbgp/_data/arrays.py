@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.text import tidy
 from jbgp._base.types import Array
-from jbgp._data.text import tidy
 
 
 class NotNumericError(ValueError):
-    """Text, or something else that is no number, in column `column` of an argument, perhaps `among_numbers`."""
+    """An argument holds something that is no number, in this `column` and perhaps `among_numbers`."""
 
     def __init__(self, column: int, values: list[Any], among_numbers: bool) -> None:
         super().__init__(column, values, among_numbers)
@@ -31,12 +31,6 @@ class Level(str):
 
 class NumberedLevel(float):
     """A number from a column of a categorical type. It is read as a number, which may not be what was meant."""
-
-
-def listing(values: Any, most: int = 6) -> str:
-    """A few distinct values, for an error message."""
-    distinct = list(dict.fromkeys(f"{v:g}" if isinstance(v, float) else repr(v) for v in values))
-    return ", ".join(distinct[:most]) + (", ..." if len(distinct) > most else "")
 
 
 def _arrow_dictionary(series: nw.Series) -> Any:
@@ -67,7 +61,7 @@ def ordered_categories(series: nw.Series) -> list[Any] | None:
 
 
 def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level] | dict[Any, NumberedLevel]:
-    """Stray spaces make no new level, and a blank is missing. Categories that are all numbers stay numbers."""
+    """Map each category to its level. Stray spaces make no new level, a blank is missing, and numbers stay numbers."""
     if all(isinstance(value, numbers.Real) for value in present):
         return {value: NumberedLevel(value) for value in present if not isinstance(value, bool | np.bool_)}
     declared = _declared_categories(series)
@@ -79,7 +73,7 @@ def _levels(series: nw.Series, present: set[Any]) -> dict[Any, Level] | dict[Any
 
 
 def column_cells(series: nw.Series) -> np.ndarray:
-    """One column of a frame: floats if its type is numeric, else objects with None for missing."""
+    """Read one column of a frame: as floats if its type is numeric, and otherwise as objects with None for missing."""
     if series.dtype.is_integer():  # NumPy makes the cast, since Arrow refuses one that would round.
         missing = series.is_null().to_numpy()
         return np.where(missing, np.nan, series.fill_null(0).to_numpy().astype(float))
@@ -87,17 +81,17 @@ def column_cells(series: nw.Series) -> np.ndarray:
         return series.cast(nw.Float64).fill_null(np.nan).to_numpy().astype(float)
     cells = np.fromiter(series.to_list(), object, len(series))
     cells[series.is_null().to_numpy()] = None
-    if isinstance(series.dtype, nw.Categorical | nw.Enum) and (levels := _levels(series, set(cells) - {None})):
-        return np.fromiter(map(levels.get, cells), object, len(cells))
-    return cells
+    levels = _levels(series, set(cells) - {None}) if isinstance(series.dtype, nw.Categorical | nw.Enum) else {}
+    return np.fromiter(map(levels.get, cells), object, len(cells)) if levels else cells
 
 
 def _is_numeric(array: np.ndarray) -> bool:
+    """Say whether an array holds numbers, counting JAX's own types such as bfloat16."""
     return array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def array_cells(value: Any, name: str) -> Shaped[Array, "..."]:
-    """A fresh array: of floats if its type is numeric, else of objects. Tracers pass through."""
+    """Copy an array or a list: as floats if its type is numeric, and otherwise as objects. Tracers pass through."""
     if has_tracer(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -112,11 +106,12 @@ def array_cells(value: Any, name: str) -> Shaped[Array, "..."]:
 
 
 def is_missing(cell: Any) -> bool:
+    """Say whether an object is None or pandas' NA."""
     return cell is None or type(cell).__name__ == "NAType"
 
 
 def to_floats(cells: Shaped[Array, "*cells"]) -> Float[Array, "*cells"]:
-    """The result of `column_cells` or `array_cells` as floats."""
+    """Turn the result of `column_cells` or `array_cells` into floats, or raise `NotNumericError`."""
     if cells.dtype != object:
         return cells
     accepted = np.vectorize(lambda v: is_missing(v) or isinstance(v, numbers.Real | np.bool_), "?")(cells)

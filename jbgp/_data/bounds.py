@@ -6,27 +6,29 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.text import tidy
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.categories import Levels, level_counts
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.inputs import column_indices, find_inputs
 from jbgp._data.labels import Axis, find_label
-from jbgp._data.text import tidy
 
 _LIMIT_WORDS = {"lower", "upper", "low", "high", "lo", "hi", "min", "max", "minimum", "maximum", "lb", "ub"}
 
 
 def _valid(bounds: np.ndarray) -> np.ndarray:
+    """Mark the pairs of limits that are finite and have the lower one first."""
     return np.isfinite(bounds).all(axis=1) & (bounds[:, 0] < bounds[:, 1])
 
 
 def _shown(bounds: np.ndarray, names: Sequence[str]) -> str:
+    """Put limits into words, for a message."""
     return " and ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in zip(names, bounds, strict=True))
 
 
 def _misfit(bounds: np.ndarray, data: np.ndarray, holds_data: bool) -> float:
-    """How far the limits reach beyond the data, in units of their range; and fall short, if they should hold them."""
+    """Measure how far limits reach beyond the data, in units of its range; and fall short, if they should hold it."""
     if not _valid(bounds).all() or np.any((bounds[:, 0] >= data[:, 1]) | (bounds[:, 1] <= data[:, 0])):
         return np.inf
     beyond = (bounds - data) * [-1, 1] / np.ptp(data, axis=1, keepdims=True)
@@ -36,7 +38,10 @@ def _misfit(bounds: np.ndarray, data: np.ndarray, holds_data: bool) -> float:
 def _choose_reading(
     pairs: np.ndarray, names: Sequence[str], data: np.ndarray | None, name: str, holds_data: bool
 ) -> np.ndarray:
-    """With two inputs, the rows may be a pair for each input, or the vectors (lower, upper)."""
+    """Decide whether two inputs' limits are a pair for each, or the vectors (lower, upper).
+
+    The data's range may tell.
+    """
     if np.array_equal(pairs, pairs.T) or not _valid(pairs.T).all():
         return pairs
     if data is None:
@@ -56,7 +61,7 @@ def _choose_reading(
 
 
 def input_axis(table: Labelled) -> int | None:
-    """Which axis of a table of limits runs over the inputs, if its shape or its labels tell."""
+    """Say which axis of a table of limits runs over the inputs, if its shape or its labels tell."""
     shape = table.cells.shape
     if shape != (2, 2):
         return int(shape[0] == 2)
@@ -68,7 +73,7 @@ def input_axis(table: Labelled) -> int | None:
 
 
 def _by_name(table: Labelled, names: Sequence[str], trained: Axis) -> dict[Any, Any] | None:
-    """The limits of a table whose labels include every input, or are all inputs."""
+    """Give a table's limits by input, if its labels include every input or are all inputs."""
     for index, axis in enumerate(table.axes):
         rows = table.move(index, 0).cells
         order = find_inputs(axis, names, trained)
@@ -88,7 +93,7 @@ def read_bounds(
     *,
     holds_data: bool = False,
 ) -> np.ndarray:
-    """(d, 2) limits: from one pair, a pair for each input, the vectors (lower, upper), or any of these by name.
+    """Read limits (d, 2) from one pair, a pair for each input, the vectors (lower, upper), or any of these by name.
 
     `data` (d, 2) is the range of the data, which stands where no limit is given.
     """
@@ -138,7 +143,7 @@ def inputs_in_box(value: Any, names: Sequence[str], trained: Axis, levels: Level
 def read_input_box(
     value: Any, names: Sequence[str], data: np.ndarray, trained: Axis, levels: Levels, holds_data: bool = False
 ) -> np.ndarray:
-    """A `box` argument. It gives the limits of the numbers alone: a category always spans its levels."""
+    """Read a `box` argument. It gives the limits of the numbers alone, since a category always spans its levels."""
     numeric = numeric_inputs(levels, len(names))
     bounds = np.array(data, dtype=float)
     own = [names[index] for index in numeric]
@@ -148,7 +153,7 @@ def read_input_box(
 
 
 def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], margin: float) -> str:
-    """The inputs that leave their limits by more than `margin` of the width, in words; empty if none does."""
+    """Say in words which inputs leave their limits by more than `margin` of the width. That is empty if none does."""
     low = inputs.min(axis=0)
     high = inputs.max(axis=0)
     slack = margin * np.ptp(bounds, axis=1)

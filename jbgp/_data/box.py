@@ -10,6 +10,7 @@ from jbgp._base.types import Array, Inputs
 
 
 def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
+    """Mark the inputs that take exactly two values."""
     low = inputs.min(axis=0)
     high = inputs.max(axis=0)
     return np.all((inputs == low) | (inputs == high), axis=0) & (low < high)
@@ -17,7 +18,7 @@ def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
 
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """An input that is `two_valued` takes its two limits, equally often, and nothing between.
+    """The limits of each input. One that is `two_valued` takes its two limits, equally often, and nothing between.
 
     A category takes each of its `levels` equally often. They are spaced evenly between its limits.
     """
@@ -28,7 +29,10 @@ class Box:
 
     @classmethod
     def over(cls, limits: Float[Array, "d 2"], inputs: Inputs, levels: Int[Array, " d"] | int = 0) -> "Box":
-        """A column of `inputs` with two values keeps those within its limits. If neither is, the limits stand."""
+        """Make the box for these limits.
+
+        An input with two values keeps those of them that are within its limits, if any.
+        """
         values = np.stack([inputs.min(axis=0), inputs.max(axis=0)], axis=1)
         slack = 1e-9 * np.ptp(limits, axis=1, keepdims=True)
         within = (values >= limits[:, :1] - slack) & (values <= limits[:, 1:] + slack)
@@ -36,25 +40,25 @@ class Box:
         return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued, levels)
 
     def combinations(self) -> Float[np.ndarray, "settings d"]:
-        """Every setting of the two-valued inputs, with the others at their lower limits."""
+        """List every setting of the two-valued inputs, with the others at their lower limits."""
         values = (np.unique(pair[: 1 + both]) for pair, both in zip(self.limits, self.two_valued, strict=True))
         return np.array(list(itertools.product(*values)))
 
     def nearest(self, points: Float[Array, "*points d"]) -> Float[np.ndarray, "*points d"]:
-        """The points of the box that are closest to these."""
+        """Give the points of the box that are closest to these."""
         lower, upper = self.limits.T
         value = np.where(points > (lower + upper) / 2, upper, lower)
         return np.where(self.two_valued, value, np.clip(points, lower, upper))
 
     def at(self, shares: Float[Array, "..."]) -> Float[np.ndarray, "... d"]:
-        """The points that lie these shares of the way through the box."""
+        """Give the points that lie these shares of the way through the box."""
         lower, upper = self.limits.T
         last = np.maximum(self.levels - 1, 1)
         shares = np.where(self.levels, np.clip(np.ceil(shares * self.levels) - 1, 0, last) / last, shares)
         return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), lower + shares * (upper - lower))
 
     def spread(self, count: int) -> Float[np.ndarray, "rows d"]:
-        """At least `count` Sobol points, a power of two of them, moved to the centres of their cells."""
+        """Give at least `count` Sobol points, a power of two of them, moved to the centres of their cells."""
         from scipy.stats import qmc
 
         unit = qmc.Sobol(len(self.limits), scramble=False).random_base2((count - 1).bit_length())

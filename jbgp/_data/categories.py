@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.text import listing
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import Level, is_missing, listing
+from jbgp._data.arrays import Level, is_missing
 from jbgp._data.containers import Labelled
 from jbgp._data.labels import Axis, find_label
 
@@ -26,21 +27,23 @@ class Coded(Labelled):
 
 
 def coded(inputs: Inputs) -> Any:
-    """A model's own inputs, in a form that the public functions take."""
+    """Wrap a model's own inputs in a form that the public functions take, so that they are not read again."""
     return Coded(inputs, (Axis(), Axis()))
 
 
 def level_counts(levels: Levels, dimension: int) -> np.ndarray:
+    """Count the levels of each input. A number has 0."""
     return np.array([len(own) for own in levels] or [0] * dimension, int)
 
 
 def select_levels(levels: Levels, columns: Sequence[int]) -> Levels:
+    """Give the levels of some of the inputs."""
     chosen = tuple(levels[column] for column in columns) if levels else ()
     return chosen if any(chosen) else ()
 
 
 def declared_levels(cells: Shaped[Array, "rows d"]) -> Levels:
-    """Those that occur in each column of a categorical type, in its declared order."""
+    """List the levels that occur in each column of a categorical type, in its declared order."""
     found = []
     for column in cells.T if cells.dtype == object else ():
         present = {cell for cell in column if not is_missing(cell)}
@@ -62,7 +65,7 @@ def warn_of_numbered_levels(subject: str, values: Float[Array, " rows"]) -> None
 
 
 def codes_of(labels: Shaped[Array, "*rows"], levels: Sequence[str], subject: str) -> Float[np.ndarray, "*rows"]:
-    """NaN for a missing label."""
+    """Give each label's position among the levels, and NaN for a missing one. A label that is no level is refused."""
     if has_tracer(labels):
         raise TypeError(
             f"{subject} is categorical, and a traced array cannot hold its labels. Pass a dict of columns by name, in "
@@ -80,6 +83,7 @@ def codes_of(labels: Shaped[Array, "*rows"], levels: Sequence[str], subject: str
 
 
 def with_codes(table: Labelled, levels: Levels, names: Sequence[str], name: str) -> Labelled:
+    """Replace the labels in each categorical column by their codes."""
     if not any(levels):
         return table
     columns = [
@@ -90,7 +94,7 @@ def with_codes(table: Labelled, levels: Levels, names: Sequence[str], name: str)
 
 
 def with_labels(inputs: Inputs, levels: Levels) -> Shaped[np.ndarray, "rows d"]:
-    """The reverse of `with_codes`: an array of objects if any input is categorical."""
+    """Replace codes by their labels. The result is an array of objects if any input is categorical."""
     cells = np.array(inputs, object if any(levels) else float)
     for index, own in enumerate(levels):
         if own:

@@ -45,6 +45,7 @@ class ColumnSubset:
         return label
 
     def _by_name(self, entries: Mapping[Any, Any], argument: str) -> dict[str, Any]:
+        """Keep the entries of the kept columns, under those columns' own names."""
         columns = column_indices([self._own_name(label) for label in entries], self.names, argument)
         pairs = zip(columns, entries.values(), strict=True)
         return {self.names[column]: value for column, value in pairs if column in self.kept}

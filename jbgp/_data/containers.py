@@ -10,20 +10,25 @@ from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import namespace
 from jbgp._base.table import Table
+from jbgp._base.text import listing
 from jbgp._base.types import Array
-from jbgp._data.arrays import NotNumericError, array_cells, column_cells, listing, to_floats
+from jbgp._data.arrays import NotNumericError, array_cells, column_cells, to_floats
 from jbgp._data.labels import Axis, match
 
 
 @dataclasses.dataclass(frozen=True)
 class Labelled:
-    """`cells` are floats, or objects that may not all be numbers. `title` is the name of a lone column or row."""
+    """An array with the labels of its axes. `title` is the name of a lone column or row.
+
+    Its `cells` are floats, or objects that may not all be numbers.
+    """
 
     cells: Shaped[Array, "..."]
     axes: tuple[Axis, ...]
     title: Any = None
 
     def take(self, axis: int, order: Sequence[int] | None) -> "Labelled":
+        """Put one axis in this order. None leaves it as it is."""
         if order is None:
             return self
         axes = list(self.axes)
@@ -31,15 +36,17 @@ class Labelled:
         return Labelled(self.cells.take(np.array(order, int), axis), tuple(axes), self.title)
 
     def move(self, source: int, destination: int) -> "Labelled":
+        """Move an axis, with its labels."""
         axes = list(self.axes)
         axes.insert(destination % len(axes), axes.pop(source))
         return Labelled(namespace(self.cells).moveaxis(self.cells, source, destination), tuple(axes))
 
     def as_row(self) -> "Labelled":
+        """Add a first axis of length 1."""
         return Labelled(self.cells[None], (Axis(), *self.axes))
 
     def led_by(self, rows: Axis) -> "Labelled":
-        """With the axis first that has the labels, or else the name, of `rows`."""
+        """Bring to the front the axis that has the labels of `rows`, or else its name."""
         if len(self.axes) < 2:
             return self
         found = [i for i, axis in enumerate(self.axes) if axis.labelled and set(axis.keys) == set(rows.keys)]
@@ -47,7 +54,7 @@ class Labelled:
         return self.move(found[0], 0) if found else self
 
     def matched(self, axes: Sequence[Axis], name: str, against: str) -> "Labelled":
-        """With its leading axes in the order of `axes`."""
+        """Put its leading axes in the order of `axes`. Warnings call the two sides `name` and `against`."""
         table = self
         for index, reference in enumerate(axes[: len(self.axes)]):
             what = f"The {'columns' if index else 'rows'} of {name}"
@@ -55,6 +62,7 @@ class Labelled:
         return table
 
     def floats(self, name: str) -> Float[Array, "..."]:
+        """Give the cells as floats, or refuse the argument `name`."""
         try:
             return to_floats(self.cells)
         except NotNumericError as error:
@@ -62,14 +70,17 @@ class Labelled:
 
 
 def _axis(index: Any) -> Axis:
-    """From a pandas index."""
+    """Read a pandas index."""
     if index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
         return Axis(default=True)
     return Axis(index.tolist(), name=index.name)
 
 
 def _stack(parts: Sequence[Labelled], axis: Axis, name: str) -> Labelled:
-    """Along a new first axis. Labelled parts are matched to the first of them, and lone numbers are repeated."""
+    """Stack parts along a new first axis.
+
+    Labelled parts are matched to the first of them, and lone numbers are repeated.
+    """
     first = next((part for part in parts if any(own.labelled for own in part.axes)), None)
     first = first or max(parts, key=lambda part: len(part.axes))
     if len({part.cells.shape for part in parts} - {()}) > 1:
@@ -80,6 +91,7 @@ def _stack(parts: Sequence[Labelled], axis: Axis, name: str) -> Labelled:
 
 
 def _from_frame(frame: nw.DataFrame | nw.Series) -> Labelled:
+    """Read a frame or a series, with any index that it has."""
     index = nw.maybe_get_index(frame)
     rows = Axis() if index is None else _axis(index)
     if isinstance(frame, nw.Series):
@@ -90,7 +102,7 @@ def _from_frame(frame: nw.DataFrame | nw.Series) -> Labelled:
 
 
 def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
-    """Dicts, xarray data sets, jbgp's tables, named tuples and structured arrays."""
+    """View a dict, an xarray data set, a jbgp table, a named tuple or a structured array as a mapping; or give None."""
     if isinstance(value, Table):
         return value.columns
     if isinstance(value, Mapping):
@@ -103,10 +115,12 @@ def _as_mapping(value: Any) -> Mapping[Any, Any] | None:
 
 
 def _has_labels(value: Any) -> bool:
+    """Say whether this is a container that can carry labels."""
     return hasattr(value, "axes") or hasattr(value, "coords") or _as_mapping(value) is not None
 
 
 def require_unique_columns(value: Any, name: str) -> None:
+    """Refuse a pandas frame that has two columns of one name."""
     if type(value).__module__.startswith("pandas") and value.ndim == 2 and not value.columns.is_unique:
         repeated = listing(value.columns[value.columns.duplicated()])
         raise ValueError(f"{name} has more than one column named {repeated}. Give each its own name.")
@@ -121,7 +135,10 @@ def _bare_cells(value: Any, name: str) -> Shaped[Array, "..."]:
 
 
 def unpack(value: Any, name: str) -> Labelled:
-    """A mapping's keys label the last axis, as the columns of a frame do."""
+    """Take apart whatever was passed as the argument `name`.
+
+    A mapping's keys label the last axis, as a frame's columns do.
+    """
     if isinstance(value, Labelled):
         return value
     mapping = _as_mapping(value)
@@ -143,7 +160,7 @@ def unpack(value: Any, name: str) -> Labelled:
 
 
 def unpack_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Labelled, Labelled]:
-    """Two containers of the same cells, with the second in the order of the first."""
+    """Unpack two containers of the same cells, with the second in the order of the first."""
     one = unpack(first, names[0])
     other = unpack(second, names[1])
     other = other.led_by(one.axes[0]) if one.axes else other

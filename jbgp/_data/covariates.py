@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
+from jbgp._base.text import listing
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arguments import instance
-from jbgp._data.arrays import listing
-from jbgp._data.cells import usable, with_known_lags
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label
-from jbgp._data.past import Past
-from jbgp._data.responses import Responses
+from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order, in_places, places_among
-from jbgp._data.terms import Scaling
+from jbgp._memory.interface import Memory
+from jbgp._response.observed import Responses
 
 _EXAMPLE = "a dict such as {'dose': values}, each of shape (n, T), (n, 1) or (1, T)"
 
@@ -46,34 +45,39 @@ class Needs:
     reads: Bool[Array, "rows steps"]
 
     @classmethod
-    def to_fit(cls, responses: Responses, past: Past) -> "Needs":
-        """A fit also reads the cells that an absorbing value proves, for which a table may have had no row."""
-        return cls(with_known_lags(responses, past).seen, usable(responses, past).seen)
+    def to_fit(cls, responses: Responses, memory: Memory) -> "Needs":
+        """Give the needs of a fit.
+
+        It also reads the cells that an absorbing value proves, which may have had no row.
+        """
+        return cls(memory.with_known_state(responses).seen, memory.usable(responses).seen)
 
     @classmethod
-    def to_score(cls, responses: Responses, past: Past) -> "Needs":
-        """Every observed response is scored, but those after an event are certain."""
-        return cls(responses.seen, responses.seen) if past.absorbing is None else cls.to_fit(responses, past)
+    def to_score(cls, responses: Responses, memory: Memory) -> "Needs":
+        """Give the needs of a likelihood. It scores every observed response, except the certain ones after an event."""
+        return cls(responses.seen, responses.seen) if memory.absorbing is None else cls.to_fit(responses, memory)
 
     @classmethod
-    def to_predict(cls, history: Responses, past: Past) -> "Needs":
-        """A prediction reads every cell."""
-        required = cls.to_score(history, past).required
+    def to_predict(cls, history: Responses, memory: Memory) -> "Needs":
+        """Give the needs of a prediction, which reads every cell."""
+        required = cls.to_score(history, memory).required
         return cls(required, np.ones(required.shape, bool))
 
     @classmethod
     def without_responses(cls, rows: int, steps: int) -> "Needs":
-        """Nothing was observed, and every cell is read."""
+        """Give the needs of a call that has observed nothing, and reads every cell."""
         return cls(np.broadcast_to(False, (rows, steps)), np.broadcast_to(True, (rows, steps)))
 
 
 def covariate_names(covariates: Any) -> tuple[str, ...]:
+    """Check that a `covariates` argument is a mapping, and give its keys."""
     covariates = {} if covariates is None else covariates
     instance("covariates", covariates, Mapping, _EXAMPLE)
     return tuple(map(str, covariates))
 
 
 def covariate_scaling(values: Float[Array, "rows T K"]) -> Scaling | None:
+    """Give the scaling that takes each covariate to a range of 1, or None if there are no covariates."""
     if not values.size:
         return None
     low = values.min(axis=(0, 1))
@@ -118,7 +122,7 @@ def _for_rows(table: Labelled, rows: Axis, direction: str) -> Labelled:
 
 
 def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _"]:
-    """With its columns at the model's steps, if their labels say which those are."""
+    """Give a covariate's values with their columns at the model's steps, if their labels say which those are."""
     values = table.floats(name)
     own = table.axes[1]
     if values.shape[1] == 1 or not own.labelled:
@@ -131,7 +135,7 @@ def _by_step_label(table: Labelled, name: str, steps: Axis) -> Float[Array, "_ _
 
 
 def _interpolated(values: Float[Array, "rows steps"]) -> Float[np.ndarray, "rows steps"]:
-    """Gaps are filled along each row, and an empty row gets the mean."""
+    """Fill the gaps along each row by interpolation. A row with no value at all gets the overall mean."""
     filled = np.array(values)
     steps = np.arange(values.shape[1])
     known = ~np.isnan(values)
@@ -176,7 +180,8 @@ def _without_gaps(values: Float[Array, "rows steps"], name: str, needs: Needs) -
         if missing[row, step]:
             remedy = "It may be missing only where the response is: fill it in, or make that response NaN."
         raise ValueError(f"{name} holds {values[row, step]} in row {row}, at column {step}. {remedy}")
-    if not has_tracer(needs.reads) and (count := np.sum(missing & needs.reads)):
+    count = 0 if has_tracer(needs.reads) else np.sum(missing & needs.reads)
+    if count:
         warn(
             f"{name} is missing in {count} cells that are needed here, so they get interpolated values. Fill it in to "
             "choose them yourself.",

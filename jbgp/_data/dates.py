@@ -27,7 +27,7 @@ class Moment(NamedTuple):
 
 
 def split_clock(text: str) -> tuple[str, datetime.timedelta, datetime.timedelta | None]:
-    """What stands before a time of day in lower-case text, that time, and its offset from UTC."""
+    """Split lower-case text into what stands before a time of day, that time, and its offset from UTC."""
     clock = _CLOCK.search(text)
     if clock is None:
         return text, datetime.timedelta(), None
@@ -39,20 +39,24 @@ def split_clock(text: str) -> tuple[str, datetime.timedelta, datetime.timedelta 
 
 
 def _year(digits: str) -> int:
+    """Read a year of two or four digits."""
     if len(digits) not in (2, 4):
         raise ValueError(digits)
     return datetime.datetime.strptime(digits, "%y" if len(digits) == 2 else "%Y").year
 
 
 def _period(letter: str, year: int, number: int) -> datetime.datetime:
-    """The first day of a numbered ISO week, month, quarter or half-year."""
+    """Give the first day of a numbered ISO week, month, quarter or half-year."""
     if letter == "w":
         return datetime.datetime.fromisocalendar(year, number, 1)
     return datetime.datetime(year, (number - 1) * {"m": 1, "q": 3, "h": 6}[letter] + 1, 1)
 
 
 def _day(text: str, order: str) -> datetime.datetime:
-    """`order` decides only where neither a month's name nor a leading four-digit year does."""
+    """Read a date without its time.
+
+    `order` decides only where neither a month's name nor a leading four-digit year does.
+    """
     text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", _FILLER.sub(" ", text).strip())
     words = re.findall(r"[a-z]+", text)
     digits = re.findall(r"\d+", text)
@@ -78,7 +82,7 @@ def _day(text: str, order: str) -> datetime.datetime:
 
 
 def read_moment(value: Any, order: str) -> Moment:
-    """From a date, a time stamp, a pandas period or text. Raises `ValueError` for anything else."""
+    """Read a date, a time stamp, a pandas period or text. Anything else raises `ValueError`."""
     value = getattr(value, "start_time", value)
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
@@ -99,7 +103,7 @@ def read_moment(value: Any, order: str) -> Moment:
 
 
 def date_readings(values: Sequence[Any]) -> list[list[Moment]]:
-    """The distinct ways to read all of `values` as dates, with one order of day, month and year."""
+    """List the distinct ways to read all of `values` as dates, each with one order of day, month and year."""
     readings: list[list[Moment]] = []
     for order in ORDERS if any(isinstance(value, str) for value in values) else ORDERS[:1]:
         try:
@@ -112,6 +116,7 @@ def date_readings(values: Sequence[Any]) -> list[list[Moment]]:
 
 
 def _code(digits: str, unit: str) -> datetime.datetime:
+    """Read digits that begin with a year and end with this `unit`, or raise `ValueError`."""
     year = int(digits[:4])
     rest = digits[4:]
     if not 1800 <= year <= 2200:
@@ -131,7 +136,7 @@ _CODE_UNITS[14] = ["second"]
 
 
 def code_reading(numbers: Sequence[float]) -> tuple[list[Moment], str] | None:
-    """Numbers such as 20233, 202307, 202327, 2023182 and 20230701 as dates, with the unit of their last digit."""
+    """Read numbers such as 20233, 202307, 202327, 2023182 and 20230701 as dates, with the unit of their last digit."""
     codes = [str(int(number)) for number in numbers if float(number).is_integer()]
     if len(codes) < len(numbers) or len(set(map(len, codes))) != 1:
         return None

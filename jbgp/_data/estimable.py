@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from jbgp._base.types import Array
-from jbgp._data.arrays import listing
+from jbgp._base.text import listing
 from jbgp._data.gaps import absorbing_advice, final_value
+from jbgp._data.terms import Design
 from jbgp._data.training import Training
 
 
 def check_enough_runs(training: Training, remedy: str) -> None:
-    """The terms of any one lag need a distinct input each."""
+    """Refuse fewer distinct inputs than there are terms with the same past, since each of those needs one."""
     terms = training.terms
     named = zip(terms.pairs, terms.names(training.names), strict=True)
     lags = [lag for (_, lag), name in named if name not in terms.covariates] or [0]
@@ -29,7 +28,8 @@ def check_responses_vary(training: Training) -> None:
     """Refuse responses that are all alike. Tables that list only their events are a common cause."""
     successes = training.cells.successes.sum()
     trials = training.cells.trials.sum()
-    if 0 < successes < trials:
+    lowest, highest = training.response.mean_range
+    if trials > 0 and lowest < successes / trials < highest:
         return
     hint = ""
     if not training.responses.trials.all():
@@ -37,15 +37,15 @@ def check_responses_vary(training: Training) -> None:
     if trials == 0:
         raise ValueError(f"Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.{hint}")
     raise ValueError(
-        f"Y is all {int(successes > 0)} in its {trials:.0f} usable cells, so there is nothing to fit. "
+        f"Y is all {successes / trials:g} in its {trials:.0f} usable cells, so there is nothing to fit. "
         f"Check the coding, or add runs where the other outcome occurs.{hint}"
     )
 
 
-def first_dependent_term(training: Training, design: Float[Array, "T n C m"]) -> tuple[str, list[str]] | None:
+def first_dependent_term(training: Training, design: Design) -> tuple[str, list[str]] | None:
     """Find the first term that earlier ones determine in the usable cells, and name it and them; or give None."""
-    triangle: Any = np.linalg.qr(design[training.cells.trials > 0], mode="r")
-    triangle = np.pad(triangle, [(0, design.shape[-1] - len(triangle)), (0, 0)])
+    triangle: Any = np.linalg.qr(design.matrix[training.cells.trials > 0], mode="r")
+    triangle = np.pad(triangle, [(0, triangle.shape[1] - len(triangle)), (0, 0)])
     sizes = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diagonal(triangle)) <= 1e-6 * sizes
     if not dependent.any():
@@ -74,7 +74,7 @@ def _subject(training: Training, term: str) -> str:
     return f"covariates[{term!r}]" if term in training.terms.covariates else f"term {term!r}"
 
 
-def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy: str | None = None) -> None:
+def check_full_rank(training: Training, design: Design, remedy: str | None = None) -> None:
     """Name the first term that the earlier ones determine, and the likely cause. The default remedy is for `fit`."""
     check_enough_runs(training, remedy or "Add runs, or pass mean='constant' or drop=.")
     found = first_dependent_term(training, design)
@@ -88,8 +88,9 @@ def check_full_rank(training: Training, design: Float[Array, "T n C m"], remedy:
             + (remedy or "Add such a run, or leave out the rows at that level.")
         )
     _, lag = training.terms.pairs[training.terms.names(training.names).index(term)]
-    if remedy is None and lag and (value := final_value(training.responses)) is not None:
-        remedy = absorbing_advice("Y", value)
+    if remedy is None and lag:
+        value = final_value(training.responses)
+        remedy = None if value is None else absorbing_advice("Y", value)
     cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
     raise ValueError(
         f"{_subject(training, term)} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot "

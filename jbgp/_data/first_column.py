@@ -5,27 +5,27 @@ from jaxtyping import Float
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.past import Past
-from jbgp._data.responses import Responses
+from jbgp._memory.interface import Memory
+from jbgp._response.observed import Responses
 
 _LEAST_EXPECTED = 3.0  # A real step with this many exceptions to expect has none less than 5% of the time.
 
 
-def _first_rate(rates: Float[Array, " later"], past: Past, value: int) -> float:
+def _first_rate(rates: Float[Array, " later"], memory: Memory, value: int) -> float:
     """Estimate how often a real first step would differ from `value`, given the `rates` of the later steps.
 
     After a start at `value`, change may build up slowly, as an outbreak does. So the second step's rate is scaled down
     by the growth that follows it. After any other start, the first step should look like the rest.
     """
-    if past.order and (past.skipped or past.before != value):
+    if memory.size and (memory.skipped or memory.before != value):
         return float(rates.mean())
     growth = rates[1] - rates[0] if len(rates) > 1 else 0.0
     return float(rates[0] ** 2 / growth if growth > rates[0] else rates[0])
 
 
-def constant_start(responses: Responses, past: Past) -> int | None:
+def constant_start(responses: Responses, memory: Memory) -> int | None:
     """Give the value that every series begins with, if the later steps make that unlikely to be chance; else None."""
-    if has_tracer(responses) or responses.steps < 2:
+    if has_tracer(responses) or responses.steps < 2 or not memory.response.is_binary:
         return None
     ones = responses.successes.sum(axis=(0, 1))
     trials = responses.trials.sum(axis=(0, 1))
@@ -34,12 +34,12 @@ def constant_start(responses: Responses, past: Past) -> int | None:
     value = int(ones[0] > 0)
     exceptions = trials - ones if value else ones
     rates = (exceptions[trials > 0] / trials[trials > 0])[1:]
-    return value if trials[0] * _first_rate(rates, past, value) >= _LEAST_EXPECTED else None
+    return value if trials[0] * _first_rate(rates, memory, value) >= _LEAST_EXPECTED else None
 
 
-def start_warnings(responses: Responses, past: Past) -> list[str]:
+def start_warnings(responses: Responses, memory: Memory) -> list[str]:
     """Give the message for training series that have a `constant_start`, if they do."""
-    value = constant_start(responses, past)
+    value = constant_start(responses, memory)
     if value is None:
         return []
     return [
@@ -49,11 +49,11 @@ def start_warnings(responses: Responses, past: Past) -> list[str]:
     ]
 
 
-def warn_of_extra_start(new: Responses, trained: Responses, past: Past, name: str) -> None:
+def warn_of_extra_start(new: Responses, trained: Responses, memory: Memory, name: str) -> None:
     """Warn if new series have one step more than the training runs, and only they begin with a `constant_start`."""
-    if new.steps != trained.steps + 1 or has_tracer(trained) or constant_start(trained, past) is not None:
+    if new.steps != trained.steps + 1 or has_tracer(trained) or constant_start(trained, memory) is not None:
         return
-    value = constant_start(new, past)
+    value = constant_start(new, memory)
     if value is not None:
         warn(
             f"{name} has one step more than the model, and its first column is {value} in every series. If that is "

@@ -4,20 +4,13 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import betainc, xlog1py, xlogy
 
+from jbgp._base.along_steps import after_first, until_last
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import NOTICE_LEVEL
-from jbgp._data.absorption import (
-    after_first,
-    has_value,
-    late_entries,
-    returns_from,
-    series_with_both_values,
-    steps_at_risk,
-    until_last,
-)
-from jbgp._data.past import Past
-from jbgp._data.responses import Responses
+from jbgp._memory.absorbing import late_entries, returns_from, steps_at_risk
+from jbgp._memory.interface import Memory
+from jbgp._response.observed import Responses
 
 _LEAST_ENDINGS = 5
 _CLEAR_GAIN = 2.0  # in log-likelihood
@@ -27,6 +20,11 @@ _BIAS_THAT_MATTERS = 0.5  # in standard errors
 def _at_most(count: float, trials: float, chance: float) -> float:
     """Give the binomial distribution function, which is also a cautious one for trials of unequal chances."""
     return float(betainc(trials - count, count + 1, 1 - chance)) if count < trials else 1.0
+
+
+def series_with_both_values(responses: Responses) -> int:
+    """Count the series in which both a 0 and a 1 were observed."""
+    return int(np.sum(responses.has_value(0).any(axis=2) & responses.has_value(1).any(axis=2)))
 
 
 def _early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"]:
@@ -41,7 +39,7 @@ def final_value(responses: Responses) -> int | None:
     early_endings = _early_endings(responses)
     entries = series_with_both_values(responses)
     for value in (1, 0):
-        endings = int(np.sum(early_endings & has_value(responses, value)))
+        endings = int(np.sum(early_endings & responses.has_value(value)))
         if min(endings, entries) >= _LEAST_ENDINGS and not returns_from(responses, value).any():
             return value
     return None
@@ -75,6 +73,7 @@ def _excess_value(responses: Responses, marked: Bool[Array, "rows replicates T"]
 
 
 def _ending_warnings(responses: Responses, name: str) -> list[str]:
+    """Warn if the series that end early do so on one value, as runs that stop at extinction do."""
     value = final_value(responses)
     if value is not None:
         return [absorbing_advice(name, value)]
@@ -89,6 +88,7 @@ def _ending_warnings(responses: Responses, name: str) -> list[str]:
 
 
 def _skipping_warnings(responses: Responses, name: str) -> list[str]:
+    """Warn if gaps follow one value more often than chance allows, as when only changes are recorded."""
     observed = responses.trials > 0
     in_gap = ~observed & until_last(observed)
     before_gap = observed & np.pad(in_gap[..., 1:], [(0, 0), (0, 0), (0, 1)])
@@ -127,7 +127,7 @@ def _events_fill_gaps(is_event: Array, waits: Array, hazard: float) -> bool:
 def _dated_event_warnings(responses: Responses, value: int, name: str) -> list[str]:
     """Warn if events follow gaps, the data may have dated them all the same, and it matters which reading is right."""
     observed = responses.trials > 0
-    absorbed = has_value(responses, value)
+    absorbed = responses.has_value(value)
     visits = observed & ~after_first(absorbed)
     skipped = ~observed & until_last(visits)
     is_fixed_schedule = not np.any(visits.any(axis=(0, 1)) & skipped.any(axis=(0, 1)))
@@ -158,23 +158,23 @@ def _may_mislead(responses: Responses) -> bool:
     return not has_tracer(responses) and bool(responses.trials.min() == 0 and responses.trials.max() == 1)
 
 
-def gap_warnings(responses: Responses, past: Past, name: str) -> list[str]:
+def gap_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
     """Give a message for each way in which the missing cells of the argument `name` go with its responses."""
-    if not _may_mislead(responses):
+    if not (memory.response.is_binary and _may_mislead(responses)):
         return []
-    if past.absorbing is not None:
-        return _dated_event_warnings(responses, past.absorbing, name)
+    if memory.absorbing is not None:
+        return _dated_event_warnings(responses, memory.absorbing, name)
     return _ending_warnings(responses, name) + _skipping_warnings(responses, name)
 
 
-def enrols_survivors(responses: Responses, past: Past) -> bool:
+def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     """Say whether far fewer of the series that enter late have had their event than the later hazard implies."""
-    if past.absorbing is None or not _may_mislead(responses):
+    if memory.absorbing is None or not _may_mislead(responses):
         return False
     entries = late_entries(responses)
     if not entries.any():
         return False
-    _, hazard = _event_rate(steps_at_risk(responses, past.absorbing, True), past.absorbing)
+    _, hazard = _event_rate(steps_at_risk(responses, memory.absorbing, True), memory.absorbing)
     chance = np.mean(1 - (1 - hazard) ** _steps_since_seen(responses)[entries])
-    absorbed = np.sum(entries & has_value(responses, past.absorbing))
+    absorbed = np.sum(entries & responses.has_value(memory.absorbing))
     return _at_most(float(absorbed), float(entries.sum()), float(chance)) < NOTICE_LEVEL

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.text import listing
 from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import NotNumericError, NumberedLevel, listing, to_floats
+from jbgp._data.arrays import NotNumericError, NumberedLevel, to_floats
 from jbgp._data.categories import (
     HOW_TO_DECLARE,
     Coded,
@@ -25,25 +26,29 @@ from jbgp._data.labels import Axis, find_label, match
 
 
 def default_names(count: int) -> tuple[str, ...]:
-    """Unnamed columns are called by their index."""
+    """Name columns that have no names by their index."""
     return tuple(f"x{index}" for index in range(count))
 
 
 def describe(names: Sequence[str], index: int) -> str:
+    """Refer to a column in a message."""
     return f"column {index} ({names[index]!r})"
 
 
 def _require_rows(table: Labelled, name: str) -> None:
+    """Refuse inputs that are not a vector or a matrix with at least one row."""
     if table.cells.ndim not in (1, 2) or len(table.cells) == 0:
         raise ValueError(f"{name} has shape {table.cells.shape}. Pass one row for each input setting: (n, d).")
 
 
 def _as_column(table: Labelled) -> Labelled:
+    """Make a vector into one column, which keeps its title as its label."""
     titled = isinstance(table.title, str) and table.title != ""
     return Labelled(table.cells[:, None], (table.axes[0], Axis([table.title] * titled)))
 
 
 def _finite_numbers(table: Labelled, names: Sequence[str], name: str, remedy: str) -> Labelled:
+    """Turn inputs into floats, and refuse any that is not a finite number. `remedy` is the advice for text."""
     try:
         array = to_floats(table.cells)
     except NotNumericError as error:
@@ -61,7 +66,7 @@ def _finite_numbers(table: Labelled, names: Sequence[str], name: str, remedy: st
 
 
 def is_constant(array: Inputs) -> Bool[Array, " d"]:
-    """For each column, whether it varies by no more than rounding error."""
+    """Mark the columns that vary by no more than rounding error."""
     return np.ptp(array, axis=0) <= 4 * np.spacing(np.abs(array).max(axis=0))
 
 
@@ -72,7 +77,7 @@ def training_numbers(table: Labelled, names: Sequence[str], levels: Levels) -> L
 
 
 def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, Levels]:
-    """X as (n, d) with codes for labels, its column names if it has any, and its levels."""
+    """Read X as (n, d) with codes for labels. Also give its column names, if it has any, and its levels."""
     table = unpack(value, "X")
     _require_rows(table, "X")
     table = _as_column(table) if table.cells.ndim == 1 else table
@@ -97,18 +102,20 @@ def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, 
 
 
 def find_inputs(axis: Axis, names: Sequence[str], trained: Axis) -> list[int] | None:
-    """Where every input stands along `axis`: by its name, or by the label of its training column."""
-    if axis.has_text and None not in (found := axis.find(names)):
-        return found  # type: ignore[return-value]
+    """Find every input along `axis`, by its name or else by the label of its training column; or give None."""
+    by_name = [place for place in axis.find(names) if place is not None] if axis.has_text else []
+    if axis.has_text and len(by_name) == len(names):
+        return by_name
     return trained.positions_in(axis) if trained.labelled else None
 
 
 def in_input_order(table: Labelled, names: Sequence[str], trained: Axis, name: str) -> Labelled:
-    """With the inputs along the last axis, in the order of `names`; others that are labelled are left out."""
+    """Put the inputs along the last axis, in the order of `names`. Other entries that are labelled are left out."""
     for axis in reversed(range(len(table.axes))):
         # Numbers that label the rows may equal those of the training columns by chance.
         credible = axis == len(table.axes) - 1 or table.axes[axis].has_text
-        if credible and (order := find_inputs(table.axes[axis], names, trained)):
+        order = find_inputs(table.axes[axis], names, trained) if credible else None
+        if order:
             return table.take(axis, order).move(axis, -1)
     last = table.axes[-1] if table.axes else Axis()
     if last.has_text and tuple(names) != default_names(len(names)) and trained.labelled:
@@ -124,7 +131,7 @@ def in_input_order(table: Labelled, names: Sequence[str], trained: Axis, name: s
 
 
 def _coded_columns(columns: Mapping[Any, Any], names: Sequence[str], levels: Levels, name: str) -> dict[Any, Any]:
-    """Labels cannot share an array with traced numbers, so they are coded first."""
+    """Code the labels in a dict of columns one by one, since labels cannot share an array with traced numbers."""
     found = {}
     for key, column in columns.items():
         index = find_label(key, names)
@@ -137,7 +144,7 @@ def _coded_columns(columns: Mapping[Any, Any], names: Sequence[str], levels: Lev
 
 
 def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str, levels: Levels = ()) -> Labelled:
-    """Inputs as (n, len(names)), with codes for labels. `trained` has the labels of the training columns."""
+    """Read inputs as (n, len(names)), with codes for labels. `trained` has the labels of the training columns."""
     if isinstance(value, Coded):
         return value
     if any(levels) and isinstance(value, Mapping) and has_tracer(list(value.values())):
@@ -164,10 +171,11 @@ def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str, 
 
 
 def column_indices(columns: Any, names: Sequence[str], name: str) -> tuple[int, ...]:
-    """Positions of columns given by index or by name."""
+    """Give the positions of columns that the argument `name` lists by index or by name."""
     found = []
     for column in [columns] if isinstance(columns, str | numbers.Integral) else list(columns):
-        if isinstance(column, str) and (index := find_label(column, names)) is not None:
+        index = find_label(column, names) if isinstance(column, str) else None
+        if index is not None:
             found.append(index)
         elif isinstance(column, numbers.Integral) and -len(names) <= int(column) < len(names):
             found.append(int(column) % len(names))

@@ -13,11 +13,10 @@ import numpy as np
 from jaxtyping import UInt8
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.text import listing, tidy
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import listing
 from jbgp._data.dates import date_readings
-from jbgp._data.text import tidy
 
 DIGEST_BYTES = 8
 NO_LABEL = bytes(DIGEST_BYTES)
@@ -25,12 +24,15 @@ NO_LABEL = bytes(DIGEST_BYTES)
 
 
 def split_numbers(label: Any) -> list[str]:
-    """A label's text and its numbers in turn. A hyphen is a minus sign in "t-1" and "day -1", but not in "day-1"."""
+    """Split a label into its text and its numbers in turn.
+
+    A hyphen is a minus in "t-1" and "day -1", not in "day-1".
+    """
     return [part.strip() for part in re.split(r"((?:(?:(?<!\w)|(?<=\bt))-)?\d+(?:\.\d+)?)", tidy(label).casefold())]
 
 
 def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
-    """The position of the label that equals `wanted` or, failing that, of the only one typed like it."""
+    """Find the label that equals `wanted` or, failing that, the only one that is typed like it."""
     for spell in (str, tidy, lambda label: tidy(label).casefold()):
         found = [i for i, label in enumerate(labels) if spell(label) == spell(wanted)]
         if len(found) == 1:
@@ -39,16 +41,18 @@ def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
 
 
 def _digest(label: Any) -> bytes:
+    """Hash a label to a few bytes, which are the same for every way to type it."""
     return hashlib.blake2b(tidy(label).encode(errors="replace"), digest_size=DIGEST_BYTES).digest()
 
 
 def _increasing(values: Sequence[Any]) -> bool:
+    """Say whether the values never fall."""
     return all(a <= b for a, b in itertools.pairwise(values))
 
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """An axis is unlabelled, `default` (numbered from 0 by pandas), or labelled.
+    """The labels along one axis. It may have none, or be pandas' `default`, which only numbers it from 0.
 
     A model remembers the `digests` of its labels, and of its steps also the texts. As arrays they are leaves, so new
     labels compile nothing.
@@ -62,13 +66,13 @@ class Axis:
 
     @classmethod
     def recall(cls, stored: UInt8[Array, "length digest"]) -> "Axis":
-        """The reverse of `store`."""
+        """Rebuild an axis from what `store` gave."""
         if has_tracer(stored) or not np.any(stored):
             return cls(default=True, length=len(stored))
         return cls(digests=tuple(row.tobytes() for row in np.asarray(stored)), length=len(stored))
 
     def store(self, length: int) -> np.ndarray:
-        """(length, DIGEST_BYTES), with zeros where there is no label."""
+        """Give the digests as rows of bytes, with zeros where there is no label."""
         content = b"".join(self.keys[:length]).ljust(length * DIGEST_BYTES, b"\0")
         return np.frombuffer(content, np.uint8).reshape(length, DIGEST_BYTES)
 
@@ -85,15 +89,17 @@ class Axis:
         return any(isinstance(label, str) for label in self.labels)
 
     def take(self, order: Sequence[int]) -> "Axis":
+        """Keep these entries, in this order."""
         if self.digests:
             return Axis(digests=tuple(self.digests[index] for index in order))
         return Axis([self.labels[index] for index in order], name=self.name) if self.labelled else self
 
     def find(self, names: Sequence[str]) -> list[int | None]:
+        """Give the position of each name among the labels, or None where it is absent."""
         return [find_label(name, self.labels) for name in names]
 
     def positions_in(self, other: "Axis") -> list[int] | None:
-        """Where each of these labels stands in `other`, if all stand there and none is repeated."""
+        """Give where each of these labels stands in `other`, if all stand there and none is repeated."""
         place = {key: index for index, key in enumerate(other.keys) if key != NO_LABEL}
         unique = len(place) == len(other.keys) - other.keys.count(NO_LABEL) and len(set(self.keys)) == len(self.keys)
         return [place[key] for key in self.keys] if self.keys and unique and place.keys() >= set(self.keys) else None
@@ -114,7 +120,7 @@ class Axis:
 
 
 def match(reference: Axis, axis: Axis, what: str, against: str) -> list[int] | None:
-    """The order that brings `axis` into that of `reference`, or None to keep positions.
+    """Give the order that brings `axis` into that of `reference`, or None to keep positions.
 
     Where labels and positions disagree and the labels cannot decide, it warns. `what` and `against` name the two
     sides, as in "Y's rows".
@@ -122,7 +128,8 @@ def match(reference: Axis, axis: Axis, what: str, against: str) -> list[int] | N
     if reference.labelled and axis.labelled:
         if reference.keys == axis.keys:
             return None
-        if len(reference.keys) == len(axis.keys) and (order := reference.positions_in(axis)):
+        order = reference.positions_in(axis)
+        if order and len(reference.keys) == len(axis.keys):
             return order
         cause = "their labels differ or repeat"
     else:

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arguments import choice
 from jbgp._base.devices import new_views
 from jbgp._base.meshes import gathered
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arguments import choice
 from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Needs
 from jbgp._data.labels import Axis
@@ -20,7 +20,7 @@ from jbgp._data.training import Training, assemble
 
 
 def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Array, "_ _ _"]:
-    """Counts of both sets of runs. Replicates and steps that one lacks are missing there."""
+    """Join the counts of two sets of runs. Replicates and steps that one set lacks are missing there."""
     xp = namespace(old, new)
     _, replicates, steps = np.maximum(old.shape, new.shape)
     return xp.concatenate(
@@ -29,13 +29,16 @@ def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Arr
 
 
 def _joined_covariates(old: Float[Array, "_ _ K"], new: Float[Array, "_ _ K"]) -> Float[Array, "_ _ K"]:
-    """Past the last response of a run, they keep their last values."""
+    """Join the covariates of two sets of runs. The shorter set keeps its last values."""
     steps = np.arange(max(old.shape[1], new.shape[1]))
     return namespace(old, new).concatenate([part[:, np.minimum(steps, part.shape[1] - 1)] for part in (old, new)])
 
 
 def warn_if_few_replace_many(old: Training, new: Training) -> None:
-    """Fewer runs that are not known to be some of the old ones were probably meant to be added."""
+    """Warn if fewer runs replace the old ones and are not known to be among them.
+
+    They were probably meant to be added.
+    """
 
     def runs(training: Training) -> set[bytes]:
         ones = training.responses.successes[..., : new.responses.steps].reshape(len(training.inputs), -1)
@@ -50,7 +53,7 @@ def warn_if_few_replace_many(old: Training, new: Training) -> None:
 
 
 def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, append: Any) -> Training:
-    """The arguments are those of `condition`."""
+    """Make the training data that these arguments of `condition` ask for, from the `old` data and in their units."""
     append = choice("append", append, (None, False, True))
     if Y is None and (trials is not None or append):
         raise ValueError(f"{'append=True' if append else 'trials'} was given without Y. Pass the new runs' Y.")
@@ -78,7 +81,7 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
     if covariates is None and same_runs:
         values = old.covariates
     else:
-        needs = Needs.to_fit(responses, old.terms.past)
+        needs = Needs.to_fit(responses, old.terms.memory)
         values = old.read_covariates(covariates, new_rows, needs, new_steps, exact=not append)
     inputs, responses, values = jax.tree.map(gathered, (inputs, responses, values))
     if append:

@@ -4,46 +4,23 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.pytree import pytree
+from jbgp._base.text import listing, tidy
 from jbgp._base.types import Array
-from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._data.arrays import NotNumericError, to_floats
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, match
 from jbgp._data.steps import Skips, find_steps, in_places, with_steps_of
-from jbgp._data.text import tidy
+from jbgp._response.binary import Binary
+from jbgp._response.interface import Response
+from jbgp._response.observed import Responses
 
 _UNLABELLED = Axis()
+_BINARY = Binary()
 _MISSING_CODES = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n/d", "n.d.", "null", "none"}
 _MISSING_CODES |= {"missing", "unknown", "99", "999", "9999", "-9", "-99", "-999", "-9999"}
-
-
-@pytree
-class Responses:
-    """Series as counts. A missing cell has no trials and no successes."""
-
-    successes: Float[Array, "rows replicates T"]
-    trials: Float[Array, "rows replicates T"]
-
-    @property
-    def steps(self) -> int:
-        return self.trials.shape[-1]
-
-    @property
-    def seen(self) -> Bool[Array, "rows T"]:
-        """Where any replicate has a response."""
-        return self.trials.sum(axis=1) > 0
-
-    @property
-    def complete(self) -> bool:
-        """Whether every lag is known to be present. The last step is nobody's lag."""
-        return not has_tracer(self) and bool(np.all(self.trials[..., :-1] > 0))
-
-    def keep(self, rows: np.ndarray) -> "Responses":
-        """The same shapes, with every row outside the boolean mask `rows` missing."""
-        return Responses(self.successes * rows[:, None, None], self.trials * rows[:, None, None])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,36 +37,38 @@ class Series:
     placed: bool
 
 
-def coding_error(name: str, values: list[Any], among_numbers: bool = False) -> ValueError:
-    """The advice never makes an outcome of a code for a missing value."""
-    distinct = sorted(set(values), key=lambda v: (0, v, "") if isinstance(v, float) else (1, 0, str(v)))
-    others = [v for v in distinct if tidy(v) not in ("0", "1", "0.0", "1.0")]
-    codes = [v for v in others if tidy(v).casefold() in _MISSING_CODES]
-    if among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct)):
-        codes = others
+def _numbers_first(value: Any) -> tuple[int, float, str]:
+    """Give a key that sorts numbers by size, and then anything else as text."""
+    return (0, value, "") if isinstance(value, float) else (1, 0, str(value))
+
+
+def _coding_error(name: str, values: list[Any], response: Response, among_numbers: bool = False) -> ValueError:
+    """Make the error for responses that hold these values. Its advice never makes an outcome of a missing value."""
+    distinct = sorted(set(values), key=_numbers_first)
+    others = [value for value in distinct if tidy(value) not in ("0", "1", "0.0", "1.0")]
+    is_stray_text = among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct))
+    codes = [value for value in others if is_stray_text or tidy(value).casefold() in _MISSING_CODES]
     if codes:
         remedy = f"If {listing(codes)} means not observed, make it missing: NaN, or na_values= in pandas.read_csv"
-        remedy += "" if codes == others else ". Then recode the two outcomes as 0 and 1"
-    elif any(isinstance(v, float) and not v.is_integer() for v in distinct):
-        remedy = "Recode proportions as counts and pass trials=, or threshold them"
-    elif len(distinct) <= 2:
-        remedy = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
-    elif isinstance(distinct[0], float):
-        remedy = "Recode it, with NaN for missing; for counts of successes pass trials="
+        if codes != others and response.is_binary:
+            remedy += ". Then recode the two outcomes as 0 and 1"
     else:
-        remedy = "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
-    return ValueError(f"{name} must hold 0, 1 or NaN, but has the values {listing(distinct)}. {remedy}.")
+        remedy = response.recoding_advice(name, distinct)
+    return ValueError(
+        f"{name} must hold {response.possible_values} or NaN, but has the values {listing(distinct)}. {remedy}."
+    )
 
 
-def response_floats(cells: Shaped[Array, "*cells"], name: str) -> Float[Array, "*cells"]:
+def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Response = _BINARY) -> Float[Array, "*cells"]:
+    """Turn the cells of the argument `name` into floats, with NaN for a missing response."""
     try:
         return to_floats(cells)
     except NotNumericError as error:
-        raise coding_error(name, [str(value) for value in error.values], error.among_numbers) from None
+        raise _coding_error(name, [str(value) for value in error.values], response, error.among_numbers) from None
 
 
 def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."]:
-    """In the shape and order of `series`."""
+    """Read the numbers of trials into the shape and order of `series`, and check its successes against them."""
     table = unpack(trials, "trials").led_by(series.axes[0])
     values = series.cells
     by_step = len(table.axes) == 1 < values.ndim and series.axes[-1].positions_in(table.axes[0])
@@ -115,14 +94,14 @@ def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."
     return counts
 
 
-def _arranged(value: Any, inputs_shape: tuple[int, ...], rows: Axis, name: str) -> Labelled:
-    """Floats with the rows first and the steps last. Unlabelled rows take the inputs' labels."""
+def _arranged(value: Any, inputs_shape: tuple[int, ...], rows: Axis, name: str, response: Response) -> Labelled:
+    """Read responses as floats, with the rows first and the steps last. Unlabelled rows take the inputs' labels."""
     table = unpack(value, name).led_by(rows)
     if len(table.axes) == 3 and str(table.axes[1].name).casefold() in ("time", "step"):
         table = table.move(1, -1)
     if inputs_shape[0] == 1 and table.cells.ndim == 1:
         table = table.as_row()
-    values = response_floats(table.cells, name)
+    values = response_floats(table.cells, name, response)
     if values.ndim not in (1, 2, 3) or len(values) != inputs_shape[0] or values.size == 0:
         transposed = values.ndim == 2 and values.shape[1] == inputs_shape[0]
         raise ValueError(
@@ -139,17 +118,18 @@ def read_series(
     *,
     name: str = "Y",
     trials: Any = None,
+    response: Response = _BINARY,
     lags: int = 0,
     rows: Axis = _UNLABELLED,
     steps: Axis = _UNLABELLED,
     skips: Skips = "never",
 ) -> Series:
-    """Series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`.
+    """Read series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`.
 
     They are matched to the labels of the inputs' `rows`, and of the model's `steps`. `skips` says when a step of the
     model that they lack becomes a missing one.
     """
-    table = _arranged(value, inputs_shape, rows, name)
+    table = _arranged(value, inputs_shape, rows, name, response)
     values = table.cells
     xp = namespace(table.cells, trials)
     observed = ~xp.isnan(values)
@@ -159,9 +139,11 @@ def read_series(
                 f"trials cannot be used with lags (here up to {lags}): counts do not say which series had "
                 f"which past. Pass {name} as (n, replicates, T), or fit with no lags and no absorbing value."
             )
+        if not response.is_binary:
+            raise ValueError(f"trials counts binary responses, but {name} holds others. Pass them as replicates.")
         counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
-    elif not has_tracer(values) and np.any(observed & (values != 0) & (values != 1)):
-        raise coding_error(name, np.unique(values[observed]).tolist())
+    elif not has_tracer(values) and not response.accepts(values[observed]).all():
+        raise _coding_error(name, np.unique(values[observed]).tolist(), response)
     else:
         counts = observed.astype(values.dtype)
     shape = (len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
@@ -178,5 +160,5 @@ def read_series(
 
 
 def read_responses(value: Any, inputs_shape: tuple[int, ...], **options: Any) -> Responses:
-    """`read_series`, without the labels."""
+    """Read series as `read_series` does, and drop their labels."""
     return read_series(value, inputs_shape, **options).responses

@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Shaped, UInt8
 
 from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.text import listing, tidy
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import listing
 from jbgp._data.labels import NO_LABEL, Axis, split_numbers
 from jbgp._data.long.timeline import TOLERANCE, Request, read_timeline, smallest_gap
-from jbgp._data.text import tidy
 
 Skips: TypeAlias = Literal["always", "for later steps", "never"]
 """When new data may leave out some of a model's steps. The middle choice is for data that go past its last step."""

@@ -1,62 +1,63 @@
-"""The terms of the mean, and the model matrix they make."""
+"""The terms of the mean, and the design that they make."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Optional
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.devices import new_views
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
 from jbgp._data.categories import Levels
-from jbgp._data.past import Past
-
-_NO_PAST = Past()
+from jbgp._data.scaling import Scaling
+from jbgp._memory.interface import Memory
 
 
 @pytree
-class Scaling:
-    """The map from the user's input box to [-1/2, 1/2]^d, in which all computation happens."""
+class Design:
+    """The mean's model matrix X at some cells, and any offset, which is a term whose coefficient is 1."""
 
-    center: Float[Array, " d"]
-    width: Float[Array, " d"]
-    covariates: Optional["Scaling"] = None
+    matrix: Float[Array, "*cells m"]
+    offset: Float[Array, "*cells"] | None = None
 
-    def __call__(self, inputs: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
-        return (inputs - new_views(self.center)) / new_views(self.width)
-
-    def undo(self, scaled: Float[Array, "*rows d"]) -> Float[Array, "*rows d"]:
-        return new_views(self.center) + new_views(self.width) * scaled
-
-    def of_covariates(self, values: Float[Array, "*cells K"]) -> Float[Array, "*cells K"]:
-        return values if self.covariates is None else self.covariates(values)
-
-    def select(self, columns: Sequence[int]) -> "Scaling":
-        return Scaling(self.center[list(columns)], self.width[list(columns)])
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """The box as (d, 2) in the user's units."""
-        return np.asarray(self.center)[:, None] + np.outer(self.width, [-0.5, 0.5])
+    def predictor(
+        self, beta: Float[Array, " m *draws"], latent: Float[Array, "..."] | None = None
+    ) -> Float[Array, "..."]:
+        """Give the linear predictor, η = offset + Xβ + latent. Several draws of β add a last axis."""
+        eta = self.matrix @ beta
+        if self.offset is not None:
+            eta = eta + self.offset.reshape(self.offset.shape + (1,) * (beta.ndim - 1))
+        return eta if latent is None else eta + latent
 
 
 def _regressors(dimension: int, levels: Levels) -> list[tuple[int, int]]:
-    """The input of each, and the level that it indicates; 0 for a number."""
-    return [(i, k) for i, own in enumerate(levels or ((),) * dimension) for k in range(1, len(own)) or [0]]
+    """List the input of each regressor, and the level that it indicates. A number has one regressor, at level 0."""
+    found = []
+    for column, own in enumerate(levels or ((),) * dimension):
+        found += [(column, level) for level in range(1, len(own))] or [(column, 0)]
+    return found
+
+
+def _after_one(*parts: Any) -> Float[Array, "*cells _"]:
+    """Join columns after a column of ones, so that a factor's index of 0 picks that."""
+    xp = namespace(parts)
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    columns = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (xp.ones(1), *parts)]
+    return xp.concatenate(columns, axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """Each term is a pair (regressor, lag), counted from 1; a 0 means that factor is absent.
+    """Each term is the product of a regressor and a feature of the past, and is stored as the pair of their numbers.
 
-    The regressors are the inputs, with an indicator for each level of a category but its first; then the covariates.
+    Both count from 1, and a 0 means that the factor is absent. The regressors are the inputs, with an indicator for
+    each level of a category but its first; and then the covariates.
     """
 
     pairs: tuple[tuple[int, int], ...]
-    past: Past = _NO_PAST
+    memory: Memory
     levels: Levels = ()
     covariates: tuple[str, ...] = ()
     series_effect: bool = False
@@ -68,95 +69,91 @@ class Terms:
         ar_order: int,
         interaction_order: int,
         linear: bool,
+        memory: Memory,
         levels: Levels,
         covariates: Sequence[str],
     ) -> "Terms":
+        """List the terms that these options of `fit` ask for, in the order of the coefficients."""
         inputs = range(1, len(_regressors(dimension, levels)) + 1)
         pairs = (
             (0, 0),
-            *((index, 0) for index in inputs if linear),
-            *((0, lag) for lag in range(1, ar_order + 1)),
-            *((index, lag) for lag in range(1, interaction_order + 1) for index in inputs),
-            *((inputs.stop + index, 0) for index in range(len(covariates))),
+            *((regressor, 0) for regressor in inputs if linear),
+            *((0, feature) for feature in range(1, ar_order + 1)),
+            *((regressor, feature) for feature in range(1, interaction_order + 1) for regressor in inputs),
+            *((inputs.stop + covariate, 0) for covariate in range(len(covariates))),
         )
-        return cls(pairs, levels=levels, covariates=tuple(covariates))
-
-    @property
-    def order(self) -> int:
-        """The longest lag that the model reads."""
-        return self.past.order
+        return cls(pairs, memory, levels, tuple(covariates))
 
     def names(self, input_names: Sequence[str], by_level: bool = True) -> tuple[str, ...]:
-        """Unless `by_level`, the terms of one category share its name."""
+        """Name each term. Unless `by_level`, the terms of one category share its name."""
         regressors = [
-            input_names[i] + (f"[{self.levels[i][level]}]" if level and by_level else "")
-            for i, level in _regressors(len(input_names), self.levels)
-        ] + list(self.covariates)
-        return tuple(
-            ":".join(regressors[index - 1 : index] + [f"lag{lag}"] * (lag > 0)) or "intercept"
-            for index, lag in self.pairs
-        )
+            f"{input_names[column]}[{self.levels[column][level]}]" if level and by_level else input_names[column]
+            for column, level in _regressors(len(input_names), self.levels)
+        ]
+        regressors += self.covariates
+        found = []
+        for regressor, feature in self.pairs:
+            factors = [regressors[regressor - 1]] if regressor else []
+            factors += [self.memory.names[feature - 1]] if feature else []
+            found.append(":".join(factors) or "intercept")
+        return tuple(found)
 
     def groups(self, input_names: Sequence[str]) -> dict[str, list[str]]:
-        """The terms that each name stands for: its own, or those of every level of a category."""
+        """Map each name that a user may give to its terms: one term, or those of every level of a category."""
         names = self.names(input_names)
-        found = dict[str, list[str]]()
+        found: dict[str, list[str]] = {}
         for group, name in zip(self.names(input_names, by_level=False), names, strict=True):
             found.setdefault(group, []).append(name)
         return found | {name: [name] for name in names}
 
-    def _parents(self) -> np.ndarray:
-        """(m, m): 1 where the row's term is the column's term without its regressor."""
-        return np.array([[a == (0, b[1]) and b[0] > 0 for b in self.pairs] for a in self.pairs], float)
+    def _parents(self) -> Float[np.ndarray, "m m"]:
+        """Mark where the row's term is the column's term without its regressor."""
+        return np.array([[row == (0, own[1]) and own[0] > 0 for own in self.pairs] for row in self.pairs], float)
 
-    def _spans(self, scaling: Scaling) -> Scaling:
-        """The scaling of each term's regressor."""
+    def _regressor_scaling(self, scaling: Scaling) -> Scaling:
+        """Give the scaling of each term's regressor. An indicator ranges from 0 to 1."""
         xp = namespace(scaling)
-        source, level = np.array(_regressors(len(scaling.width), self.levels)).T
-        center = [xp.zeros(1), xp.where(level > 0, 0.5, scaling.center[source])]
-        width = [xp.ones(1), xp.where(level > 0, 1.0, scaling.width[source])]
+        column, level = np.array(_regressors(len(scaling.width), self.levels)).T
+        center = [xp.zeros(1), xp.where(level > 0, 0.5, scaling.center[column])]
+        width = [xp.ones(1), xp.where(level > 0, 1.0, scaling.width[column])]
         if scaling.covariates is not None:
-            center = [*center, scaling.covariates.center]
-            width = [*width, scaling.covariates.width]
-        return Scaling(*(xp.concatenate(parts)[self._factors()[0]] for parts in (center, width)))  # type: ignore[arg-type]
-
-    def _factors(self) -> np.ndarray:
-        return np.array(self.pairs).T
+            center.append(scaling.covariates.center)
+            width.append(scaling.covariates.width)
+        regressor, _ = np.array(self.pairs).T
+        return Scaling(xp.concatenate(center)[regressor], xp.concatenate(width)[regressor])
 
     def _with_indicators(self, scaled: Float[Array, "*cells d"]) -> Float[Array, "*cells _"]:
+        """Replace each category's column by the centred indicators of its levels."""
         if not self.levels:
             return scaled
-        source, level = np.array(_regressors(len(self.levels), self.levels)).T
-        code = (scaled[..., source] + 0.5) * np.array([len(self.levels[i]) - 1 for i in source])
-        return namespace(scaled).where(level > 0, (abs(code - level) < 0.5) - 0.5, scaled[..., source])
+        column, level = np.array(_regressors(len(self.levels), self.levels)).T
+        code = (scaled[..., column] + 0.5) * np.array([len(self.levels[own]) - 1 for own in column])
+        return namespace(scaled).where(level > 0, (abs(code - level) < 0.5) - 0.5, scaled[..., column])
 
     def design(
         self,
         scaled: Float[Array, "*#cells d"],
-        lags: Float[Array, "*#cells L"],
+        past: Float[Array, "*#cells L"],
         covariates: Float[Array, "*#cells K"],
         scaling: Scaling,
-    ) -> Float[Array, "*#cells m"]:
-        """The model matrix for scaled inputs and covariates, and at least `order` lags.
+    ) -> Design:
+        """Build the design at scaled inputs and covariates, after these pasts.
 
-        A regressor is centred only where the term without it is there to absorb the shift. So the model
-        is exactly the one written in the user's units.
+        A regressor is centred only where the term without it is there to absorb the shift. So the model is exactly the
+        one written in the user's units.
         """
-        xp = namespace(scaled, lags, covariates, scaling)
-        spans = self._spans(scaling)
-        index, lag = self._factors()
-
-        def after_one(*parts: Array) -> Array:
-            shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-            return xp.concatenate([xp.broadcast_to(p, (*shape, p.shape[-1])) for p in (xp.ones(1), *parts)], axis=-1)
-
-        regressors = after_one(self._with_indicators(scaled), *[covariates] * bool(self.covariates))
-        shift = spans.center / spans.width * (1 - self._parents().sum(axis=0))
-        return (regressors[..., index] + shift) * after_one(lags)[..., lag]
+        regressor, feature = np.array(self.pairs).T
+        inputs = self._with_indicators(scaled)
+        regressors = _after_one(inputs, covariates) if self.covariates else _after_one(inputs)
+        own = self._regressor_scaling(scaling)
+        is_uncentred = 1 - self._parents().sum(axis=0)
+        matrix = (regressors[..., regressor] + is_uncentred * own.center / own.width) * _after_one(past)[..., feature]
+        offset = self.memory.offset(past)
+        return Design(matrix, None if offset is None else namespace(offset).broadcast_to(offset, matrix.shape[:-1]))
 
     def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Float[Array, "m m"]:
-        """The matrix that takes coefficients of `design` to the user's units, or back."""
-        spans = self._spans(scaling)
-        eye = namespace(scaling).eye(len(self.pairs))
-        shift = self._parents() * (spans.center / spans.width)
-        return (eye + shift) * spans.width if inverse else (eye - shift) / spans.width[:, None]
+        """Give the matrix that takes the coefficients of `design` to the user's units, or back."""
+        own = self._regressor_scaling(scaling)
+        identity = namespace(scaling).eye(len(self.pairs))
+        shift = self._parents() * (own.center / own.width)
+        return (identity + shift) * own.width if inverse else (identity - shift) / own.width[:, None]

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, UInt8
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs, Lags
+from jbgp._base.types import Array, Inputs, Pasts, PerCell
 from jbgp._data.bounds import read_input_box
 from jbgp._data.box import Box
 from jbgp._data.categories import level_counts
@@ -19,9 +19,13 @@ from jbgp._data.covariates import Needs, Points, read_covariates
 from jbgp._data.first_column import warn_of_extra_start
 from jbgp._data.inputs import default_names, is_constant, read_new_inputs
 from jbgp._data.labels import Axis
-from jbgp._data.responses import Responses, Series, read_series
+from jbgp._data.responses import Series, read_series
+from jbgp._data.scaling import Scaling
 from jbgp._data.steps import recall_steps, store_texts
-from jbgp._data.terms import Scaling, Terms
+from jbgp._data.terms import Design, Terms
+from jbgp._memory.interface import Memory
+from jbgp._response.interface import Response
+from jbgp._response.observed import Responses
 
 
 @pytree
@@ -35,12 +39,15 @@ class Labels:
 
     @classmethod
     def of(cls, axes: Sequence[Axis], inputs: Inputs, responses: Responses) -> "Labels":
+        """Keep the labels of the rows, the inputs and the steps, which are the three `axes`."""
         digests = map(Axis.store, axes, (*inputs.shape, responses.steps))
         return cls(*digests, step_texts=store_texts(axes[2], responses.steps))  # type: ignore[misc]
 
 
 @pytree
 class Training:
+    """The runs that a model was fitted to, both as the user gave them and gathered into cells."""
+
     inputs: Float[Array, "rows d"]  # in the user's units
     responses: Responses
     covariates: Float[Array, "rows T K"]  # in the user's units
@@ -59,32 +66,50 @@ class Training:
         return self.column_names or default_names(self.inputs.shape[-1])
 
     @property
-    def design(self) -> Float[Array, "T n C m"]:
-        """The model matrix, X."""
-        return self.design_after(self.cells.lags)
+    def memory(self) -> Memory:
+        return self.terms.memory
 
-    def design_after(self, lags: Float[Array, "T n C L"]) -> Float[Array, "T n C m"]:
-        """The model matrix with other lags."""
+    @property
+    def response(self) -> Response:
+        return self.terms.memory.response
+
+    def score_and_weight(self, eta: PerCell) -> tuple[PerCell, PerCell]:
+        """Give each cell's score and IWLS weight at this linear predictor."""
+        return self.response.score_and_weight(self.cells.successes, self.cells.trials, eta)
+
+    def weights(self, eta: PerCell) -> PerCell:
+        """Give the IWLS weights alone."""
+        return self.score_and_weight(eta)[1]
+
+    @property
+    def design(self) -> Design:
+        """The design at the cells."""
+        return self.design_after(self.cells.past)
+
+    def design_after(self, past: Float[Array, "T n C L"]) -> Design:
+        """Build the design that the cells would have after other pasts."""
         covariates: Array = np.zeros(0)
         if self.terms.covariates:
             covariates = self.scaling.of_covariates(self.covariates[self._slot_rows()]).transpose(2, 0, 1, 3)
-        return self.terms.design(self.sites[:, None], lags, covariates, self.scaling)
+        return self.terms.design(self.sites[:, None], past, covariates, self.scaling)
 
-    def design_by_row(self, lags: Lags) -> Float[Array, " rows #steps pasts m"]:
+    def design_by_row(self, past: Pasts) -> Design:
+        """Build the design at the training rows, with the axes that prediction uses."""
         covariates = self.scaling.of_covariates(self.covariates)[:, :, None]
-        return self.terms.design(self.sites[self.site][:, None, None], lags, covariates, self.scaling)
+        return self.terms.design(self.sites[self.site][:, None, None], past, covariates, self.scaling)
 
     def _slot_rows(self) -> Int[Array, "n C"]:
-        """The row of each slot's series. Where slots are lag patterns, any row of the site will do."""
+        """Give the row of each slot's series. Where series are pooled, any row of the site will do."""
         xp = namespace(self.site)
         _, sites, slots = self.cells.trials.shape
-        first, after = (xp.searchsorted(xp.sort(self.site), np.arange(sites), side) for side in ("left", "right"))
+        first = xp.searchsorted(xp.sort(self.site), np.arange(sites), "left")
+        last = xp.searchsorted(xp.sort(self.site), np.arange(sites), "right") - 1
         place = np.arange(slots) // self.responses.trials.shape[1]
-        return xp.argsort(self.site, stable=True)[xp.minimum(first[:, None] + place, after[:, None] - 1)]
+        return xp.argsort(self.site, stable=True)[xp.minimum(first[:, None] + place, last[:, None])]
 
     @property
     def series(self) -> Int[Array, "rows replicates"] | None:
-        """With a series effect: where each series stands among the n C slots."""
+        """Where each series stands among the n C slots, if it has an intercept of its own; otherwise None."""
         if not self.terms.series_effect:
             return None
         replicates = self.responses.trials.shape[1]
@@ -93,7 +118,7 @@ class Training:
 
     @property
     def locations(self) -> Locations:
-        return Locations(self.sites, np.arange(len(self.cells.lags), dtype=float), self.cells.lags)
+        return Locations(self.sites, np.arange(len(self.cells.past), dtype=float), self.cells.past)
 
     @property
     def columns(self) -> Axis:
@@ -138,38 +163,44 @@ class Training:
         if isinstance(over, int) or not self.terms.covariates:
             needs = Needs.without_responses(len(inputs.cells), over if isinstance(over, int) else over.steps)
         else:
-            needs = (Needs.to_predict if predicted else Needs.to_score)(over, self.terms.past)
+            needs = (Needs.to_predict if predicted else Needs.to_score)(over, self.terms.memory)
         values = self.read_covariates(covariates, inputs.axes[0], needs)
         return Points(self.scaling(inputs.cells), self.scaling.of_covariates(values))
 
     def common_covariates(self, value: object, steps: int) -> dict[str, Array]:
-        """Checked covariates for inputs that an analysis chooses, and which therefore share them."""
+        """Check the covariates of inputs that an analysis chooses itself, and which therefore share them."""
         values = self.read_covariates(value, Axis(), Needs.without_responses(1, steps))
         return dict(zip(self.terms.covariates, values.transpose(2, 0, 1), strict=True))
 
     def covariates_by_name(self, repeats: int = 1) -> dict[str, Array]:
+        """Give the training covariates as a user would pass them, with each row repeated so many times."""
         return {name: self.covariates[..., k].repeat(repeats, axis=0) for k, name in enumerate(self.terms.covariates)}
 
-    def read_series(self, value: object, inputs: Labelled, **options: Any) -> Series:
+    def read_series(self, value: object, inputs: Labelled, name: str = "Y", **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
-        rows = inputs.axes[0]
-        steps = self.step_labels
-        series = read_series(value, inputs.cells.shape, lags=self.terms.order, rows=rows, steps=steps, **options)
-        name = options.get("name", "Y")
-        self.terms.past.check(series.responses, name)
+        series = read_series(
+            value,
+            inputs.cells.shape,
+            name=name,
+            response=self.response,
+            lags=self.memory.size,
+            rows=inputs.axes[0],
+            steps=self.step_labels,
+            **options,
+        )
+        self.memory.check(series.responses, name)
         if not series.placed:
-            warn_of_extra_start(series.responses, self.responses, self.terms.past, name)
-        return dataclasses.replace(series, responses=self.terms.past.completed(series.responses))
+            warn_of_extra_start(series.responses, self.responses, self.memory, name)
+        return dataclasses.replace(series, responses=self.memory.completed(series.responses))
 
-    def with_cells(self, responses: Responses, terms: Terms, needed_lags: Sequence[int] | None = None) -> "Training":
-        """The same runs, with other responses or terms."""
-        past = terms.past if needed_lags is None else dataclasses.replace(terms.past, lags=tuple(needed_lags))
-        cells = build_cells(responses, past, self.site, _apart(terms, self.covariates, self.site))
+    def with_cells(self, responses: Responses, terms: Terms, longest: Memory | None = None) -> "Training":
+        """Give the same runs with other responses or terms. Models that share a `longest` memory use the same cells."""
+        cells = build_cells(responses, longest or terms.memory, self.site, _apart(terms, self.covariates, self.site))
         return dataclasses.replace(self, responses=responses, cells=cells, terms=terms)
 
 
 def _apart(terms: Terms, covariates: Float[Array, "rows T K"], site: Int[Array, " rows"]) -> bool:
-    """Whether two series of a site can have different logits after the same past."""
+    """Say whether two series of a site can have a different η after the same past, and so cannot be pooled."""
     if terms.series_effect or has_tracer(covariates):
         return terms.series_effect
     return not np.array_equal(covariates, covariates[np.unique(site, return_index=True)[1]][site])
@@ -184,11 +215,11 @@ def assemble(
     column_names: tuple[str, ...] | None,
     axes: Sequence[Axis] = (Axis(),) * 3,
 ) -> Training:
-    """Duplicate rows merge into one site, unless a JAX transformation hides the values.
+    """Build the training data. Duplicate rows merge into one site, unless a JAX transformation hides the values.
 
     `axes` label the rows, the inputs and the steps.
     """
-    responses = terms.past.completed(responses)
+    responses = terms.memory.completed(responses)
     if has_tracer(inputs, responses, covariates):
         first = site = np.arange(len(inputs))
     else:
@@ -199,7 +230,7 @@ def assemble(
         covariates=covariates,
         site=site,
         sites=scaling(inputs[first]),
-        cells=build_cells(responses, terms.past, site, _apart(terms, covariates, site)),
+        cells=build_cells(responses, terms.memory, site, _apart(terms, covariates, site)),
         scaling=scaling,
         labels=Labels.of(axes, inputs, responses),
         terms=terms,

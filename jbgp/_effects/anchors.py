@@ -1,4 +1,4 @@
-"""Where a GP's features rest. It all runs on the host, since NumPy finishes before a kernel could be compiled."""
+"""Choose the anchors that a GP's features rest on. This runs in NumPy, which finishes before JAX could compile it."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,12 +15,12 @@ _GUIDING_SITES = 30  # for each anchor
 
 
 def guides(sites: Sites, rank: int) -> Float[Array, "_ d"]:
-    """Enough of the sites to place so many anchors by."""
+    """Pick enough of the sites to place so many anchors by."""
     return sites[scattered_subset(len(sites), _GUIDING_SITES * rank)]
 
 
 def pivots(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"]:
-    """The `rank` sites that, one by one, have the most variance left."""
+    """Pick the `rank` sites that, one by one, have the most variance left."""
     found = pivoted_cholesky(
         lambda pivot: covariance_on_host(process, sites[pivot][None], sites)[0],
         diagonal_on_host(process, sites),
@@ -31,27 +31,29 @@ def pivots(process: Process, sites: Sites, rank: int) -> Float[Array, "{rank} d"
 
 
 def _whitening(process: Process, own: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """As `whitened_basis`, from the anchors' covariance."""
+    """Give the projection of `whitened_basis`, from the anchors' own covariance."""
     identity = np.eye(len(own))
     return solve_triangular(cholesky(own + jitter(process, len(own)) * identity), identity)
 
 
 def left_out(process: Process, sites: Sites, anchors: Float[Array, "r d"]) -> float:
-    """The mean variance over the sites that features on these anchors leave out."""
+    """Give the mean variance over the sites that features on these anchors leave out."""
     own, cross = (covariance_on_host(process, at, anchors) for at in (anchors, sites))
     features = cross @ _whitening(process, own)
     return max(float(diagonal_on_host(process, sites).mean() - np.vdot(features, features) / len(sites)), 0.0)
 
 
 def _movable(process: Process, sites: Sites) -> Bool[np.ndarray, " d"]:
+    """Mark the inputs along which an anchor may leave its site: numbers that have more than a few values."""
     distinct = 1 + np.count_nonzero(np.diff(np.sort(sites, axis=0), axis=0), axis=0)
     return (distinct > _FEW_VALUES) & (np.array(process.levels or 0) == 0)
 
 
 def drawn_in(process: Process, sites: Sites, anchors: Float[Array, "r d"]) -> Float[Array, "r d"]:
-    """Pivots lie at the design's edges. Drawn to its centre, they can leave out half as much of a smooth GP.
+    """Move anchors towards the design's centre, for as long as that leaves out less.
 
-    That often saves a rank: without it, fits to 500 runs of the paper's study took about 55% longer.
+    Pivots lie at the design's edges, and drawn in they can leave out half as much of a smooth GP. That often saves a
+    rank: without it, fits to 500 runs of the paper's study took about 55% longer.
     """
     inward = _movable(process, sites) * (sites.mean(axis=0) - anchors)
     best = anchors

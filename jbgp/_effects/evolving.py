@@ -1,4 +1,4 @@
-"""Z₀ as a GP over the inputs, the step and the lags."""
+"""Z₀ as a GP over the inputs, the step and the past."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, PerCell, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.feature_sets import Candidates, Factor, FeatureSet, rank_candidates
 from jbgp._effects.interface import AdaptiveEffect, Read, Start, VaryingBasis
+from jbgp._effects.lag_modes import LagModes
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.over_inputs import OverInputs, stored_basis
 from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.score_tests import Residuals, ScoreTest, score_test_over_time
 from jbgp._kernels.correlation import theta_powers
-from jbgp._kernels.lag_modes import LagModes
-from jbgp._kernels.process import Basis, Leftover, Process, squared_norm
+from jbgp._kernels.process import Basis, Leftover, Process
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.pivots import pivoted_cholesky
 from jbgp._solvers.products import Products
@@ -30,12 +31,14 @@ _MOST_STEP_PIVOTS = 1024
 
 
 def _clocks(steps: Float[Array, " T"]) -> Float[Array, "T 2"]:
-    """The step, and its reciprocal, which runs fast at first. Simulators often change most just after they start."""
+    """Give two times for each step: itself, and its reciprocal. Simulators often change most just after they start."""
     return namespace(steps).stack([steps, 1 / (1 + steps)], axis=1)
 
 
 @pytree
 class EvolvingBasis(VaryingBasis):
+    """Each feature is the product of one of the inputs, one of the step and one of the past, as `feature_set` lists."""
+
     feature_set: FeatureSet
     inputs: Basis  # which holds the variance
     steps: Basis
@@ -50,19 +53,20 @@ class EvolvingBasis(VaryingBasis):
         return len(self.feature_set.index)
 
     def factored(self, cells: Locations) -> Products:
-        a, b, c = self.feature_set.index.T
+        """Pick each product's three factors. The amplitudes go with the steps, so that the signs are constants."""
+        of_inputs, of_steps, of_lags = self.feature_set.index.T
         return Products(
-            steps=self.steps.features(_clocks(cells.steps))[:, b] * self.lags.amplitudes[c],
-            inputs=self.inputs.features(cells.inputs)[:, a],
-            signs=self.lags.signs(cells.lags),
-            modes=jax.nn.one_hot(c, len(self.lags.masks), dtype=cells.inputs.dtype),
+            steps=self.steps.features(_clocks(cells.steps))[:, of_steps] * self.lags.amplitudes[of_lags],
+            inputs=self.inputs.features(cells.inputs)[:, of_inputs],
+            signs=self.lags.signs(cells.past),
+            modes=jax.nn.one_hot(of_lags, len(self.lags.masks), dtype=cells.inputs.dtype),
         )
 
     def features(self, cells: Locations) -> Float[Array, "T n #C R"]:
         return self.factored(cells).dense()
 
     def _kept(self, inputs: Inputs) -> Float[Array, "rows q M"]:
-        """The variance over the inputs that the feature set keeps beside each feature of the step and of the lags."""
+        """Give the variance over the inputs that is kept beside each feature of the step and each of the lags."""
         shape = len(self.inputs.anchors), len(self.steps.anchors), len(self.lags.masks)
         is_kept = jnp.zeros(shape).at[tuple(self.feature_set.index.T)].set(1.0)
         return jnp.tensordot(self.inputs.features(inputs) ** 2, is_kept, 1)
@@ -93,6 +97,7 @@ class EvolvingBasis(VaryingBasis):
         )
 
     def stored(self) -> dict[str, Array | float]:
+        """The factors' axes are stored too, so that a loaded model can be built again at other parameters."""
         feature_set = self.feature_set
         steps = self.steps
         return stored_basis(self.inputs) | {
@@ -113,7 +118,7 @@ class EvolvingBasis(VaryingBasis):
 
 
 class Evolving(OverInputs, AdaptiveEffect):
-    """Its θ for the step is in steps, so its limits follow the length of the series."""
+    """A surface that moves with the step and the past. Its θ for the step is in steps, so its limits follow T."""
 
     description = "a surface that evolves"
     replaces = ("persistent",)
@@ -149,7 +154,7 @@ class Evolving(OverInputs, AdaptiveEffect):
         )
         lags = Parameter(
             "lag_theta",
-            labels=tuple(f"lag{lag + 1}" for lag in range(self.order)),
+            labels=self.past_names,
             power=-1.0,
             knee=0.02,
             usual=1.0,
@@ -163,7 +168,7 @@ class Evolving(OverInputs, AdaptiveEffect):
             dataclasses.replace(theta, usual=2.0, pull=1.0, pulled_with=step.name),
             step,
             onset,
-            *[lags] * (self.order > 0),
+            *([lags] if self.past_names else []),
         )
 
     def check_steps(self, steps: int) -> None:
@@ -171,7 +176,7 @@ class Evolving(OverInputs, AdaptiveEffect):
             raise ValueError("evolving=True needs at least 2 steps, but Y has T=1. Use evolving=False.")
 
     def start(self, residuals: Residuals) -> Start:
-        """It shows in the residuals' products between different steps.
+        """Guess from the residuals' products between different steps, which is where such a surface shows.
 
         Memory that the mean lacks looks there like a rough surface. So the other starts are smooth ones, whatever
         the score test likes best, and leave more of the memory to the surface.
@@ -192,10 +197,12 @@ class Evolving(OverInputs, AdaptiveEffect):
         return Start(tested.evidence, guess, rest, decisive=False)
 
     def starts_in_place_of(self, transient: Process) -> list[Values]:
+        """The one start has Z_t's variance and ranges, and a range of about two steps."""
         own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
         return [own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, "lag_theta": 10.0}]
 
     def _over_steps(self, values: Values) -> Process:
+        """Give the GP over the two clocks, whose variance is 1."""
         theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
         return Process(np.ones(()), theta, self.kernel, None)
 
@@ -222,6 +229,7 @@ class Evolving(OverInputs, AdaptiveEffect):
         return candidates.first(rank), candidates.missed(rank)
 
     def build(self, values: Values, anchors: FeatureSet) -> EvolvingBasis:
+        """The chosen products stay as they are, and each factor is whitened at the new values."""
         return EvolvingBasis(
             feature_set=anchors,
             inputs=anchors.inputs.basis(self.process(values)),
@@ -230,6 +238,7 @@ class Evolving(OverInputs, AdaptiveEffect):
         )
 
     def load(self, read: Read) -> EvolvingBasis:
+        """A damaged index would silently pick other features, so it is checked against the factors' sizes."""
         inputs = self.load_basis(read)
         masks = read("lag_masks", "ML")
         index = read("index", "R3")

@@ -28,6 +28,7 @@ class Family:
 
     @property
     def anchored(self) -> tuple[Anchored, ...]:
+        """The components that have features: Z_t, and then the effects."""
         return self.transient, *self.effects
 
     @property
@@ -55,42 +56,48 @@ class Family:
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each parameter that has several entries, other than one for each input."""
         return {parameter.name: parameter.labels for parameter in self.parameters if parameter.labels}
 
     def sizes(self, dimension: int) -> dict[str, int | None]:
-        """The parameters in order, each with its length; None marks a scalar."""
+        """List the parameters in order, each with its length. None marks a scalar."""
         return {parameter.name: parameter.size(dimension) for parameter in self.parameters}
 
     def counts(self, dimension: int) -> list[int]:
-        """How many coordinates each component has."""
+        """Count the coordinates of each component."""
         sizes = self.sizes(dimension)
         return [sum(sizes[p.name] or 1 for p in component.parameters) for component in self.components]
 
     def idle(self, dimension: int) -> int:
-        """How many first coordinates an iteration can skip: those of a removed Z_t, unless there are no others."""
+        """Count the first coordinates that an iteration can skip: those of a removed Z_t, if there are others.
+
+        Differentiating in those too made an evolving fit take about 25% longer.
+        """
         counts = self.counts(dimension)
         return counts[0] if self.transient.each_step == "nothing" and len(counts) > 1 else 0
 
     def entries(self, dimension: int) -> list[Parameter]:
-        """The parameter that each coordinate belongs to."""
+        """List the parameter that each coordinate belongs to."""
         return [p for p in self.parameters for _ in range(p.size(dimension) or 1)]
 
     def decode(self, point: Float[Array, " p"], dimension: int) -> Values:
-        """The parameters, on scaled inputs, at a point that starts with their coordinates."""
-        knee, power, weakest = np.array([(e.knee, e.power, e.weakest) for e in self.entries(dimension)]).T
-        strength = knee * namespace(point).expm1(point[: len(knee)])
-        parts = {}
-        start = 0
+        """Give the parameters, on scaled inputs, at a point that starts with their coordinates."""
+        entries = self.entries(dimension)
+        knee, power, weakest = np.array([(entry.knee, entry.power, entry.weakest) for entry in entries]).T
+        strength = knee * namespace(point).expm1(point[: len(entries)])
         vector = strength**power
         if has_tracer(point):  # A θ that is held far beyond its limit has derivatives that overflow float32.
-            far = (power < 0) & (strength < weakest / 2)
-            vector = jnp.where(far, lax.stop_gradient(strength) ** power, jnp.where(far, 1.0, strength) ** power)
+            is_far = (power < 0) & (strength < weakest / 2)
+            vector = jnp.where(is_far, lax.stop_gradient(strength) ** power, jnp.where(is_far, 1.0, strength) ** power)
+        values = {}
+        start = 0
         for name, size in self.sizes(dimension).items():
-            parts[name] = vector[start] if size is None else vector[start : start + size]
+            values[name] = vector[start] if size is None else vector[start : start + size]
             start += size or 1
-        return parts
+        return values
 
     def field(self, values: Values, sites: Sites, anchors: Anchors) -> Field:
+        """Build every component at these values. One that has no anchors rests on all the sites."""
         others = (sites if at is None else at for at in anchors[1:])
         return Field(
             transient=self.transient.build(values, sites, anchors[0]),

@@ -13,21 +13,25 @@ from jaxtyping import Float, Int
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Sites
 from jbgp._effects.anchors import pivots
-from jbgp._kernels.factors import inverse_root
-from jbgp._kernels.lag_modes import LagModes, leading_masks
+from jbgp._effects.lag_modes import LagModes, leading_masks
 from jbgp._kernels.process import Basis, Process, covariance_on_host, diagonal_on_host, jitter
+from jbgp._solvers.factors import inverse_root
 
 _LEAST_WEIGHT = 0.1  # as a share of the mean, since the weights move with the fit
 
 
 @pytree
 class Factor:
-    """Feature a rests on the first a + 1 of the orthogonal combinations `axes` of the values at the anchors."""
+    """The features of one factor.
+
+    Feature a rests on the first a + 1 of the `axes`, which combine the anchors' values.
+    """
 
     anchors: Float[Array, "r d"]
     axes: Float[Array, "r r"]
 
     def basis(self, process: Process) -> Basis:
+        """Whiten the axes in turn for this process, so that their order holds as its parameters move."""
         gram = self.axes.T @ process.covariance(self.anchors, self.anchors) @ self.axes
         gram += jitter(process, len(gram)) * jnp.eye(len(gram))
         return Basis(process, self.anchors, self.axes @ inverse_root(gram))
@@ -35,7 +39,7 @@ class Factor:
 
 @pytree
 class FeatureSet:
-    """A row of `index` names one feature of the inputs, one of the step and one of the lag `masks`."""
+    """The products that are kept. A row of `index` names one feature of the inputs, one of the step and one mask."""
 
     inputs: Factor
     steps: Factor
@@ -46,14 +50,15 @@ class FeatureSet:
 def _principal_factor(
     process: Process, points: Sites, weights: Float[Array, " n"], rank: int
 ) -> tuple[Factor, Float[Array, "n r"]]:
-    """The factor whose features, which it also gives, run from the best informed down."""
+    """Find the factor whose features run from the best informed down, and give those features at the points too."""
     anchors = points if rank >= len(points) else pivots(process, points, rank)
-    own, cross = (covariance_on_host(process, at, anchors) for at in (anchors, points))
-    values, vectors = np.linalg.eigh(own)
+    values, vectors = np.linalg.eigh(covariance_on_host(process, anchors, anchors))
     projection = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-9 * process.variance)
-    features = cross @ projection
-    rotation = np.linalg.eigh(features.T @ (weights[:, None] * features))[1][:, ::-1]
-    return Factor(anchors, np.linalg.qr(projection @ rotation)[0]), features @ rotation
+    features = covariance_on_host(process, points, anchors) @ projection
+    _, rotation = np.linalg.eigh(features.T @ (weights[:, None] * features))
+    rotation = rotation[:, ::-1]
+    axes, _ = np.linalg.qr(projection @ rotation)
+    return Factor(anchors, axes), features @ rotation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +74,11 @@ class Candidates:
     beyond: float
 
     def first(self, rank: int) -> FeatureSet:
+        """Keep the `rank` best informed features."""
         return dataclasses.replace(self.ranked, index=self.ranked.index[:rank])
 
     def missed(self, rank: int) -> float:
-        """Σ λ² / (1 + λ) over the rest: the squared error that leaving them out adds, in one coefficient's units."""
+        """Give the squared error that leaving out the others adds, Σ λ² / (1 + λ), in the units of one coefficient."""
         rest = self.information[rank:]
         weakest = self.information[:rank][-1]
         return float(np.sum(rest**2 / (1 + rest)) + self.beyond * weakest / (1 + weakest))
@@ -87,7 +93,7 @@ def rank_candidates(
     weights: PerCell,
     rank: int,
 ) -> Candidates:
-    """From factors of at most `rank` features each."""
+    """Rank every product by its information at these IWLS weights. Each factor has at most `rank` features."""
     weights = weights + _LEAST_WEIGHT * (weights > 0) * weights.sum() / max(int(np.count_nonzero(weights)), 1)
     by_site = weights.sum(axis=2)
     over_inputs, of_inputs = _principal_factor(inputs, sites, by_site.sum(axis=0), rank)

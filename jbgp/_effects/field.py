@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Anchors, Array, Inputs, Lags, Scalar, Sites
+from jbgp._base.types import Anchors, Array, Inputs, Pasts, Scalar, Sites
 from jbgp._data.cells import Locations
 from jbgp._effects.interface import EffectBasis, LastingBasis, VaryingBasis
 from jbgp._effects.transient import IDLE_VARIANCE
@@ -22,7 +22,7 @@ from jbgp._solvers.products import Products
 
 @pytree
 class Field:
-    """Z_t's basis has no projection under the dense solver. `names` are the effects'."""
+    """Every component at given parameters. `names` are the effects'. Under the dense solver Z_t has no projection."""
 
     transient: Basis
     effects: tuple[EffectBasis, ...]
@@ -42,10 +42,12 @@ class Field:
         return self.each_step == "gp" and self.transient.projection is not None
 
     def anchors(self, sites: int) -> Anchors:
-        """Those that it was built on, for so many sites."""
-        exact = (isinstance(effect, LastingBasis) and effect.rank >= sites for effect in self.effects)
-        effects = (None if is_exact else effect.anchors for effect, is_exact in zip(self.effects, exact, strict=True))
-        return self.transient.anchors if self.is_low_rank else None, *effects
+        """Give the anchors that it was built on, with None for a component that rests on all of so many sites."""
+        found = [self.transient.anchors if self.is_low_rank else None]
+        for effect in self.effects:
+            is_exact = isinstance(effect, LastingBasis) and effect.rank >= sites
+            found.append(None if is_exact else effect.anchors)
+        return tuple(found)
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -53,47 +55,52 @@ class Field:
         return tuple(name for name, e in zip(self.names, self.effects, strict=True) if isinstance(e, VaryingBasis))
 
     def features(self, cells: Locations) -> Float[Array, "#T n #C R"]:
-        """F: the effects' features, side by side."""
+        """Give F, which is the effects' features side by side."""
         parts = [effect.features(cells) for effect in self.effects] or [jnp.zeros((1, len(cells.inputs), 1, 0))]
         shape = jnp.broadcast_shapes(*(part.shape[:3] for part in parts))
         return jnp.concatenate([jnp.broadcast_to(part, (*shape, part.shape[3])) for part in parts], axis=3)
 
     def features_by_row(
-        self, inputs: Inputs, steps: Float[Array, " steps"], lags: Lags
+        self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts
     ) -> Float[Array, " rows #steps #pasts R"]:
-        """The same, with the axes in the order that prediction uses."""
-        return self.features(Locations(inputs, steps, lags.swapaxes(0, 1))).swapaxes(0, 1)
+        """Give F with the axes in the order that prediction uses."""
+        return self.features(Locations(inputs, steps, past.swapaxes(0, 1))).swapaxes(0, 1)
 
     def times_by_row(
-        self, inputs: Inputs, steps: Float[Array, " steps"], lags: Lags, v: Float[Array, " R"]
+        self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts, v: Float[Array, " R"]
     ) -> Float[Array, " rows #steps #pasts"]:
-        """Those times v, without forming them where they are products."""
-        features = self._factored(Locations(inputs, steps, lags.swapaxes(0, 1)))
+        """Give F v with those axes, without forming the features if they are products."""
+        features = self._factored(Locations(inputs, steps, past.swapaxes(0, 1)))
         return (features.times(v[:, None])[..., 0] if isinstance(features, Products) else features @ v).swapaxes(0, 1)
 
     def times_draws(
-        self, inputs: Inputs, step: Scalar, lags: Float[Array, "draws rows L"], v: Float[Array, "draws R"]
+        self, inputs: Inputs, step: Scalar, past: Float[Array, "draws rows L"], v: Float[Array, "draws R"]
     ) -> Float[Array, "draws rows"]:
-        """F v at one step, where each draw has its own v and its own pasts."""
-        features = self._factored(Locations(inputs, jnp.reshape(step, 1), lags.swapaxes(0, 1)[None]))
+        """Give F v at one step, where each draw has its own v and its own pasts."""
+        features = self._factored(Locations(inputs, jnp.reshape(step, 1), past.swapaxes(0, 1)[None]))
         if isinstance(features, Products):
             by_mode = jnp.einsum("jr,rm,nr->njm", v * features.steps, features.modes, features.inputs)
             return jnp.sum(by_mode * features.signs[0], axis=-1).T
         return v @ features[0, :, 0].T if features.shape[2] == 1 else jnp.einsum("njr,jr->jn", features[0], v)
 
     def _factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
+        """Give F as products, if it has that form."""
         return self.effects[0].factored(cells) if len(self.effects) == 1 else self.features(cells)
 
     def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
-        """What the effects' features leave out."""
+        """Give the variance that the effects' features leave out."""
         return sum((effect.omitted_variance(inputs, steps) for effect in self.effects), jnp.zeros((len(inputs), 1)))
 
     def lasting_variance(self, inputs: Sites) -> Float[Array, " n"]:
+        """Give the part of that which belongs to effects of the inputs alone."""
         lasting = (effect.omitted_variance(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
         return sum(lasting, jnp.zeros((len(inputs), 1)))[:, 0]
 
     def _covariance(self, sites: Sites) -> Covariance:
-        """At low rank, what lasting effects' features leave out joins the blocks' diagonal, so variances stay exact."""
+        """Give K in the form for its solver.
+
+        At low rank, what the lasting effects' features leave out joins its diagonal, so that variances stay exact.
+        """
         if self.each_step == "nothing":
             return Absent(jnp.zeros((len(sites), 1)))
         if self.transient.projection is None and self.each_step == "gp":
@@ -105,14 +112,16 @@ class Field:
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
     def prior(self, cells: Locations) -> Prior:
+        """Give the prior at the training cells."""
         return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance)
 
     def with_float32_forms(self) -> "Field":
+        """Add what each basis needs to survive rounding to float32."""
         effects = tuple(effect.with_float32_forms() for effect in self.effects)
         return dataclasses.replace(self, transient=with_rotated_projection(self.transient), effects=effects)
 
 
 def left_out(field: Field, sites: Sites) -> Scalar:
-    """The mean prior variance that the ranks of Z_t and the lasting effects leave out."""
+    """Give the mean prior variance that the ranks of Z_t and of the lasting effects leave out."""
     transient = field.transient.leftover(sites).variance if field.is_low_rank else 0.0
     return (transient + field.lasting_variance(sites)).mean()

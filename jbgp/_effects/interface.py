@@ -27,7 +27,10 @@ Read: TypeAlias = Callable[[str, str], Array]
 
 
 class Start(NamedTuple):
-    """`values(0)` is the best guess, and `values(h)` one whose ranges are halved h times."""
+    """A component's proposal for where to begin.
+
+    `values(0)` is its best guess; `values(h)` has ranges halved h times.
+    """
 
     evidence: float  # a z value
     values: Callable[[float], Values]
@@ -42,16 +45,16 @@ class Component(abc.ABC):
     @property
     @abc.abstractmethod
     def parameters(self) -> tuple[Parameter, ...]:
-        """Its variance comes first."""
+        """Its parameters, of which the first is its variance."""
 
     @abc.abstractmethod
     def start(self, residuals: Residuals) -> Start:
-        """Where a search should begin."""
+        """Propose where a search should begin, from what a plain regression left unexplained."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Anchored(Component):
-    """Z_t or an effect. `levels` counts those of each categorical input."""
+    """A component that has features: Z_t or an effect. `levels` counts those of each categorical input."""
 
     kernel: Kernel
     orthogonal_to: str | None
@@ -59,11 +62,11 @@ class Anchored(Component):
 
     @abc.abstractmethod
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
-        """The inputs that its features should rest on at this rank. They are sites, unless they may be `anywhere`."""
+        """Choose the inputs that its features rest on at this rank. They are sites, unless they may be `anywhere`."""
 
     @abc.abstractmethod
     def left_out(self, values: Values, sites: Sites, anchors: Float[Array, "r d"]) -> float:
-        """The mean variance over the sites that such features leave out."""
+        """Give the mean variance over the sites that features on these anchors leave out."""
 
 
 class EffectBasis(abc.ABC):
@@ -72,7 +75,7 @@ class EffectBasis(abc.ABC):
     @property
     @abc.abstractmethod
     def anchors(self) -> Any:
-        """Those that it was built on."""
+        """The anchors that it was built on."""
 
     @property
     @abc.abstractmethod
@@ -81,27 +84,27 @@ class EffectBasis(abc.ABC):
 
     @abc.abstractmethod
     def features(self, cells: Locations) -> Float[Array, "#T n #C R"]:
-        """At training cells or new ones. An axis along which they do not vary has length 1."""
+        """Give its features at training cells or new ones. An axis along which they do not vary has length 1."""
 
     def factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
-        """The same, as products if they have that form."""
+        """Give the features as products, if they have that form."""
         return self.features(cells)
 
     @abc.abstractmethod
     def omitted(self, inputs: Inputs, steps: int) -> Omitted:
-        """What the features leave out at the first `steps`."""
+        """Give what the features leave out at the first `steps`."""
 
     @abc.abstractmethod
     def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
-        """Its variance, which is the same after every past."""
+        """Give the variance of that, which is the same after every past."""
 
     @abc.abstractmethod
     def stored(self) -> dict[str, Array | float]:
-        """The arrays that `Effect.load` reads. Their names are the saved format."""
+        """Give the arrays that `Effect.load` reads. Their names are the saved format."""
 
     @abc.abstractmethod
     def with_float32_forms(self) -> Self:
-        """With whatever it needs to survive rounding to float32; see `_kernels/single_precision.py`."""
+        """Add whatever it needs to survive rounding to float32; see `_kernels/single_precision.py`."""
 
 
 class LastingBasis(EffectBasis):
@@ -109,11 +112,11 @@ class LastingBasis(EffectBasis):
 
     @abc.abstractmethod
     def first(self, count: int) -> Self:
-        """On its first anchors alone, which must leave its first features as they are."""
+        """Keep only its first anchors. That must leave its first features as they are."""
 
     @abc.abstractmethod
     def over_inputs(self) -> Process:
-        """The whole effect as a GP."""
+        """Give the whole effect as a GP."""
 
 
 class VaryingBasis(EffectBasis):
@@ -122,14 +125,14 @@ class VaryingBasis(EffectBasis):
 
 @dataclasses.dataclass(frozen=True)
 class Effect(Anchored):
-    """`steps` is the length of the series that were fitted, and `order` the number of lags that an effect may read."""
+    """An effect of a model with so many `steps`. `past_names` are the features of the past that it may read."""
 
     steps: int = 0
-    order: int = 0
+    past_names: tuple[str, ...] = ()
 
     description: ClassVar[str]  # for the summary's heading
     replaces: ClassVar[tuple[str, ...]] = ()  # the effects that are special cases of it
-    reads_past: ClassVar[bool] = False  # whether it sees every lag, even one that the mean has dropped
+    reads_past: ClassVar[bool] = False  # whether it sees every feature of the past, even one that the mean has dropped
     needs_priors: ClassVar[bool] = False  # whether it is too flexible to be fitted by its likelihood alone
     optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
     parameter_cost: ClassVar[float] = 1.0  # what a parameter beside it must gain in log-likelihood; this is AIC's
@@ -145,11 +148,11 @@ class Effect(Anchored):
 
     @abc.abstractmethod
     def build(self, values: Values, anchors: Any) -> EffectBasis:
-        """Pure, and differentiable in `values`. Where it is to be exact, every site is an anchor."""
+        """Build its basis, purely and differentiably in `values`. Where it is to be exact, every site is an anchor."""
 
     @abc.abstractmethod
     def load(self, read: Read) -> EffectBasis:
-        """The reverse of `EffectBasis.stored`."""
+        """Build its basis from the arrays that `EffectBasis.stored` gave."""
 
 
 class AdaptiveEffect(Effect):

@@ -14,10 +14,12 @@ class OverInputs(Anchored):
     """A component whose first two parameters are the variance and the θ of a GP over the inputs."""
 
     def process(self, values: Values) -> Process:
+        """Give its GP over the inputs at these values."""
         variance, theta = (namespace(values).asarray(values[parameter.name]) for parameter in self.parameters[:2])
         return Process(variance, theta, self.kernel, self.orthogonal_to, self.levels)
 
     def guess(self, tested: ScoreTest, halvings: float) -> dict[str, float]:
+        """Name the variance and θ that a score test suggests, after so many halvings of the range."""
         return dict(zip((p.name for p in self.parameters[:2]), tested.guess(self.kernel, halvings), strict=True))
 
     def choose_anchors(self, values: Values, sites: Sites, rank: int, anywhere: bool) -> Array:
@@ -30,10 +32,12 @@ class OverInputs(Anchored):
         return placing.left_out(self.process(values), sites, anchors)
 
     def load_basis(self, read: Read, projected: bool = True) -> Basis:
+        """Read the basis that `stored_basis` wrote."""
         process = Process(read("variance", ""), read("theta", "d"), self.kernel, self.orthogonal_to, self.levels)
         return Basis(process, read("anchors", "rd"), read("projection", "rr") if projected else None)
 
 
 def stored_basis(basis: Basis) -> dict[str, Array | float]:
+    """Name the arrays of a basis for a saved file."""
     arrays = {"variance": basis.process.variance, "theta": basis.process.theta, "anchors": basis.anchors}
     return arrays if basis.projection is None else arrays | {"projection": basis.projection}

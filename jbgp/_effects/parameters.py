@@ -15,7 +15,7 @@ _SHORTEST_RANGE = 1e-3  # as a share of the box
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """The defaults are those of a variance. The value is the strength to the `power`."""
+    """One covariance parameter, whose value is its strength to the `power`. The defaults are those of a variance."""
 
     name: str
     per_input: bool = False
@@ -33,12 +33,12 @@ class Parameter:
     scaled_by: str | None = None  # the variance without which it means nothing
 
     def size(self, dimension: int) -> int | None:
-        """Its length; None marks a scalar."""
+        """Give its length in a model with so many inputs. None marks a scalar."""
         return dimension if self.per_input else len(self.labels) or None
 
 
 def gp_parameters(gp: str, role: str, prefix: str, kernel: Kernel) -> tuple[Parameter, Parameter]:
-    """The variance and θ of a GP over the inputs. Notes call it `gp`, and say what it is by its `role`."""
+    """Describe the variance and θ of a GP over the inputs. Notes call it `gp`, and say what it is by its `role`."""
     units, roughness = theta_powers(kernel)
     variance = Parameter(
         f"{prefix}variance",

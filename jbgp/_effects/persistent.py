@@ -21,6 +21,8 @@ from jbgp._solvers.whitening import whitened_basis
 
 @pytree
 class PersistentBasis(LastingBasis):
+    """The whitened features of Z₀."""
+
     basis: Basis
 
     @property
@@ -55,6 +57,8 @@ class PersistentBasis(LastingBasis):
 
 
 class Persistent(OverInputs, Effect):
+    """The effect that `persistent=True` adds."""
+
     description = "a term that persists"
 
     @property
@@ -69,7 +73,7 @@ class Persistent(OverInputs, Effect):
             )
 
     def start(self, residuals: Residuals) -> Start:
-        """It shows in each site's total over the steps, and leaves the deviations from that."""
+        """Guess from each site's total residual over the steps, and leave the deviations from that to the others."""
         total, weight = (part.sum(axis=0, keepdims=True) for part in (residuals.values, residuals.weights))
         tested = score_test(dataclasses.replace(residuals, values=total, weights=weight))
         rest = residuals.values - residuals.weights * total / np.maximum(weight, 1e-12)

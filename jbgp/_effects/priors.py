@@ -21,7 +21,7 @@ _FEW_DATA = 100.0
 
 @pytree
 class Priors:
-    """One for each coordinate. Only those that are `free` cost anything."""
+    """One prior for each coordinate. Only those that are `free` cost anything."""
 
     knee: Float[Array, " p"]
     usual: Float[Array, " p"]
@@ -29,7 +29,7 @@ class Priors:
     free: Bool[Array, " p"]
 
     def penalty(self, point: Float[Array, "*points p"]) -> tuple[Float[Array, "*points p"], ...]:
-        """For each coordinate: the penalty, its slope, and a positive approximation to its curvature."""
+        """Give each coordinate's penalty, its slope, and a positive approximation to its curvature."""
         xp = namespace(self, point)
         point = xp.where(self.free, point, 1.0)
         pull = self.pull
@@ -49,8 +49,10 @@ def _priors(
     scales: Mapping[str, float],
     free: Bool[Array, " p"],
 ) -> Priors:
-    knee, scale = np.array([(e.knee, scales.get(e.name, 1.0) ** (1 / e.power)) for e in entries]).T
-    return Priors(knee, scale * usual, pull, free)
+    """Move the `usual` strengths by the user's `scales`, which are factors on the parameters and not on strengths."""
+    knee = np.array([entry.knee for entry in entries])
+    factor = np.array([scales.get(entry.name, 1.0) ** (1 / entry.power) for entry in entries])
+    return Priors(knee, factor * usual, pull, free)
 
 
 def selecting_priors(
@@ -60,26 +62,35 @@ def selecting_priors(
     switched_off: Bool[Array, " p"],
     information: Scalar,
 ) -> Priors:
-    """Those under which a search may switch parameters off. `information` is Σ p(1 − p) in a logistic regression.
+    """Give the priors under which a search may switch parameters off.
 
-    On the inputs' ranges the pull fades as the data grow, since there it would only roughen the surface.
+    `information` is the total weight of a plain regression. On the inputs' ranges the pull fades as that grows, since
+    there it would only roughen the surface.
     """
     xp = namespace(switched_off, information)
-    partners = [[a.pulled_with == b.name for b in entries] for a in entries]
-    fading = xp.where(np.array([e.per_input for e in entries]), _FEW_DATA / xp.maximum(information, _FEW_DATA), 1.0)
-    pull = np.array([entry.pull for entry in entries]) * fading * ~(np.array(partners) & switched_off).any(axis=1)
+    is_range = np.array([entry.per_input for entry in entries])
+    fading = xp.where(is_range, _FEW_DATA / xp.maximum(information, _FEW_DATA), 1.0)
+    is_partner = np.array([[entry.pulled_with == other.name for other in entries] for entry in entries])
+    partner_is_off = (is_partner & switched_off).any(axis=1)
+    pull = np.array([entry.pull for entry in entries]) * fading * ~partner_is_off
     return _priors(entries, [entry.usual or 10.0 for entry in entries], pull, scales, free)
 
 
 def proper_priors(
     entries: Sequence[Parameter], scales: Mapping[str, float], free: Bool[Array, " p"], dimension: int
 ) -> Priors:
-    """Those that are averaged over.
+    """Give the priors that a Bayes model averages over.
 
     Each of a few inputs surely matters, so there the pull is firm. Of many, most do not, and strengths that stayed
     large would turn the GP into noise, which a fit to few data takes for steep coefficients.
     """
-    of_an_input = min(10 / dimension**1.5, 4.0), min(max(6 / dimension, 0.5), 2.0)
-    defaults = [of_an_input if e.per_input else (1.5, 1.0 if e.power > 0 else 0.5) for e in entries]
-    usual = [entry.usual or default for entry, (default, _) in zip(entries, defaults, strict=True)]
-    return _priors(entries, usual, np.array([pull for _, pull in defaults]), scales, free)
+    usual = []
+    pull = []
+    for entry in entries:
+        if entry.per_input:
+            usual.append(entry.usual or min(10 / dimension**1.5, 4.0))
+            pull.append(min(max(6 / dimension, 0.5), 2.0))
+        else:
+            usual.append(entry.usual or 1.5)
+            pull.append(1.0 if entry.power > 0 else 0.5)
+    return _priors(entries, usual, np.array(pull), scales, free)

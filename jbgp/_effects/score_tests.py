@@ -1,6 +1,7 @@
-"""Starting values for a GP, from score tests on a logistic regression's residuals."""
+"""Starting values for a GP, from score tests on the residuals of a plain regression."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
@@ -19,7 +20,10 @@ TESTED_STEPS = 500
 
 @dataclasses.dataclass(frozen=True)
 class Residuals:
-    """`explained` is the part of the residuals' covariance that fitting the mean removed, summed over the steps."""
+    """A regression's residuals and weights, summed at each site.
+
+    `explained` is the part of their covariance that fitting the mean removed, summed over the steps.
+    """
 
     sites: Float[Array, "n d"]
     values: Float[Array, "T n"]
@@ -30,14 +34,14 @@ class Residuals:
 
 @dataclasses.dataclass(frozen=True)
 class ScoreTest:
-    """The largest z value; and the one-step variance and the θ of a Gaussian correlation that go with it."""
+    """The largest z value that a test found, with the Gaussian θ there and a one-step estimate of the variance."""
 
     evidence: float
     variance: float
     theta: float
 
     def guess(self, kernel: Kernel, halvings: float) -> tuple[float, float]:
-        """A variance, and a θ for `kernel` after so many further halvings."""
+        """Give a variance to start from, and a θ for `kernel` after so many further halvings."""
         units, roughness = theta_powers(kernel)
         # The ratio of the mean of |δ|**roughness to that of δ², for uniform inputs.
         conversion = 12 / ((roughness + 1) * (roughness + 2))
@@ -46,19 +50,23 @@ class ScoreTest:
 
 
 def mean_squares(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    """The squared difference between two sites, averaged over the inputs."""
+    """Give the squared difference between each two sites, averaged over the inputs."""
     squares = np.sum(sites**2, axis=1)
     return np.maximum(squares + squares[:, None] - 2 * np.einsum("id,jd->ij", sites, sites), 0.0) / sites.shape[1]
 
 
 def mantel_z(first: Float[Array, "T T"], second: Float[np.ndarray, "T T"]) -> float:
-    """Σ first · second off the diagonal, standardised by its moments over all orders of the steps (Mantel, 1967)."""
+    """Standardise Σ first · second, off the diagonal, by its moments over all orders of the steps (Mantel, 1967)."""
     size = len(first)
-    off = ~np.eye(size, dtype=bool)
-    centred = [np.where(off, matrix - matrix[off].mean(), 0.0) for matrix in (first, second)]
-    pairs, rows = np.array([[np.sum(matrix**2), np.sum(matrix.sum(axis=1) ** 2)] for matrix in centred]).T
-    beyond = np.prod(2 * pairs - 4 * rows) / (size - 3)
-    variance = (2 * np.prod(pairs) + (4 * np.prod(rows - pairs) + beyond) / (size - 2)) / (size * (size - 1))
+    off_diagonal = ~np.eye(size, dtype=bool)
+    centred = [np.where(off_diagonal, matrix - matrix[off_diagonal].mean(), 0.0) for matrix in (first, second)]
+    squares = np.array([np.sum(matrix**2) for matrix in centred])
+    row_squares = np.array([np.sum(matrix.sum(axis=1) ** 2) for matrix in centred])
+    # Two pairs of steps have both of them in common, or one, or none.
+    same_pair = 2 * np.prod(squares)
+    one_shared = 4 * np.prod(row_squares - squares) / (size - 2)
+    disjoint = np.prod(2 * squares - 4 * row_squares) / ((size - 2) * (size - 3))
+    variance = (same_pair + one_shared + disjoint) / (size * (size - 1))
     return float(np.vdot(*centred) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
@@ -73,23 +81,30 @@ def residuals_follow_time(residuals: Float[Array, "T n"], sites: Float[Array, "n
     return mantel_z(likeness, np.eye(steps, k=1) + np.eye(steps, k=-1)) >= _CLEAR_Z
 
 
+def _correlations(sites: Float[Array, "n d"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Give Gaussian correlations whose θ halves from 2d, each with its square, which is also the next one."""
+    correlation = np.exp(-mean_squares(sites) / 2)
+    for _ in range(_TESTED_RANGES):
+        squared = np.where(correlation > 1e-100, correlation, 0.0) ** 2  # Subnormal numbers would be slow.
+        yield correlation, squared
+        correlation = squared
+
+
 def score_test(residuals: Residuals) -> ScoreTest:
-    """Test for a GP that is drawn anew in each block, at Gaussian correlations whose θ halves from 2d."""
+    """Test for a GP that is drawn anew in each block. If no range stands out, a middling one is reported."""
     values = residuals.values
     weights = residuals.weights
     excess = values.T @ values + residuals.explained - np.diag(weights.sum(axis=0))
-    pairs = weights.T @ weights
-    dimension = residuals.sites.shape[1]
-    correlation = np.exp(-mean_squares(residuals.sites) / 2)
+    pair_weights = weights.T @ weights
     scores = []
     information = []
-    for _ in range(_TESTED_RANGES):
+    for correlation, squared in _correlations(residuals.sites):
         scores.append(np.einsum("ij,ij->", excess, correlation))
-        correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
-        information.append(np.einsum("ij,ij->", pairs, correlation) + 1e-12)
+        information.append(np.einsum("ij,ij->", pair_weights, squared) + 1e-12)
     z = scores / np.sqrt(2 * np.array(information))
     best = int(np.argmax(z)) if z.max() > 1 else 3
-    return ScoreTest(z.max(), scores[best] / information[best], dimension * 2.0 ** (1 - max(best, 2)))
+    theta = residuals.sites.shape[1] * 2.0 ** (1 - max(best, 2))
+    return ScoreTest(z.max(), scores[best] / information[best], theta)
 
 
 def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residuals]:
@@ -104,19 +119,18 @@ def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residu
     gaps = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
 
     def by_gap(parts: Float[Array, "T n"], matrix: Float[Array, "n n"]) -> Float[Array, " _"]:
+        """Sum the products of two steps' parts, through this matrix, for each gap of at least 1 between them."""
         return np.bincount(gaps.ravel(), (parts @ matrix @ parts.T).ravel())[1:]
 
     step_thetas = 4.0 * steps**2 * 0.5 ** np.arange(int(np.log2(2 * steps**2)) + 1)
-    correlation = np.exp(-mean_squares(residuals.sites) / 2)
     found = []
-    for halvings in range(_TESTED_RANGES):
+    for halvings, (correlation, squared) in enumerate(_correlations(residuals.sites)):
         products = by_gap(values, correlation)
-        correlation = np.where(correlation > 1e-100, correlation, 0.0) ** 2
-        pairs = by_gap(weights, correlation)
+        pair_weights = by_gap(weights, squared)
         for step_theta in step_thetas:
             over_time = np.exp(-(np.arange(1, steps) ** 2) / step_theta)
             score = np.vdot(products, over_time)
-            information = np.vdot(pairs, over_time**2) + 1e-12
+            information = np.vdot(pair_weights, over_time**2) + 1e-12
             tested = ScoreTest(score / np.sqrt(2 * information), score / information, dimension * 2.0 ** (1 - halvings))
             found.append((tested, step_theta))
     best, step_theta = max(found, key=lambda pair: pair[0].evidence)

@@ -13,7 +13,7 @@ _LARGE_VARIANCE = 4.0
 
 @dataclasses.dataclass(frozen=True)
 class SeriesEffect(Component):
-    """It has no features: the solvers treat it apart, in `_solvers/intercepts.py`."""
+    """The component that `series_effect=True` adds. It has no features: see `_solvers/intercepts.py`."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -24,7 +24,10 @@ _NUGGET = Parameter(
 
 @dataclasses.dataclass(frozen=True)
 class Transient(OverInputs):
-    """Once `removed`, it has one anchor and a variance of 0."""
+    """The paper's GP.
+
+    If its variance is held at 0 it is `removed`, and then keeps one anchor for the sake of shapes.
+    """
 
     nugget: bool = False
     removed: bool = False
@@ -36,10 +39,12 @@ class Transient(OverInputs):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return *gp_parameters("Z_t", "the GP that each step draws anew", "", self.kernel), *[_NUGGET] * self.nugget
+        return *gp_parameters("Z_t", "the GP that each step draws anew", "", self.kernel), *(
+            [_NUGGET] if self.nugget else []
+        )
 
     def build(self, values: Values, sites: Sites, anchors: Float[Array, "r d"] | None) -> Basis:
-        """Without anchors, it is for the dense solver."""
+        """Build its basis at these values. Without anchors, that is the dense solver's."""
         if self.removed:
             process = dataclasses.replace(self.process(values), variance=jnp.zeros(()))
             return Basis(process, sites[:1], None)
@@ -47,5 +52,6 @@ class Transient(OverInputs):
         return Basis(process, sites, None) if anchors is None else whitened_basis(process, anchors)
 
     def start(self, residuals: Residuals) -> Start:
+        """Guess from the products of residuals within each step."""
         tested = score_test(dataclasses.replace(residuals, explained=residuals.explained / len(residuals.values)))
         return Start(tested.evidence, lambda halvings: self.guess(tested, halvings) | {"nugget": 0.1}, residuals)

@@ -29,22 +29,26 @@ _CLEARLY_NARROWER = 0.9  # as a ratio of standard errors
 
 
 def _may_be_exact(training: Training, options: Options) -> bool:
+    """Say whether the user left the rank open, and the sites are few enough for the dense solver."""
     return options.rank is None and len(training.sites) <= _MOST_EXACT and Budget.of(training, options).fits(Ranks())
 
 
 def with_dense_solver(fitted: Fitted) -> Fitted:
-    """At the same estimates, if the fit chose a low rank for Z_t where the dense solver is also possible."""
+    """Replace a low rank that the fit chose for Z_t by the dense solver, if that is possible. The estimates stay."""
     if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.options):
         return fitted
     values = fitted.layout.scaled(fitted.parameters)
     anchors = (None, *fitted.anchors[1:])
     arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
     found = run(find_mode, *arrays, family=fitted.options.family, hold_coef=True)
-    return dataclasses.replace(fitted, approximation=found.approximation, alpha=found.alpha, logit=found.logit)
+    return dataclasses.replace(fitted, approximation=found.approximation, alpha=found.alpha, eta=found.eta)
 
 
 def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchors:
-    """A rank that the fit chose is known to suit only its own inputs and estimates, so others get the exact solver."""
+    """Choose the anchors to condition with.
+
+    A rank that the fit chose is known to suit only its own inputs and estimates, so others get the exact solver.
+    """
 
     def same(before: Array, now: Array) -> bool:
         return before is now or (not has_tracer(before, now) and np.array_equal(before, now))
@@ -58,6 +62,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
 def _conditioned(
     old: Fitted, training: Training, given: dict[str, Array], appended: bool, anchors: Anchors, missed: Scalar
 ) -> Fitted:
+    """Find the mode for these data, at the `given` parameters and otherwise at the old ones. So too at any nodes."""
     values = old.parameters | given
     coef = values.pop("coef", None)
     scaled = old.layout.scaled(values)
@@ -96,7 +101,7 @@ def _conditioned(
 
 
 def _warn_if_kept_coefficients_narrow(old: Fitted, new: Fitted) -> None:
-    """A Laplace model keeps its coefficients when its runs are replaced, so they have learnt nothing from new ones."""
+    """Warn if new runs narrow the intervals of coefficients that they did not inform, which a Laplace model keeps."""
     if np.any(new.stderr() < _CLEARLY_NARROWER * old.stderr()):
         warn(
             "A Laplace model keeps its coefficients when X or Y replace its runs, but these runs make their intervals "

@@ -6,18 +6,18 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
+from jbgp._base.arguments import require_concrete
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arguments import require_concrete
 from jbgp._data.bounds import inputs_in_box, read_input_box, warn_if_outside_box
 from jbgp._data.covariates import Needs, covariate_directions, covariate_names, covariate_scaling, read_covariates
 from jbgp._data.estimable import check_full_rank, check_responses_vary
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
 from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
@@ -128,22 +128,24 @@ def fit(
         series_effect=series_effect,
         covariates=covariate_names(covariates),
     )
+
     table, column_names, levels = read_training_inputs(X)
     inputs = table.cells
     rows, columns = table.axes
     names = column_names or default_names(inputs.shape[1])
     options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
-    lags = options.order if options.absorbing is None else 1
-    series = read_series(Y, inputs.shape, trials=trials, lags=lags, rows=rows)
+    memory = options.whole_memory
+    series = read_series(Y, inputs.shape, trials=trials, response=memory.response, lags=memory.size, rows=rows)
     options = options.for_series(series.responses.trials.shape)
     options = with_prior_scales(options, prior_scales)
     terms = options.terms(names)
-    terms.past.check(series.responses, "Y")
+    terms.memory.check(series.responses, "Y")
+
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
     limits = read_input_box(box, names, extent, columns, levels, holds_data=True)
     warn_if_outside_box(inputs, limits, names)
     directions = dict.fromkeys(options.covariates, "cell")
-    needs = Needs.to_fit(series.responses, terms.past)
+    needs = Needs.to_fit(series.responses, terms.memory)
     values = read_covariates(covariates, directions, options.covariates, (series.rows, series.steps), needs, exact=True)
     scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values))
     axes = (series.rows, columns, series.steps)

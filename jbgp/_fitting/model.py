@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
-from jbgp._data.arguments import instance
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.summary import Summary, summarise
 
@@ -18,22 +18,26 @@ Numbers: TypeAlias = Float[Array, "*batch"] | float
 
 
 def _scalar(value: Any) -> Any:
-    """A Python number, where the value is known."""
+    """Turn a value into a Python number, where it is known and is only one."""
     return value if has_tracer(value) or np.ndim(value) else value.item()
 
 
 def _is_batch(fitted: Any) -> bool:
+    """Say whether these are several models, as `vmap` returns."""
     return np.ndim(fitted.report.ridge) > 0
 
 
 def _of_each(fitted: Any, read: Callable[[Fitted], Any]) -> Any:
-    """What `read` gives of one `Fitted`; or of each in a batch, stacked."""
+    """Read something from one `Fitted`; or from each in a batch, and stack the results."""
     if not _is_batch(fitted):
         return read(fitted)
     if has_tracer(fitted):
         return jax.vmap(lambda member: _of_each(member, read))(fitted)
-    members = (jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i, ...], fitted) for i in range(len(fitted.logit)))
-    return np.stack([_of_each(member, read) for member in members])
+
+    def member(index: int) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index, ...], fitted)
+
+    return np.stack([_of_each(member(index), read) for index in range(len(fitted.eta))])
 
 
 @pytree
@@ -97,6 +101,7 @@ class Model:
         return self._variance("series_variance")
 
     def _variance(self, name: str) -> Numbers | None:
+        """Give the variance of an optional term: 0 if it was held at that, and None if it was never asked for."""
         if name in self._fitted.parameters:
             return _scalar(self._fitted.parameters[name])
         return 0.0 if name in self._fitted.options.removed else None
@@ -156,7 +161,7 @@ class Model:
         return _scalar(_of_each(self._fitted, lambda one: one.criteria()[1]))
 
     def summary(self, level: float = 0.95, stderr: str = "marginal") -> Summary:
-        """Estimates with intervals, how the fit ended, and notes on anything that needs attention.
+        """Give the estimates with intervals, how the fit ended, and notes on anything that needs attention.
 
         Args:
             level: The coverage of the intervals.

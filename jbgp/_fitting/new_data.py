@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jbgp._base.memory import device_bytes, require_memory
 from jbgp._base.precision import has_tracer
+from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Anchors
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.bounds import warn_if_outside_box
@@ -45,7 +45,7 @@ def read_runs(
 
 
 def check_room(training: Training, options: Options, anchors: Anchors) -> None:
-    """A GP that rests on every site grows with the runs."""
+    """Refuse new runs that the dense solver has no room for, since it grows with them."""
     budget = Budget.of(training, options)
     ranks = ranks_of(anchors)
     if ranks.transient is None:
@@ -54,6 +54,7 @@ def check_room(training: Training, options: Options, anchors: Anchors) -> None:
 
 
 def check_traced_steps(old: Fitted, new: Fitted) -> None:
+    """Refuse longer series under a transformation, where an adaptive effect cannot choose features for their steps."""
     if old.options.family.adaptive and new.steps > old.steps:
         raise ValueError(
             f"Y has {new.steps} steps, but the model's surface has features for {old.steps}, and under jit, grad "

@@ -15,27 +15,33 @@ from jbgp._effects.score_tests import residuals_follow_time
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
-from jbgp._iteration.logistic import logistic_regression
+from jbgp._iteration.iwls import Problem
+from jbgp._iteration.regression import plain_regression
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.problems import problems
 from jbgp._search.again import estimate_again
 from jbgp._search.bases import anchors_within_tolerance, bases_for_new_fit
 from jbgp._search.budget import Budget
-from jbgp._search.constants import FEATURE_MARGIN
+from jbgp._search.constants import REFIT_MARGIN
 from jbgp._search.switches import all_switches
 
 _FAR_SHORT = 10 * RANK_TOLERANCE  # of an automatic rank, which under a transformation cannot be raised
 
 
 def _ridge(start: Fitted) -> Scalar:
-    """Where the mean alone separated the model's data, the new data decide. Where a GP did, one search cannot tell."""
+    """Give the ridge to start from.
+
+    Where the mean alone separated the model's data, the new data decide, so that is 0. Where a GP did, one search
+    cannot tell whether it still does, so the ridge stays.
+    """
     if not has_tracer(start) and start.report.ridge == 0:
         return start.report.ridge
     training = new_views(start.training)
-    return start.report.ridge * (logistic_regression(training.cells, training.design).ridge == 0)
+    return start.report.ridge * (plain_regression(Problem.of(training, 0.0)).ridge == 0)
 
 
 def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scalar) -> Fitted:
+    """Run the compiled search on these data, from the estimates of `start`."""
     check_room(training, start.options, anchors)
     arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
     return run(estimate_again, *arrays, options=start.options).with_float32_forms()
@@ -49,7 +55,7 @@ def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
         values = new.layout.scaled(new.parameters)
         budget = Budget.of(new.training, new.options)
         sites = new.training.sites
-        anchors = anchors_within_tolerance(new.options.family, values, sites, budget, anchors, FEATURE_MARGIN)
+        anchors = anchors_within_tolerance(new.options.family, values, sites, budget, anchors, REFIT_MARGIN)
     return None if anchors is own else (anchors, missed)
 
 

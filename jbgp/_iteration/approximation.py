@@ -32,14 +32,17 @@ class Approximation:
 
     @property
     def beta(self) -> Float[Array, " m"]:
+        """The coefficients, on scaled inputs."""
         return self.shared[self.field.rank :]
 
     @property
     def beta_covariance(self) -> Float[Array, "m m"]:
+        """Their covariance. The root is upper triangular, so its last corner is enough."""
         root = self.root[self.field.rank :, self.field.rank :]
         return root @ root.T
 
     def with_float32_forms(self) -> "Approximation":
+        """Add what it needs to survive rounding to float32."""
         basis = self.field.transient
         rotated = None
         if basis.projection is None:
@@ -48,6 +51,7 @@ class Approximation:
 
 
 def approximate(field: Field, system: System, centre: Mode) -> Approximation:
+    """Give the normal that has this `centre` and the system's precision, on the features of the field."""
     alpha = centre.alpha[..., None]
     project = system.prior.covariance.project
     reduction = system.blocks.reduction()

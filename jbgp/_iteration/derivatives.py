@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
-from jbgp._iteration.iwls import Step, latent
-from jbgp._kernels.process import squared_norm
+from jbgp._iteration.iwls import Mode, Problem, Step, latent
 from jbgp._solvers.design import sum_like
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.sums import inner, sum_blocks
@@ -21,7 +21,7 @@ from jbgp._solvers.system import System
 
 
 def _gradient_in_series_variance(system: System, alpha: PerCell, root: Float[Array, "k _"]) -> Scalar | None:
-    """Equation 19: ∂f/∂τ² = ½ (tr(I − A⁻¹) / τ² − tr(L H⁻¹ L′) / τ⁴ − |B′α|²)."""
+    """Equation 19: give ∂f/∂τ² = ½ (tr(I − A⁻¹) / τ² − tr(L H⁻¹ L′) / τ⁴ − |B′α|²), if there are intercepts."""
     variance = system.prior.series_variance
     total = system.placement.total
     if variance is None or system.intercepts is None or system.slopes is None:
@@ -31,7 +31,7 @@ def _gradient_in_series_variance(system: System, alpha: PerCell, root: Float[Arr
 
 
 def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, "T n"]]:
-    """Equation 8: the gradient at fixed weights. With G_t = Q_t Ū_t and ᾱ = E′α,
+    """Equation 8: give the gradient in the prior, at fixed weights. With G_t = Q_t Ū_t and ᾱ = E′α,
 
     ∂f/∂K = ½ Σ_t (Q_t − G_t H⁻¹ G_t′ − ᾱ_t ᾱ_t′)
     ∂f/∂F = (s G + W Ũ) H⁻¹[:, v] − α v′
@@ -51,88 +51,102 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
 
     by_cell = coupled[:, :, None]
     if prior.features.shape[2] > 1:
-        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * system.within.times(root)
+        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * system.deviations.times(root)
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
     series = _gradient_in_series_variance(system, step.newton.alpha, root)
     return prior.gradient(jax.tree.map(lambda leaf: leaf / 2, covariance), features, series), leverage
 
 
-def through_kernels(
+def gradient_in_parameters(
     prior_at: Callable[[Sequence[Array]], Prior], groups: Sequence[Array], step: Step, gradient: Prior
 ) -> tuple[Float[Array, " p"], CellColumns]:
-    """Equation 9: ∂f/∂ψ = ⟨∂f/∂K, ∂K/∂ψ⟩ + ⟨∂f/∂F, ∂F/∂ψ⟩, and the logits' shift at fixed α, δ = (∂Σ/∂ψ) α.
+    """Equation 9: give ∂f/∂ψ = ⟨∂f/∂K, ∂K/∂ψ⟩ + ⟨∂f/∂F, ∂F/∂ψ⟩, and the shift of η at fixed α, δ = (∂Σ/∂ψ) α.
 
-    Each component's `group` of coordinates is differentiated apart, which skips the derivatives known to be zero.
+    Each component's group of coordinates is differentiated apart, which skips the derivatives known to be zero.
     The coordinates go in turn, so that only one ∂K/∂ψ is held.
     """
     system = step.system
     alpha = step.newton.alpha
-    shift_by = jax.linearize(lambda prior: latent(prior, alpha, system.placement), system.prior)[1]
+    _, shift_by = jax.linearize(lambda prior: latent(prior, alpha, system.placement), system.prior)
 
-    def along(index: int) -> tuple[Float[Array, " j"], Float[Array, "T n #C j"]]:
-        linear = jax.linearize(lambda group: prior_at([*groups[:index], group, *groups[index + 1 :]]), groups[index])[1]
+    def of_group(index: int) -> tuple[Float[Array, " j"], Float[Array, "T n #C j"]]:
+        own = groups[index]
+        _, change_of_prior = jax.linearize(lambda moved: prior_at([*groups[:index], moved, *groups[index + 1 :]]), own)
 
-        def one(direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
-            tangent = linear(direction)
-            slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, tangent, gradient)))
-            return slope, shift_by(tangent)
+        def along(direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
+            change = change_of_prior(direction)
+            slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, change, gradient)))
+            return slope, shift_by(change)
 
-        slopes, shifts = lax.map(one, varying_like(jnp.eye(len(groups[index])), groups[index]))
+        slopes, shifts = lax.map(along, varying_like(jnp.eye(len(own)), own))
         return slopes, jnp.moveaxis(shifts, 0, 3)
 
-    parts = [along(i) for i in range(len(groups))]
-    slopes = jnp.concatenate([part[0] for part in parts])
-    shifts = jnp.concatenate([part[1] for part in parts], axis=3)
-    return slopes, jnp.broadcast_to(shifts, (*alpha.shape, len(slopes)))
+    slopes, shifts = zip(*map(of_group, range(len(groups))), strict=True)
+    shift = jnp.concatenate(shifts, axis=3)
+    return jnp.concatenate(slopes), jnp.broadcast_to(shift, (*alpha.shape, shift.shape[3]))
 
 
 def mode_jacobian(system: System, shift: CellColumns, hold_coef: bool) -> CellColumns:
-    """Equation 10: J = δ + X Δβ + Σ Δα = −Δα / W, where Δα solves the IWLS system for e = −Wδ and g = 0.
+    """Equation 10: give the mode's derivative, J = δ + X Δβ + Σ Δα = −Δα / W, where Δα solves for e = −Wδ and g = 0.
 
     It is 0 in a cell without weight, where nothing reads it.
     """
     weights = system.weights[..., None]
-    nothing = jnp.zeros((len(system.root) - system.prior.rank, shift.shape[-1]))
-    alpha = system.solve(weights * shift, nothing, hold_coef)[0]
+    no_coef_residual = jnp.zeros((len(system.root) - system.prior.rank, shift.shape[-1]))
+    alpha, _ = system.solve(weights * shift, no_coef_residual, hold_coef)
     has_weight = weights > jnp.finfo(shift.dtype).eps ** 2
     return alpha * (has_weight / jnp.where(has_weight, weights, 1.0))
 
 
 def jacobian_in_coef(system: System) -> CellColumns:
-    """The same for δ = X, which needs no solve: J = (G / w + Ũ) Δu, where Δβ = I and Δv = −H_vv⁻¹ H_vβ."""
+    """Give the mode's derivative in β, which needs no solve: J = (G / w + Ũ) Δu, with Δβ = I and Δv = −H_vv⁻¹ H_vβ."""
     rank = system.prior.rank
     root = system.free_root(hold_coef=True)
     shared = jnp.eye(len(root))[:, rank:] - root @ (root.T @ system.precision[:, rank:])
     by_site = ((system.coupling @ shared if rank else system.coupling) / system.site_weights[..., None])[:, :, None]
-    return by_site + system.within.times(shared) if system.weights.shape[2] > 1 else by_site
+    return by_site + system.deviations.times(shared) if system.weights.shape[2] > 1 else by_site
 
 
-def logit_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
-    """Var(η) is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features or intercepts differ between slots."""
+def eta_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
+    """Give Var(η) in each cell.
+
+    It is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features or the intercepts differ between slots.
+    """
     variance = (leverage / system.site_weights)[..., None]
     intercepts = system.intercepts
     if intercepts is not None:
         variance += intercepts.cell_variance - intercepts.site_variance[..., None]
     if system.prior.features.shape[2] > 1 or intercepts is not None:
         root = system.free_root(hold_coef)
-        variance += system.within.added_variance(system.coupling @ root / system.site_weights[..., None], root)
+        variance += system.deviations.added_variance(system.coupling @ root / system.site_weights[..., None], root)
     return jnp.broadcast_to(variance, system.weights.shape)
 
 
-def log_determinant_slope(system: System, at: PerCell, variance: PerCell) -> PerCell:
-    """Equation 11: ½ ∂D/∂η = ½ (1 − 2p) W Var(η), through the weights."""
-    return -jnp.tanh(at / 2) * system.weights * variance / 2
+def log_determinant_slope(problem: Problem, at: PerCell, variance: PerCell) -> PerCell:
+    """Equation 11: give ½ ∂D/∂η = ½ W′ Var(η), where W′ is the weights' derivative in η."""
+    return problem.response.weight_slope(problem.successes, problem.trials, at) * variance / 2
+
+
+def posterior_mean(problem: Problem, step: Step, at: PerCell, variance: PerCell, hold_coef: bool) -> Mode:
+    """Equation 16: move the mode towards the posterior's mean, by solving the IWLS system for e = −½ W′ V / a(V).
+
+    Where one outcome is rare, the mean lies further out than the mode. Without the response's attenuation a, this is
+    the first term of its expansion in V = Var(η). With it, a large V moves the mean only as its root does.
+    """
+    pull = -log_determinant_slope(problem, at, variance) / problem.response.attenuation(variance)
+    alpha, beta = step.system.solve(pull[..., None], jnp.zeros_like(step.mode.beta)[:, None], hold_coef)
+    return Mode(step.mode.alpha + alpha[..., 0], step.mode.beta + beta[:, 0])
 
 
 def average_information(system: System, shift: CellColumns, jacobian: CellColumns) -> Float[Array, "p p"]:
-    """Equation 13: ½ δ′WJ among the coordinates ψ."""
+    """Equation 13: give the average information among the coordinates ψ, which is ½ δ′WJ made symmetric."""
     product = inner(shift, system.weights[..., None] * jacobian)
     return system.placement.total(product + product.T) / 4
 
 
 def information_in_coef(system: System) -> Float[Array, "m m"]:
-    """X′WJ + λI, which is the precision of β with v integrated out."""
+    """Give X′WJ + λI, which is the precision of β with v integrated out."""
     rank = system.prior.rank
     root = system.free_root(hold_coef=True)
     explained = root.T @ system.precision[:, rank:]

@@ -19,7 +19,7 @@ from jbgp._solvers.placement import Placement
 
 
 def typical_variance(variance: PerCell, trials: PerCell, placement: Placement) -> Scalar:
-    """The geometric mean of the logits' variances, over the cells that have data."""
+    """Give the geometric mean of Var(η) over the cells that have data."""
     seen = trials > 0
     logs = jnp.log(jnp.where(seen, jnp.maximum(variance, jnp.finfo(variance.dtype).eps), 1.0))
     return jnp.exp(placement.total(logs.sum()) / placement.total(seen.sum()))
@@ -37,16 +37,18 @@ class Node:
 
     @classmethod
     def of(cls, values: Values, fit: Approximation) -> "Node":
+        """Keep those parts of a fit at these values."""
         arrays = {name: namespace(value).asarray(value) for name, value in values.items()}
         return cls(arrays, fit.field, fit.weights, fit.shared, fit.beta_covariance)
 
     def with_float32_forms(self) -> "Node":
+        """Add what it needs to survive rounding to float32."""
         return dataclasses.replace(self, field=self.field.with_float32_forms())
 
 
 @pytree
 class Ensemble:
-    """Equation 21: the logit is node j's mean, with probability shares[j], plus √widening times the centre's error.
+    """Equation 21: η is node j's mean, with probability shares[j], plus √widening times the centre's error.
 
     So it holds no block of its own, and costs little more to store or to predict from than the fit at the centre.
     """
@@ -57,32 +59,35 @@ class Ensemble:
 
     @classmethod
     def of(cls, nodes: Sequence[Node], shares: Float[Array, " J"], widening: Scalar) -> "Ensemble":
+        """Stack concrete nodes."""
         return cls(jax.tree.map(lambda *leaves: np.stack(leaves), *nodes), shares, widening)
 
     def apart(self) -> list[Node]:
+        """Unstack the nodes."""
         return [jax.tree.map(lambda leaf, j=j: leaf[j, ...], self.nodes) for j in range(len(self.shares))]
 
     def with_float32_forms(self) -> "Ensemble":
+        """Add what each node needs to survive rounding to float32."""
         if has_tracer(self):
             return dataclasses.replace(self, nodes=jax.vmap(Node.with_float32_forms)(self.nodes))
         return Ensemble.of([node.with_float32_forms() for node in self.apart()], self.shares, self.widening)
 
     def average(self, values: Float[Array, "*cells J"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells J"]]:
-        """The mean over the last axis, and a root of the covariance along it."""
+        """Average over the nodes along the last axis, and give a root of the covariance along it too."""
         mean = values @ self.shares
         return mean, (values - mean[..., None]) * self.shares**0.5
 
     def beta_moments(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-        """By the law of total covariance."""
+        """Give the coefficients' mean, and their covariance: that within the nodes plus that between them."""
         within = self.nodes.beta_covariance.T @ self.shares
         mean, root = self.average(self.nodes.shared[:, -len(within) :].T)
         return mean, within + root @ root.T
 
     @property
     def series_variance(self) -> Scalar:
-        """That of a new series' intercept."""
+        """The variance of a new series' intercept."""
         return namespace(self).asarray(self.nodes.field.series_variance @ self.shares)
 
     def allot(self, count: int, start: Scalar = 0.5) -> Int[Array, " {count}"]:
-        """A node for each of so many draws. Any stretch of them has each node about as often as its share."""
+        """Give each of so many draws a node. Any stretch of them has each node about as often as its share."""
         return jnp.sum(golden_sequence(count, start)[:, None] >= jnp.cumsum(self.shares)[:-1], axis=1)

@@ -1,7 +1,7 @@
 """The mode at given parameters, as a function with implicit first and second derivatives."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,9 @@ from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
 from jbgp._iteration.approximation import Approximation, approximate
-from jbgp._iteration.derivatives import gradient_in_prior, logit_variance
+from jbgp._iteration.derivatives import eta_variance, gradient_in_prior, posterior_mean
 from jbgp._iteration.ensemble import Node, typical_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
-from jbgp._iteration.skew import posterior_mean
-from jbgp._kernels.likelihood import log_probability
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
 
@@ -32,13 +30,13 @@ class Solution:
 
     approximation: Approximation
     alpha: Float[Array, "T n"]  # summed over the slots
-    logit: Float[Array, "T n C"]
+    eta: Float[Array, "T n C"]
     converged: Flag
     iterations: Count
     log_likelihood: Scalar
     value: Scalar  # f of equation 7
     left_out: Scalar
-    variance: Scalar  # the `typical_variance` of a logit, for a fit under priors
+    variance: Scalar  # the `typical_variance` of η, for a fit under priors
 
 
 @pytree
@@ -52,7 +50,7 @@ class Nodes:
 
 
 def with_derivatives(problem: Problem, prior: Prior, mode: Mode, hold_coef: bool) -> Mode:
-    """A mode that was found as a constant, now as a function of the data and the prior.
+    """Make a mode that was found as a constant into a function of the data and the prior.
 
     Newton's map has no derivative in its start at the mode. So one step from there has the implicit first derivative,
     and two have the second.
@@ -60,21 +58,33 @@ def with_derivatives(problem: Problem, prior: Prior, mode: Mode, hold_coef: bool
     return lax.fori_loop(0, 2, lambda _, at: iwls_step(problem, prior, at, None, hold_coef, Placement()).newton, mode)
 
 
+class _Iterate(NamedTuple):
+    """What one step of `_iterated` hands to the next."""
+
+    steps: Any
+    mode: Mode
+    eta: Any
+    drift: Any
+
+
 def _iterated(problem: Problem, prior: Prior, beta: Float[Array, " m"], hold_coef: bool) -> tuple[Count, Mode, Flag]:
-    """The first step linearises at 0. Without effects to offset them, large coefficients would leave no weight."""
+    """Take IWLS steps to the mode, and give their number, the mode, and whether it was reached.
+
+    The first step linearises at η = 0. Without effects to offset them, large coefficients would leave no weight.
+    """
     tolerance = jnp.finfo(beta.dtype).eps ** 0.4
     zeros = jnp.zeros(problem.trials.shape)
 
-    def iterate(state: tuple[int, Mode, Any, Any]) -> tuple[int, Mode, Any, Any]:
-        taken = iwls_step(problem, prior, state[1], state[2], hold_coef, Placement())
-        return state[0] + 1, taken.mode, taken.logit, taken.drift
+    def is_going(last: _Iterate) -> Flag:
+        return (last.steps < _MOST_STEPS) & (last.drift > tolerance)
 
-    count, mode, _, drift = lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & (state[3] > tolerance),
-        iterate,
-        varying_like((0, Mode(zeros, beta), zeros, jnp.array(jnp.inf)), beta),
-    )
-    return count, mode, drift <= tolerance
+    def step(last: _Iterate) -> _Iterate:
+        taken = iwls_step(problem, prior, last.mode, last.eta, hold_coef, Placement())
+        return _Iterate(last.steps + 1, taken.mode, taken.eta, taken.drift)
+
+    first = _Iterate(0, Mode(zeros, beta), zeros, jnp.array(jnp.inf))
+    end = lax.while_loop(is_going, step, varying_like(first, beta))
+    return end.steps, end.mode, end.drift <= tolerance
 
 
 @functools.partial(jax.jit, static_argnames=("family", "hold_coef"))
@@ -89,10 +99,13 @@ def find_mode(
     family: Family,
     hold_coef: bool,
 ) -> Solution:
-    """With `alpha`, that and `beta` are the mode already."""
+    """Find the mode and its approximation at these `values`, starting from `beta`.
+
+    If `alpha` is given, that and `beta` are the mode already, and only their derivatives are added.
+    """
     field = family.field(values, training.sites, anchors)
     prior = field.prior(training.locations)
-    problem = Problem(training.cells.successes, training.cells.trials, training.design, ridge, training.series)
+    problem = Problem.of(training, ridge)
     if alpha is None:
         count, mode, converged = _iterated(*lax.stop_gradient((problem, prior, beta)), hold_coef)
     else:
@@ -103,17 +116,17 @@ def find_mode(
     last = iwls_step(problem, prior, mode, None, hold_coef, Placement())  # which factors the blocks there
     centre = last.mode
     system = last.system
-    penalty = centre.alpha * (last.logit - problem.design @ centre.beta) / 2
-    loss = jnp.sum(penalty - log_probability(problem.successes, problem.trials, last.logit))
+    penalty = centre.alpha * (last.eta - problem.design.predictor(centre.beta)) / 2
+    loss = jnp.sum(penalty - problem.log_density(last.eta))
     typical: Scalar = 1.0
     if family.under_priors:
-        variance = logit_variance(system, gradient_in_prior(last, hold_coef)[1], hold_coef)
-        centre = posterior_mean(last, last.logit, variance, hold_coef)
+        variance = eta_variance(system, gradient_in_prior(last, hold_coef)[1], hold_coef)
+        centre = posterior_mean(problem, last, last.eta, variance, hold_coef)
         typical = typical_variance(variance, problem.trials, Placement())
     return Solution(
         approximation=approximate(field, system, centre),
         alpha=last.mode.alpha.sum(axis=2),
-        logit=last.logit,
+        eta=last.eta,
         converged=converged & jnp.isfinite(loss),
         iterations=count + 3,
         log_likelihood=-loss - system.log_determinant(hold_coef=True) / 2,
@@ -134,7 +147,7 @@ def find_nodes(
     family: Family,
     hold_coef: bool,
 ) -> Nodes:
-    """For `values` with a leading axis."""
+    """Find the mode at each of several `values`, which have a leading axis. They go in turn, to bound the memory."""
 
     def one(values: Values) -> tuple[Node, Scalar, Scalar, Flag]:
         found = find_mode(training, values, anchors, beta, ridge, family=family, hold_coef=hold_coef)

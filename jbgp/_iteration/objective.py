@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -21,7 +20,6 @@ from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.ensemble import typical_variance
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
-from jbgp._iteration.skew import posterior_mean
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement
 from jbgp._solvers.sums import inner
 
@@ -30,32 +28,33 @@ _LARGEST_EXTRAPOLATION = 3.0
 
 @pytree
 class WarmStart:
-    """The mode at one point, and the derivative of its logits in the coordinates that are not idle."""
+    """The mode at one point, and the derivative of its η in the coordinates that are not idle."""
 
     mode: Mode
-    logit: Float[Array, "T n C"]
+    eta: Float[Array, "T n C"]
     jacobian: Float[Array, "T n C p"]
     leverage: Float[Array, "T n"]
 
     @classmethod
-    def at(cls, mode: Mode, logit: PerCell, size: int) -> "WarmStart":
-        """With no derivative yet, in so many coordinates."""
-        xp = namespace(mode, logit)
-        return cls(mode, logit, xp.zeros((*logit.shape, size)), xp.zeros(logit.shape[:2]))
+    def at(cls, mode: Mode, eta: PerCell, size: int) -> "WarmStart":
+        """Start from a mode whose derivative in so many coordinates is not known yet."""
+        xp = namespace(mode, eta)
+        return cls(mode, eta, xp.zeros((*eta.shape, size)), xp.zeros(eta.shape[:2]))
 
 
 @pytree
 class Objective:
-    """To be minimised over the point: the covariance parameters' coordinates ψ, then β for Laplace."""
+    """What the search minimises, near one point. That holds the covariance's coordinates ψ, and for Laplace then β."""
 
     value: Scalar
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
     drift: Scalar
     log_likelihood: Scalar
-    variance: Scalar | None  # the `typical_variance` of a logit, for a fit under priors
+    variance: Scalar | None  # the `typical_variance` of η, for a fit under priors
 
     def penalised(self, priors: Priors | None, point: Float[Array, " p"]) -> "Objective":
+        """Add the priors' penalty, with its slope and curvature."""
         if priors is None:
             return self
         xp = namespace(self, priors, point)
@@ -69,24 +68,25 @@ class Objective:
         )
 
 
-def _expected_logit(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
-    """Equation 14: η₀ = η + J move. Its error is of second order, so one IWLS step for each point is enough."""
-    return warm.logit + jnp.clip(warm.jacobian @ move, -_LARGEST_EXTRAPOLATION, _LARGEST_EXTRAPOLATION)
+def _expected_eta(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
+    """Equation 14: predict η₀ = η + J move. Its error is of second order, so one IWLS step for each point is enough."""
+    return warm.eta + jnp.clip(warm.jacobian @ move, -_LARGEST_EXTRAPOLATION, _LARGEST_EXTRAPOLATION)
 
 
 def _value(step: Step, at: PerCell, slope: PerCell, hold_coef: bool) -> Scalar:
-    """Equation 7: f = −ℓ + ½ α′Σα + ½ D. D was factored at the logits `at`, and its slope moves it to the mode."""
-    correction = step.system.placement.total(jnp.sum(slope * (step.logit - at)))
+    """Equation 7: give f = −ℓ + ½ α′Σα + ½ D. D was factored where η was `at`, and its slope moves it to the mode."""
+    correction = step.system.placement.total(jnp.sum(slope * (step.eta - at)))
     return step.loss + step.system.log_determinant(hold_coef) / 2 + correction
 
 
 def _laplace_gradient(
     problem: Problem, step: Step, partial: Float[Array, " _"], jacobian: CellColumns, slope: PerCell
 ) -> Float[Array, " p"]:
-    """Equation 12: (∂f/∂ψ, −X′(y − Np)) + J′ ½ ∂D/∂η. Where β is integrated out, the point has no part for it."""
-    score = problem.successes - problem.trials * jax.nn.sigmoid(step.logit)
-    in_coef = -inner(problem.design, score[..., None])[:, 0]
-    return jnp.concatenate([partial, in_coef])[: jacobian.shape[-1]] + inner(jacobian, slope[..., None])[:, 0]
+    """Equation 12: give (∂f/∂ψ, −X′ score) + J′ ½ ∂D/∂η. Where β is integrated out, the point has no part for it."""
+    score, _ = problem.score_and_weight(step.eta)
+    in_coef = -inner(problem.design.matrix, score[..., None])[:, 0]
+    at_fixed_weights = jnp.concatenate([partial, in_coef])[: jacobian.shape[-1]]
+    return at_fixed_weights + inner(jacobian, slope[..., None])[:, 0]
 
 
 def iterate(
@@ -108,28 +108,32 @@ def iterate(
     dimension = cells.inputs.shape[1]
     *groups, beta = jnp.split(point, np.cumsum(family.counts(dimension)))
     idle = family.idle(dimension)
-    groups = groups[bool(idle) :]
+    groups = groups[1:] if idle else groups
 
     def field_at(groups: Sequence[Array]) -> Field:
         return family.field(family.decode(jnp.concatenate([point[:idle], *groups]), dimension), cells.inputs, anchors)
 
     field = field_at(groups)
-    at = _expected_logit(warm, move[idle:])
+    at = _expected_eta(warm, move[idle:])
     start = Mode(warm.mode.alpha, beta) if laplace else warm.mode
     step = iwls_step(problem, field.prior(cells), start, at, hold_coef=laplace, placement=placement)
 
     in_prior, leverage = derivatives.gradient_in_prior(step, hold_coef=laplace)
-    gradient, shift = derivatives.through_kernels(lambda groups: field_at(groups).prior(cells), groups, step, in_prior)
+    gradient, shift = derivatives.gradient_in_parameters(
+        lambda groups: field_at(groups).prior(cells), groups, step, in_prior
+    )
     jacobian = derivatives.mode_jacobian(step.system, shift, hold_coef=laplace)
     information = derivatives.average_information(step.system, shift, jacobian)
     if laplace:
         jacobian = jnp.concatenate([jacobian, derivatives.jacobian_in_coef(step.system)], axis=-1)
         information = block_diag(information, derivatives.information_in_coef(step.system))
-    variance = derivatives.logit_variance(step.system, leverage, hold_coef=laplace)
-    slope = derivatives.log_determinant_slope(step.system, at, variance)
+    variance = derivatives.eta_variance(step.system, leverage, hold_coef=laplace)
+    slope = derivatives.log_determinant_slope(problem, at, variance)
     if laplace or family.under_priors:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
-    centre = posterior_mean(step, at, variance, hold_coef=laplace) if family.under_priors else step.mode
+    centre = step.mode
+    if family.under_priors:
+        centre = derivatives.posterior_mean(problem, step, at, variance, hold_coef=laplace)
 
     ridge = problem.ridge * (np.arange(len(point)) >= len(point) - len(beta))
     objective = Objective(
@@ -140,7 +144,7 @@ def iterate(
         log_likelihood=problem.ridge * jnp.sum(step.mode.beta**2) / 2 - _value(step, at, slope, hold_coef=True),
         variance=typical_variance(variance, problem.trials, placement) if family.under_priors else None,
     )
-    return objective, WarmStart(step.mode, step.logit, jacobian, leverage), approximate(field, step.system, centre)
+    return objective, WarmStart(step.mode, step.eta, jacobian, leverage), approximate(field, step.system, centre)
 
 
 def evaluate(
@@ -156,12 +160,15 @@ def evaluate(
     laplace: bool,
     placement: Placement,
 ) -> tuple[Objective, WarmStart, Approximation]:
-    """`iterate`, with the steps shared between devices. If `buffer` is donated, the new `reduction` takes it over."""
-    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), logit=SPLIT, jacobian=SPLIT, leverage=SPLIT)
-    problem_spec = Problem(successes=SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE)
+    """Run `iterate` with the steps shared between devices.
+
+    If `buffer` is donated, the new `reduction` takes it over.
+    """
+    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), eta=SPLIT, jacobian=SPLIT, leverage=SPLIT)
+    problem_spec = Problem(SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE, response=problem.response)
     result_spec = Approximation(WHOLE, weights=SPLIT, reduction=SPLIT, coupling=SPLIT, shared=WHOLE, root=WHOLE)
     return placement.shard(
         functools.partial(iterate, family=family, laplace=laplace, placement=placement),
-        inputs=(problem_spec, Locations(WHOLE, steps=SPLIT, lags=SPLIT), WHOLE, WHOLE, WHOLE, warm_spec),
+        inputs=(problem_spec, Locations(WHOLE, steps=SPLIT, past=SPLIT), WHOLE, WHOLE, WHOLE, warm_spec),
         outputs=(WHOLE, warm_spec, result_spec),
     )(problem, cells, anchors, point, move, warm)

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arguments import choice
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array
-from jbgp._data.arguments import choice
 
-_NEGLIGIBLE_EXPONENT = 42.0
+_NEGLIGIBLE_EXPONENT = 42.0  # exp(−42) is below rounding error.
 LEVEL_DISTANCE = 0.5
 """Between two levels of a category, on scaled inputs. It is near the usual distance between two numbers."""
 
 Differences: TypeAlias = Float[Array, "*pairs"]
 Rate: TypeAlias = Float[Array, "*#pairs"] | float
-"""1 / θ. Taken once for all inputs, it is one small kernel to compile and not one for each."""
+"""1 / θ. Dividing once for all the inputs leaves the compiler one small loop, and not one for each."""
 
 
 def _distance_power(difference: Differences, power: float) -> Differences:
-    """|difference|**power, whose derivatives at 0 are taken as 0 where they do not exist."""
+    """Raise |difference| to the power. Where a derivative at 0 does not exist, it is taken to be 0."""
     if power == 2:
         return difference**2
     xp = namespace(difference)
@@ -48,27 +48,34 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
-        """The factor and the exponent. Exponents add, so that many inputs can share one `exp`."""
+        """Give one input's factor and exponent. Exponents add, so that many inputs can share one `exp`."""
 
     @abc.abstractmethod
     def _reach(self, theta: Float[Array, " d"]) -> Float[Array, " d"]:
-        """The distance beyond which the correlation is below rounding error."""
+        """Give the distance beyond which the correlation is below rounding error."""
 
     def _logarithm(self, difference: Differences, rate: Rate) -> Differences:
-        """The logarithm of one input's correlation, which stays accurate near 1."""
+        """Give the logarithm of one input's correlation, which stays accurate where that is near 1."""
         return -jnp.asarray(self._parts(difference, rate)[1])
 
 
 def theta_powers(kernel: Kernel) -> tuple[float, float]:
-    """θ has its input's units to the first power. Near 0, 1 − correlation grows as the distance to the second."""
+    """Give two powers: that of its input's units which θ has, and the kernel's roughness.
+
+    The roughness is the power of the distance by which 1 − correlation grows near 0.
+    """
     return kernel._theta_units, kernel._roughness
 
 
 def differences(left: Float[Array, "a d"], right: Float[Array, "b d"], levels: Sequence[int]) -> list[Array]:
-    """One matrix for each input. `levels` counts those of each category, and is 0 for a number or empty for all."""
+    """Give a matrix of differences for each input. Any two levels of a category are equally far apart.
+
+    `levels` counts those of each input, and is 0 for a number. It may be empty if all the inputs are numbers.
+    """
     found = [left[:, None, i] - right[None, :, i] for i in range(left.shape[1])]
     for i in np.flatnonzero(levels).tolist():
-        found[i] = LEVEL_DISTANCE * (namespace(left, right).abs(found[i]) * levels[i] > 0.5).astype(left.dtype)
+        differs = namespace(left, right).abs(found[i]) * levels[i] > 0.5
+        found[i] = LEVEL_DISTANCE * differs.astype(left.dtype)
     return found
 
 
@@ -79,7 +86,7 @@ def correlation(
     theta: Float[Array, " d"],
     levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
-    """The loop over inputs fuses, so no (a, b, d) array is formed."""
+    """Give the correlations between two sets of points. The loop over inputs fuses, so no (a, b, d) array is formed."""
     parts = [kernel._parts(*each) for each in zip(differences(left, right, levels), 1 / theta, strict=True)]
     factors, exponents = zip(*parts, strict=True)
     return functools.reduce(operator.mul, factors, namespace(exponents).exp(-sum(exponents)))
@@ -92,7 +99,7 @@ def correlation_less_one(
     theta: Float[Array, " d"],
     levels: Sequence[int] = (),
 ) -> Float[Array, "a b"]:
-    """Without the rounding error of that subtraction."""
+    """Give the correlations less 1, without the rounding error of that subtraction."""
     by_input = zip(differences(left, right, levels), 1 / theta, strict=True)
     return jnp.expm1(sum(kernel._logarithm(*each) for each in by_input))
 
@@ -149,6 +156,7 @@ class Matern(Kernel):
         return min(2 * self.nu, 2.0)
 
     def _parts(self, difference: Differences, rate: Rate) -> tuple[Differences | float, Differences | float]:
+        """The smooth cases keep their own `exp`, since a product of many polynomials alone could overflow."""
         xp = namespace(difference, rate)
         rate = 2 * math.sqrt(self.nu) * rate
         if self.nu == 0.5:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.padding import padded_by_copies
 from jbgp._base.precision import namespace, run
 from jbgp._base.pytree import pytree, static
@@ -11,12 +12,15 @@ from jbgp._base.types import Array, Count, Flag, Scalar, Sites
 from jbgp._kernels.correlation import Kernel, correlation, correlation_less_one
 from jbgp._kernels.orthogonal import mean_features, quadrature_size
 
-_SMALL = 2**20
+_FEW_NUMBERS = 2**20  # NumPy works through so many before JAX could compile anything.
 
 
 @pytree
 class Process:
-    """`orthogonal_to` is None, or the kind of mean that is projected out: "constant" or "linear"."""
+    """A Gaussian process with a mean of 0.
+
+    `orthogonal_to` names any mean that is projected out: "constant" or "linear".
+    """
 
     variance: Scalar
     theta: Float[Array, " d"]
@@ -30,9 +34,11 @@ class Process:
         return quadrature_size(self.kernel, len(self.theta)) if self.orthogonal_to else 0
 
     def _removed(self, inputs: Sites) -> Float[Array, "n _"]:
+        """Give the features of the part that is projected out."""
         return mean_features(self.kernel, inputs, self.theta, self.orthogonal_to == "linear", self.levels)
 
     def covariance(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
+        """Give the covariances between two sets of points."""
         matrix = correlation(self.kernel, left, right, self.theta, self.levels)
         if self.orthogonal_to is not None:
             removed = self._removed(left)
@@ -40,10 +46,11 @@ class Process:
         return self.variance * matrix
 
     def less_one(self, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
-        """The correlation less 1, before any orthogonal part is removed."""
+        """Give the correlations less 1, before any orthogonal part is removed."""
         return correlation_less_one(self.kernel, left, right, self.theta, self.levels)
 
     def diagonal(self, inputs: Sites) -> Float[Array, " n"]:
+        """Give the variance at each point."""
         if self.orthogonal_to is None:
             return namespace(self, inputs).full(len(inputs), self.variance)
         return self.variance * (1 - squared_norm(self._removed(inputs)))
@@ -51,7 +58,7 @@ class Process:
 
 @pytree
 class Leftover:
-    """What whitened features leave out of a process, at some inputs."""
+    """The part of a process that its whitened `features` leave out, at some inputs."""
 
     process: Process
     inputs: Float[Array, "n d"]
@@ -59,10 +66,12 @@ class Leftover:
     variance: Float[Array, " n"]
 
     def column(self, index: Count) -> Float[Array, " n"]:
+        """Give one column of its covariance, without forming the others."""
         whole = self.process.covariance(self.inputs, self.inputs[index][None])[:, 0]
         return whole - self.features @ self.features[index]
 
     def covariance(self) -> Float[Array, "n n"]:
+        """Give its whole covariance matrix."""
         return self.process.covariance(self.inputs, self.inputs) - self.features @ self.features.T
 
 
@@ -81,21 +90,24 @@ class Rotated:
     left: Float[Array, "*blocks"]
 
     def split(self, basis: "Basis", inputs: Sites) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
-        """δ, and the prior variance that `left` does not already hold."""
+        """Give δ at these inputs, and the part of their prior variance that `left` does not already hold."""
         process = basis.process
-        anchors = basis.anchors
-        whole = process.covariance(inputs, anchors), process.diagonal(inputs)
+        covariances = process.covariance(inputs, basis.anchors)
+        variance = process.diagonal(inputs)
         if process.orthogonal_to is not None:
-            return whole
-        here, centre = (process.less_one(x, anchors) for x in (inputs, 0 * anchors[:1]))
-        return jnp.where(self.centred, process.variance * (here - centre), whole[0]), jnp.where(
-            self.centred, 0, whole[1]
-        )
+            return covariances, variance
+        here = process.less_one(inputs, basis.anchors)
+        at_centre = process.less_one(0 * basis.anchors[:1], basis.anchors)
+        change = process.variance * (here - at_centre)
+        return jnp.where(self.centred, change, covariances), jnp.where(self.centred, 0, variance)
 
 
 @pytree
 class Basis:
-    """Features k(x, anchors) @ projection. With no projection they are the covariances themselves."""
+    """A finite set of features for a process: its covariances with the `anchors`, times any `projection`.
+
+    Anchors are also known as inducing points.
+    """
 
     process: Process
     anchors: Float[Array, "r d"]
@@ -103,6 +115,7 @@ class Basis:
     rotated: Rotated | None = None  # of the projection
 
     def features(self, inputs: Sites) -> Float[Array, "n r"]:
+        """Give the features at these inputs. In float32 they come from the rotated form."""
         rotated = self.rotated
         if rotated is not None and inputs.dtype == jnp.float32:
             return (rotated.at_centre + rotated.split(self, inputs)[0] @ rotated.matrix) @ rotated.axes.T
@@ -110,6 +123,7 @@ class Basis:
         return covariance if self.projection is None else covariance @ self.projection
 
     def leftover(self, inputs: Sites) -> Leftover:
+        """Give what the features leave out at these inputs."""
         features = self.features(inputs)
         rotated = self.rotated
         if rotated is not None and inputs.dtype == jnp.float32:
@@ -121,31 +135,26 @@ class Basis:
         return Leftover(self.process, inputs, features, jnp.maximum(variance, 0.0))
 
 
-def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
-    return jnp.einsum("...i,...i->...", rows, rows)
-
-
 def covariance_of_sums(
     covariance: Float[Array, "rows rows"], loading: Float[Array, "rows copies q"], groups: Float[Array, "g rows"]
 ) -> Float[Array, "g q g q"]:
-    """Each of q sums over each group of rows weights independent copies of a GP by `loading`."""
+    """Give the covariance of q weighted sums over each group of rows.
+
+    The sums are of independent copies of a GP, which has this `covariance` between the rows. `loading` holds the
+    weights.
+    """
     by_row = covariance[:, None, :, None] * jnp.tensordot(loading, loading, (1, 1))
     return jnp.tensordot(jnp.tensordot(groups, by_row, 1), groups, (2, 1)).swapaxes(2, 3)
 
 
-def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    """A square root whose derivative is finite at 0, and below it by rounding."""
-    return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
-
-
 def jitter(process: Process, size: int, level: float = 1e-9) -> Scalar:
-    """What to add to the diagonal of a bare covariance matrix so that it has a Cholesky factor."""
+    """Give what to add to the diagonal of a covariance matrix of this size, so that it has a Cholesky factor."""
     return process.variance * max(level, 8 * size * float(jnp.finfo(process.theta.dtype).eps))
 
 
 def covariance_on_host(process: Process, left: Float[Array, "a d"], right: Float[Array, "b d"]) -> Float[Array, "a b"]:
-    """For concrete arrays. NumPy finishes a small one long before a kernel could be compiled."""
-    if process.orthogonal_to is None and left.size * len(right) <= _SMALL:
+    """Give `process.covariance` for concrete arrays, and compile it only if NumPy cannot do it quickly."""
+    if process.orthogonal_to is None and left.size * len(right) <= _FEW_NUMBERS:
         return process.covariance(left, right)
     with jax.ensure_compile_time_eval():  # A model may be loaded inside a user's jit.
         padded = (rows if len(rows) == 1 else padded_by_copies(rows) for rows in (left, right))
@@ -153,6 +162,7 @@ def covariance_on_host(process: Process, left: Float[Array, "a d"], right: Float
 
 
 def diagonal_on_host(process: Process, inputs: Sites) -> Float[Array, " n"]:
+    """Give `process.diagonal` for concrete arrays. Only an orthogonal process needs it compiled."""
     if process.orthogonal_to is None:
         return process.diagonal(inputs)
     return run(Process.diagonal, process, padded_by_copies(inputs))[: len(inputs)]

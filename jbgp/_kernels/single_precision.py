@@ -23,12 +23,12 @@ from jbgp._kernels.process import Basis, Rotated, covariance_on_host
 
 _EPS = float(np.finfo(np.float32).eps)
 _LEAST_EIGENVALUE = 10 * _EPS  # as a share of the covariances' size; below it, a feature is mostly rounding error
-_HARMLESS_ERROR = 1e-4  # in the variance of a logit
+_HARMLESS_ERROR = 1e-4  # in the variance of a linear predictor
 
 
 @pytree
 class RotatedBlocks:
-    """The dense solver's blocks: the reduction, and the others' products at the box's centre."""
+    """The dense solver's blocks in that form: the reduction itself, and the others' products at the box's centre."""
 
     reduction: Rotated
     weights: Float[Array, " T"]
@@ -36,11 +36,15 @@ class RotatedBlocks:
 
 
 def _covariances(basis: Basis, inputs: Sites) -> Float[Array, "n r"]:
+    """Give the covariances of these inputs with the anchors."""
     return covariance_on_host(basis.process, inputs, basis.anchors)
 
 
 def _unrotated(matrix: Float[Array, "*blocks r r"]) -> Rotated:
-    """Under a transformation there is no float64 to start from, so the form repeats the matrix."""
+    """Give a form that only repeats the matrix.
+
+    Under a transformation there is no float64 to make a better one from.
+    """
     xp = namespace(matrix)
     shape = matrix.shape
     return Rotated(
@@ -49,7 +53,7 @@ def _unrotated(matrix: Float[Array, "*blocks r r"]) -> Rotated:
 
 
 def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
-    """Whether to centre, the covariances that are then taken off, and the variance there.
+    """Decide whether to centre, and give the covariances and the variance that are then taken off.
 
     It pays where the centre is well correlated with the anchors. An orthogonal GP has no such common part.
     """
@@ -63,7 +67,10 @@ def _centre(basis: Basis) -> tuple[Flag, Float[Array, " r"], Scalar]:
 
 @one_blas_thread()
 def with_rotated_projection(basis: Basis) -> Basis:
-    """The projection's singular values are the inverse roots of the covariance's eigenvalues."""
+    """Add the second form of a basis's projection, without the features that would be mostly rounding error.
+
+    The projection's singular values are the inverse roots of the covariance's eigenvalues, so they say which those are.
+    """
     projection = basis.projection
     if projection is None:
         return basis
@@ -83,7 +90,7 @@ def with_rotated_projection(basis: Basis) -> Basis:
 def rotate_blocks(
     basis: Basis, weights: Float[Array, "T r"], reduction: Float[Array, "T r r"], coupling: Float[Array, "T r k"]
 ) -> RotatedBlocks:
-    """Where rounding is harmless, as it usually is, this holds the same reduction and costs nothing."""
+    """Make the second form of the dense solver's blocks. Usually rounding is harmless, and then it costs nothing."""
     xp = namespace(basis, weights, reduction, coupling)
     size = xp.linalg.norm(reduction.diagonal(axis1=1, axis2=2), axis=1).max()
     if xp is not np or _EPS * basis.process.variance**2 * size <= _HARMLESS_ERROR:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,112 +12,142 @@ from jax import lax
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from jbgp._base.memory import host_bytes, require_memory
+from jbgp._base.arguments import flag
+from jbgp._base.arithmetic import smooth_root
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
+from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Array, Count, Data, Scalar
-from jbgp._data.arguments import flag
 from jbgp._data.covariates import Points
-from jbgp._data.past import Past
-from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.fixed_normals import FixedNormals
-from jbgp._kernels.lag_states import Components, check_recursion, past_weights
-from jbgp._kernels.logit_normal import expectation
-from jbgp._kernels.process import smooth_root
+from jbgp._memory.recursion import state_weights
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.error_draws import ERROR_DRAWS, standardised_draws
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.error_draws import ERROR_DRAWS, FixedNormals, eta_draws
+from jbgp._prediction.filtering import filter_states, tally_history
 from jbgp._prediction.history import read_history
-from jbgp._prediction.latent import Emulator, gaussian_latent, sampled_latent
-from jbgp._prediction.mixture import gaussian_mixture, pasts, sampled_mixture
-from jbgp._prediction.predict import predict, scratch_per_row
+from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Mixture, Prediction, prediction_of
-from jbgp._prediction.series import normal_grid
+from jbgp._prediction.scenarios import (
+    Components,
+    Scenarios,
+    gaussian_scenarios,
+    normal_grid,
+    sampled_eta,
+    sampled_scenarios,
+    scratch_per_row,
+)
 from jbgp._reporting.dynamics import warn_of_forecast
+from jbgp._response.interface import Response
+from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
-_BATCHES = 4
-_CENTRES = np.linspace(-3, 3, 13)
-_SPREAD = 0.3  # of the bins, in normal scores
+_BATCHES = 4  # of error draws
+_BIN_CENTRES = np.linspace(-3, 3, 13)  # in normal scores
+_BIN_WIDTH = 0.3
 _INTERCEPTS = 25
-_REACH = 4.5  # how many, and in standard deviations
+_INTERCEPT_REACH = 4.5  # in standard deviations
 
 
-def _smoothed(logits: Float[Array, "rows steps draws"]) -> Mixture:
-    """One normal for each of a few overlapping bins of the sorted draws."""
-    scores = ndtri((np.arange(logits.shape[-1]) + 0.5) / logits.shape[-1])
-    shares = np.exp(-(((scores[:, None] - _CENTRES) / _SPREAD) ** 2) / 2)
-    shares /= shares.sum(axis=1, keepdims=True)
-    level = logits.mean(axis=-1, keepdims=True)
-    within = shares / shares.sum(axis=0)
-    ordered = jnp.sort(logits - level, axis=-1, stable=False)
-    mean = ordered @ within
-    weight = jnp.broadcast_to(shares.mean(axis=0), (len(logits), 1, 1, len(_CENTRES)))
-    return Mixture(weight, (level + mean)[:, :, None], jnp.maximum(ordered**2 @ within - mean**2, 0.0)[:, :, None])
+def _smoothed(draws: Float[Array, "rows steps draws"], response: Response) -> Mixture:
+    """Summarise draws of η by one normal for each of a few overlapping bins, which makes their quantiles smooth."""
+    count = draws.shape[-1]
+    normal_scores = ndtri((np.arange(count) + 0.5) / count)
+    share_in_bin = np.exp(-(((normal_scores[:, None] - _BIN_CENTRES) / _BIN_WIDTH) ** 2) / 2)
+    share_in_bin /= share_in_bin.sum(axis=1, keepdims=True)
+    bin_average = share_in_bin / share_in_bin.sum(axis=0)
+
+    level = draws.mean(axis=-1, keepdims=True)
+    ordered = jnp.sort(draws - level, axis=-1, stable=False)
+    mean = ordered @ bin_average
+    variance = jnp.maximum(ordered**2 @ bin_average - mean**2, 0.0)
+    weight = jnp.broadcast_to(share_in_bin.mean(axis=0), (len(draws), 1, 1, len(_BIN_CENTRES)))
+    return Mixture(weight, (level + mean)[:, :, None], variance[:, :, None], response)
 
 
-def _shares(
-    logit: Components, noise: Components | None, series_variance: Scalar | None, unobserved: Responses, past: Past
-) -> Float[Array, "2 rows steps draws"]:
-    """Give the shares of many series that have a 1 and a 0, over their pasts and any intercepts.
+def _outcome_shares(
+    eta: Components, noise: Components | None, emulator: Emulator, unobserved: Responses
+) -> Float[Array, "outcomes rows steps draws"]:
+    """Give the share of many series that have each outcome, over their pasts and any intercepts.
 
-    `noise` is the variance of any part of the logit that each series draws anew at each step.
+    `noise` is the variance of any part of η that each series draws anew at each step.
     """
+    tally = tally_history(unobserved, emulator.response)
 
-    def at(intercept: Scalar) -> Float[Array, "2 rows steps draws"]:
-        logits = jnp.stack([logit + intercept, -logit - intercept])
-        both = jax.nn.sigmoid(logits) if noise is None else expectation(logits, noise)
-        return jnp.sum(past_weights(both[0], unobserved, past) * both, axis=3)
+    def shares_at(intercept: Scalar) -> Float[Array, "outcomes rows steps draws"]:
+        chances = emulator.response.chance(tally.values, eta + intercept, noise)
+        return jnp.sum(state_weights(chances, tally.counts, emulator.memory) * chances, axis=3)
 
-    if series_variance is None:
-        return at(0.0)
-    standard, log_weights = normal_grid(_INTERCEPTS, _REACH)
-    nodes = jnp.sqrt(series_variance) * standard, jnp.exp(log_weights)
-    start = varying_like(jnp.zeros((2, *logit[:, :, 0].shape)), logit)
-    return lax.scan(jax.checkpoint(lambda total, node: (total + node[1] * at(node[0]), None)), start, nodes)[0]
+    if emulator.field.series_variance is None:
+        return shares_at(0.0)
+    nodes, weights = normal_grid(_INTERCEPTS, _INTERCEPT_REACH)
+
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+        intercept, weight = node
+        return total + weight * shares_at(intercept), None
+
+    nothing = varying_like(jnp.zeros((len(tally.values), *eta[:, :, 0].shape)), eta)
+    return lax.scan(add, nothing, (jnp.sqrt(emulator.field.series_variance) * nodes, weights))[0]
+
+
+class _Simulators(NamedTuple):
+    """The simulators that the emulator cannot tell apart, as batches of draws of η without any intercept."""
+
+    scenarios: Scenarios  # of one new series, which give the curve's mean
+    batch: Callable[[Count], Components]
+    own_variance: Components  # of Z_t and the nugget
+
+
+def _gaussian_simulators(emulator: Emulator, points: Points, steps: int, same_z: bool) -> _Simulators:
+    """Draw them from the Gaussian approximation."""
+    past = emulator.memory.every_past
+    latent = gaussian_latent(emulator, points, past, steps, same_z)
+    own_variance = latent.own_variance if same_z else jnp.zeros_like(latent.own_variance)
+    shared = dataclasses.replace(latent, series=None, own_variance=own_variance)
+    return _Simulators(
+        scenarios=gaussian_scenarios(emulator.field, points.inputs, past, latent, blind=True),
+        batch=functools.partial(eta_draws, emulator.field, points.inputs, past, shared),
+        own_variance=latent.own_variance[..., None, None],
+    )
+
+
+def _sampled_simulators(emulator: Emulator, draws: Draws, points: Points, steps: int, same_z: bool) -> _Simulators:
+    """Take them evenly from the posterior draws."""
+    sampled = functools.partial(sampled_eta, emulator, draws, points, emulator.memory.every_past, steps, same_z=same_z)
+    mean, own_variance = sampled(jointly=True)
+
+    def batch(number: Count) -> Components:
+        chosen = (number * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
+        if not same_z:
+            return mean[..., chosen]
+        return mean[..., chosen] + smooth_root(own_variance) * FixedNormals(number, ERROR_DRAWS)("own", (steps, 1))
+
+    return _Simulators(sampled_scenarios(emulator.field, *sampled()), batch, own_variance)
 
 
 @functools.partial(jax.jit, static_argnames="same_z")
 def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses], same_z: bool) -> Prediction:
-    """Each draw of the emulator's error is one possible simulator, whose curve the recursion gives exactly.
+    """Filter an unobserved series under each possible simulator, which gives that simulator's curve exactly.
 
-    Without `same_z`, Z_t and the nugget are no part of that error, but noise that a curve averages over.
+    Without `same_z`, Z_t and the nugget are no part of a simulator, but noise that its curve averages over.
     """
     emulator, draws = source
     points, unobserved = rows
-    field = emulator.approximation.field
-    inputs = points.inputs
-    past = emulator.terms.past
-    steps = unobserved.steps
-    lags = pasts(unobserved, emulator.terms.past, False)
+    response = emulator.response
     if draws is None:
-        latent = gaussian_latent(emulator, points, lags, steps, same_z)
-        over_pasts = gaussian_mixture(emulator, inputs, lags, latent, blind=True)(unobserved)
-        own_variance = latent.own_variance[..., None, None]
-        latent = dataclasses.replace(latent, series=None)
-        if not same_z:
-            latent = dataclasses.replace(latent, own_variance=jnp.zeros_like(latent.own_variance))
+        simulators = _gaussian_simulators(emulator, points, unobserved.steps, same_z)
     else:
-        sampled = functools.partial(sampled_latent, emulator, draws, points, lags, steps, same_z=same_z)
-        over_pasts = sampled_mixture(emulator, *sampled(), unobserved)
-        mean, own_variance = sampled(jointly=True)
+        simulators = _sampled_simulators(emulator, draws, points, unobserved.steps, same_z)
+    noise = None if same_z else simulators.own_variance
 
-    def logits(batch: Count) -> Components:
-        if draws is None:
-            errors = standardised_draws(field, inputs, lags, latent, batch)
-            return latent.mean[..., None] + latent.deviation[..., None] * errors
-        evenly = (batch * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
-        if not same_z:
-            return mean[..., evenly]
-        return mean[..., evenly] + smooth_root(own_variance) * FixedNormals(batch, ERROR_DRAWS)("own", (steps, 1))
+    def curves(number: Count) -> Float[Array, "rows steps draws"]:
+        return response.link_of_chances(_outcome_shares(simulators.batch(number), noise, emulator, unobserved))
 
-    def curves(batch: Count) -> Float[Array, "rows steps draws"]:
-        shares = _shares(logits(batch), None if same_z else own_variance, field.series_variance, unobserved, past)
-        yes, no = shares + jnp.finfo(inputs.dtype).eps ** 2
-        return jnp.log(yes) - jnp.log(no)
-
-    drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(inputs), steps, -1)
-    return Prediction(prediction_of(over_pasts).mean, jax.nn.sigmoid(drawn).var(axis=-1), _smoothed(drawn))
+    drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(points.inputs), unobserved.steps, -1)
+    mean = prediction_of(filter_states(simulators.scenarios, unobserved, emulator.memory)).mean
+    return Prediction(mean, response.mean(drawn).var(axis=-1), _smoothed(drawn, response))
 
 
 @numerics()
@@ -129,7 +160,7 @@ def predict_curve(
     covariates: Mapping[str, Data] | None = None,
     same_z: bool = True,
 ) -> Prediction:
-    """The distribution of P(y_t = 1 | x), the share of many runs at x that have a 1 at step t.
+    """Give the distribution of P(y_t = 1 | x), the share of many runs at x that have a 1 at step t.
 
     The pasts and any series effect are averaged out, so its intervals show the emulator's error alone. By default
     its mean is that of `predict` without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
@@ -147,21 +178,26 @@ def predict_curve(
         A `Prediction` of the curve, which `jbgp.plots.over_time` draws.
     """
     fitted = read_model(model)
-    order = fitted.training.terms.order
+    memory = fitted.training.memory
     same_z = flag("same_z", same_z)
-    if same_z and order == 0 and not fitted.options.series_effect:
+    if same_z and not memory.size and not fitted.options.series_effect:
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
-    check_recursion(order, "A curve has no history", "Average the draws of jbgp.emulate.")
+    remedy = "Average the draws of jbgp.emulate."
+    memory.require_states("A curve has no history", remedy)
+    if memory.response.outcome_count is None:
+        raise ValueError(f"model has a response with endlessly many outcomes, which a curve cannot sum over. {remedy}")
     table = fitted.training.read_inputs(X_new)
     draws = read_draws(posterior, fitted)
-    rows = len(table.cells)
     unobserved = read_history(None, steps, table, fitted)
-    points = fitted.training.points(table, covariates, unobserved.steps)
     steps = unobserved.steps
+    points = fitted.training.points(table, covariates, steps)
     warn_of_forecast(fitted, steps)
+
+    rows = len(table.cells)
     work = f"Predicting {rows} curves of {steps} steps"
-    require_memory(24.0 * rows * steps * len(_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
-    drawn = _BATCHES * ERROR_DRAWS + 2**order * (ERROR_DRAWS if draws is None else len(draws.shared))
-    per_row = scratch_per_row(fitted, steps, 2**order) + steps * drawn
+    require_memory(24.0 * rows * steps * len(_BIN_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
+    pasts = int(memory.state_count)
+    drawn = _BATCHES * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
+    per_row = scratch_per_row(fitted, steps, pasts) + steps * drawn
     source = Emulator.of(fitted, draws, points), draws
     return map_rows(_curve, source, (points, unobserved), per_row, same_z=same_z)

@@ -7,70 +7,63 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jbgp._base.arguments import choice, flag
 from jbgp._base.precision import has_tracer, numerics
 from jbgp._base.types import Array, Data, Scalar
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.absorption import late_entries
-from jbgp._data.arguments import choice, flag
-from jbgp._data.cells import Cells, build_cells, lag_patterns
+from jbgp._data.cells import Cells, cells_by_row
 from jbgp._data.covariates import Points
 from jbgp._data.gaps import enrols_survivors, gap_warnings
-from jbgp._data.past import Past
-from jbgp._data.responses import Responses
-from jbgp._data.terms import Terms
 from jbgp._fitting.model import Model, read_model
-from jbgp._kernels.lag_states import check_recursion
-from jbgp._kernels.likelihood import log_score
-from jbgp._kernels.logit_normal import expectation
+from jbgp._memory.absorbing import late_entries
+from jbgp._memory.interface import Memory
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.latent import Emulator, gaussian_latent
-from jbgp._prediction.mixture import gaussian_mixture
-from jbgp._prediction.predict import scratch_per_row
-from jbgp._prediction.series import nodes_for, one_step
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.filtering import filter_states, forecast_cells
+from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.scenarios import gaussian_scenarios, grid_size_for, known_past_scenarios, scratch_per_row
+from jbgp._response.observed import Responses
 
 
-def cells_by_row(responses: Responses, terms: Terms) -> Cells:
-    """Counts as (n, T, pasts), so that replicates cost nothing unless each has an intercept."""
-    return jax.tree.map(
-        lambda array: array.swapaxes(0, 1), build_cells(responses, terms.past, apart=terms.series_effect)
-    )
-
-
-@functools.partial(jax.jit, static_argnames=("same_z", "nodes"))
-def _of_counts(emulator: Emulator, rows: tuple[Points, Cells], same_z: bool, nodes: int) -> Float[Array, " rows"]:
+@functools.partial(jax.jit, static_argnames=("same_z", "intercepts"))
+def _of_cells(emulator: Emulator, rows: tuple[Points, Cells], same_z: bool, intercepts: int) -> Float[Array, " rows"]:
+    """Score series whose states are all known. Their replicates are pooled, unless each has an intercept."""
     points, cells = rows
-    yes, no = one_step(gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1], same_z), cells, nodes)
-    return log_score(cells.successes, cells.trials, yes, no).sum(axis=(1, 2))
+    latent = gaussian_latent(emulator, points, cells.past, cells.trials.shape[1], same_z)
+    forecast = forecast_cells(known_past_scenarios(latent, intercepts), cells, emulator.response)
+    return forecast.log_score.sum(axis=(1, 2))
 
 
 @functools.partial(jax.jit, static_argnames=("same_z", "late_entry"))
 def _of_series(
     emulator: Emulator, rows: tuple[Points, Responses], same_z: bool, late_entry: bool
 ) -> Float[Array, " rows"]:
+    """Score series that have missing responses, by filtering each replicate's states."""
     points, responses = rows
-    lags = lag_patterns(emulator.terms.order)[None, None]
-    latent = gaussian_latent(emulator, points, lags, responses.steps, same_z)
-    mixture_after = gaussian_mixture(emulator, points.inputs, lags, latent)
+    memory = emulator.memory
+    latent = gaussian_latent(emulator, points, memory.every_past, responses.steps, same_z)
+    scenarios = gaussian_scenarios(emulator.field, points.inputs, memory.every_past, latent)
 
-    def one_replicate(
+    def of_replicate(
         successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
     ) -> Float[Array, " rows"]:
         series = Responses(successes[:, None], trials[:, None])
-        mixture = mixture_after(series)
-        both = expectation(jnp.stack([mixture.mean, -mixture.mean]), mixture.variance)
-        yes, no = jnp.sum(mixture.weight * both, axis=(-2, -1))
-        scores = log_score(successes, trials, yes, no)
+        mixture = filter_states(scenarios, series, memory)
+        tally = emulator.response.tally(successes, trials)
+        chances = emulator.response.chance(tally.values[..., None, None], mixture.mean, mixture.variance)
+        log_scores = tally.log_score(jnp.sum(mixture.weight * chances, axis=(-2, -1)))
         if late_entry:
-            scores = jnp.where(late_entries(series)[:, 0], 0.0, scores)
-        return scores[:, emulator.terms.past.skipped :].sum(axis=1)
+            log_scores = jnp.where(late_entries(series)[:, 0], 0.0, log_scores)
+        return log_scores[:, memory.skipped :].sum(axis=1)
 
-    return jax.vmap(one_replicate, in_axes=1)(responses.successes, responses.trials).sum(axis=0)
+    return jax.vmap(of_replicate, in_axes=1)(responses.successes, responses.trials).sum(axis=0)
 
 
-def _warn_of_missing_cells(responses: Responses, past: Past, late_entry: bool | None) -> None:
-    for message in gap_warnings(responses, past, "Y_new"):
+def _warn_of_missing_cells(responses: Responses, memory: Memory, late_entry: bool | None) -> None:
+    """Warn if which cells are missing seems to depend on the responses."""
+    for message in gap_warnings(responses, memory, "Y_new"):
         warn(message, JbgpWarning)
-    if late_entry is None and enrols_survivors(responses, past):
+    if late_entry is None and enrols_survivors(responses, memory):
         warn(
             "Series in Y_new enter late, and too few of them have had their event by then. If they were enrolled only "
             "because they had not, crediting them with that survival understates the risk: pass late_entry=True, "
@@ -90,7 +83,7 @@ def log_likelihood(
     covariates: Mapping[str, Data] | None = None,
     late_entry: bool | None = None,
 ) -> Scalar:
-    """The sum of the one-step-ahead log predictive probabilities of new series.
+    """Sum the one-step-ahead log predictive probabilities of new series.
 
     It works under `jit`, `vmap` and `grad`, to second order, so it can be a `numpyro.factor`.
 
@@ -109,19 +102,19 @@ def log_likelihood(
     """
     fitted = read_model(model)
     training = fitted.training
+    memory = training.memory
     same_z = flag("same_z", same_z)
     table = training.read_inputs(X_new)
-    order = training.terms.order
     responses = training.read_series(Y_new, table, name="Y_new", trials=trials, skips="always").responses
-    _warn_of_missing_cells(responses, training.terms.past, choice("late_entry", late_entry, (None, False, True)))
+    _warn_of_missing_cells(responses, memory, choice("late_entry", late_entry, (None, False, True)))
     points = training.points(table, covariates, responses, predicted=False)
     emulator = Emulator.of(fitted, points, responses)
-    if responses.complete or (order == 0 and not has_tracer(responses)):
-        cells = cells_by_row(responses, training.terms)
-        nodes = nodes_for(responses) if training.terms.series_effect else 0
+    if responses.complete or not (memory.size or has_tracer(responses)):
+        cells = cells_by_row(responses, memory, apart=fitted.options.series_effect)
+        intercepts = grid_size_for(responses) if fitted.options.series_effect else 0
         per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
-        return map_rows(_of_counts, emulator, (points, cells), per_row, same_z=same_z, nodes=nodes).sum()
-    check_recursion(order, "Y_new is incomplete or traced", "Pass complete, concrete series.")
-    per_row = scratch_per_row(fitted, responses.steps, 2**order * responses.trials.shape[1])
-    enters_late = bool(late_entry) and order > 0
+        return map_rows(_of_cells, emulator, (points, cells), per_row, same_z=same_z, intercepts=intercepts).sum()
+    memory.require_states("Y_new is incomplete or traced", "Pass complete, concrete series.")
+    per_row = scratch_per_row(fitted, responses.steps, memory.state_count * responses.trials.shape[1])
+    enters_late = bool(late_entry) and memory.size > 0
     return map_rows(_of_series, emulator, (points, responses), per_row, same_z=same_z, late_entry=enters_late).sum()

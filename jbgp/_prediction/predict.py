@@ -8,44 +8,43 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from jbgp._base.memory import host_bytes, require_memory
 from jbgp._base.precision import has_tracer, is_traced, numerics
 from jbgp._base.pytree import read_only
+from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Array, Data
 from jbgp._data.covariates import Points
-from jbgp._data.responses import Responses
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.error_draws import ERROR_DRAWS
-from jbgp._prediction.history import lags_known, read_history
-from jbgp._prediction.latent import Emulator
-from jbgp._prediction.mixture import FACTOR_NODES, build_mixture
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.filtering import filter_states, pasts_to_consider
+from jbgp._prediction.history import read_history, states_are_known
 from jbgp._prediction.prediction import Deferred, Mixture, Prediction, prediction_of
-from jbgp._prediction.series import NODES_FOR_A_DRAW, grid_size
-from jbgp._record.fitted import Fitted
+from jbgp._prediction.scenarios import INTERCEPTS_FOR_A_DRAW, grid_size, scenarios_at, scratch_per_row
 from jbgp._reporting.dynamics import warn_of_forecast
+from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
 Source: TypeAlias = tuple[Emulator, Draws | None]
 Rows: TypeAlias = tuple[Points, Responses]
 
 
-def scratch_per_row(fitted: Fitted, steps: int, pasts: int) -> int:
-    """Roughly how many numbers the Gaussian predictor holds for each input."""
-    _, rank, shared = fitted.approximation.coupling.shape
-    field = fitted.approximation.field
-    nodes = 2 * ERROR_DRAWS if field.varying and pasts > 1 else FACTOR_NODES
-    nodes += 4 * grid_size(steps) * fitted.options.series_effect
-    nodes += 0 if fitted.ensemble is None else 2 * len(fitted.ensemble.shares)
-    return steps * (rank + pasts * (shared + nodes)) + field.transient.process.scratch
+def _mixture(source: Source, rows: Rows, known: bool, blind: bool) -> Mixture:
+    """Filter each row's history. Its states may all be `known`; or it is `blind` if none of it was observed."""
+    emulator, draws = source
+    points, history = rows
+    past = pasts_to_consider(history, emulator.memory, known)
+    scenarios = scenarios_at(emulator, draws, points, past, history.steps, blind)
+    return filter_states(scenarios, history, emulator.memory)
 
 
 @functools.partial(jax.jit, static_argnames=("known", "blind"))
 def _predict(source: Source, rows: Rows, known: bool, blind: bool) -> Prediction:
-    return prediction_of(build_mixture(*source, *rows, known, blind))
+    """Give the whole prediction for some rows."""
+    return prediction_of(_mixture(source, rows, known, blind))
 
 
 def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Array, Array]:
+    """Give its mean and variance alone, so that a large mixture stays on the device."""
     found = _predict(source, rows, known, blind)
     return found.mean, found.variance
 
@@ -58,7 +57,7 @@ class _Components:
     blind: bool
 
     def __call__(self, source: Source, rows: Rows) -> Mixture:
-        return build_mixture(*source, *rows, self.known, self.blind).blurred()
+        return _mixture(source, rows, self.known, self.blind).blurred()
 
 
 @numerics()
@@ -71,7 +70,7 @@ def predict(
     *,
     covariates: Mapping[str, Data] | None = None,
 ) -> Prediction:
-    """The distribution of p at new inputs, given the training data.
+    """Give the distribution of p at new inputs, given the training data.
 
     It works under `jit`, `vmap` and `grad`, to second order.
 
@@ -91,17 +90,19 @@ def predict(
         The `Prediction`.
     """
     fitted = read_model(model)
+    memory = fitted.training.memory
     table = fitted.training.read_inputs(X_new)
     series = read_history(history, steps, table, fitted)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     blind = fitted.options.series_effect and not has_tracer(series) and not series.trials.any()
-    known = lags_known(series, fitted)
+    known = states_are_known(series, memory)
     draws = read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
-    pasts = 1 if known else 2**fitted.training.terms.order
+
+    pasts = 1 if known else int(memory.state_count)
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     if fitted.options.series_effect:
-        components *= grid_size(series.steps) if draws is None else NODES_FOR_A_DRAW
+        components *= grid_size(series.steps) if draws is None else INTERCEPTS_FOR_A_DRAW
     source = (Emulator.of(fitted, draws, points, series), draws)
     rows = (points, series)
     deferred = draws is not None and not is_traced(source, rows)

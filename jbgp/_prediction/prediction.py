@@ -1,4 +1,4 @@
-"""The predictive distribution of p."""
+"""What filtering gives: a mixture of normals for η, and the distribution of the mean response that follows from it."""
 
 import functools
 from collections.abc import Callable
@@ -7,35 +7,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jbgp._base.arguments import probability
 from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import to_frame
 from jbgp._base.types import Array, Data
-from jbgp._data.arguments import probability
 from jbgp._data.containers import unpack_pair
-from jbgp._kernels.logit_normal import mixture_quantile, moments
 from jbgp._prediction.chunks import map_rows
+from jbgp._response.binary import Binary
+from jbgp._response.interface import Response
 
 
 @pytree
 class Mixture:
-    """Normal components of the logit. For its distribution function, none has a variance below `blur`."""
+    """A normal for η in each past and each scenario, with its weight.
+
+    Where the scenarios are a grid, `blur` is the variance that closes the gaps between its nodes.
+    """
 
     weight: Float[Array, " rows #steps #pasts #draws"]
     mean: Float[Array, "rows steps pasts draws"]
     variance: Float[Array, "rows steps #pasts #draws"]
+    response: Response = static()
     blur: Float[Array, "rows steps #pasts 1"] | None = None
 
     def blurred(self) -> "Mixture":
-        return self if self.blur is None else Mixture(self.weight, self.mean, jnp.maximum(self.variance, self.blur))
+        """Give the mixture to take quantiles from, in which no variance is below the `blur`."""
+        if self.blur is None:
+            return self
+        return Mixture(self.weight, self.mean, jnp.maximum(self.variance, self.blur), self.response)
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
+        """Give these quantiles of the mean response in each cell."""
         return map_rows(_quantiles, levels, self, 4 * int(np.prod(self.mean.shape[1:])))
 
     def of_row(self, row: int) -> "Mixture":
+        """Keep one row, with its axis."""
         return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
 
 
@@ -49,11 +60,13 @@ class Deferred:
     numbers_per_row: int = static()
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
+        """Give what `Mixture.quantiles` would, without ever holding the whole mixture."""
         return map_rows(
             _deferred_quantiles, (self.source, levels), self.rows, 2 * self.numbers_per_row, build=self.build
         )
 
     def of_row(self, row: int) -> Mixture:
+        """Build the mixture of one row."""
         return run(self.build, self.source, jax.tree.map(lambda leaf: leaf[row : row + 1], self.rows))
 
 
@@ -61,14 +74,17 @@ class Deferred:
 def _deferred_quantiles(
     common: tuple[Any, Float[Array, " q"]], rows: Any, build: Callable[[Any, Any], Mixture]
 ) -> Float[Array, "rows steps q"]:
-    return _quantiles(common[1], build(common[0], rows))
+    """Build the mixture of some rows and take its quantiles, in one compiled call."""
+    source, levels = common
+    return _quantiles(levels, build(source, rows))
 
 
 @jax.jit
 def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "rows steps q"]:
+    """Take one level at a time, over all the pasts and scenarios of each cell."""
     parts = jnp.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
     flat = [part.reshape(*part.shape[:-2], -1) for part in parts]
-    return jnp.moveaxis(jax.lax.map(lambda level: mixture_quantile(level, *flat), levels), 0, -1)
+    return jnp.moveaxis(lax.map(lambda level: mixture.response.quantile(level, *flat), levels), 0, -1)
 
 
 @pytree
@@ -85,20 +101,20 @@ class Prediction:
     _mixture: Mixture | Deferred
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
-        """The `q` quantile of p, (n_new, steps). Several levels add a leading axis."""
+        """Give the `q` quantile of p, with shape (n_new, steps). Several levels add a leading axis."""
         xp = namespace(self, q)
         levels = xp.asarray(probability("q", q, closed=True))
         found = self._mixture.quantiles(levels.reshape(-1))
         return namespace(found).moveaxis(found, -1, 0).reshape(levels.shape + self.mean.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
-        """The lower and upper ends of the central interval that holds p with probability `level`."""
+        """Give the lower and upper ends of the central interval that holds p with probability `level`."""
         tail = (1 - probability("level", level)) / 2
         lower, upper = self.quantile(namespace(tail).stack([tail, 1 - tail]))
         return lower, upper
 
     def to_frame(self, level: float = 0.95, backend: str = "pandas") -> Any:
-        """A `"pandas"` or `"polars"` frame of `row`, `step`, `mean`, `variance`, `lower` and `upper`."""
+        """Make a `"pandas"` or `"polars"` frame of `row`, `step`, `mean`, `variance`, `lower` and `upper`."""
         names = ("row", "step", "mean", "variance", "lower", "upper")
         columns = (*np.indices(self.mean.shape), self.mean, self.variance, *self.interval(level))
         return to_frame({name: np.ravel(values) for name, values in zip(names, columns, strict=True)}, backend)
@@ -108,23 +124,25 @@ class Prediction:
 
 
 def prediction_of(mixture: Mixture) -> Prediction:
-    """The law of total variance over the components, as in the paper's Theorem 4.4."""
-    first, spread = moments(mixture.mean, mixture.variance)
-    weight = jnp.broadcast_to(mixture.weight, first.shape)
-    mean = jnp.einsum("ntsj,ntsj->nt", weight, first)
-    variance = jnp.einsum("ntsj,ntsj->nt", weight, spread + (first - mean[..., None, None]) ** 2)
-    return Prediction(jnp.minimum(mean, 1.0), variance, mixture.blurred())
+    """Combine the components' moments by the law of total variance, as in the paper's Theorem 4.4."""
+    moments = mixture.response.moments(mixture.mean, mixture.variance)
+    weight = jnp.broadcast_to(mixture.weight, moments.mean.shape)
+    mean = jnp.einsum("ntsj,ntsj->nt", weight, moments.mean)
+    variance = jnp.einsum("ntsj,ntsj->nt", weight, moments.variance + (moments.mean - mean[..., None, None]) ** 2)
+    _, highest = mixture.response.mean_range  # The weights can add up to just over 1.
+    return Prediction(jnp.minimum(mean, highest), variance, mixture.blurred())
 
 
 @jax.jit
 def _logit_normal(mean: Float[Array, "*cells"], variance: Float[Array, "*cells"]) -> Prediction:
+    """Treat each cell as a mixture of one normal."""
     flat = [part.reshape(-1, 1, 1, 1) for part in (mean, variance)]
-    found = prediction_of(Mixture(jnp.ones_like(flat[0]), *flat))
+    found = prediction_of(Mixture(jnp.ones_like(flat[0]), flat[0], flat[1], Binary()))
     return Prediction(found.mean.reshape(mean.shape), found.variance.reshape(mean.shape), found._mixture)
 
 
 def logit_normal(mean: Data, variance: Data) -> Prediction:
-    """The distribution of p when its logit is normal with this `mean` and `variance`, which broadcast.
+    """Give the distribution of p when its logit is normal with this `mean` and `variance`, which broadcast.
 
     The result's mean and variance are the paper's κ and τ, right to 1e-8.
     """

@@ -13,12 +13,11 @@ from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import Solution
-from jbgp._kernels.likelihood import score_and_weight
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 
 RANK_TOLERANCE = 0.005
-"""The most prior variance, on the logit scale and averaged over the sites, that a rank may leave out."""
+"""The most prior variance, on the scale of η and averaged over the sites, that a rank may leave out."""
 
 MISSED_TOLERANCE = 1.0
 """The most that an adaptive effect may lose by its rank: as much as one needless coefficient costs."""
@@ -40,13 +39,16 @@ class Report:
 
 @pytree
 class Fitted:
-    """`parameters` and the coefficients' properties are in the user's units. The rest is on scaled inputs."""
+    """All that a fit leaves.
+
+    `parameters` and the coefficients' properties are in the user's units; the rest is scaled.
+    """
 
     training: Training
     parameters: dict[str, Float[Array, "..."]]
     approximation: Approximation
     alpha: Float[Array, "T n"]  # summed over the slots
-    logit: Float[Array, "T n C"]
+    eta: Float[Array, "T n C"]
     report: Report
     options: Options = static()
     ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
@@ -76,7 +78,7 @@ class Fitted:
             missed=missed,
             held=held,
         )
-        mode = solution.approximation, solution.alpha, solution.logit
+        mode = solution.approximation, solution.alpha, solution.eta
         return cls(training, parameters, *mode, report, options, ensemble)
 
     def with_float32_forms(self) -> "Fitted":
@@ -98,7 +100,7 @@ class Fitted:
 
     @property
     def ranks(self) -> tuple[int | None, int | None]:
-        """That of Z_t, and the largest of the lasting effects'; None where exact."""
+        """The rank of Z_t, and the largest of the lasting effects'. Each is None where it is exact."""
         field = self.approximation.field
         transient, *others = self.anchors
         lasting = (at for effect, at in zip(field.effects, others, strict=True) if isinstance(effect, LastingBasis))
@@ -112,28 +114,28 @@ class Fitted:
     @property
     def weights(self) -> PerCell:
         """The IWLS weights at the mode."""
-        return self.training.cells.weights(self.logit)
+        return self.training.weights(self.eta)
 
     @property
     def intercepts(self) -> Float[Array, "n C"]:
-        """Each slot's series effect at the mode, where it is τ² Σ_t (y − Np); 0 without one."""
-        cells = self.training.cells
-        variance = self.parameters.get("series_variance", 0.0)
-        return variance * score_and_weight(cells.successes, cells.trials, self.logit)[0].sum(axis=0)
+        """Each slot's series effect at the mode, which is τ² times its total score. It is 0 in a model without one."""
+        score, _ = self.training.score_and_weight(self.eta)
+        return self.parameters.get("series_variance", 0.0) * score.sum(axis=0)
 
     @property
     def new_run(self) -> tuple[Scalar, Scalar]:
-        """For a run like the training runs: its number of responses at each step, and its mean intercept's variance."""
+        """The number of responses that one more run has at each step, and the variance of its mean intercept."""
         trials = self.training.responses.trials
         return trials.sum(axis=1).mean(), self.parameters.get("series_variance", 0.0) / trials.shape[1]
 
     @property
     def at_limit(self) -> Int[np.ndarray, " p"]:
-        """As `Layout.at_limit`, with 0 for a held parameter."""
+        """Which limit each estimate is at, as in `Layout.at_limit`. A held parameter is at none."""
         return np.where(self.report.held, 0, self.layout.at_limit(self.parameters))
 
     @property
     def to_user(self) -> Float[Array, "m m"]:
+        """The matrix that takes the coefficients to the user's units."""
         return self.training.terms.to_user(self.training.scaling)
 
     @property
@@ -141,6 +143,7 @@ class Fitted:
         return self.training.terms.names(self.training.names)
 
     def _beta_moments(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        """Give the scaled coefficients and their covariance, averaged over any nodes."""
         fit = self.approximation
         return (fit.beta, fit.beta_covariance) if self.ensemble is None else self.ensemble.beta_moments()
 
@@ -157,18 +160,21 @@ class Fitted:
 
     @numerics()
     def stderr(self, marginal: bool = True) -> Float[Array, " m"]:
-        """Unless `marginal`, from (X′WX)⁻¹, which treats the latent values as known."""
+        """Give standard errors.
+
+        Unless they are `marginal` they come from (X′WX)⁻¹, which takes the latent values as known.
+        """
         if marginal:
             return self.coef_covariance.diagonal() ** 0.5
         xp = namespace(self)
-        design = self.training.design
+        design = self.training.design.matrix
         information = xp.einsum("tick,tic,ticl->kl", design, self.weights, design)
         covariance = xp.linalg.inv(information + self.report.ridge * xp.eye(len(information)))
         return (self.to_user @ covariance @ self.to_user.T).diagonal() ** 0.5
 
     @numerics()
     def criteria(self) -> tuple[Scalar, Scalar]:
-        """AIC and BIC."""
+        """Give AIC and BIC."""
         size = self.training.cells.trials.sum()
         estimated = len(self.coef_names) + (~self.report.held).sum()
         deviance = -2 * self.report.log_likelihood

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array
-from jbgp._data.arguments import instance
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices, find_inputs, in_input_order
 from jbgp._data.labels import Axis
@@ -22,17 +22,38 @@ _EXAMPLE = "a dict such as {'variance': 2.0}"
 def _entries(
     value: Any, name: str, labels: Sequence[str], trained: Axis, shape: tuple[int, ...]
 ) -> tuple[Float[Array, "..."], list[int] | None]:
-    """The numbers, and which entries they are if only some are named."""
+    """Read one parameter's numbers. If labels name only some of its entries, give their positions too."""
     table = unpack(value, name)
-    some = None
-    axis = table.axes[0] if len(table.axes) == 1 == len(shape) else Axis()
-    if (axis.has_text or isinstance(value, Mapping)) and len(axis.labels) < len(labels) and shape:
-        some = list(column_indices(axis.labels, labels, name)) if not find_inputs(axis, labels, trained) else None
-    table = table if some else in_input_order(table, labels, trained, name)
+    is_vector = len(table.axes) == 1 and len(shape) == 1
+    axis = table.axes[0] if is_vector else Axis()
+    is_named = axis.has_text or isinstance(value, Mapping)
+    named = None
+    if is_named and shape and len(axis.labels) < len(labels) and not find_inputs(axis, labels, trained):
+        named = list(column_indices(axis.labels, labels, name))
+    else:
+        table = in_input_order(table, labels, trained, name)
     try:
-        return namespace(value).array(table.cells, dtype=float), some
+        return namespace(value).array(table.cells, dtype=float), named
     except (TypeError, ValueError):
         raise ValueError(f"{name}={value!r} is not numeric. Pass numbers.") from None
+
+
+def _check_range(array: Array, key: str, options: Options, subject: str) -> None:
+    """Refuse values that the parameter `key` cannot have. `subject` is how the message names them."""
+    if has_tracer(array):
+        return
+    valid: Array
+    if key == "coef":
+        valid = np.isfinite(array)
+        kind = "finite values"
+    elif any(parameter.name == key and parameter.power < 0 for parameter in options.family.parameters):
+        valid = array > 0
+        kind = "positive values, or inf for no effect"
+    else:
+        valid = np.isfinite(array) & (array >= 0)
+        kind = "a positive, finite variance, or 0 for none"
+    if not valid.all():
+        raise ValueError(f"{subject} is out of range. Pass {kind}.")
 
 
 def read_parameters(
@@ -43,39 +64,31 @@ def read_parameters(
     `current` lists the parameters, and supplies the entries that are not named.
     """
     instance(name, values, Mapping, _EXAMPLE)
-    labels = options.family.labels | ({"coef": options.terms(names).names(names)} if "coef" in current else {})
-    thetas = {p.name for p in options.family.parameters if p.power < 0}
+    labels = options.family.labels
+    if "coef" in current:
+        labels["coef"] = options.terms(names).names(names)
     checked = {}
     for key, value in values.items():
         if key not in current:
             raise ValueError(f"{name} has {key!r}, which this model lacks. Choose from {list(current)}.")
-        entries = (labels[key], Axis(labels[key])) if key in labels else (names, columns)
-        shape = current[key].shape
         title = f"{name}[{key!r}]"
-        array, some = _entries(value, title, *entries, shape)
-        if not some and array.shape != shape and (array.shape != () or key == "coef"):
+        shape = current[key].shape
+        axis = Axis(labels[key]) if key in labels else columns
+        array, named = _entries(value, title, labels.get(key, names), axis, shape)
+        stands_for_all = array.shape == () and key != "coef"
+        if not (named or stands_for_all or array.shape == shape):
             raise ValueError(f"{title} has shape {array.shape}. Pass shape {shape}.")
-        if not has_tracer(array):
-            valid: Array = np.isfinite(array)
-            kind = "finite values"
-            if key in thetas:
-                valid = array > 0
-                kind = "positive values, or inf for no effect"
-            elif key != "coef":
-                valid = valid & (array >= 0)
-                kind = "a positive, finite variance, or 0 for none"
-            if not valid.all():
-                raise ValueError(f"{title}={value!r} is out of range. Pass {kind}.")
-        xp = namespace(array, current[key])
-        if some:
-            place = [some.index(entry) if entry in some else 0 for entry in range(shape[0])]
-            array = xp.where(np.isin(np.arange(shape[0]), some), array[np.array(place)], current[key])
+        _check_range(array, key, options, f"{title}={value!r}")
+        if named:
+            source = np.array([named.index(entry) if entry in named else 0 for entry in range(shape[0])])
+            is_named = np.isin(np.arange(shape[0]), named)
+            array = namespace(array, current[key]).where(is_named, array[source], current[key])
         checked[key] = array + namespace(array).zeros(shape)
     return checked
 
 
 def check_same_terms(options: Options, values: Mapping[str, Array]) -> None:
-    """A variance of 0 changes what a model is made of, so only a fit can set or lift it."""
+    """Refuse to set or lift a variance of 0. That changes what a model is made of, which only a fit can do."""
     for name in (p.name for p in options.family.parameters if p.power > 0 and p.name in values):
         removed = dict(options.fixed).get(name) == 0
         if not has_tracer(values[name]) and (values[name] == 0) != removed:
@@ -86,7 +99,7 @@ def check_same_terms(options: Options, values: Mapping[str, Array]) -> None:
 
 
 def _without_removed(options: Options, values: dict[str, Array]) -> Options:
-    """An effect whose variance is 0 leaves the model. Z_t keeps its parameters, and its θ is then infinite."""
+    """Take each effect whose variance is held at 0 out of the options, and its parameters out of `values`."""
     family = options.family
     gone = [part for part in family.components[1:] if values.get(part.parameters[0].name) == 0]
     for parameter in (parameter for part in gone for parameter in part.parameters):
@@ -125,6 +138,7 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], 
 
 
 def with_prior_scales(options: Options, scales: Any) -> Options:
+    """Check the `prior_scales` argument, and fold it into the options."""
     scales = {} if scales is None else scales
     instance("prior_scales", scales, Mapping, _EXAMPLE)
     if scales and not options.family.under_priors:

@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jbgp._data.arguments import choice, count, flag, instance
+from jbgp._base.arguments import choice, count, flag, instance
 from jbgp._data.categories import Levels
-from jbgp._data.past import UNKNOWN, Past
 from jbgp._data.terms import Terms
 from jbgp._effects.evolving import Evolving
 from jbgp._effects.family import Family
@@ -15,22 +14,34 @@ from jbgp._effects.persistent import Persistent
 from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
 from jbgp._kernels.correlation import Kernel
+from jbgp._memory.absorbing import Absorbing
+from jbgp._memory.interface import UNKNOWN, Memory
+from jbgp._memory.lags import Lags
+from jbgp._response.binary import Binary
+from jbgp._response.interface import Response
 
 EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent, "evolving": Evolving}
 """Each effect under the name of its option, which also names its group in a saved file."""
+
+RESPONSES: dict[str, type[Response]] = {"binary": Binary}
+MEMORIES: dict[str, type[Memory]] = {"lags": Lags}
+"""Each response and each memory, under the name that a saved file records."""
 
 MOST_STARTS = 10
 
 
 def chosen_effects(switches: Mapping[str, Any]) -> tuple[str, ...]:
-    """The effects whose options are on, less those that another replaces."""
+    """List the effects whose options are on, without those that another one replaces."""
     on = [name for name in EFFECTS if flag(name, switches.get(name, False))]
     return tuple(name for name in on if not any(name in EFFECTS[other].replaces for other in on))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """Hashable, for a model's static part. `fixed` is in the user's units, with None for a free entry."""
+    """The choices that define a model. They are hashable, so that they can be the static part of its pytree.
+
+    `fixed` is in the user's units, with None for a free entry.
+    """
 
     ar_order: int
     interaction_order: int
@@ -42,6 +53,8 @@ class Options:
     rank: int | None
     starts: int | None
     max_iterations: int
+    response: str = "binary"
+    memory: str = "lags"
     nugget: bool = False
     initial: int | str = 0
     absorbing: int | None = None
@@ -62,6 +75,8 @@ class Options:
             "mean": choice("mean", self.mean, ("linear", "constant")),
             "orthogonal": flag("orthogonal", self.orthogonal),
             "method": choice("method", self.method, ("pql", "laplace", "bayes")),
+            "response": choice("response", self.response, list(RESPONSES)),
+            "memory": choice("memory", self.memory, list(MEMORIES)),
             "rank": None if self.rank is None else count("rank", self.rank),
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
             "max_iterations": count("max_iterations", self.max_iterations),
@@ -80,16 +95,32 @@ class Options:
 
     @property
     def family(self) -> Family:
-        common = (self.kernel, self.mean if self.orthogonal else None)
+        """The components of the latent sum."""
+        orthogonal_to = self.mean if self.orthogonal else None
         levels = tuple(map(len, self.levels))
-        effects = tuple(EFFECTS[name](*common, self.steps, self.order, levels=levels) for name in self.effects)
-        transient = Transient(*common, self.nugget, ("variance", 0) in self.fixed, levels=levels)
+        past_names = self.whole_memory.names if self.absorbing is None else ()
+        effects = tuple(
+            EFFECTS[name](self.kernel, orthogonal_to, self.steps, past_names, levels=levels) for name in self.effects
+        )
+        is_removed = ("variance", 0) in self.fixed
+        transient = Transient(self.kernel, orthogonal_to, self.nugget, is_removed, levels=levels)
         family = Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
         return dataclasses.replace(family, under_priors=family.needs_priors or self.bayes)
 
     @property
+    def whole_memory(self) -> Memory:
+        """The memory that was asked for, before `terms` narrows it to what the model reads."""
+        response = RESPONSES[self.response]()
+        if self.absorbing is not None:
+            return Absorbing(response, initial=self.initial, absorbing=self.absorbing)
+        return MEMORIES[self.memory](response, self.order, self.initial)
+
+    @property
     def order(self) -> int:
-        """How many lags can act on the logit. Until a series is absorbed its past is constant, so then none can."""
+        """How many features of the past the mean may read.
+
+        Until a series is absorbed its past is constant, so then it reads none.
+        """
         return max(self.ar_order, self.interaction_order) if self.absorbing is None else 0
 
     @property
@@ -102,11 +133,11 @@ class Options:
 
     @property
     def has_objective(self) -> bool:
-        """PQL's gradient is that of no function."""
+        """Whether the search minimises a function. PQL's gradient is that of none."""
         return self.laplace or self.family.under_priors
 
     def for_series(self, shape: tuple[int, ...]) -> "Options":
-        """Check against responses of shape (n, replicates, T), and record their length."""
+        """Check the options against responses of shape (n, replicates, T), and record their length."""
         for name in ("ar_order", "interaction_order"):
             order = getattr(self, name)
             if order >= shape[-1]:
@@ -123,23 +154,28 @@ class Options:
         return dataclasses.replace(self, steps=shape[-1])
 
     def terms(self, input_names: Sequence[str]) -> Terms:
-        ar_order = min(self.ar_order, self.order)
-        interaction_order = min(self.interaction_order, self.order)
-        linear = self.mean == "linear"
-        full = Terms.full(len(input_names), ar_order, interaction_order, linear, self.levels, self.covariates)
+        """List the terms of the mean, less those that were dropped, with a memory that holds just what is read."""
+        memory = self.whole_memory
+        full = Terms.full(
+            dimension=len(input_names),
+            ar_order=min(self.ar_order, self.order),
+            interaction_order=min(self.interaction_order, self.order),
+            linear=self.mean == "linear",
+            memory=memory,
+            levels=self.levels,
+            covariates=self.covariates,
+        )
         names = full.names(input_names)
-        groups = full.groups(input_names)
         repeated = [name for name in names if names.count(name) > 1]
         if repeated:
             source = "covariates has a key" if repeated[0] in self.covariates else "X has a column"
             raise ValueError(f"{source} whose name makes two terms called {repeated[0]!r}. Rename it.")
+        groups = full.groups(input_names)
         dropped = [name for group in self.drop for name in groups[choice("drop", group, list(groups))]]
         kept = tuple(pair for pair, name in zip(full.pairs, names, strict=True) if name not in dropped)
         if not kept:
             raise ValueError("drop removes every term of the mean. Keep at least the intercept.")
-        lags = {lag for _, lag in kept}
+        read = {feature for _, feature in kept if feature}
         if any(effect.reads_past for effect in self.family.effects):
-            lags |= set(range(self.order + 1))
-        lags = lags - {0} if self.absorbing is None else {1}
-        past = Past(tuple(sorted(lags)), self.initial, self.absorbing)
-        return dataclasses.replace(full, pairs=kept, past=past, series_effect=self.series_effect)
+            read = set(range(1, memory.size + 1))
+        return dataclasses.replace(full, pairs=kept, memory=memory.narrowed(read), series_effect=self.series_effect)

@@ -13,6 +13,6 @@ def data_warnings(training: Training, options: Options) -> list[str]:
     unless that column is read as a lag.
     """
     responses = training.responses
-    past = training.terms.past
-    learns_first_step = "evolving" in options.effects and not past.skipped
-    return gap_warnings(responses, past, "Y") + ([] if learns_first_step else start_warnings(responses, past))
+    memory = training.terms.memory
+    learns_first_step = "evolving" in options.effects and not memory.skipped
+    return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))

@@ -5,14 +5,14 @@ from scipy.special import chdtrc
 
 from jbgp._base.warnings import NOTICE_LEVEL
 from jbgp._data.categories import level_counts
-from jbgp._iteration.logistic import logistic_regression
-from jbgp._kernels.likelihood import log_probability
+from jbgp._iteration.iwls import Problem
+from jbgp._iteration.regression import plain_regression
 from jbgp._kernels.process import covariance_on_host
 from jbgp._record.fitted import Fitted
 
 
 def scale_notes(fitted: Fitted) -> list[str]:
-    """One θ cannot suit an input of one sign whose values span decades, and so crowd at one end."""
+    """Recommend the logarithm of an input whose values span decades. They crowd at one end, which no θ can suit."""
     notes = []
     levels = level_counts(fitted.options.levels, len(fitted.training.names))
     for name, column, categorical in zip(fitted.training.names, fitted.training.inputs.T, levels, strict=True):
@@ -29,34 +29,27 @@ def scale_notes(fitted: Fitted) -> list[str]:
 
 
 def limit_notes(fitted: Fitted) -> list[str]:
-    """One note for each estimate at a limit. The θs of a GP that has vanished go unmentioned."""
+    """Explain each estimate that is at a limit. The θs of a GP that has vanished go unmentioned."""
     layout = fitted.layout
     sides = fitted.at_limit
-    notes = []
     vanished = {entry.name for entry, side in zip(layout.entries, sides, strict=True) if side < 0}
+    notes = []
     for label, entry, side in zip(layout.labels(fitted.training.names), layout.entries, sides, strict=True):
-        if side and entry.scaled_by not in vanished:
-            meaning = entry.when_strongest if side * entry.power > 0 else entry.when_weakest
-            notes += [f"{label} is at its {'upper' if side > 0 else 'lower'} limit: {meaning}."] * bool(meaning)
+        meaning = entry.when_strongest if side * entry.power > 0 else entry.when_weakest
+        if side and meaning and entry.scaled_by not in vanished:
+            notes.append(f"{label} is at its {'upper' if side > 0 else 'lower'} limit: {meaning}.")
     return notes
 
 
 def signal_notes(fitted: Fitted) -> list[str]:
-    """Pure noise often gives a small positive variance, so the fit is also set beside one with no GP."""
+    """Say if a lone Z_t does no better than a plain regression. Pure noise often gives a small positive variance."""
     report = fitted.report
-    cells = fitted.training.cells
-    design = fitted.training.design
-    if (
-        fitted.options.effects
-        or fitted.options.nugget
-        or fitted.options.series_effect
-        or report.held[0]
-        or fitted.at_limit[0]
-    ):
+    has_other_terms = fitted.options.effects or fitted.options.nugget or fitted.options.series_effect
+    if has_other_terms or report.held[0] or fitted.at_limit[0]:
         return []
-    logit = design @ logistic_regression(cells, design, float(report.ridge)).beta
-    gain = fitted.report.log_likelihood - log_probability(cells.successes, cells.trials, logit).sum()
-    if gain > np.sum(~report.held):
+    problem = Problem.of(fitted.training, float(report.ridge))
+    eta = problem.design.predictor(plain_regression(problem).beta)
+    if report.log_likelihood - problem.log_density(eta).sum() > np.sum(~report.held):
         return []
     return [
         "variance cannot be told from its lower limit: by AIC the data show no Z_t, the GP that each step draws anew. "
@@ -65,7 +58,7 @@ def signal_notes(fitted: Fitted) -> list[str]:
 
 
 def seed_notes(fitted: Fitted) -> list[str]:
-    """Beside a surface that moves with the step, a Z_t is a shock that the runs share, which simulators seldom have."""
+    """Point out a Z_t beside an evolving surface. It is a shock that the runs share, which simulators seldom have."""
     if not fitted.approximation.field.varying or fitted.report.held[0] or fitted.at_limit[0] < 0:
         return []
     return [
@@ -76,7 +69,7 @@ def seed_notes(fitted: Fitted) -> list[str]:
 
 
 def persistence_p_value(fitted: Fitted) -> float:
-    """A score test for a GP that is shared by all steps and has the fitted correlation.
+    """Test the score of a GP that is shared by all steps and has the fitted correlation.
 
     Without one, the residuals summed over time have covariance S, so their quadratic form in the kernel
     is a weighted sum of chi-squares. Two moments of it are matched.
@@ -100,6 +93,7 @@ def persistence_p_value(fitted: Fitted) -> float:
 
 
 def persistence_notes(fitted: Fitted) -> list[str]:
+    """Recommend `persistent=True` if the residuals at an input are alike across the steps."""
     if fitted.options.effects or fitted.steps == 1 or fitted.options.family.transient.removed:
         return []
     if persistence_p_value(fitted) >= NOTICE_LEVEL:
@@ -111,7 +105,7 @@ def persistence_notes(fitted: Fitted) -> list[str]:
 
 
 def orthogonal_notes(fitted: Fitted) -> list[str]:
-    """An orthogonal Z_t averages to 0, so it cannot follow a level that changes from step to step."""
+    """Say if the overall level changes from step to step. An orthogonal Z_t averages to 0, so it cannot follow that."""
     if not fitted.options.orthogonal or fitted.steps == 1:
         return []
     weights = fitted.weights.sum(axis=(1, 2))

@@ -3,12 +3,13 @@
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
-from jbgp._data.responses import Responses
-from jbgp._iteration.logistic import SEPARATION_SD
+from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
+from jbgp._response.observed import Responses
 
 
 def _never_switches(responses: Responses) -> bool:
+    """Say whether every binary series repeats one response, and there are enough repeats for that to mean something."""
     successes = responses.successes.sum(axis=2)
     trials = responses.trials.sum(axis=2)
     repeats = np.sum(np.maximum((responses.trials > 0).sum(axis=2) - 1, 0))
@@ -16,6 +17,7 @@ def _never_switches(responses: Responses) -> bool:
 
 
 def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    """List the messages, each with its class of warning."""
     found: list[tuple[str, type[JbgpWarning]]] = []
     if not fitted.report.converged:
         message = (
@@ -32,7 +34,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         if fitted.options.laplace:
             message += " Laplace's method is poor at huge variances: compare method='pql'."
         found.append((message, SeparationWarning))
-    elif _never_switches(fitted.training.responses):
+    elif fitted.training.response.is_binary and _never_switches(fitted.training.responses):
         message = (
             "No series in Y ever switches, which is a form of separation: the steps repeat one response "
             "and overstate the evidence. Fit one step of each series."
@@ -42,6 +44,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
 
 
 def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
+    """List the messages for a basis that leaves out more than its tolerance."""
     found: list[tuple[str, type[JbgpWarning]]] = []
     if fitted.report.missed > MISSED_TOLERANCE:
         message = (

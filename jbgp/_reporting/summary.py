@@ -1,7 +1,6 @@
 """The summary of a fit."""
 
 import dataclasses
-import itertools
 import textwrap
 from typing import Any
 
@@ -9,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from jbgp._base.arguments import choice, probability, require_concrete
 from jbgp._base.table import Table, plain_html, wrapped_notes
 from jbgp._base.types import Array
-from jbgp._data.arguments import choice, probability, require_concrete
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
+from jbgp._memory.interface import UNKNOWN
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
@@ -46,7 +46,7 @@ class Summary:
     _heading: tuple[str, ...]
 
     def to_frame(self, backend: str = "pandas") -> Any:
-        """The coefficients as a `"pandas"` or `"polars"` frame."""
+        """Give the coefficients as a `"pandas"` or `"polars"` frame."""
         return self.coefficients.to_frame(backend)
 
     def __repr__(self) -> str:
@@ -60,6 +60,7 @@ class Summary:
 
 
 def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m"]) -> Table:
+    """Tabulate the coefficients with Wald tests and intervals. `quantile` is the normal quantile of those."""
     coef = fitted.coef
     return Table(
         {
@@ -75,7 +76,10 @@ def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m
 
 
 def _parameter_table(fitted: Fitted, quantile: float) -> Table:
-    """Theorem 3.3 on the log scale, with the average information in place of the expected."""
+    """Tabulate the covariance parameters.
+
+    Their intervals are the paper's Theorem 3.3 on the log scale, with the average information in place of the expected.
+    """
     layout = fitted.layout
     held = fitted.report.held
     estimate = layout.pack(fitted.parameters)
@@ -101,54 +105,72 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
     )
 
 
-def _series_line(options: Options) -> list[str]:
-    parts = ["have their own intercepts"] * options.series_effect
-    if options.initial != 0:
-        parts.append(
-            "start at 1" if options.initial == 1 else "have an unknown start, so their first steps are only lags"
-        )
+def _series_lines(options: Options) -> list[str]:
+    """Describe what the model assumes of the series, if that is anything but the default."""
+    parts = []
+    if options.series_effect:
+        parts.append("have their own intercepts")
+    if options.initial == 1:
+        parts.append("start at 1")
+    if options.initial == UNKNOWN:
+        parts.append("have an unknown start, so their first steps are only lags")
     if options.absorbing is not None:
         parts.append(f"stay at {options.absorbing} once there, so the model is of the steps before that, with no lags")
     return [f"Series:  {'; '.join(parts)}"] if parts else []
 
 
-def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tuple[str, ...]:
+def _describe_kernel(options: Options) -> str:
+    """Name the kernel, and the GPs that the model has besides Z_t or lacks."""
+    parts = [str(options.kernel)]
+    if options.orthogonal:
+        parts.append("orthogonal")
+    parts += [f"with {effect.description}" for effect in options.family.effects]
+    if options.family.transient.removed:
+        parts.append("with no Z_t")
+    return ", ".join(parts)
+
+
+def _describe_method(fitted: Fitted) -> str:
+    """Name the method that was used, which an effect that needs priors changes."""
     options = fitted.options
-    training = fitted.training
-    rows, replicates, steps = training.responses.trials.shape
-    extras = [", orthogonal"] * options.orthogonal + [f", with {e.description}" for e in options.family.effects]
-    extras += [", with no Z_t"] * options.family.transient.removed
-    solver = "dense"
-    if fitted.rank is not None:
-        solver = f"low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
-    method = "Laplace" if options.laplace else "restricted Laplace" if options.family.needs_priors else "PQL and REML"
-    method += " with weak priors" * options.family.needs_priors
     if options.bayes:
         nodes = 1 if fitted.ensemble is None else len(fitted.ensemble.shares)
-        method = f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"
-    found = (
-        textwrap.wrap(f"{title + ':':9}{text}", 100, subsequent_indent=" " * 9)
-        for title, text in findings(fitted, quantile)
-    )
-    ending = "converged" if fitted.report.converged else "NOT converged"
-    aic, bic = fitted.criteria()
-    criteria = f"Fit:     log-likelihood {fitted.report.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
-    return (
+        return f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"
+    if options.family.needs_priors:
+        return f"{'Laplace' if options.laplace else 'restricted Laplace'} with weak priors"
+    return "Laplace" if options.laplace else "PQL and REML"
+
+
+def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tuple[str, ...]:
+    """Write the lines above the tables."""
+    training = fitted.training
+    report = fitted.report
+    rows, replicates, steps = training.responses.trials.shape
+    solver = "dense" if fitted.rank is None else f"low rank {fitted.rank} (leaves out variance {report.left_out:.2g})"
+    ending = "converged" if report.converged else "NOT converged"
+    lines = [
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
-        f"Kernel:  {options.kernel}{''.join(extras)}",
-        *_series_line(options),
-        f"Method:  {method}, {ending} after {fitted.report.iterations} iterations; solver: {solver}",
-        *[criteria] * options.laplace,
-        f"Errors:  {stderr}; intervals are {100 * level:g}%",
-        *itertools.chain(*found),
-    )
+        f"Kernel:  {_describe_kernel(fitted.options)}",
+        *_series_lines(fitted.options),
+        f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations; solver: {solver}",
+    ]
+    if fitted.options.laplace:
+        aic, bic = fitted.criteria()
+        lines.append(f"Fit:     log-likelihood {report.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}")
+    lines.append(f"Errors:  {stderr}; intervals are {100 * level:g}%")
+    for title, text in findings(fitted, quantile):
+        lines += textwrap.wrap(f"{title + ':':9}{text}", 100, subsequent_indent=" " * 9)
+    return tuple(lines)
 
 
 def _dynamics_notes(fitted: Fitted) -> list[str]:
-    """A constant first column or a state of no return upsets the other tests, so it is reported in their place."""
+    """Give the notes on how series start and differ.
+
+    A constant first column or a state of no return upsets the other tests, so it is reported in their place.
+    """
     training = fitted.training
-    notes = start_warnings(training.responses, training.terms.past) + absorbing_notes(fitted)
+    notes = start_warnings(training.responses, training.terms.memory) + absorbing_notes(fitted)
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)
@@ -157,6 +179,7 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
 
 
 def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
+    """Check the arguments of `Model.summary`, and gather its tables and notes."""
     require_concrete("Model.summary", fitted)
     quantile = ndtri((1 + float(probability("level", level))) / 2)
     marginal = choice("stderr", stderr, ("marginal", "conditional")) == "marginal"
@@ -165,7 +188,7 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
         parameters=_parameter_table(fitted, quantile),
         notes=(
             *(message for message, _ in problems(fitted)),
-            *gap_warnings(fitted.training.responses, fitted.training.terms.past, "Y"),
+            *gap_warnings(fitted.training.responses, fitted.training.terms.memory, "Y"),
             *scale_notes(fitted),
             *limit_notes(fitted),
             *signal_notes(fitted),

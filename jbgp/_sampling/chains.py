@@ -1,5 +1,6 @@
 """Many chains, driven from Python in short calls, which keeps the progress bar and Ctrl-C responsive."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,13 +34,15 @@ def advance(
     length: int,
     placement: Placement,
 ) -> tuple[Chain, UInt32[Array, "chains 4"], tuple[Array, ...]]:
-    """`length` transitions of every chain, with p, ξ, u and the acceptance probabilities after each."""
+    """Make `length` transitions of every chain.
 
-    def words(generator: UInt32[Array, "4"]) -> Any:
-        size = -(-words_needed(target, sampler) // 2)
-        generator, pairs = lax.rng_bit_generator(
-            generator, (length, size), jnp.uint64, lax.RandomAlgorithm.RNG_THREE_FRY
-        )
+    It gives the chains, their generators' new states, and p, ξ, u and the acceptance probabilities after each one.
+    """
+
+    def random_words(generator: UInt32[Array, "4"]) -> Any:
+        """Draw all the bits that one chain needs. Drawing them 64 at a time halves the work."""
+        shape = (length, -(-words_needed(target, sampler) // 2))
+        generator, pairs = lax.rng_bit_generator(generator, shape, jnp.uint64, lax.RandomAlgorithm.RNG_THREE_FRY)
         return generator, lax.bitcast_convert_type(pairs, jnp.uint32).reshape(length, -1)
 
     @looped_on_cpu
@@ -52,14 +55,13 @@ def advance(
         return lax.scan(step, chain, words)
 
     def run_all(chains: Chain, generators: Any, target: Target, readout: Readout, num_warmup: Count) -> Any:
-        generators, drawn = lax.map(words, generators)
-        chains, (*states, acceptance) = jax.vmap(run_chain, (0, 0, None, None))(chains, drawn, target, num_warmup)
-        read = jax.vmap(jax.vmap(lambda *state: readout.draw(target, *state)))
-        return chains, generators, (*read(*states), acceptance)
+        generators, words = lax.map(random_words, generators)
+        chains, (*states, acceptance) = jax.vmap(run_chain, (0, 0, None, None))(chains, words, target, num_warmup)
+        draws = jax.vmap(jax.vmap(functools.partial(readout.draw, target)))(*states)
+        return chains, generators, (*draws, acceptance)
 
-    return placement.shard(run_all, (SPLIT, SPLIT, WHOLE, WHOLE, WHOLE), SPLIT)(
-        chains, generators, target, readout, num_warmup
-    )
+    sharded = placement.shard(run_all, (SPLIT, SPLIT, WHOLE, WHOLE, WHOLE), SPLIT)
+    return sharded(chains, generators, target, readout, num_warmup)
 
 
 def run_chains(
@@ -72,20 +74,22 @@ def run_chains(
     placement: Placement,
     tick: Callable[[int], Any],
 ) -> list[np.ndarray]:
-    """What `advance` gives after the warm-up, on the host. Each chain depends on its own seed alone."""
+    """Run the chains, and collect on the host what `advance` gives after the warm-up.
+
+    Each chain depends on its own seed alone. `tick` is told how many transitions each call has made.
+    """
     total = num_warmup + num_draws
     cells = len(seeds) * target.problem.trials.size
-    kept = list[np.ndarray]()
-    length = next(k for k in _DRAWS_PER_CALL if k == 1 or k * cells <= _CELLS_PER_CALL)
+    length = next(draws for draws in _DRAWS_PER_CALL if draws == 1 or draws * cells <= _CELLS_PER_CALL)
     starts = [
         (start_chain(seed.standard_normal, target), seed.integers(2**32, size=4, dtype=np.uint32)) for seed in seeds
     ]
     state = placement.put(jax.tree.map(lambda *leaves: np.stack(leaves), *starts), SPLIT)
-    fixed = placement.put((target, readout, num_warmup))
-    settings = {"sampler": sampler, "length": length}
-    kernel = outermost_jit(advance, *settings, "placement")
+    constants = placement.put((target, readout, num_warmup))
+    compiled = outermost_jit(advance, "sampler", "length", "placement")
+    kept: list[np.ndarray] = []
     for done in range(0, total, length):
-        *state, draws = kernel(*state, *fixed, **settings, placement=placement)
+        *state, draws = compiled(*state, *constants, sampler=sampler, length=length, placement=placement)
         first = max(done, num_warmup)
         last = min(done + length, total)
         if first < last:

@@ -3,7 +3,7 @@
 They are NumPyro's estimators. Most cells' sums end within a few lags, which are far cheaper than a whole spectrum.
 """
 
-# NumPyro imports this, and on JAX 0.12 that makes every compiled kernel stale. Done first, it costs no compilation.
+# NumPyro imports this, and on JAX 0.12 that makes all compiled code stale. Done first, it costs no compilation.
 import jax.extend  # noqa: F401
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,13 +17,14 @@ _LEAST_ESS = 100
 
 
 def has_mixed(ess: Float[Array, "*cells"], rhat: Float[Array, "*cells"]) -> bool:
+    """Say whether every cell has a small R-hat and enough effective draws."""
     return bool(np.all(rhat <= _LARGEST_RHAT) and np.all(ess >= _LEAST_ESS))
 
 
 def _variances(
     means: Float[np.ndarray, "cells chains"], squares: Float[np.ndarray, "cells chains"], draws: int
 ) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
-    """Those within the chains and overall, from each chain's mean and its sum of squares about that."""
+    """Give the variance within the chains and overall, from each chain's mean and its sum of squares about that."""
     overall = squares.mean(axis=1) / draws
     if means.shape[1] == 1:
         return overall, overall
@@ -31,7 +32,7 @@ def _variances(
 
 
 def _products(centred: Float[np.ndarray, "cells chains draws"], lags: int) -> Float[np.ndarray, "cells {lags}"]:
-    """The autocovariances, averaged over the chains."""
+    """Give the autocovariances at so many lags, averaged over the chains. Many lags come from a Fourier transform."""
     draws = centred.shape[2]
     if lags <= _FIRST_LAGS:
         sums = np.stack([np.vecdot(centred[..., lag:], centred[..., : draws - lag]) for lag in range(lags)], axis=2)
@@ -43,7 +44,7 @@ def _products(centred: Float[np.ndarray, "cells chains draws"], lags: int) -> Fl
 def _autocorrelation_time(
     products: Float[np.ndarray, "cells lags"], within: Float[np.ndarray, " cells"], overall: Float[np.ndarray, " cells"]
 ) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
-    """By Geyer's initial monotone sequence; and whether that goes on past these lags."""
+    """Estimate it by Geyer's initial monotone sequence, and say whether that goes on past these lags."""
     correlation = 1 - (within[:, None] - products) / overall[:, None]
     correlation[:, 0] = 1
     pairs = correlation[:, :-1:2] + correlation[:, 1::2]
@@ -52,6 +53,7 @@ def _autocorrelation_time(
 
 
 def _split_rhat(centred: Float[np.ndarray, "cells chains draws"], means: Float[np.ndarray, "cells chains"]) -> Array:
+    """Give R-hat with each half of a chain taken as a chain, so that a trend within one shows."""
     half = centred.shape[2] // 2
     halves = centred[..., :half], centred[..., -half:]
     offsets = np.hstack([part.mean(axis=2) for part in halves])
@@ -61,7 +63,10 @@ def _split_rhat(centred: Float[np.ndarray, "cells chains draws"], means: Float[n
 
 
 def _of_cells(cells: Float[np.ndarray, "cells chains draws"]) -> tuple[Array, Array]:
-    """It overwrites them. A cell that never moves, as when p rounds to 1, counts as independent draws."""
+    """Give each cell's autocorrelation time and R-hat, overwriting its draws.
+
+    A cell that never moves, as when p rounds to 1, counts as independent draws.
+    """
     cells -= cells[:, :1, :1].copy()
     spread = np.maximum(cells.max(axis=(1, 2)), -cells.min(axis=(1, 2)))
     draws = cells.shape[2]
@@ -76,7 +81,7 @@ def _of_cells(cells: Float[np.ndarray, "cells chains draws"]) -> tuple[Array, Ar
 
 
 def diagnose(draws: Float[Array, "chains draws *cells"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
-    """The effective sample size and the split R-hat."""
+    """Give the effective sample size and the split R-hat of every cell."""
     flat = np.asarray(draws).reshape(*draws.shape[:2], -1)
     total = draws.shape[0] * draws.shape[1]
     width = max(1, _VALUES_AT_ONCE // total)

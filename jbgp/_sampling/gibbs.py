@@ -19,7 +19,9 @@ _FIRST_STEP_SIZE = 0.6
 
 
 class Chain(NamedTuple):
-    """`step_size` and `acceptance` have one entry for each block, then one for the shared unknowns.
+    """The state of a chain.
+
+    `step_size` and `acceptance` have an entry for each block, then one for the shared unknowns.
 
     The energy at `blocks` is known only once a transition has moved them, and nothing else since.
     """
@@ -34,32 +36,43 @@ class Chain(NamedTuple):
 
 
 def _slots(target: Target) -> int:
+    """Count the intercepts, padding included."""
     return 0 if target.intercepts is None else target.intercepts.mode.size
 
 
 def start_chain(normal: Callable[[tuple[int, ...]], Array], target: Target) -> Chain:
     """Start from a draw of the Gaussian approximation, so that chains begin apart. `normal` takes a shape."""
-    blocks, shared, series = map(normal, (target.block_shape, target.shared_root.shape[1:], (_slots(target), 1)))
-    ones = np.ones(len(blocks) + 1)
-    series_step_size = np.full(len(series), _FIRST_STEP_SIZE)
-    return Chain(np.zeros((), int), Point.at(blocks), shared, _FIRST_STEP_SIZE * ones, ones, series, series_step_size)
-
-
-def words_needed(target: Target, sampler: str) -> int:
-    """By the `Noise` of one transition."""
-    blocks = hamiltonian.words_needed(*target.block_shape)
-    blocks = blocks if sampler == "block" else 2 * math.prod(target.problem.trials.shape[:2])
-    return (
-        blocks + hamiltonian.words_needed(1, target.shared_root.shape[1]) + hamiltonian.words_needed(_slots(target), 1)
+    blocks = normal(target.block_shape)
+    shared = normal(target.shared_root.shape[1:])
+    series = normal((_slots(target), 1))
+    return Chain(
+        iteration=np.zeros((), int),
+        blocks=Point.at(blocks),
+        shared=shared,
+        step_size=np.full(len(blocks) + 1, _FIRST_STEP_SIZE),
+        acceptance=np.ones(len(blocks) + 1),
+        series=series,
+        series_step_size=np.full(len(series), _FIRST_STEP_SIZE),
     )
 
 
+def words_needed(target: Target, sampler: str) -> int:
+    """Count the random words that the `Noise` of one transition must hold."""
+    if sampler == "block":
+        for_blocks = hamiltonian.words_needed(*target.block_shape)
+    else:
+        for_blocks = 2 * math.prod(target.problem.trials.shape[:2])
+    for_shared = hamiltonian.words_needed(1, target.shared_root.shape[1])
+    return for_blocks + for_shared + hamiltonian.words_needed(_slots(target), 1)
+
+
 def _tuned(chain: Chain, step_size: Float[Array, " k"], acceptance: Float[Array, " k"], num_warmup: Count) -> Array:
+    """Adapt step sizes during the warm-up, and keep them after it."""
     return jnp.where(chain.iteration < num_warmup, hamiltonian.adapt(step_size, acceptance, chain.iteration), step_size)
 
 
 def _move_intercepts(noise: Noise, chain: Chain, target: Target, num_warmup: Count) -> Chain:
-    """Given the rest they are independent, so each is accepted or rejected alone."""
+    """Update the intercepts. Given the rest they are independent, so each is accepted or rejected alone."""
     energy = target.series_energy(chain.blocks.position, chain.shared)
     step_size = chain.series_step_size
     point, acceptance = hamiltonian.update(noise, energy, Point.at(chain.series), step_size)
@@ -67,10 +80,12 @@ def _move_intercepts(noise: Noise, chain: Chain, target: Target, num_warmup: Cou
 
 
 def transition(noise: Noise, chain: Chain, target: Target, num_warmup: Count, sampler: str) -> Chain:
+    """Update the blocks given the rest, then the shared unknowns, and then any intercepts."""
     shared = chain.shared
     target = target.at(chain.series)
     shared_acceptance: Array = jnp.ones(1)
     if sampler == "block":
+        # If only the blocks ever move, the last transition has left their energy.
         known = (chain.iteration > 0) & (shared.size + _slots(target) == 0)
         blocks, acceptance = hamiltonian.update(
             noise, lambda x: target.energy(x, shared)[0], chain.blocks, chain.step_size[:-1], known

@@ -7,26 +7,30 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Count
+from jbgp._response.interface import Response
 from jbgp._sampling.gibbs import Chain
 from jbgp._sampling.hamiltonian import Point
 from jbgp._sampling.readout import Readout
 from jbgp._sampling.target import Target
 
-_MISMATCH = 0.03  # on the logit scale
+_MISMATCH = 0.03  # on the scale of η
+_MARGIN = 1e-6  # p is kept this far inside its range, where the link is finite.
 _NEWTON_STEPS = 3
 
 
-def _logit(p: Float[Array, "rows T"]) -> Float[Array, "rows T"]:
-    return jax.scipy.special.logit(jnp.clip(p, 1e-6, 1 - 1e-6))
+def _eta_of(p: Float[Array, "rows T"], response: Response) -> Float[Array, "rows T"]:
+    """Give the η of these means."""
+    lowest, highest = response.mean_range
+    return response.link(jnp.clip(p, lowest + _MARGIN, highest - _MARGIN))
 
 
 def start_near(
     chain: Chain, target: Target, readout: Readout, p: Float[Array, "rows T"] | None, beta: Float[Array, " m"] | None
 ) -> Chain:
-    """The chain, moved to these scaled coefficients and as near to `p` as is plausible.
+    """Move a chain to these scaled coefficients, and as near to `p` as is plausible.
 
-    A smooth GP cannot take arbitrary values. So its coordinates x minimise |x|² + |logit p(x) − logit p|² / s² for
-    a small s, by the Gauss–Newton method.
+    A smooth GP cannot take arbitrary values. So its coordinates x minimise |x|² + |η(x) − η(p)|² / s² for a small s, by
+    the Gauss–Newton method.
     """
     blocks = chain.blocks.position
     free = chain.shared
@@ -42,7 +46,7 @@ def start_near(
         def misfit(x: Float[jax.Array, " size"]) -> Float[Array, "rows T"]:
             position, shared = unravel(x)
             drawn = readout.draw(target, position, jnp.concatenate([shared, held]), chain.series)[0]
-            return (_logit(drawn) - _logit(p)) / _MISMATCH
+            return (_eta_of(drawn, target.problem.response) - _eta_of(p, target.problem.response)) / _MISMATCH
 
         def improve(_: Count, x: Float[jax.Array, " size"]) -> Float[jax.Array, " size"]:
             residual, forward = jax.linearize(misfit, x)

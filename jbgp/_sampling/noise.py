@@ -11,12 +11,13 @@ from jbgp._base.types import Array
 
 
 class Noise:
-    """Hands each word out once. The numbers are those of single precision, whose resolution no chain can notice."""
+    """Hands each random word out once. Its numbers have single precision, whose resolution no chain can notice."""
 
     def __init__(self, words: UInt32[Array, " words"]) -> None:
         self.words = words
 
     def _take(self, shape: tuple[int, ...]) -> Float[jax.Array, "*shape"]:
+        """Turn the next words into uniform numbers that lie strictly between 0 and 1."""
         taken = self.words[: math.prod(shape)]
         self.words = self.words[math.prod(shape) :]
         return ((jnp.asarray(taken) >> 9).astype(jnp.float32).reshape(shape) + 0.5) * 2.0**-23

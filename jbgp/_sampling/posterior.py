@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
+from jbgp._base.arguments import count, instance
 from jbgp._base.devices import Reused, cached
 from jbgp._base.optional import require
 from jbgp._base.precision import has_tracer, is_traced
 from jbgp._base.pytree import pytree, read_only, static
 from jbgp._base.types import Array
-from jbgp._data.arguments import count, instance
 from jbgp._effects.field import Field
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
@@ -68,7 +68,7 @@ class Posterior:
         return read_only(dataclasses.replace(self, p=p, coef=coef, ess=ess, rhat=rhat, _latent=latent))
 
     def to_arviz(self) -> Any:
-        """The draws of `p`, and of `coef` if it was sampled, for ArviZ."""
+        """Give ArviZ the draws of `p`, and of `coef` if it was sampled."""
         arviz = require("arviz", "Posterior.to_arviz")
         draws = {"p": self.p} | ({"coef": self.coef} if np.ptp(self.coef, axis=(0, 1)).any() else {})
         dims = {"p": ["row", "step"], "coef": ["term"]}
@@ -86,7 +86,7 @@ class Posterior:
 
 
 def fingerprint(fitted: Fitted) -> UInt8[np.ndarray, "8"]:
-    """Identifies the data that a model was fitted to, and to single precision the estimates."""
+    """Give a few bytes that identify a model's data, and its estimates to single precision."""
     parts = (fitted.training.responses.successes, fitted.training.sites, fitted.approximation.shared)
     digest = hashlib.sha256(b"".join(np.asarray(part, np.float32).tobytes() for part in parts)).digest()
     return np.frombuffer(digest[:8], np.uint8)

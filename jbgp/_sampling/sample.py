@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jbgp._base.memory import host_bytes, require_memory
+from jbgp._base.arguments import choice, count, flag, numpy_generator, random_key, require_concrete
 from jbgp._base.precision import float64, to_numpy
 from jbgp._base.progress import progress_bar
+from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Seed
 from jbgp._base.warnings import MixingWarning, warn
-from jbgp._data.arguments import choice, count, flag, numpy_generator, random_key, require_concrete
 from jbgp._fitting.condition import with_dense_solver
 from jbgp._fitting.model import Model, read_model
 from jbgp._record.fitted import Fitted
@@ -32,15 +32,13 @@ def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Tar
         )
     if sampler == "single_site" and fitted.options.family.transient.removed:
         raise ValueError("sampler='single_site' updates Z_t, which the model lacks. Use sampler='block'.")
-    sample_coef = (
-        bool(fitted.options.effects or fitted.options.series_effect or fitted.options.bayes)
-        if sample_coef is None
-        else flag("sample_coef", sample_coef)
-    )
-    return build_target(fitted, sample_coef), build_readout(fitted)
+    if sample_coef is None:
+        sample_coef = bool(fitted.options.effects or fitted.options.series_effect or fitted.options.bayes)
+    return build_target(fitted, flag("sample_coef", sample_coef)), build_readout(fitted)
 
 
 def _check_memory(fitted: Fitted, num_chains: int, num_draws: int) -> None:
+    """Refuse more draws than the host can keep."""
     per_draw = 8.0 * fitted.steps * (len(fitted.training.inputs) + fitted.approximation.weights.shape[1])
     require_memory(
         1.1 * per_draw * num_chains * num_draws,

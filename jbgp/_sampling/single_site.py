@@ -1,5 +1,6 @@
 """The paper's sampler: each site in turn is proposed from its prior given the others."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,39 +10,42 @@ from jaxtyping import Float
 
 from jbgp._base.batching import looped_on_cpu
 from jbgp._base.types import Array
-from jbgp._kernels.likelihood import log_probability
 from jbgp._sampling.noise import Noise
 from jbgp._sampling.target import Position, Shared, Target
 
 
 @looped_on_cpu
 def _solve_triangular(upper: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve one block's upper-triangular system."""
     return jax.scipy.linalg.solve_triangular(upper, right)
 
 
 def sweep(noise: Noise, target: Target, blocks: Position, shared: Shared) -> tuple[Position, Float[Array, " T"]]:
-    """One pass over the sites, in all blocks at once. Needs the dense solver, where Φ is square.
+    """Make one pass over the sites, in all blocks at once. It needs the dense solver, where Φ is square.
 
     Row i of the basis's projection is column i of Φ⁻¹: the direction of ξ that moves site i alone. Its
     squared length is that site's prior precision given the others.
     """
-    start = target.coordinates(blocks, shared)[0]
     problem = target.problem
-    logit = target.logit(*target.latent(blocks, shared)[:2])
-    shape = logit.shape[1::-1]
+    start, _ = target.coordinates(blocks, shared)
+    latent, u, _ = target.latent(blocks, shared)
+    eta = target.eta(latent, u)
+    steps, sites, _ = eta.shape
 
     def visit(xi: jax.Array, site: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         direction, successes, trials, current, normal, uniform = site
         precision = direction @ direction
         change = normal * lax.rsqrt(precision) - xi @ direction / precision
-        gain = log_probability(successes, trials, current + change[:, None])
-        acceptance = jnp.exp(jnp.minimum(jnp.sum(gain - log_probability(successes, trials, current), 1), 0.0))
+        log_density = functools.partial(problem.response.log_density, successes, trials)
+        gain = jnp.sum(log_density(current + change[:, None]) - log_density(current), axis=1)
+        acceptance = jnp.exp(jnp.minimum(gain, 0.0))
         return xi + jnp.outer(jnp.where(uniform < acceptance, change, 0.0), direction), acceptance
 
-    by_site = (array.swapaxes(0, 1) for array in (problem.successes, problem.trials, logit))
-    drawn = noise.normal(*shape), noise.uniform(*shape)
+    by_site = (array.swapaxes(0, 1) for array in (problem.successes, problem.trials, eta))
+    drawn = noise.normal(sites, steps), noise.uniform(sites, steps)
     end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *drawn))
 
+    # The chain keeps whitened coordinates, so the change in ξ is taken back to those.
     head = target.scale.shape[-1]
     change = end - start
     leading = jax.vmap(_solve_triangular)(target.scale, change[:, :head])

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.devices import upload
 from jbgp._base.precision import launch, run
 from jbgp._base.pytree import pytree, static
@@ -23,14 +24,13 @@ from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.iwls import Problem
-from jbgp._kernels.factors import inverse_root
-from jbgp._kernels.likelihood import log_probability, score_and_weight, total_by_row
-from jbgp._kernels.process import Basis, squared_norm
+from jbgp._kernels.process import Basis
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.hamiltonian import Energy
 from jbgp._sampling.intercepts import WhiteIntercepts
 from jbgp._solvers.dense import Dense
-from jbgp._solvers.design import Design
+from jbgp._solvers.design import SharedDesign
+from jbgp._solvers.factors import inverse_root
 from jbgp._solvers.pivots import pivoted_cholesky
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.sums import sum_blocks
@@ -44,7 +44,7 @@ Shared: TypeAlias = Float[Array, " sampled"]
 
 @pytree
 class Remainder:
-    """The diagonal part D at low rank."""
+    """What whitens ε, which stands for the diagonal part D of a low-rank covariance."""
 
     variance: Float[Array, " n"]
     mode: Float[Array, "T n"]
@@ -55,7 +55,10 @@ class Remainder:
 
 @pytree
 class Target:
-    """`blocks` coordinates are (T, r), or (T, r + n) at low rank; `shared` has the sampled part of u."""
+    """The posterior as a function of two sets of coordinates.
+
+    Those of the `blocks` have shape (T, r), or (T, r + n) at low rank. The `shared` ones are the sampled part of u.
+    """
 
     problem: Problem
     field: Field  # its transient basis gives the features that ξ multiplies
@@ -68,10 +71,10 @@ class Target:
     shared_root: Float[Array, "k sampled"]
     remainder: Remainder | None
     intercepts: WhiteIntercepts | None
-    binary: bool = static(default=False)  # whether it is known that no cell has more than one trial
+    pooled: bool = static(default=True)  # whether a cell may have more than one trial
 
     def at(self, series: Float[Array, "slots 1"]) -> "Target":
-        """With the intercepts at these coordinates."""
+        """Put the intercepts at these coordinates."""
         own = self.intercepts
         if own is None:
             return self
@@ -83,7 +86,7 @@ class Target:
         return steps, rank + (0 if self.remainder is None else self.features.shape[1])
 
     def coordinates(self, blocks: Position, shared: Shared) -> tuple[Float[Array, "T r"], Float[Array, " k"]]:
-        """ξ and u."""
+        """Give ξ and u."""
         head = self.scale.shape[-1]
         rank = self.mode.shape[1]
         change = jnp.concatenate([jnp.einsum("tab,tb->ta", self.scale, blocks[:, :head]), blocks[:, head:rank]], 1)
@@ -95,7 +98,7 @@ class Target:
     def latent(
         self, blocks: Position, shared: Shared
     ) -> tuple[Float[Array, "T n"], Float[Array, " k"], Float[Array, " T"]]:
-        """Z_t, u, and minus the log prior density of each block."""
+        """Give Z_t, u, and minus the log prior density of each block."""
         xi, u = self.coordinates(blocks, shared)
         latent = xi @ self.features
         energy = squared_norm(xi) / 2
@@ -108,46 +111,48 @@ class Target:
             energy = energy + squared_norm(epsilon) / 2
         return latent, u, energy
 
-    def logit(self, latent: Float[Array, "T n"], u: Float[Array, " k"]) -> PerCell:
-        logit = Design(self.effects, self.problem.design) @ u + latent[..., None]
-        return logit if self.intercepts is None else logit + self.intercepts.values(u - self.shared)
+    def eta(self, latent: Float[Array, "T n"], u: Float[Array, " k"]) -> PerCell:
+        """Give the linear predictor from Z_t and u."""
+        eta = SharedDesign(self.effects, self.problem.design).predictor(u) + latent[..., None]
+        return eta if self.intercepts is None else eta + self.intercepts.values(u - self.shared)
 
     def energy(self, blocks: Position, shared: Shared) -> tuple[Float[Array, " T"], Scalar]:
-        """Minus the log posterior, as one term for each block and one for the prior of u and the intercepts."""
+        """Give minus the log posterior, as one term for each block and one for the prior of u and the intercepts."""
         latent, u, prior = self.latent(blocks, shared)
         v, beta = jnp.split(u, [self.field.rank])
-        cells = self.problem.successes, self.problem.trials, self.logit(latent, u)
-        fit = total_by_row(self.binary, *(part.reshape(len(latent), -1) for part in cells))
+        cells = self.problem.successes, self.problem.trials, self.eta(latent, u)
+        successes, trials, eta = (part.reshape(len(latent), -1) for part in cells)
+        fit = self.problem.response.total_log_density(successes, trials, eta, self.pooled)
         squares = v @ v + self.problem.ridge * beta @ beta
         if self.intercepts is not None:
             squares += jnp.sum(self.intercepts.values(u - self.shared) ** 2) / self.intercepts.variance
         return prior - fit, squares / 2
 
     def series_energy(self, blocks: Position, shared: Shared) -> Energy:
-        """Minus the log posterior as a function of the intercepts' coordinates, with one term for each."""
+        """Give minus the log posterior as a function of the intercepts' coordinates, with one term for each."""
         latent, u, _ = self.latent(blocks, shared)
         own = self.intercepts
         assert own is not None
-        logit = self.logit(latent, u)
+        eta = self.eta(latent, u)
         now = own.values(u - self.shared)
 
         def energy(series: Float[Array, "slots 1"]) -> Float[Array, " slots"]:
             change = own.scale * (series.reshape(now.shape) - own.position)
-            fit = log_probability(self.problem.successes, self.problem.trials, logit + change)
+            fit = self.problem.log_density(eta + change)
             return ((now + change) ** 2 / (2 * own.variance) - sum_blocks(fit)).ravel()
 
         return energy
 
 
-def _most_information(training: Training, field: Field, logit: PerCell) -> Float[Array, "r r"]:
-    """A bound on any block's information about ξ."""
+def _most_information(training: Training, field: Field, eta: PerCell) -> Float[Array, "r r"]:
+    """Give a bound on any block's information about ξ."""
     features, _, _ = field.prior(training.locations).covariance.root(field.transient)
-    weights = score_and_weight(training.cells.successes, training.cells.trials, logit)[1].sum(axis=2)
+    weights = training.weights(eta).sum(axis=2)
     return features.T @ (weights.max(axis=0)[:, None] * features)
 
 
 def _root_of_the_rest(reduction: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """A root of I − reduction, which rounding may have left slightly indefinite."""
+    """Give a root of I − reduction, which rounding may have left slightly indefinite."""
     identity = jnp.eye(len(reduction))
     factor = pivoted_cholesky(lambda i: (identity - reduction)[i], 1 - jnp.diagonal(reduction), len(reduction), 1e-6)
     return factor[0].T
@@ -158,17 +163,20 @@ def whiten(
     training: Training,
     approximation: Approximation,
     alpha: Float[Array, "T n"],
-    logit: PerCell,
+    eta: PerCell,
     ridge: Scalar,
     axes: Float[Array, "r r"] | None = None,
     *,
     head: int | None = None,
     sample_coef: bool = True,
 ) -> Target:
-    """The target, with ξ rotated to `axes`. With no `head`, ξ and u are exactly white, with intercepts averaged out."""
+    """Build the target from a fit, with ξ rotated to any `axes`, of which the first `head` are whitened.
+
+    With no `head`, ξ and u are exactly white, and any intercepts are averaged out.
+    """
     field = approximation.field
     design = training.design
-    cells = training.cells
+
     prior = field.prior(training.locations)
     features, diagonal, basis = prior.covariance.root(field.transient)
     # The dense solver keeps these by site; the low-rank one keeps them in ξ already.
@@ -183,7 +191,7 @@ def whiten(
         mode = mode @ axes
         coupling = axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
-    score, cell_weights = score_and_weight(cells.successes, cells.trials, logit)
+    score, cell_weights = training.score_and_weight(eta)
     weights = cell_weights.sum(axis=2)
     remainder = None
     intercepts = None
@@ -196,20 +204,20 @@ def whiten(
             mode=jnp.sqrt(diagonal) * alpha,
             damped=weights,
             scale=jnp.sqrt(shrink),
-            design=Design(prior.features, design).centre(shares)[0],
+            design=SharedDesign(prior.features, design).centre(shares)[0],
         )
     leading = features[:, :head]
     scale = Placement().map(
         lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights, leading
     )
     if field.series_variance is not None:
-        shared = Design(prior.features, design)
+        shared = SharedDesign(prior.features, design)
         intercepts = WhiteIntercepts.of(field.series_variance, score, cell_weights, shared, features @ coupling)
         if head is None:
             reduction = features.T @ approximation.reduction @ features if dense else approximation.reduction
             scale = Placement().map(_root_of_the_rest, reduction, reduction[0])
     return Target(
-        problem=Problem(cells.successes, cells.trials, design, ridge, training.series),
+        problem=Problem.of(training, ridge),
         field=dataclasses.replace(field, transient=basis),
         features=features.T,
         effects=prior.features,
@@ -226,10 +234,10 @@ def whiten(
 def build_target(fitted: Fitted, sample_coef: bool) -> Target:
     """Whiten only the directions that the data inform. Metropolis corrects for the rest, and steps are cheap."""
     approximation = dataclasses.replace(fitted.approximation, rotated=None)
-    training, approximation, logit = upload((fitted.training, approximation, fitted.logit))
-    information, axes = np.linalg.eigh(run(_most_information, training, approximation.field, logit))
+    training, approximation, eta = upload((fitted.training, approximation, fitted.eta))
+    information, axes = np.linalg.eigh(run(_most_information, training, approximation.field, eta))
     informed = int(np.sum(np.cumsum(information) > _TAIL_INFORMATION))
     head = min(len(information), _HEAD_MULTIPLE * (informed // _HEAD_MULTIPLE + 1))
-    mode = fitted.alpha, logit, fitted.report.ridge
+    mode = fitted.alpha, eta, fitted.report.ridge
     target = launch(whiten, training, approximation, *mode, axes[:, ::-1], head=head, sample_coef=sample_coef)
-    return dataclasses.replace(target, binary=bool(fitted.training.cells.trials.max() <= 1))
+    return dataclasses.replace(target, pooled=bool(fitted.training.cells.trials.max() > 1))

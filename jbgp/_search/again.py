@@ -12,8 +12,8 @@ from jbgp._base.types import Anchors, Array, Flag, Scalar, Values
 from jbgp._data.training import Training
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.iwls import Mode, Problem
-from jbgp._iteration.logistic import logistic_regression
 from jbgp._iteration.mode import Nodes, Solution, find_mode, find_nodes
+from jbgp._iteration.regression import plain_regression
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
@@ -56,24 +56,23 @@ def estimate_again(
 ) -> Fitted:
     """Search from these `parameters`, which are in the user's units. The result lacks its float32 forms."""
     layout = Layout(options, training.scaling)
-    cells = training.cells
-    design = training.design
-    logistic = logistic_regression(cells, design, lax.stop_gradient(ridge))
-    ridge = logistic.ridge
-    logit = design @ logistic.beta
-    problem = Problem(cells.successes, cells.trials, design, ridge, training.series)
-    task = Task(problem, training.locations, anchors, cells.weights(logit).sum(), options)
+    problem = Problem.of(training, lax.stop_gradient(ridge))
+    regression = plain_regression(problem)
+    ridge = regression.ridge
+    problem = dataclasses.replace(problem, ridge=ridge)
+    eta = problem.design.predictor(regression.beta)
+    task = Task(problem, training.locations, anchors, training.weights(eta).sum(), options)
 
     point = layout.point(layout.scaled(parameters), inside=False)
     if options.laplace:
         point = jnp.concatenate([point, beta])
-    warm = task.warm_start(Mode(jnp.zeros_like(logit), logistic.beta), logit, point)
+    warm = task.warm_start(Mode(jnp.zeros_like(eta), regression.beta), eta, point)
     found = optimum(task, *lax.stop_gradient((point, warm)))
 
     beta = found.point[len(found.off) :] if options.laplace else found.warm.mode.beta
     arrays = training, layout.scaled_at(found.point), anchors, beta, ridge, found.warm.mode.alpha
     solution = find_mode(*arrays, family=options.family, hold_coef=options.laplace)
-    lacks_ridge = (ridge == 0) & separates(layout, found.point, cells, solution.logit)
+    lacks_ridge = (ridge == 0) & separates(layout, found.point, training, solution.eta)
     converged = found.converged & solution.converged & ~lacks_ridge
     ensemble = None
     if options.bayes and not layout.held.all():
@@ -111,11 +110,10 @@ def estimate_coefficients(
     IWLS alone cannot, because the likelihood's log-determinant depends on the coefficients through the weights.
     """
     layout = Layout(options, training.scaling)
-    cells = training.cells
     given = layout.encode(values)
-    problem = Problem(cells.successes, cells.trials, training.design, ridge, training.series)
-    zeros = jnp.zeros_like(cells.trials)
-    task = Task(problem, training.locations, anchors, cells.weights(zeros).sum(), _holding_all(layout), given)
+    problem = Problem.of(training, ridge)
+    zeros = jnp.zeros_like(problem.trials)
+    task = Task(problem, training.locations, anchors, training.weights(zeros).sum(), _holding_all(layout), given)
     point = jnp.concatenate([given, beta])
     warm = task.warm_start(Mode(zeros, beta), zeros, point)
     found = optimum(task, *lax.stop_gradient((point, warm)))

@@ -14,8 +14,8 @@ from jbgp._base.types import Array, Count, Flag, Scalar
 from jbgp._effects.priors import Priors
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import Nodes
-from jbgp._kernels.factors import spectrum
 from jbgp._search.constants import FEWEST_NODES, LEAST_PRECISION, NODE_POWER, TOO_FAR
+from jbgp._solvers.factors import spectrum
 
 _TEMPERINGS = 0.8 ** np.arange(100)  # the powers of the importance weights that are tried, from 1 down to nearly 0
 
@@ -83,7 +83,7 @@ def average(
         information: The curvature there, with that of the priors.
         priors: They also say which coordinates are free.
         limits: The lower and upper limits of the coordinates.
-        centre: The objective at the mode without the priors, and the typical variance of a logit there.
+        centre: The objective at the mode without the priors, and the typical variance of η there.
         rows: How many nodes to make room for. Any beyond `node_count` get no share.
     """
     xp = namespace(point, information, priors)

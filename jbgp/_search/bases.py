@@ -23,6 +23,7 @@ from jbgp._search.constants import ADAPTIVE_RANKS, FEATURE_MARGIN, NEGLIGIBLE_IN
 
 
 def _is_low_rank(anchors: Any) -> bool:
+    """Say whether these are the inducing points of a GP, and neither every site nor an adaptive effect's choice."""
     return anchors is not None and not isinstance(anchors, FeatureSet)
 
 
@@ -134,6 +135,7 @@ def adapt_bases(
 
 @jax.jit
 def _weighted_omitted_variance(field: Field, sites: Sites, weights: Float[Array, "T n"]) -> Scalar:
+    """Sum the variance that the effects' features leave out, over the cells and by their weights."""
     return (weights.T * field.omitted_variance(sites, len(weights))).sum()
 
 
@@ -151,7 +153,7 @@ def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:
     family = new.options.family
     if not family.adaptive:
         return None
-    room = 2.0 if new.logit.shape == old.logit.shape else 1.0
+    room = 2.0 if new.eta.shape == old.eta.shape else 1.0
     allowed = room * (_unused_information(old) + NEGLIGIBLE_INFORMATION)
     if new.steps <= old.steps and _unused_information(new) <= allowed:
         return None

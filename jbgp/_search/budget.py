@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from jbgp._base.memory import device_bytes, host_bytes, require_memory
+from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
 from jbgp._kernels.orthogonal import quadrature_size
 from jbgp._record.options import Options
@@ -39,6 +39,7 @@ class Budget:
 
     @classmethod
     def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
+        """Measure a fit of these data with these options."""
         steps, sites, slots = training.cells.trials.shape
         dimension = training.sites.shape[1]
         adaptive = len(options.family.adaptive)
@@ -63,15 +64,16 @@ class Budget:
         return Ranks(rank if self.each_step == "gp" else None, rank if self.effects else None)
 
     def with_adaptive_rank(self, rank: int) -> "Budget":
+        """Give the budget of the same fit with so many adaptive features."""
         return dataclasses.replace(self, adaptive_rank=rank)
 
     def _sizes(self, ranks: Ranks) -> tuple[int, int]:
-        """The numbers of Z_t's features, and of the lasting effects'."""
+        """Count the features of Z_t, and those of the lasting effects."""
         block = (ranks.transient or self.sites) if self.each_step == "gp" else 1
         return block, (ranks.lasting or self.sites) * self.effects
 
     def bytes(self, ranks: Ranks) -> float:
-        """A device's peak memory in a fit, counting the best and the current iterate and the kernel's scratch.
+        """Estimate a device's peak memory in a fit: that of two iterates, and the scratch space of an iteration.
 
         A mesh shares out the steps. Every device holds the prior and its derivatives whole.
         """
@@ -88,19 +90,21 @@ class Budget:
         return 8.0 * (blocks + cells + prior + (self.parameters + 2) * self.nodes * (self.sites + max(block, lasting)))
 
     def result_bytes(self, ranks: Ranks) -> float:
-        """The memory of the design and the finished model, which every host holds whole."""
+        """Estimate the memory of the design and the finished model, which every host holds whole."""
         block, lasting = self._sizes(ranks)
         blocks = block * (block + self.terms + lasting + self.adaptive_rank)
         return 8.0 * self.steps * (blocks + self.sites * self.slots * (self.terms + 4))
 
     def _needs(self, ranks: Ranks) -> list[tuple[float, float]]:
-        """What is needed and what there is, on each device and on the host."""
+        """Pair what is needed with what there is, on each device and on the host."""
         return [(self.bytes(ranks), device_bytes(self.mesh)), (self.result_bytes(ranks), host_bytes())]
 
     def fits(self, ranks: Ranks) -> bool:
+        """Say whether a fit at these ranks has room."""
         return all(needed <= limit for needed, limit in self._needs(ranks))
 
     def _exact_where_cheaper(self, ranks: Ranks) -> Ranks:
+        """Make exact any GP whose rank is so near the number of sites that it saves nothing, if there is room."""
         for name, rank in ranks._asdict().items():
             if rank and rank >= EXACT_FROM[name] * self.sites:
                 exact = ranks._replace(**{name: None})
@@ -113,7 +117,7 @@ class Budget:
         ranks = self.all_at(self.requested) if self.requested else self._exact_where_cheaper(self.all_at(affordable))
         if not self.fits(ranks):
             fitting = [2**k for k in range(11) if 2**k < self.sites and self.fits(self.all_at(2**k))]
-            remedy = "No rank fits: use fewer inputs or steps" + ", or the default kernel" * bool(self.nodes) + "."
+            remedy = f"No rank fits: use fewer inputs or steps{', or the default kernel' if self.nodes else ''}."
             if fitting:
                 size = self.bytes(self.all_at(fitting[-1])) / 2**30
                 remedy = f"Pass rank={fitting[-1]}, which needs about {size:.3g} GiB."

@@ -19,12 +19,11 @@ from jbgp._base.precision import numerics
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, Scalar
 from jbgp._data.cells import Locations
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 from jbgp._effects.priors import Priors
 from jbgp._iteration.iwls import Mode, Problem, latent
 from jbgp._iteration.mode import with_derivatives
 from jbgp._iteration.objective import Objective, WarmStart, iterate
-from jbgp._kernels.factors import general_inverse
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region, SearchState, trust_region
 from jbgp._record.layout import Layout
@@ -32,6 +31,7 @@ from jbgp._record.options import Options
 from jbgp._search.constants import COMPILED_TOLERANCES, FLAT_CURVATURE, MOST_FURTHER_ITERATIONS, UNCHECKED_MARGIN
 from jbgp._search.state import final_priors
 from jbgp._search.switches import all_switches
+from jbgp._solvers.factors import general_inverse
 from jbgp._solvers.placement import Placement
 
 _iterate = jax.jit(iterate, static_argnames=("family", "laplace", "placement"))
@@ -44,7 +44,7 @@ class Task:
     problem: Problem
     cells: Locations
     anchors: Anchors
-    information: Scalar  # the total weight of a logistic regression
+    information: Scalar  # the total weight of a plain regression
     options: Options = static()
     given: Float[Array, " _"] | None = None  # the covariance's coordinates, if they are data and not to be estimated
 
@@ -66,8 +66,8 @@ class Task:
         objective, warm, _ = _iterate(*arrays, **settings)
         return objective.penalised(self.priors(off), point), warm
 
-    def warm_start(self, mode: Mode, logit: Float[Array, "T n C"], point: Point) -> WarmStart:
-        return WarmStart.at(mode, logit, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
+    def warm_start(self, mode: Mode, eta: Float[Array, "T n C"], point: Point) -> WarmStart:
+        return WarmStart.at(mode, eta, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
 
     def region(self, point: Point, off: Bool[Array, " _"]) -> Region:
         return Region(*self.layout.bounds(point, self.layout.held | off))
@@ -199,12 +199,13 @@ def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     if options.laplace:
         mode = Mode(mode.alpha, point[len(found.off) :])
     mode = with_derivatives(task.problem, prior, mode, options.laplace)
-    logit = task.problem.design @ mode.beta + latent(prior, mode.alpha, Placement())
-    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(mode, logit, point), found.off)
+    eta = task.problem.design.predictor(mode.beta, latent(prior, mode.alpha, Placement()))
+    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(mode, eta, point), found.off)
     return objective
 
 
 def _no_change(leaf: jax.Array) -> Any:
+    """Give a tangent of 0. That of an integer or a flag has a type of its own."""
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 

@@ -75,7 +75,10 @@ RANK_MARGIN = 0.9
 """Anchors are chosen to meet this share of the tolerance, because rough estimates will still move."""
 
 FEATURE_MARGIN = 0.7
-"""More room is left by an adaptive basis, which moves with the weights, and by `refit`, which adapts only once."""
+"""An adaptive basis leaves more room, since the features that it needs move with the weights."""
+
+REFIT_MARGIN = 0.7
+"""So does a rank that `refit` raises, since it gets no second chance."""
 
 STALE_DISTANCE = 1.0
 """An adaptive basis suits only ranges near its own, so it is chosen again once a coordinate has moved this far."""

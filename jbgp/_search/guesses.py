@@ -1,18 +1,18 @@
-"""First guesses at the covariance parameters. Each component makes its own, from a logistic regression's residuals."""
+"""First guesses at the covariance parameters. Each component makes its own, from a plain regression's residuals."""
 
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
 
 from jbgp._base.subsets import even_subset
-from jbgp._base.types import Array, Values
+from jbgp._base.types import Values
+from jbgp._data.terms import Design
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.score_tests import TESTED_SITES, Residuals
-from jbgp._iteration.logistic import Logistic
-from jbgp._kernels.likelihood import score_and_weight
+from jbgp._iteration.regression import Regression
 from jbgp._search.constants import CLEAR_EVIDENCE, HALVINGS
 
 
@@ -24,25 +24,26 @@ class Guesses(NamedTuple):
     transient_is_clear: bool  # whether Z_t stands out, and more than any effect does
 
 
-def _residuals(training: Training, design: Float[Array, "T n C m"], logistic: Logistic) -> Residuals:
+def _residuals(training: Training, design: Design, regression: Regression) -> Residuals:
     """Give the regression's residuals at as many sites as a score test can compare."""
-    cells = training.cells
     kept = even_subset(len(training.sites), TESTED_SITES)
-    design = design[:, kept]
-    score, weights = score_and_weight(cells.successes[:, kept], cells.trials[:, kept], design @ logistic.beta)
-    coupling = np.einsum("tic,ticm->im", weights, design)
+    cells, design = jax.tree.map(lambda by_site: by_site[:, kept], (training.cells, design))
+    score, weights = training.response.score_and_weight(
+        cells.successes, cells.trials, design.predictor(regression.beta)
+    )
+    coupling = np.einsum("tic,ticm->im", weights, design.matrix)
     return Residuals(
         sites=training.sites[kept],
         values=score.sum(axis=2),
         weights=weights.sum(axis=2),
-        explained=coupling @ logistic.covariance @ coupling.T,
+        explained=coupling @ regression.covariance @ coupling.T,
         series=math.prod(training.responses.trials.shape[:2]) / len(training.sites),
     )
 
 
-def first_guesses(training: Training, design: Float[Array, "T n C m"], logistic: Logistic, family: Family) -> Guesses:
+def first_guesses(training: Training, design: Design, regression: Regression, family: Family) -> Guesses:
     """Ask each component for its start. Z_t can mimic any of the others, so it sees only what they leave."""
-    residuals = _residuals(training, design, logistic)
+    residuals = _residuals(training, design, regression)
     starts = []
     for component in reversed(family.components):
         starts.append(component.start(residuals))

@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jbgp._base.padding import padded_by_zeros
-from jbgp._base.precision import namespace
 from jbgp._base.types import Flag, PerCell
-from jbgp._data.cells import Cells
-from jbgp._iteration.logistic import SEPARATION_SD
+from jbgp._data.training import Training
 from jbgp._iteration.objective import WarmStart
+from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._optimiser.minimise import Visit, minimise
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region
@@ -29,24 +28,21 @@ def _has_huge_variance(layout: Layout, point: Point) -> Flag:
     return ((layout.pack(layout.scaled_at(point)) > SEPARATION_SD**2) & is_unrestrained).any()
 
 
-def separates(layout: Layout, point: Point, cells: Cells, logit: PerCell) -> Flag:
-    """Say whether an estimated variance is huge, and the mode classifies nearly every response correctly.
+def separates(layout: Layout, point: Point, training: Training, eta: PerCell) -> Flag:
+    """Say whether an estimated variance is huge, and the mode predicts nearly every response.
 
     That happens when the GP truly separates the data. It is also a false optimum of both objectives: Laplace's method
     overrates huge, noise-like variances, and REML rewards inflating β and σ together.
     """
-    xp = namespace(point, cells, logit)
-    failures = cells.trials - cells.successes
-    misclassified = xp.where(logit > 0, failures, cells.successes).sum()
-    rarer_outcomes = xp.minimum(cells.successes.sum(), failures.sum())
-    return _has_huge_variance(layout, point) & (misclassified <= 0.1 * rarer_outcomes)
+    cells = training.cells
+    return _has_huge_variance(layout, point) & training.response.is_separated(cells.successes, cells.trials, eta)
 
 
 def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:
-    """The logits are fetched only if the variance is huge, since this is asked at every iteration."""
+    """Say whether a search without a ridge separates here. This is asked at every iteration, so η is fetched last."""
     if search.ridge or not _has_huge_variance(search.layout, point):
         return False
-    return bool(separates(search.layout, point, search.training.cells, search.stepper.on_host(warm.logit)))
+    return bool(separates(search.layout, point, search.training, search.stepper.on_host(warm.eta)))
 
 
 def is_separated(state: State) -> bool:
@@ -84,7 +80,7 @@ def _with_adapted_bases(state: State, is_start: bool) -> State:
     search = state.search
     if not search.family.adaptive:
         return state
-    weights = padded_by_zeros(search.training.cells.weights(state.logit))
+    weights = padded_by_zeros(search.training.weights(state.eta))
     ranks = ADAPTIVE_RANKS[:1] if is_start else ranks_from(state.anchors)
     cells = search.stepper.locations
     anchors, missed = adapt_bases(state.anchors, search.family, state.values, cells, weights, search.budget, ranks)

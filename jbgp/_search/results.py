@@ -42,6 +42,7 @@ def _fit_node(centre: State, point: Point) -> tuple[Node, Scalar | None, Scalar]
 
 
 def _fit_nodes(centre: State, points: Float[np.ndarray, "J p"]) -> Nodes:
+    """Find the mode at each point, starting from the centre's, and stack the results."""
     found = [_fit_node(centre, point) for point in points]
     nodes, variances, values = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
     return Nodes(nodes, variances, values, np.isfinite(values).all())
@@ -78,7 +79,7 @@ def collect(state: State) -> Fitted:
     solution = Solution(
         approximation=stepper.newest_approximation(state.anchors),
         alpha=stepper.on_host(state.warm.mode.alpha).sum(axis=2),
-        logit=state.logit.copy(),
+        eta=state.eta.copy(),
         converged=state.converged & nodes_converged,
         iterations=stepper.iterations,
         log_likelihood=objective.log_likelihood,

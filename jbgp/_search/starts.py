@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from jbgp._effects.score_tests import residuals_follow_time
-from jbgp._kernels.likelihood import log_probability
 from jbgp._optimiser.quadratic import Point
 from jbgp._search.bases import choose_anchors
 from jbgp._search.constants import BETTER_BY, SMALL_VARIANCE, STARTS_IN_DOUBT, STARTS_UNDER_PRIORS
@@ -14,9 +13,9 @@ from jbgp._search.state import Search, State
 
 
 def first_state(search: Search, point: Point) -> State:
-    """Give the state at these covariance coordinates, with the logistic regression's fit as its mode."""
+    """Give the state at these covariance coordinates, with the plain regression's fit as its mode."""
     layout = search.layout
-    beta = search.logistic.beta
+    beta = search.regression.beta
     values = layout.scaled_at(point)
     anchors = choose_anchors(search.family, values, search.training.sites, search.budget, search.budget.first_ranks())
     if search.options.laplace:
@@ -28,18 +27,18 @@ def first_state(search: Search, point: Point) -> State:
 def _held_out_score(state: State) -> float:
     """Give the approximate log score of predicting each site from the others.
 
-    Without its own data, a site's logit has the variance V = h / ((1 − h) w) and the mean η − ᾱV, where h is its
+    Without its own data, a site's η has the variance V = h / ((1 − h) w) and the mean η − ᾱV, where h is its
     leverage and w its weight.
     """
     stepper = state.search.stepper
-    cells = stepper.training.cells
-    logit = state.logit
+    training = stepper.training
+    eta = state.eta
     alpha = stepper.on_host(state.warm.mode.alpha).sum(axis=2, keepdims=True)
     leverage = np.clip(stepper.on_host(state.warm.leverage), 0.0, 1 - 1e-9)
-    weights = np.maximum(cells.weights(logit).sum(axis=2), 1e-15)
+    weights = np.maximum(training.weights(eta).sum(axis=2), 1e-15)
     variance = (leverage / ((1 - leverage) * weights))[..., None]
-    averaged_logit = (logit - alpha * variance) / np.sqrt(1 + np.pi / 8 * variance)
-    return float(log_probability(cells.successes, cells.trials, averaged_logit).sum())
+    averaged = (eta - alpha * variance) / training.response.attenuation(variance)
+    return float(training.response.log_density(training.cells.successes, training.cells.trials, averaged).sum())
 
 
 def better_of(best: State, rival: State) -> State:

@@ -10,8 +10,9 @@ from jbgp._base.types import Anchors, Array, Scalar, Values
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.priors import Priors
-from jbgp._iteration.logistic import SEPARATION_SD, Logistic, logistic_regression
+from jbgp._iteration.iwls import Problem
 from jbgp._iteration.objective import Objective, WarmStart
+from jbgp._iteration.regression import SEPARATION_SD, Regression, plain_regression
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Pairs
 from jbgp._record.layout import Layout
@@ -25,7 +26,7 @@ from jbgp._search.stepper import Stepper
 def final_priors(layout: Layout, information: Scalar, off: Bool[Array, " p"]) -> Priors | None:
     """Give the priors under which a fit ends, once it is known which coordinates are `off`; None if it has none.
 
-    `information` is the total weight of a logistic regression, which says how much the data outweigh a prior.
+    `information` is the total weight of a plain regression, which says how much the data outweigh a prior.
     """
     if layout.options.bayes:
         return layout.proper_priors(off)
@@ -34,19 +35,19 @@ def final_priors(layout: Layout, information: Scalar, off: Bool[Array, " p"]) ->
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """One model of one data set, with the logistic regression and the guesses that its starts come from."""
+    """One model of one data set, with the plain regression and the guesses that its starts come from."""
 
     stepper: Stepper
     options: Options
-    logistic: Logistic
+    regression: Regression
     guesses: Guesses
 
     @classmethod
     def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0) -> "Search":
         """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
-        logistic = logistic_regression(stepper.training.cells, stepper.design, ridge)
-        guesses = first_guesses(stepper.training, stepper.design, logistic, options.family)
-        return cls(stepper, options, logistic, guesses)
+        regression = plain_regression(Problem.of(stepper.training, ridge))
+        guesses = first_guesses(stepper.training, stepper.design, regression, options.family)
+        return cls(stepper, options, regression, guesses)
 
     def with_ridge(self) -> "Search":
         """Give the same search with a normal prior on the coefficients, which keeps them finite under separation."""
@@ -68,7 +69,7 @@ class Search:
 
     @property
     def ridge(self) -> float:
-        return float(self.logistic.ridge)
+        return float(self.regression.ridge)
 
     @functools.cached_property
     def family(self) -> Family:
@@ -84,8 +85,8 @@ class Search:
 
     @functools.cached_property
     def information(self) -> float:
-        """The total weight of the logistic regression."""
-        return float(self.training.cells.weights(self.stepper.design @ self.logistic.beta).sum())
+        """The total weight of the plain regression."""
+        return float(self.training.weights(self.stepper.design.predictor(self.regression.beta)).sum())
 
     @property
     def final_tolerance(self) -> float:
@@ -135,9 +136,9 @@ class State:
         return float(self.objective.value)
 
     @property
-    def logit(self) -> Float[np.ndarray, "T n C"]:
-        """The logits at the mode, on the host."""
-        return self.search.stepper.on_host(self.warm.logit)
+    def eta(self) -> Float[np.ndarray, "T n C"]:
+        """The linear predictor at the mode, on the host."""
+        return self.search.stepper.on_host(self.warm.eta)
 
     @property
     def working_tolerance(self) -> float:

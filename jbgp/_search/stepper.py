@@ -16,6 +16,7 @@ from jbgp._base.devices import outermost_jit
 from jbgp._base.padding import padded_by_copies, padded_by_zeros
 from jbgp._base.types import Anchors, Array, Values
 from jbgp._data.cells import Locations
+from jbgp._data.terms import Design
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.interface import LastingBasis
@@ -69,9 +70,7 @@ class Stepper:
     That result holds a matrix for every step, which is most of a fit's memory. So each iteration overwrites the last.
     """
 
-    def __init__(
-        self, training: Training, design: Float[Array, "T n C m"], placement: Placement, tick: Callable[[], Any]
-    ) -> None:
+    def __init__(self, training: Training, design: Design, placement: Placement, tick: Callable[[], Any]) -> None:
         self.training = training
         self.design = design
         self.placement = placement
@@ -82,30 +81,31 @@ class Stepper:
         self._device_anchors: Anchors = ()
 
         cells = jax.tree.map(padded_by_zeros, training.cells)
-        self.locations = Locations(padded_by_copies(training.sites), training.locations.steps, cells.lags)
+        self.locations = Locations(padded_by_copies(training.sites), training.locations.steps, cells.past)
         self.device_locations = Locations(
             inputs=placement.put(self.locations.inputs),
             steps=placement.put(self.locations.steps, SPLIT),
-            lags=placement.put(self.locations.lags, SPLIT),
+            past=placement.put(self.locations.past, SPLIT),
         )
         self.problem = Problem(
             successes=placement.put(cells.successes, SPLIT),
             trials=placement.put(cells.trials, SPLIT),
-            design=placement.put(padded_by_zeros(design), SPLIT),
+            design=placement.put(jax.tree.map(padded_by_zeros, design), SPLIT),
             ridge=placement.put(np.zeros(())),
             series=placement.put(_padded_series(training, len(self.locations.inputs))),
+            response=training.response,
         )
 
     def warm_start(self, beta: Float[Array, " m"], coordinates: int) -> WarmStart:
         """Give a start with these coefficients and no latent part, for a point with so many moving coordinates."""
-        logit = padded_by_zeros(self.design @ beta)
-        warm = WarmStart.at(Mode(np.zeros_like(logit), beta), logit, coordinates)
+        eta = padded_by_zeros(self.design.predictor(beta))
+        warm = WarmStart.at(Mode(np.zeros_like(eta), beta), eta, coordinates)
         mode = Mode(self.placement.put(warm.mode.alpha, SPLIT), self.placement.put(beta))
-        return WarmStart(mode, *self.placement.put((warm.logit, warm.jacobian, warm.leverage), SPLIT))
+        return WarmStart(mode, *self.placement.put((warm.eta, warm.jacobian, warm.leverage), SPLIT))
 
     def on_host(self, by_site: Float[Array, "_ _ *rest"]) -> Float[np.ndarray, "T n *rest"]:
         """Fetch an array over the steps and sites, without its padding."""
-        return self.placement.fetch(by_site)[: len(self.design), : len(self.training.sites)]
+        return self.placement.fetch(by_site)[: self.training.responses.steps, : len(self.training.sites)]
 
     def _on_devices(self, anchors: Anchors) -> Anchors:
         """Send anchors to the devices only when they change, since a search keeps them for many iterations."""
@@ -122,7 +122,7 @@ class Stepper:
         if self._newest is not None and self._newest[1].reduction.shape[-1] == size:
             return self._newest[1].reduction
         self._newest = None
-        return self.placement.zeros((len(self.design), size, size))
+        return self.placement.zeros((self.training.responses.steps, size, size))
 
     def prepare(
         self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
@@ -158,10 +158,12 @@ class Stepper:
 
     def newest_approximation(self, anchors: Anchors) -> Approximation:
         """Fetch that approximation whole."""
-        return _unpadded(self.placement.fetch(self.newest), anchors, len(self.design), len(self.training.sites))
+        return _unpadded(
+            self.placement.fetch(self.newest), anchors, self.training.responses.steps, len(self.training.sites)
+        )
 
     def newest_node(self, anchors: Anchors, values: Values) -> Node:
         """Fetch a copy of the small parts of it that an average keeps. Its blocks stay on the devices."""
         small = {name: getattr(self.newest, name) for name in ("field", "weights", "shared", "root")}
         node = Node.of(values, dataclasses.replace(self.newest, **self.placement.fetch(small)))
-        return jax.tree.map(np.array, _unpadded(node, anchors, len(self.design), len(self.training.sites)))
+        return jax.tree.map(np.array, _unpadded(node, anchors, self.training.responses.steps, len(self.training.sites)))

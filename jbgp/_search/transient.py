@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.precision import run, to_numpy
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Sites, Values
@@ -21,8 +22,7 @@ from jbgp._effects.score_tests import Residuals, score_test
 from jbgp._effects.transient import IDLE_VARIANCE, Transient
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
-from jbgp._kernels.likelihood import score_and_weight
-from jbgp._kernels.process import Basis, squared_norm
+from jbgp._kernels.process import Basis
 from jbgp._record.fitted import Fitted
 from jbgp._search.constants import SCORE_TEST_BINS, SCORE_TEST_REACH
 from jbgp._search.optimise import revisit
@@ -47,7 +47,7 @@ def _binned_residuals(
     cells: Locations,
     field: Field,
     root: Float[Array, "k k"],
-    logit: Float[Array, "T n C"],
+    eta: Float[Array, "T n C"],
     centres: Float[Array, "bins d"],
 ) -> tuple[Float[Array, "T bins"], Float[Array, "T bins"], Float[Array, "bins bins"]]:
     """Give each bin's residuals and weights, and the part of the residuals' covariance that the fit has removed."""
@@ -56,9 +56,9 @@ def _binned_residuals(
     def by_bin(by_site: Float[Array, " n *rest"]) -> Float[Array, " bins *rest"]:
         return jax.ops.segment_sum(by_site, nearest, len(centres))
 
-    score, weights = score_and_weight(problem.successes, problem.trials, logit)
+    score, weights = problem.score_and_weight(eta)
     features = jnp.broadcast_to(field.features(cells), (*weights.shape, field.rank))
-    design = jnp.concatenate([features, problem.design], axis=3)
+    design = jnp.concatenate([features, problem.design.matrix], axis=3)
     by_intercepts = jnp.zeros(len(nearest))
     if field.series_variance is not None:
         intercept_variance = 1 / (1 / field.series_variance + sum_blocks(weights))
@@ -75,7 +75,7 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
     stepper = state.search.stepper
     sites = stepper.locations.inputs
     centres = sites[even_subset(len(sites), SCORE_TEST_BINS)]
-    arrays = stepper.problem, stepper.device_locations, stepper.newest.field, stepper.newest.root, state.warm.logit
+    arrays = stepper.problem, stepper.device_locations, stepper.newest.field, stepper.newest.root, state.warm.eta
     if stepper.placement.mesh is not None:
         arrays = stepper.placement.fetch(arrays)
     values, weights, explained = run(_binned_residuals, *arrays, centres)
@@ -85,6 +85,7 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
 
 
 def _build(values: Values, sites: Sites, anchors: Float[Array, "r d"], transient: Transient) -> Basis:
+    """Build Z_t's basis. It stands at the top level so that its compiled form is found again."""
     return transient.build(values, sites, anchors)
 
 

@@ -11,7 +11,7 @@ from jbgp._solvers.placement import Placement
 
 @pytree
 class Absent:
-    """Implements `Covariance`. Its one feature is 0, which keeps every later array's shape valid."""
+    """A `Covariance` of 0. It has one feature, which is 0, so that the shapes of later arrays stay valid."""
 
     features: Float[Array, "n 1"]
 
@@ -30,7 +30,7 @@ class Absent:
 
 @pytree
 class AbsentBlocks:
-    """Implements `Blocks`, with Q_t = w_t."""
+    """The `Blocks` of that covariance, where Q_t is just the weights."""
 
     covariance: Absent
     weights: Float[Array, "T n"]

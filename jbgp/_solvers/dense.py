@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, SiteColumns
-from jbgp._kernels.factors import roots
 from jbgp._kernels.process import Basis, jitter
+from jbgp._solvers.factors import roots
 from jbgp._solvers.inverse import invert
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.sums import sum_blocks
@@ -15,7 +15,7 @@ from jbgp._solvers.whitening import pivoted_inverse_root
 
 @pytree
 class Dense:
-    """Implements `Covariance`."""
+    """A `Covariance` that is held as a whole matrix."""
 
     matrix: Float[Array, "n n"]
 
@@ -30,6 +30,7 @@ class Dense:
         return vectors
 
     def root(self, basis: Basis) -> tuple[Float[Array, "n n"], None, Basis]:
+        """In float32, enough jitter to factor every row would change the model, so the factorisation is pivoted."""
         if self.matrix.dtype == jnp.float32:
             projection = pivoted_inverse_root(self.matrix, jnp.diagonal(self.matrix).max())
             return self.matrix @ projection, None, Basis(basis.process, basis.anchors, projection)
@@ -40,7 +41,7 @@ class Dense:
 
 @pytree
 class DenseBlocks:
-    """Implements `Blocks`."""
+    """The `Blocks` of that covariance, with each Q_t held whole."""
 
     inverse: Float[Array, "T n n"]
     log_determinant: Float[Array, " T"]

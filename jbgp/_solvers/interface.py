@@ -18,29 +18,32 @@ class Blocks(Protocol):
 
     @property
     def log_determinant(self) -> Float[Array, " T"]:
-        """log |I + W_t K|."""
+        """The value of log |I + W_t K| for each block."""
 
     def solve(self, vectors: SiteColumns) -> SiteColumns:
-        """Q_t times vectors."""
+        """Multiply each block's vectors by its Q_t."""
 
     def derivative(self, vectors: SiteColumns) -> tuple[Any, Float[Array, "T n"]]:
-        """The gradient of Σ_t (log |I + W_t K| − tr V_t′K V_t) in the covariance's leaves, and diag Q_t."""
+        """Give the gradient of Σ_t (log |I + W_t K| − tr V_t′K V_t) in the covariance's leaves, and diag Q_t."""
 
     def reduction(self) -> Float[Array, "T r r"]:
-        """R_t such that the data lower the variance at features c by c′R_t c."""
+        """Give the matrices R_t such that the data lower Z_t's variance at features c by c′R_t c."""
 
 
 class Covariance(Protocol):
-    """K, as a pytree."""
+    """The prior covariance K of one block, as a pytree."""
 
     def multiply(self, vectors: SiteColumns) -> SiteColumns:
-        """K times vectors."""
+        """Multiply each block's vectors by K."""
 
     def factor(self, weights: Float[Array, "T n"], placement: Placement) -> Blocks:
         """Factor every block, for positive weights."""
 
     def project(self, vectors: SiteColumns) -> Float[Array, "T r k"]:
-        """Such that features c times the result give the cross-covariance times `vectors`."""
+        """Take vectors from the sites to the features.
+
+        A new input's features times the result give its covariances with the sites times the vectors.
+        """
 
     def root(self, basis: Basis) -> tuple[Float[Array, "n r"], Float[Array, " n"] | None, Basis]:
-        """Φ and D with K = ΦΦ′ + diag D, and the whitened basis that extends Φ to new inputs."""
+        """Give Φ and D with K = ΦΦ′ + diag D, and the whitened basis that extends Φ to new inputs."""

@@ -6,14 +6,16 @@ from jaxtyping import Float
 
 from jbgp._base.precision import numerics
 from jbgp._base.types import Array, Scalar
-from jbgp._kernels.factors import LARGEST_BORDERED, Square, inverse_root
+from jbgp._solvers.factors import Square, inverse_root
 
 _DEEPEST_SPLIT = 3
+_LARGEST_UNSPLIT_INVERSE = 63
 _LARGEST_UNSPLIT_ROOT = 768
 
 
 def _by_halves(matrix: Square, diagonal: Float[Array, " n"], depth: int) -> tuple[Square, Scalar]:
-    if len(diagonal) <= LARGEST_BORDERED or depth == 0:
+    """Invert the leading half and then its Schur complement, each in the same way, down to this `depth`."""
+    if len(diagonal) <= _LARGEST_UNSPLIT_INVERSE or depth == 0:
         root = inverse_root(matrix + jnp.diag(diagonal))
         return root @ root.T, -2 * jnp.sum(jnp.log(jnp.diagonal(root)))
     half = len(diagonal) // 2
@@ -26,7 +28,7 @@ def _by_halves(matrix: Square, diagonal: Float[Array, " n"], depth: int) -> tupl
 
 @jax.custom_jvp
 def invert(matrix: Square, diagonal: Float[Array, " n"]) -> tuple[Square, Scalar]:
-    """The inverse and the log-determinant of matrix + diag(diagonal).
+    """Give the inverse and the log-determinant of matrix + diag(diagonal).
 
     Halving by Schur complements takes 4n³/3 operations, nearly all at matrix-product speed; a Cholesky
     factor, a triangular solve and a product take 10n³/3. The depth is capped to bound compile time.
@@ -40,13 +42,14 @@ def invert(matrix: Square, diagonal: Float[Array, " n"]) -> tuple[Square, Scalar
 def _change_of_inverse(
     given: tuple[Square, Float[Array, " n"]], changes: tuple[Square, Float[Array, " n"]]
 ) -> tuple[tuple[Square, Scalar], tuple[Square, Scalar]]:
+    """Both derivatives are products with the inverse, so nothing is factored again."""
     inverse, log_determinant = invert(*given)
     relative = inverse @ changes[0] + inverse * changes[1]
     return (inverse, log_determinant), (-relative @ inverse, jnp.trace(relative))
 
 
 def inverse_root_by_halves(matrix: Square) -> Square:
-    """`inverse_root` for a large matrix. A fit gives LAPACK one thread, while matrix products use every core."""
+    """Give the `inverse_root` of a large matrix. A fit gives LAPACK one thread, while products use every core."""
     if len(matrix) <= _LARGEST_UNSPLIT_ROOT:
         return inverse_root(matrix)
     half = len(matrix) // 2

@@ -13,7 +13,7 @@ from jbgp._solvers.sums import sum_blocks, transposed
 
 @pytree
 class LowRank:
-    """Implements `Covariance`."""
+    """A `Covariance` that is held as its features Φ and its diagonal D."""
 
     features: Float[Array, "n r"]
     diagonal: Float[Array, " n"]
@@ -22,12 +22,14 @@ class LowRank:
         return jnp.einsum("tik,ir->tkr", vectors, self.features).mT
 
     def expand(self, coordinates: Float[Array, "T r k"]) -> SiteColumns:
+        """Take coordinates from the features back to the sites. This is the transpose of `project`."""
         return jnp.einsum("trk,ir->tki", coordinates, self.features).mT
 
     def multiply(self, vectors: SiteColumns) -> SiteColumns:
         return self.expand(self.project(vectors)) + self.diagonal[:, None] * vectors
 
     def factor(self, weights: Float[Array, "T n"], placement: Placement) -> "LowRankBlocks":
+        """D acts as more noise, which damps each weight to w / (1 + wD). That leaves one inverse of size r a block."""
         damped = weights / (1 + weights * self.diagonal)
         ones = jnp.ones(self.features.shape[1])
         rows = transposed(self.features)
@@ -43,7 +45,7 @@ class LowRank:
 
 @pytree
 class LowRankBlocks:
-    """Implements `Blocks` by Woodbury's identity, with core_t = (I + Φ′ damped_t Φ)⁻¹."""
+    """The `Blocks` of that covariance by Woodbury's identity, where core_t = (I + Φ′ damped_t Φ)⁻¹."""
 
     covariance: LowRank
     damped: Float[Array, "T n"]
@@ -57,12 +59,14 @@ class LowRankBlocks:
         return weighted - self.damped[..., None] * explained
 
     def derivative(self, vectors: SiteColumns) -> tuple[LowRank, Float[Array, "T n"]]:
+        """The gradient is 2 Σ_t (Q_t − V_t V_t′) Φ in the features, and the diagonal of that sum in D."""
         features = self.covariance.features
         blocks = (self.damped, self.core)
 
         def block(
             parts: tuple[Float[Array, " n"], Float[Array, "r r"]],
         ) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
+            """Give one block's Q_t Φ and diag Q_t."""
             damped, core = parts
             smoothed = features @ core
             return damped[:, None] * smoothed, damped - damped**2 * jnp.einsum("ir,ir->i", smoothed, features)

@@ -16,7 +16,17 @@ from jbgp._base.types import Array, Count, Scalar
 def pivoted_cholesky(
     column: Callable[[Count], Float[Array, " n"]], diagonal: Float[Array, " n"], rank: int, floor: Scalar
 ) -> tuple[Float[Array, "{rank} n"], Int[Array, " {rank}"], Float[Array, " n"]]:
-    """The factor, the pivots, and the diagonal left over. Pivots below `floor` add nothing."""
+    """Factor a matrix to this rank, always taking next the column with the most variance left.
+
+    Args:
+        column: Gives one column of the matrix.
+        diagonal: The matrix's diagonal.
+        rank: How many columns to take.
+        floor: A pivot with no more variance than this adds a row of zeros.
+
+    Returns:
+        The factor, the pivots, and the diagonal that is left over.
+    """
     xp = namespace(diagonal)
     size = len(diagonal)
 
@@ -26,10 +36,14 @@ def pivoted_cholesky(
         open_variance = xp.where(taken, -1.0, remaining)
         pivot = (open_variance >= open_variance.max() * (1 - 1e-6)).argmax()
         usable = remaining[pivot] > floor
-        row = (column(pivot) - factor[:, pivot] @ factor) * (usable / xp.sqrt(xp.where(usable, remaining[pivot], 1)))
-        factor = with_entry(factor, index, row)
-        pivots = with_entry(pivots, index, pivot)
-        return factor, pivots, xp.maximum(remaining - row**2, 0.0), with_entry(taken, pivot, True)
+        scale = usable / xp.sqrt(xp.where(usable, remaining[pivot], 1))
+        row = (column(pivot) - factor[:, pivot] @ factor) * scale
+        return (
+            with_entry(factor, index, row),
+            with_entry(pivots, index, pivot),
+            xp.maximum(remaining - row**2, 0.0),
+            with_entry(taken, pivot, True),
+        )
 
     state = (xp.zeros((rank, size)), xp.zeros(rank, int), xp.maximum(diagonal, 0), xp.zeros(size, bool))
     if xp is not np:

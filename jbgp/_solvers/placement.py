@@ -24,7 +24,7 @@ _SCRATCH_COPIES = 3
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """`mesh` has the single axis `AXIS`. Without one, the work runs wherever JAX puts it."""
+    """The devices that work is shared between. `mesh` has the single axis `AXIS`; without one, JAX chooses a device."""
 
     mesh: Mesh | None = None
 
@@ -35,7 +35,7 @@ class Placement:
     def accumulate(
         self, function: Callable[[Any], Any], start: Any, blocks: Any, like: Float[Array, "_ _"]
     ) -> tuple[Any, Any]:
-        """Like `map`, for a function of two results: the first is summed, the second stacked.
+        """Do as `map` does for a function of two results, of which the first is summed and the second stacked.
 
         Blocks go one at a time on a CPU, where that is fastest, and in bounded batches elsewhere. The compiler picks.
         """
@@ -56,7 +56,7 @@ class Placement:
         return jax.shard_map(function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
     def padded(self, count: int) -> int:
-        """The smallest length from `count` up that the devices can share equally."""
+        """Round a length up to one that the devices can share equally."""
         unit = 1 if self.mesh is None else self.mesh.size
         return -(-count // unit) * unit
 
@@ -67,7 +67,8 @@ class Placement:
             if self.mesh is None and isinstance(leaf, jax.Array):
                 return leaf
             leaf = np.asarray(jax.device_get(leaf))
-            if spec == SPLIT and (extra := self.padded(len(leaf)) - len(leaf)):
+            extra = self.padded(len(leaf)) - len(leaf) if spec == SPLIT else 0
+            if extra:
                 leaf = np.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1))
             if self.mesh is None:
                 return jax.device_put(leaf)
@@ -76,26 +77,30 @@ class Placement:
         return jax.tree.map(one, new_views(tree))
 
     def zeros(self, shape: tuple[int, ...]) -> jax.Array:
-        """A split array made on the devices, so that a kernel may take over its memory."""
+        """Make a split array on the devices, so that a compiled function may take over its memory."""
         sharding = None if self.mesh is None else NamedSharding(self.mesh, SPLIT)
         return outermost_jit(_zeros, "shape", "sharding")(shape=(self.padded(shape[0]), *shape[1:]), sharding=sharding)
 
     def fetch(self, tree: Any) -> Any:
-        """Whole NumPy arrays, on every process."""
+        """Bring whole arrays back as NumPy's, on every process."""
         if self.mesh is not None and self.mesh.is_multi_process:
             tree = jax.jit(_identity, out_shardings=NamedSharding(self.mesh, WHOLE))(tree)
         return jax.device_get(tree)
 
 
 def _zeros(shape: tuple[int, ...], sharding: NamedSharding | None) -> jax.Array:
+    """Make zeros with this sharding. It stands at the top level so that its compiled form is found again."""
     return jnp.zeros(shape, device=sharding)
 
 
 def _identity(tree: Any) -> Any:
+    """Give the tree back. Compiled with another output sharding, this moves it."""
     return tree
 
 
 def _in_turn(function: Callable[[Any], Any], start: Any, blocks: Any) -> tuple[Any, Any]:
+    """Accumulate over the blocks one at a time."""
+
     def step(total: Any, block: Any) -> tuple[Any, Any]:
         term, result = function(block)
         return jax.tree.map(jnp.add, total, term), result
@@ -104,7 +109,7 @@ def _in_turn(function: Callable[[Any], Any], start: Any, blocks: Any) -> tuple[A
 
 
 def _in_batches(function: Callable[[Any], Any], batch: int, start: Any, blocks: Any) -> tuple[Any, Any]:
-    """Copies of the last block fill the last batch, and do not count."""
+    """Accumulate over the blocks a batch at a time. Copies of the last block fill the last batch, and do not count."""
     count = len(jax.tree.leaves(blocks)[0])
     places = np.arange(-(-count // batch) * batch).reshape(-1, batch)
 
@@ -117,13 +122,13 @@ def _in_batches(function: Callable[[Any], Any], batch: int, start: Any, blocks: 
 
 
 def read_mesh(mesh: Any) -> Placement:
-    """On the user's devices."""
+    """Check a `mesh` argument, and lay its devices along one axis."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is a {type(mesh).__name__}. Pass jax.make_mesh((jax.device_count(),), ('blocks',)).")
     return Placement(None if mesh is None else Mesh(mesh.devices.reshape(-1), (AXIS,)))
 
 
 def batch_size(blocks: int, block_bytes: float) -> int:
-    """The size of the fewest equal batches that each stay within the working-memory budget."""
+    """Give the size of the fewest equal batches that each stay within the budget of working memory."""
     batches = -(-blocks // max(1, int(_BATCH_BYTES // max(block_bytes, 1.0))))
     return -(-blocks // batches)

@@ -22,20 +22,22 @@ class Prior:
 
     @property
     def features(self) -> Float[Array, "#T n #C R"]:
+        """F, formed whole."""
         return self.effects.dense() if isinstance(self.effects, Products) else self.effects
 
     @property
     def rank(self) -> int:
+        """R, the number of the effects' features."""
         return (self.effects.steps if isinstance(self.effects, Products) else self.effects).shape[-1]
 
     def coordinates(self, alpha: CellColumns, placement: Placement) -> Float[Array, "R p"]:
-        """v = F′α."""
+        """Give the effects' coordinates, v = F′α."""
         if isinstance(self.effects, Products):
             return placement.total(self.effects.transposed_times(alpha))
         return placement.total(jnp.einsum("ticr,ticp->rp", self.effects, sum_like(alpha, self.effects)))
 
     def multiply(self, alpha: CellColumns, placement: Placement) -> Float[Array, "T n #C p"]:
-        """Equation 1: Σα = E K E′α + F F′α + τ² B B′α."""
+        """Equation 1: give the latent values, Σα = E K E′α + F F′α + τ² B B′α."""
         latent = self.covariance.multiply(alpha.sum(axis=2))[:, :, None]
         if self.series_variance is not None:
             latent += self.series_variance * placement.total(sum_blocks(alpha))
@@ -45,6 +47,6 @@ class Prior:
         return latent + (self.effects.times(v) if isinstance(self.effects, Products) else self.effects @ v)
 
     def gradient(self, covariance: Covariance, features: Float[Array, "#T n #C R"], series: Scalar | None) -> "Prior":
-        """Gradients in K, F and τ², in this prior's own form."""
+        """Put gradients in K, F and τ² into this prior's own form, so that they match a change in it leaf by leaf."""
         effects = self.effects.pull_back(features) if isinstance(self.effects, Products) else features
         return Prior(covariance, effects, series)

@@ -21,22 +21,26 @@ class Products:
     modes: Float[Array, "R M"]
 
     def _signs(self) -> Float[Array, "#T #n #C R"]:
+        """Give each feature the signs of its own mode."""
         return sum((self.signs[..., m, None] * mode for m, mode in enumerate(self.modes.T)), jnp.zeros(()))
 
     def dense(self) -> Float[Array, "T n #C R"]:
+        """Form F whole."""
         return self.steps[:, None, None] * self.inputs[:, None] * self._signs()
 
     def times(self, coordinates: Float[Array, "R p"]) -> Float[Array, "T n #C p"]:
+        """Multiply coordinates by F. The features of one mode are summed before they meet the slots."""
         by_step = self.steps[:, None, None] * self.modes.T[:, None] * coordinates.T
         return self.signs @ jnp.einsum("tmpj,ij->timp", by_step, self.inputs)
 
     def transposed_times(self, values: CellColumns) -> Float[Array, "R p"]:
+        """Multiply values at the cells by F′."""
         by_mode = jnp.sum(self.signs[..., None] * values[:, :, :, None], axis=2)
         by_step = jnp.einsum("timp,ij->tmpj", by_mode, self.inputs) * self.steps[:, None, None]
         return jnp.sum(sum_blocks(by_step) * self.modes.T[:, None], axis=0).T
 
     def pull_back(self, gradient: Float[Array, "T n #C R"]) -> "Products":
-        """A gradient in F, as one in the factors."""
+        """Turn a gradient in F into one in the factors."""
         signed = jnp.sum(gradient * self._signs(), axis=2)
         steps = (jnp.ones((len(signed), 1, len(self.inputs))) @ (signed * self.inputs))[:, 0]
         inputs = sum_blocks(signed * self.steps[:, None])

@@ -21,7 +21,7 @@ def sum_blocks(array: Float[Array, " T *rest"]) -> Float[Array, "*rest"]:
 
 
 def inner(left: Float[Array, "*cells k"], right: Float[Array, "*cells j"]) -> Float[Array, "k j"]:
-    """left′ right, over all the leading axes.
+    """Give left′ right, summed over all the leading axes.
 
     A wide product pays for a transposed copy of `left`. The barrier keeps that from being computed column by column.
     """
@@ -32,5 +32,5 @@ def inner(left: Float[Array, "*cells k"], right: Float[Array, "*cells j"]) -> Fl
 
 
 def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
-    """Stored as such. Folded into a product, it would send that to a kernel half as fast."""
+    """Store a matrix's transpose. Folded into a product, a transpose would send that to a routine half as fast."""
     return lax.optimization_barrier(matrix.T)

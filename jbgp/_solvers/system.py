@@ -5,26 +5,30 @@ from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
-from jbgp._kernels.factors import inverse_root
+from jbgp._data.terms import Design
 from jbgp._solvers.absent import Absent
-from jbgp._solvers.design import Design, sum_by_slot
+from jbgp._solvers.design import SharedDesign, sum_by_slot
+from jbgp._solvers.deviations import Deviations, SeriesDeviations
+from jbgp._solvers.factors import inverse_root
 from jbgp._solvers.intercepts import Intercepts, coupled_intercepts, independent_intercepts
 from jbgp._solvers.interface import Blocks
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.sums import inner, sum_blocks
-from jbgp._solvers.within import Within, WithinSeries
 
 
 @pytree
 class System:
-    """With `hold_coef`, β is given and u is v alone. With intercepts, U stands for U − B L throughout."""
+    """The factored system. With intercepts, U stands for U − B L throughout.
+
+    Its methods take `hold_coef`, which means that β is given, so that the unknowns u are v alone.
+    """
 
     prior: Prior
     blocks: Blocks  # Q_t
     weights: Float[Array, "T n C"]  # W
     site_weights: Float[Array, "T n"]  # w
-    within: Within  # Ũ
+    deviations: Deviations  # Ũ
     coupling: Float[Array, "T n k"]  # Q_t Ū_t
     precision: Float[Array, "k k"]  # H
     root: Float[Array, "k k"]  # upper triangular, with root @ root.T = H⁻¹
@@ -34,21 +38,21 @@ class System:
 
     @property
     def shares(self) -> PerCell:
-        """s = W / w."""
+        """Each slot's share of its site's weight, s = W / w."""
         return self.weights / self.site_weights[..., None]
 
     def free_root(self, hold_coef: bool) -> Float[Array, "k _"]:
-        """A root of the covariance of u. With β held, it is the triangular root's first R columns."""
+        """Give a root of the covariance of u. With β held, that is the first R columns of the triangular root."""
         return self.root[:, : self.prior.rank] if hold_coef else self.root
 
     def log_determinant(self, hold_coef: bool) -> Scalar:
-        """Equation 6: D = Σ_t log |I + w_t K| + log |A| + log |H|."""
+        """Equation 6: give D = Σ_t log |I + w_t K| + log |A| + log |H|."""
         shared = jnp.diagonal(self.free_root(hold_coef))
         blocks = self.placement.total(self.blocks.log_determinant.sum())
         return blocks - 2 * jnp.sum(jnp.log(shared)) + (self.intercepts.log_determinant if self.intercepts else 0.0)
 
     def _less_intercepts(self, residual: CellColumns, intercepts: Intercepts) -> CellColumns:
-        """e − W B Δb, where Δb is the intercepts' step at fixed u."""
+        """Give e − W B Δb, where Δb is the step that the intercepts take at fixed u."""
         by_site = residual.sum(axis=2)
         taken = by_site - self.blocks.solve(by_site / self.site_weights[..., None])
         left = sum_blocks(residual) - jnp.einsum("tic,tip->icp", self.shares, taken)
@@ -57,55 +61,58 @@ class System:
     def solve(
         self, residual: CellColumns, coef_residual: Float[Array, "m p"], hold_coef: bool
     ) -> tuple[CellColumns, Float[Array, "m p"]]:
-        """Equation 5: Δα and Δβ for p right-hand sides (e, g), with ē = E′e.
+        """Equation 5: give Δα and Δβ for p right-hand sides (e, g), with ē = E′e.
 
         H Δu = Σ_t (Q_t Ū_t)′ ē_t / w_t + Ũ′e + (0, g)
         Δᾱ_t = Q_t (ē_t / w_t − Ū_t Δu)
         Δα = e − s ē − W Ũ Δu + s Δᾱ
         """
         rank = self.prior.rank
-        by_site = residual.sum(axis=2)
-        working = by_site / self.site_weights[..., None]
-        right = inner(self.coupling, working)
-        right = self.placement.total(self.within.add_transposed(right, residual) if residual.shape[2] > 1 else right)
+        has_slots = residual.shape[2] > 1
+        site_weights = self.site_weights[..., None]
+
+        right = inner(self.coupling, residual.sum(axis=2) / site_weights)
+        if has_slots:
+            right = self.deviations.add_transposed(right, residual)
+        right = self.placement.total(right).at[rank:].add(coef_residual)
         root = self.free_root(hold_coef)
-        shared = root @ (root.T @ right.at[rank:].add(coef_residual))
+        shared = root @ (root.T @ right)
+
         if self.intercepts is not None:
             residual = self._less_intercepts(residual, self.intercepts)
-            by_site = residual.sum(axis=2)
-            working = by_site / self.site_weights[..., None]
-        alpha = (self.blocks.solve(working) - self.coupling @ shared)[:, :, None]
-        if residual.shape[2] > 1:
+        by_site = residual.sum(axis=2)
+        alpha = (self.blocks.solve(by_site / site_weights) - self.coupling @ shared)[:, :, None]
+        if has_slots:
             shares = self.shares[..., None]
-            within = residual - shares * by_site[:, :, None]
-            alpha = within - self.weights[..., None] * self.within.times(shared) + shares * alpha
+            centred = residual - shares * by_site[:, :, None]
+            alpha = centred - self.weights[..., None] * self.deviations.times(shared) + shares * alpha
         return alpha, shared[rank:]
 
 
 def _net_of_intercepts(
     by_site: Float[Array, "T n k"], centred: Float[Array, "T n C j"], shares: PerCell, slopes: Float[Array, "n C k"]
-) -> tuple[Float[Array, "T n k"], Within]:
-    """Equation 18: Ū and Ũ for U − B L, where L = τ² A⁻¹ B′P U. H then gains L′L / τ²."""
+) -> tuple[Float[Array, "T n k"], Deviations]:
+    """Equation 18: give Ū and Ũ for U − B L, where L = τ² A⁻¹ B′P U. H then gains L′L / τ²."""
     mean = jnp.einsum("tic,ick->tik", shares, slopes)
-    return by_site - mean, WithinSeries(centred, slopes, mean)
+    return by_site - mean, SeriesDeviations(centred, slopes, mean)
 
 
 def build_system(
     prior: Prior,
-    terms: Float[Array, "T n C m"],
+    design: Design,
     weights: PerCell,
     ridge: Scalar,
     series: Int[Array, "rows replicates"] | None,
     placement: Placement,
 ) -> System:
-    """Equation 4: Q_t = (K + w_t⁻¹)⁻¹, and H = diag(I, λI) + Σ_t Ū_t′ Q_t Ū_t + Ũ′WŨ."""
+    """Equation 4: factor Q_t = (K + w_t⁻¹)⁻¹ for each block, and then H = diag(I, λI) + Σ_t Ū_t′ Q_t Ū_t + Ũ′WŨ."""
     # A floor stands in for zero weight: a missing cell then has a huge noise variance, and no influence.
     site_weights = jnp.maximum(weights.sum(axis=2), jnp.finfo(weights.dtype).eps ** 2)
     shares = weights / site_weights[..., None]
-    own = jnp.diag(jnp.concatenate([jnp.ones(prior.rank), jnp.full(terms.shape[-1], ridge)]))
-    by_site, centred = Design(prior.features, terms).centre(shares)
+    own = jnp.diag(jnp.concatenate([jnp.ones(prior.rank), jnp.full(design.matrix.shape[-1], ridge)]))
+    by_site, centred = SharedDesign(prior.features, design).centre(shares)
     blocks = prior.covariance.factor(site_weights, placement)
-    within = Within(centred)
+    deviations = Deviations(centred)
     intercepts = None
     slopes = None
     variance = prior.series_variance
@@ -115,19 +122,19 @@ def build_system(
         else:
             intercepts = coupled_intercepts(variance, series.ravel(), weights, site_weights, blocks, placement)
         slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
-        by_site, within = _net_of_intercepts(by_site, centred, shares, slopes)
+        by_site, deviations = _net_of_intercepts(by_site, centred, shares, slopes)
         own += inner(slopes, slopes) / variance
     coupling = blocks.solve(by_site)
     precision: Array = inner(by_site, coupling)
     if weights.shape[2] > 1:
-        precision = within.add_gram(precision, weights)
+        precision = deviations.add_gram(precision, weights)
     precision = placement.total(precision) + own
     return System(
         prior=prior,
         blocks=blocks,
         weights=weights,
         site_weights=site_weights,
-        within=within,
+        deviations=deviations,
         coupling=coupling,
         precision=precision,
         root=inverse_root(precision),

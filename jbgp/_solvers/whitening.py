@@ -6,15 +6,15 @@ from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.types import Array, Scalar
-from jbgp._kernels.factors import inverse_root
 from jbgp._kernels.process import Basis, Process, jitter
+from jbgp._solvers.factors import inverse_root
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _LEAST_PIVOT = 32  # in rounding errors of the entries; at 8, factorisations begin to fail
 
 
 def pivoted_inverse_root(matrix: Float[Array, "n n"], size_of_entries: Scalar) -> Float[Array, "n n"]:
-    """U with U U′ the inverse of `matrix` on those rows that rounding error can tell from the others.
+    """Give U such that U U′ inverts `matrix` on those rows that rounding error can tell from the others.
 
     The other columns are zero. In float32, enough jitter to factor every row would change the model.
     """
@@ -28,9 +28,10 @@ def pivoted_inverse_root(matrix: Float[Array, "n n"], size_of_entries: Scalar) -
 
 
 def _float32_inverse_root(process: Process, anchors: Float[Array, "r d"]) -> Float[Array, "r r"]:
-    """With long ranges, it factors the covariance of a central anchor's value and the others' differences from it.
+    """Give an inverse root of the anchors' covariance that keeps as many anchors as float32 can.
 
-    The differences have small variances, so their rounding errors are small too, and more anchors can be kept.
+    With long ranges, it factors the covariance of a central anchor's value and the others' differences from it. The
+    differences have small variances, so their rounding errors are small too.
     """
     matrix = process.covariance(anchors, anchors)
     if process.orthogonal_to is not None:
@@ -48,7 +49,7 @@ def _float32_inverse_root(process: Process, anchors: Float[Array, "r d"]) -> Flo
 
 
 def whitened_basis(process: Process, anchors: Float[Array, "r d"]) -> Basis:
-    """Features whose inner product is the Nyström approximation of the covariance."""
+    """Give the features whose inner product is the Nyström approximation of the covariance."""
     matrix = process.covariance(anchors, anchors)
     if matrix.dtype == jnp.float32:
         return Basis(process, anchors, _float32_inverse_root(process, anchors))

@@ -19,11 +19,14 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "|u1", "b": "|b1"}
 
 
 class NewerFormatError(ValueError):
-    pass
+    """The file is sound, but a later release wrote it."""
 
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
-    """If the old group cannot be kept, its rights do not pass to another."""
+    """Give a new file the owner and rights of the old.
+
+    If the group cannot be kept, its rights do not pass to another.
+    """
     mode = stat.S_IMODE(old.st_mode)
     if hasattr(os, "chown"):
         try:
@@ -62,6 +65,7 @@ def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np
 
 
 def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    """Read one array of numbers, after checking that its declared shape is the size that it has."""
     with archive.open(info) as member:
         if np.lib.format.read_magic(member) != (1, 0):
             raise ValueError(f"{info.filename} has an unknown array format")
@@ -75,7 +79,10 @@ def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Nothing is allocated for a declared size until the file is known to hold that many bytes."""
+    """Read the header and the arrays.
+
+    Nothing is allocated for a size until the file is known to hold that many bytes.
+    """
     with zipfile.ZipFile(path) as archive:
         members = {info.filename: info for info in archive.infolist()}
         if _HEADER not in members or members[_HEADER].file_size > path.stat().st_size:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jbgp._base.arguments import choice, instance, require_concrete
 from jbgp._base.pytree import read_only
-from jbgp._data.arguments import choice, instance, require_concrete
 from jbgp._fitting.model import Model, read_model
 from jbgp._sampling.posterior import Posterior
 from jbgp._storage.archive import NewerFormatError, as_stored, read_archive, write_archive
@@ -31,12 +31,14 @@ _DAMAGE = (
 
 
 def _read_path(path: Any) -> Path:
+    """Check the `path` argument."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Pass a string or a pathlib.Path.")
     return Path(path).expanduser()
 
 
 def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model | Posterior:
+    """Rebuild whichever kind of object the header names."""
     if choice("kind", header["kind"], ("model", "posterior")) == "model":
         return Model(decode_model(header, arrays))
     return decode_posterior(header, arrays)

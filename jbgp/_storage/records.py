@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbgp._data.arguments import choice
+from jbgp._base.arguments import choice
 from jbgp._data.cells import Cells
 from jbgp._data.covariates import DIRECTIONS, covariate_directions
 from jbgp._data.inputs import default_names
 from jbgp._data.labels import Axis
-from jbgp._data.responses import Responses
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 from jbgp._data.training import Labels, Training
+from jbgp._effects.family import Family
 from jbgp._effects.field import Field
 from jbgp._effects.interface import Read
 from jbgp._effects.over_inputs import stored_basis
@@ -24,13 +24,14 @@ from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
 from jbgp._record.fitted import Fitted, Report
 from jbgp._record.options import EFFECTS, Options, chosen_effects
+from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior
 
 Record = tuple[dict[str, Any], dict[str, Any]]
 
 # Each array's axes. A letter stands for one length throughout a file.
 _RESPONSES = {"successes": "NRT", "trials": "NRT"}
-_CELLS = {"successes": "TnC", "trials": "TnC", "lags": "TnCL"}
+_CELLS = {"successes": "TnC", "trials": "TnC", "past": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
 _COVARIATE_SCALING = {"center": "K", "width": "K"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
@@ -38,7 +39,7 @@ _LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb", "step_texts": "Tw"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
 _REPORT |= {"information": "pp", "held": "p"}
-_MODE = {"alpha": "Tn", "logit": "TnC"}
+_MODE = {"alpha": "Tn", "eta": "TnC"}
 _ENSEMBLE = {"shares": "J", "widening": ""}
 _NODE = {"weights": "Tr", "shared": "k", "beta_covariance": "mm"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
@@ -47,22 +48,33 @@ _LATENT = {"transient": "cjTr", "shared": "cjk"}
 _KERNELS = {"power_exponential": PowerExponential, "matern": Matern}
 
 
+_STORED_NAMES = {"past": "lags", "eta": "logit", "_fingerprint": "fingerprint"}  # where they are not the attribute's
+
+
+def _stored_name(group: str, attribute: str) -> str:
+    """Give the name in the file of one attribute of a record."""
+    return f"{group}/{_STORED_NAMES.get(attribute, attribute)}"
+
+
 def _collect(group: str, source: Any, axes: dict[str, str]) -> dict[str, Any]:
-    return {f"{group}/{name.lstrip('_')}": getattr(source, name) for name in axes}
+    """Gather the attributes of `source` that `axes` lists, under their names in the file."""
+    return {_stored_name(group, name): getattr(source, name) for name in axes}
 
 
 class _Reader:
-    """Hands out arrays, checking that their shapes agree with each other."""
+    """Hands out a file's arrays, and checks that their shapes agree with each other."""
 
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
         self.arrays = arrays
         self.sizes = dict[str, int]()
 
     def expect(self, letter: str, size: int, what: str) -> None:
+        """Record the length that a letter stands for, or refuse `what` if the letter already has another."""
         if self.sizes.setdefault(letter, size) != size:
             raise ValueError(f"{what} has a size of {size} where {self.sizes[letter]} is expected")
 
     def array(self, name: str, axes: Sequence[str]) -> np.ndarray:
+        """Give one array, whose axes have these letters."""
         array = self.arrays[name]
         if array.ndim != len(axes) or np.isnan(array).any():
             raise ValueError(f"{name} has the wrong number of axes, or holds NaN")
@@ -71,20 +83,24 @@ class _Reader:
         return array
 
     def group(self, group: str, axes: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-        return {name: self.array(f"{group}/{name.lstrip('_')}", letters) for name, letters in axes.items()}
+        """Give the arrays of one record, under the names of its attributes."""
+        return {name: self.array(_stored_name(group, name), letters) for name, letters in axes.items()}
 
-    def within(self, folder: str) -> "_Reader":
-        """For the arrays in a folder, whose letters stand for the same lengths."""
-        inner = _Reader({name.removeprefix(folder): a for name, a in self.arrays.items() if name.startswith(folder)})
+    def folder(self, prefix: str) -> "_Reader":
+        """Give a reader of the arrays under this prefix, whose letters stand for the same lengths."""
+        inner = _Reader(
+            {name.removeprefix(prefix): array for name, array in self.arrays.items() if name.startswith(prefix)}
+        )
         inner.sizes = self.sizes
         return inner
 
     def apart(self, group: str) -> Read:
-        """For a group whose letters, other than d, are its own."""
+        """Give a reader of one group whose letters, other than d, are its own."""
         return lambda name, axes: self.array(f"{group}/{name}", [a if a == "d" else f"{group}/{a}" for a in axes])
 
 
 def _encode_kernel(kernel: Any) -> dict[str, Any]:
+    """Describe a kernel by its family and its settings."""
     return {
         "family": next(name for name, kind in _KERNELS.items() if isinstance(kernel, kind)),
         **dataclasses.asdict(kernel),
@@ -92,10 +108,12 @@ def _encode_kernel(kernel: Any) -> dict[str, Any]:
 
 
 def _decode_kernel(entry: dict[str, Any]) -> Kernel:
+    """Rebuild the kernel that `_encode_kernel` described."""
     return _KERNELS[entry["family"]](**{name: value for name, value in entry.items() if name != "family"})
 
 
 def _encode_field(field: Field) -> Record:
+    """Give the header's entries and the arrays of a field, with a group for each component."""
     series = {} if field.series_variance is None else {"series_variance": field.series_variance}
     groups = {"field": {"nugget": field.nugget, **series}, "transient": stored_basis(field.transient)}
     groups |= {name: effect.stored() for name, effect in zip(field.names, field.effects, strict=True)}
@@ -106,6 +124,7 @@ def _encode_field(field: Field) -> Record:
 
 
 def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
+    """Rebuild a field. It has those effects whose groups are in the file."""
     header = header | {"level_counts": (), "each_step": "gp"} if header["version"] == 1 else header
     settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
     names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
@@ -121,6 +140,7 @@ def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
 
 
 def _encode_ensemble(ensemble: Ensemble) -> dict[str, Any]:
+    """Give the arrays of an ensemble, with a folder for each node."""
     arrays = _collect("ensemble", ensemble, _ENSEMBLE)
     for place, node in enumerate(ensemble.apart()):
         own = _encode_field(node.field)[1] | _collect("approximation", node, _NODE)
@@ -132,13 +152,13 @@ def _encode_ensemble(ensemble: Ensemble) -> dict[str, Any]:
 def _decode_ensemble(
     header: dict[str, Any], reader: _Reader, field: Field, parameters: Mapping[str, Sequence[str]]
 ) -> Ensemble:
-    """Each node must have the parts of the model's own `field`, in the same shapes."""
+    """Rebuild an ensemble. Each node must have the parts of the model's own `field`, in the same shapes."""
     rule = reader.group("ensemble", _ENSEMBLE)
     nodes = []
     if not (np.all(rule["shares"] >= 0) and np.isclose(rule["shares"].sum(), 1) and 0 < rule["widening"] < np.inf):
         raise ValueError("its ensemble's shares or widening are out of range")
     for place in range(len(rule["shares"])):
-        own = reader.within(f"ensemble/{place}/")
+        own = reader.folder(f"ensemble/{place}/")
         found = _decode_field(header, own)
         if len({jax.tree.structure(found), jax.tree.structure(field)}) > 1:
             raise ValueError("a node of its ensemble has other parts than the model")
@@ -147,10 +167,12 @@ def _decode_ensemble(
 
 
 def _each_held(convert: Callable[[Any], Any], fixed: Iterable[Any]) -> tuple[tuple[str, Any], ...]:
+    """Convert every held value, since JSON has no infinity and no tuples."""
     return tuple((name, tuple(map(convert, v)) if isinstance(v, list | tuple) else convert(v)) for name, v in fixed)
 
 
 def encode_model(fitted: Fitted) -> Record:
+    """Give the header and the arrays of a model."""
     training = fitted.training
     header, arrays = _encode_field(fitted.approximation.field)
     options = {name: value for name, value in vars(fitted.options).items() if name not in ("kernel", "effects")}
@@ -183,6 +205,7 @@ def encode_model(fitted: Fitted) -> Record:
 
 
 def _decode_options(header: dict[str, Any]) -> Options:
+    """Rebuild the options. Any that an older file lacks has its default."""
     saved = header["options"]
     fixed = _each_held(lambda value: None if value is None else float(value), saved["fixed"])
     plain = {name: value for name, value in saved.items() if name not in (*EFFECTS, "fixed")}
@@ -190,7 +213,7 @@ def _decode_options(header: dict[str, Any]) -> Options:
 
 
 def _decode_labels(reader: _Reader, inputs: np.ndarray, responses: Responses) -> Labels:
-    """Older files lack the steps' texts, or every label. What they lack is blank."""
+    """Rebuild the labels. Older files lack the steps' texts, or every label, and what they lack is blank."""
     blank = Labels.of((Axis(),) * 3, inputs, responses)
     reader.expect("b", blank.rows.shape[1], "a label's digest")
     reader.expect("w", blank.step_texts.shape[1], "a step's text")
@@ -213,48 +236,72 @@ def _with_meanings(training: Training, header: dict[str, Any]) -> Training:
     return dataclasses.replace(training, covariate_directions=directions, box_given=box_given)
 
 
-def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
-    if header["version"] == 1:  # Its options' defaults are those of the ones that it lacks.
-        arrays = arrays | {"report/missed": np.zeros(())}
-    reader = _Reader(arrays)
-    options = _decode_options(header)
-    basics = reader.group("training", _TRAINING)
+def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, coefficients: int) -> Training:
+    """Rebuild the training data of a model with so many coefficients."""
+    runs = reader.group("training", _TRAINING)
     responses = Responses(**reader.group("responses", _RESPONSES))
     cells = Cells(**reader.group("cells", _CELLS))
     scaling = Scaling(**reader.group("scaling", _SCALING))
-    basics["covariates"] = np.zeros((*responses.seen.shape, 0))
+    covariates = np.zeros((*responses.seen.shape, 0))
     if options.covariates:
         reader.expect("K", len(options.covariates), "the list of covariates")
-        basics["covariates"] = reader.array("covariates/values", "NTK")
+        covariates = reader.array("covariates/values", "NTK")
         scaling = dataclasses.replace(scaling, covariates=Scaling(**reader.group("covariates", _COVARIATE_SCALING)))
-    approximation = Approximation(_decode_field(header, reader), **reader.group("approximation", _APPROXIMATION))
     sizes = reader.sizes
-    coefficients = len(approximation.beta)
-    if min(sizes[letter] for letter in "NRTnCdr") == 0 or not np.isin(basics["site"], np.arange(sizes["n"])).all():
+    if min(sizes[letter] for letter in "NRTnCdr") == 0 or not np.isin(runs["site"], np.arange(sizes["n"])).all():
         raise ValueError("its training data are empty or inconsistent")
+
+    # A damaged header could ask for endless terms, so their number is checked before they are listed.
     lag_terms = options.ar_order + options.interaction_order * sizes["d"]
     droppable = len(options.drop) * max(map(len, options.levels), default=1)
     if options.absorbing is None and lag_terms > coefficients + droppable:
         raise ValueError("its lag orders exceed its coefficients")
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
-    terms = options.terms(names or default_names(sizes["d"]))
-    reader.expect("k", approximation.field.rank + len(terms.pairs), "the list of terms")
-    field = approximation.field
-    family = options.family
-    made_of = field.names, field.each_step, field.transient.process.levels, field.series_variance is not None
-    expected = family.names, family.transient.each_step, family.transient.levels, options.series_effect
-    if terms.order > sizes["L"] or made_of != expected:
+    training = Training(
+        **runs,
+        responses=responses,
+        covariates=covariates,
+        cells=cells,
+        scaling=scaling,
+        labels=_decode_labels(reader, runs["inputs"], responses),
+        terms=options.terms(names or default_names(sizes["d"])),
+        column_names=names,
+    )
+    return _with_meanings(training, header)
+
+
+def _has_parts_of(field: Field, family: Family) -> bool:
+    """Say whether a field is made of just the components that the options ask for."""
+    return (
+        field.names == family.names
+        and field.each_step == family.transient.each_step
+        and field.transient.process.levels == family.transient.levels
+        and (field.series_variance is None) == (family.series is None)
+    )
+
+
+def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    """Rebuild a model from a file of any version, and check that its parts agree."""
+    if header["version"] == 1:
+        arrays = arrays | {"report/missed": np.zeros(())}
+    reader = _Reader(arrays)
+    options = _decode_options(header)
+    field = _decode_field(header, reader)
+    approximation = Approximation(field, **reader.group("approximation", _APPROXIMATION))
+    training = _decode_training(header, reader, options, len(approximation.beta))
+    reader.expect("k", field.rank + len(training.terms.pairs), "the list of terms")
+    reader.expect("m", len(training.terms.pairs), "the list of terms")
+    if training.memory.size > reader.sizes["L"] or not _has_parts_of(field, options.family):
         raise ValueError("its options disagree with its arrays")
-    lengths = options.family.sizes(sizes["d"])
+
+    # A parameter that is a vector has one axis, which is named after it.
+    lengths = options.family.sizes(reader.sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
     reader.sizes |= {name: size for name, size in lengths.items() if size}
-    labels = _decode_labels(reader, basics["inputs"], responses)
-    basics |= {"responses": responses, "cells": cells, "scaling": scaling, "labels": labels}
-    parameters = {name: [name] * bool(size) for name, size in lengths.items()}
-    reader.expect("m", coefficients, "the list of terms")
+    parameters = {name: [name] if size else [] for name, size in lengths.items()}
     return Fitted(
-        training=_with_meanings(Training(**basics, terms=terms, column_names=names), header),
+        training=training,
         parameters=reader.group("parameters", parameters),
         approximation=approximation.with_float32_forms(),
         **reader.group("mode", _MODE),
@@ -265,6 +312,7 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
 
 
 def encode_posterior(posterior: Posterior) -> Record:
+    """Give the header and the arrays of a posterior."""
     latent = posterior._latent
     header, arrays = _encode_field(latent.field)
     arrays |= _collect("draws", posterior, _POSTERIOR) | _collect("draws", latent, _LATENT)
@@ -272,6 +320,7 @@ def encode_posterior(posterior: Posterior) -> Record:
 
 
 def decode_posterior(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Posterior:
+    """Rebuild a posterior from a file of any version."""
     reader = _Reader(arrays)
     latent = Draws(_decode_field(header, reader).with_float32_forms(), **reader.group("draws", _LATENT))
     return Posterior(**reader.group("draws", _POSTERIOR), _latent=latent, sampler=str(header["sampler"]))

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
+from jbgp._base.arguments import count, random_key, require_concrete
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
-from jbgp._data.arguments import count, random_key, require_concrete
 from jbgp._data.inputs import describe, read_new_inputs
 from jbgp._data.labels import Axis
 
@@ -40,11 +40,15 @@ def _contact(
     on_rate: Scalar | Count,
     off_rate: Scalar | Count,
 ) -> tuple[Bool[Array, "n replicates"], Bool[Array, "n replicates"]]:
-    """One contact and the wait after it. Returns adhesion and the new state."""
+    """Simulate one contact and the wait after it.
+
+    Give whether it ended in adhesion, and whether the cluster is active.
+    """
     on_gain, off_gain, half_life, duration, wait, proofreading = controls.T[..., None]
     decay = math.log(2) / half_life
 
     def react(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Draw the next reaction of every cluster. One whose time falls after the contact does not happen."""
         key, time, bonds, active = state
         key, draw_key = jax.random.split(key)
         clock, pick = jax.random.uniform(draw_key, (2, *time.shape))

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
+from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.pytree import pytree, read_only
 from jbgp._base.types import Seed
-from jbgp._data.arguments import count, numpy_generator
 
 _COEF = np.array([0.5, -3.0, 2.0, -2.0, 1.0, 0.5, 0.8])
 _THETA = np.array([0.5, 1.0, 1.5, 2.0, 2.5])
@@ -39,6 +39,7 @@ Surface = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 
 def _simulate(key: Seed, n: int, steps: int, n_test: int, surface: Surface, memory: float) -> Study:
+    """Draw inputs and series on a surface of logits, with this coefficient for the lag, and split off the test rows."""
     generator = numpy_generator(key)
     inputs = generator.random((count("n", n) + count("n_test", n_test), 5))
     logit = surface(inputs, count("steps", steps), generator)
@@ -50,6 +51,7 @@ def _simulate(key: Seed, n: int, steps: int, n_test: int, surface: Surface, memo
 
 
 def _gp_surface(inputs: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
+    """Draw the linear mean plus a new GP at each step."""
     scaled = inputs / np.sqrt(_THETA)
     if len(inputs) <= _EXACT_UP_TO:
         correlation = np.exp(-sum(np.subtract.outer(column, column) ** 2 for column in scaled.T))
@@ -65,6 +67,7 @@ def _gp_surface(inputs: np.ndarray, steps: int, generator: np.random.Generator) 
 
 
 def _friedman_surface(inputs: np.ndarray, steps: int, _: np.random.Generator) -> np.ndarray:
+    """Give Friedman's function, rescaled to logits, at every step."""
     a, b, c, d, e = inputs.T
     logit = (10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e) / 3 - 5
     return np.repeat(logit[:, None], steps, axis=1)

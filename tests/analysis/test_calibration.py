@@ -164,6 +164,7 @@ def test_bayes_combines_the_prior_with_the_likelihood_and_the_emulators_error(fi
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_discrepancy_widens_the_interval_to_cover_a_biased_field(fitted):
     Y = simulate(3, field(14.0), bias=0.6)
     assert jbgp.calibrate(fitted, CONTROLS, Y, [2]).interval()[0] > 14
@@ -173,6 +174,7 @@ def test_a_discrepancy_widens_the_interval_to_cover_a_biased_field(fitted):
     assert found.interval()[0] < 14 < found.interval()[1]
 
 
+@pytest.mark.slow
 def test_field_data_that_start_late_are_placed_by_start_or_by_labels(data):
     X, Y = data
     near = np.abs(X[:, 0] - 0.5) < 0.25

@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import jbgp
-from jbgp._data.absorption import steps_at_risk
 from jbgp._data.gaps import enrols_survivors, gap_warnings
-from jbgp._data.past import Past
 from jbgp._data.responses import read_responses
+from jbgp._memory.absorbing import Absorbing, steps_at_risk
+from jbgp._memory.lags import Lags
+from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 0}
 X = np.linspace(0, 1, 60)
-ABSORBING = Past((1,), 0, 1)
+ABSORBING = Absorbing(Binary())
 
 
 def hazard(x):
@@ -143,6 +144,7 @@ def test_dated_events_among_sparse_rows_get_a_remedy_that_works(whole, survival,
     assert_array_equal(fit(np.where(np.nancumsum(sparse, axis=2) == 0, 0, sparse)).coef, survival.coef)
 
 
+@pytest.mark.slow
 def test_both_codings_after_an_event_give_the_same_results_everywhere(whole, survival):
     def results(model, Y):
         return [
@@ -206,12 +208,12 @@ def test_runs_that_stop_at_extinction_are_noticed_by_every_call_that_reads_them(
 def test_a_log_of_changes_alone_is_noticed():
     Y = chains(np.random.default_rng(7))
     repeats_a_zero = (Y == 0) & (np.diff(Y, axis=2, prepend=1) == 0)
-    messages = gap_warnings(responses_of(np.where(repeats_a_zero, np.nan, Y)), Past((1,)), "Y")
+    messages = gap_warnings(responses_of(np.where(repeats_a_zero, np.nan, Y)), Lags(Binary(), 1), "Y")
     assert any("Gaps in Y follow a 0" in message for message in messages)
 
 
 @pytest.mark.parametrize("lose", [censored, entering_late, lambda generator, Y: thinned(generator, Y, 0.3)])
-@pytest.mark.parametrize(("make", "past"), [(chains, Past((1,))), (events, ABSORBING)])
+@pytest.mark.parametrize(("make", "past"), [(chains, Lags(Binary(), 1)), (events, ABSORBING)])
 def test_cells_that_are_missing_at_random_seldom_raise_an_alarm(lose, make, past):
     alarms = 0
     for seed in range(200):
@@ -221,6 +223,7 @@ def test_cells_that_are_missing_at_random_seldom_raise_an_alarm(lose, make, past
     assert alarms <= 4
 
 
+@pytest.mark.slow
 def test_late_entry_is_read_as_calibrate_reads_it(survival):
     generator = np.random.default_rng(8)
     field = survivors_only(entering_late(generator, events(generator, np.full(400, 0.5), replicates=1)[:, 0]))

@@ -14,10 +14,10 @@ from support import X_NEW
 import jbgp
 from jbgp._base.pytree import pytree
 from jbgp._effects.interface import Effect, Start, VaryingBasis
+from jbgp._effects.lag_modes import LagModes
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
 from jbgp._fitting import fit
-from jbgp._kernels.lag_modes import LagModes
 from jbgp._kernels.process import Leftover, Process
 from jbgp._record import options
 
@@ -40,7 +40,7 @@ class SwingBasis(VaryingBasis):
 
     def features(self, cells):
         inputs, steps = cells.inputs[:, None] + 0.5, cells.steps[:, None, None]
-        return self.variance**0.5 * waves(jnp, inputs, steps, cells.lags[..., 0], self.frequency)
+        return self.variance**0.5 * waves(jnp, inputs, steps, cells.past[..., 0], self.frequency)
 
     def omitted_variance(self, inputs, steps):
         return jnp.zeros((len(inputs), 1))

@@ -113,6 +113,7 @@ def test_replicates_and_gaps_have_the_likelihood_of_their_own_series(plain):
     assert_allclose(jbgp.log_likelihood(plain, X_NEW[2:3], np.stack(both, axis=1)), sum(each), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_curve_averages_over_it_and_paths_draw_it(plain):
     curve, paths = jbgp.predict_curve(plain, X_NEW), jbgp.emulate(plain, X_NEW, 0, 20_000)
     lower, upper = curve.interval()

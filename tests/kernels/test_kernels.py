@@ -10,9 +10,9 @@ from scipy.special import expit, logit
 
 import jbgp
 from jbgp._base.precision import run
-from jbgp._kernels.logit_normal import mixture_quantile
 from jbgp._kernels.process import Process
 from jbgp._optimiser.quadratic import box_minimum
+from jbgp._response.normal_mixture import mixture_quantile
 from jbgp._solvers.inverse import inverse_root_by_halves, invert
 
 KERNELS = [*map(jbgp.PowerExponential, (2.0, 1.5, 0.5)), *map(jbgp.Matern, (0.5, 1.5, 2.5))]
@@ -37,7 +37,7 @@ def test_a_mixture_quantile_inverts_the_distribution_function(seed, level):
         10 ** generator.uniform(-2, 0, 4),
     )
     found = run(jax.jit(mixture_quantile), np.float64(level), weight, mean, deviation**2)
-    assert_allclose(weight @ stats.norm.cdf(logit(found), mean, deviation), level, atol=1e-8)
+    assert_allclose(weight @ stats.norm.cdf(found, mean, deviation), level, atol=1e-8)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)

@@ -92,6 +92,7 @@ def test_gaps_are_drawn_given_what_follows_them(initial):
     assert_allclose(found, np.average(series, axis=0, weights=weights), atol=0.015)
 
 
+@pytest.mark.slow
 def test_with_a_posterior_what_z0_leaves_unknown_lasts_through_a_series(lasting_data):
     # With so short a range, Z₀ at a new input is its prior. The curve is then a one-dimensional integral in each draw.
     X, Y = lasting_data[0], np.minimum.accumulate(lasting_data[1][:, :6], axis=1)

@@ -103,6 +103,7 @@ def still():
     return make_data(5, persistent=2.0, deviation=0.0)
 
 
+@pytest.mark.slow
 def test_an_idle_transient_is_part_of_a_whole_model(still, monkeypatch):
     model = jbgp.fit(*still, ar_order=1, persistent=True)
     assert model.variance == 1e-10 and "variance is at its lower limit" in model.summary().notes[0]

@@ -32,6 +32,7 @@ def test_the_sampler_mixes_on_thirty_days_of_rain(real_data):
     assert posterior.rhat.max() <= 1.02 and posterior.ess.min() >= 400
 
 
+@pytest.mark.slow
 def test_crossbill_beats_logistic_regression(real_data):
     X, Y = read(real_data, "crossbill")
     out = np.arange(267) % 4 == 0

@@ -13,8 +13,10 @@ from support import TESTS, run_script
 import jbgp
 import jbgp.plots
 import jbgp.sklearn
-from jbgp._data.cells import Cells
-from jbgp._iteration.logistic import logistic_regression
+from jbgp._data.cells import build_cells
+from jbgp._memory.lags import Lags
+from jbgp._response.binary import Binary
+from jbgp._response.observed import Responses
 from jbgp._solvers.design import sum_like
 
 ROOT = TESTS.parent
@@ -66,6 +68,37 @@ def test_only_its_own_file_and_the_public_face_name_an_effect():
     }
 
 
+def modules_with(pattern, *kinds):
+    """The modules that have a node of these kinds whose code matches."""
+    return {module.removeprefix("jbgp.") for module, node in nodes(*kinds) if re.search(pattern, ast.unparse(node))}
+
+
+def test_only_the_binary_response_knows_its_link():
+    assert modules_with(r"\b(sigmoid|expit|logit|tanh|logaddexp|softplus|bernoulli)$", ast.Name, ast.Attribute) == {
+        "_response.binary",
+        "_effects.lag_modes",  # takes the tanh of a rate of decay
+        "_analysis.calibration.bayes",  # starts a parameter on the scale that NumPyro gives an interval
+        "simulators._studies",  # makes data
+    }
+
+
+def test_only_a_memory_counts_or_codes_states():
+    assert not modules_with(r"(\*\*|<<|>>) \(?[\w.]*(order|lag|size)\b", ast.BinOp) - {
+        "_memory.lags",
+        "_response.binary",  # the order of a derivative
+    }
+
+
+def test_a_line_assigns_one_thing():
+    packed = [
+        f"{module}:{node.lineno}"
+        for module, node in nodes(ast.NamedExpr, ast.Assign)
+        if isinstance(node, ast.NamedExpr)
+        or (isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple))
+    ]
+    assert not packed
+
+
 def public_callables():
     for module in (jbgp, jbgp.design, jbgp.plots, jbgp.simulators, jbgp.sklearn):
         for value in (getattr(module, name) for name in module.__all__):
@@ -86,10 +119,11 @@ def test_no_public_argument_is_untyped():
 
 
 def test_a_wrong_shape_fails_here():
+    sum_like(np.ones((3, 4, 2, 1)), np.ones((3, 4, 2, 6)))
     with pytest.raises(TypeError, match="sum_like"):
         sum_like(np.ones((3, 4, 2, 1)), np.ones((3, 5, 2, 6)))
-    with pytest.raises(TypeError, match="logistic_regression"):
-        logistic_regression(Cells(np.ones((3, 4, 2)), np.ones((3, 4, 1)), np.ones((3, 4, 2, 1))), np.ones((3, 4, 2, 1)))
+    with pytest.raises(TypeError, match="Responses"):
+        build_cells(Responses(np.ones((3, 4, 2)), np.ones((3, 4, 1))), Lags(Binary(), 1))
 
 
 def test_users_pay_for_no_check():

@@ -12,25 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.influence import Influence
-from jbgp._analysis.calibration.losses import response_weight, with_unknown
-from jbgp._analysis.calibration.result import Calibration
-from jbgp._base.memory import device_bytes, host_bytes, require_memory
+from jbgp._analysis.calibration.losses import with_unknown
+from jbgp._analysis.calibration.result import Calibration, Influence
+from jbgp._base.arguments import instance
 from jbgp._base.precision import run
+from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Inputs, Scalar
-from jbgp._data.arguments import instance
 from jbgp._data.box import Box
-from jbgp._data.cells import lag_patterns, which_pattern
 from jbgp._data.covariates import Points
-from jbgp._data.responses import Responses
-from jbgp._kernels.lag_states import past_weights
-from jbgp._kernels.logit_normal import expectation
 from jbgp._prediction.chunks import map_rows
+from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._prediction.error_covariance import learnable_covariance
-from jbgp._prediction.latent import Emulator, gaussian_latent, pad_steps
-from jbgp._prediction.predict import scratch_per_row
+from jbgp._prediction.filtering import states_and_scores
+from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._record.fitted import Fitted
+from jbgp._response.observed import Responses
 
 
 def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
@@ -38,8 +36,8 @@ def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influen
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
     influence, values = calibration._aim()
     training = fitted.training
-    theirs = influence.input_names, influence.covariate_names, influence.lags.shape[-1]
-    ours = (training.names, training.terms.covariates, training.terms.order)
+    theirs = influence.input_names, influence.covariate_names, influence.past.shape[-1]
+    ours = (training.names, training.terms.covariates, training.memory.size)
     if theirs != ours:
         raise ValueError(
             f"calibration is of a model whose inputs, covariates and lag order are {theirs}, but this model's are "
@@ -49,12 +47,16 @@ def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influen
 
 
 def _field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inputs:
-    """The field's runs at each of the values in turn."""
+    """Give the inputs of the field's runs at each of the values in turn."""
     return np.concatenate([with_unknown(influence.controls, value, influence.unknown) for value in values])
 
 
 def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int, total: int) -> Inputs:
-    """About `total`: the field's own inputs, enough for every run; the box at the estimate; and the whole box."""
+    """Give about `total` candidates.
+
+    Half are the field's own inputs, or more if `count` runs need them. The rest fill the box, at the estimate and
+    everywhere.
+    """
     influence, values = _read_calibration(calibration, fitted)
     spread = region.spread(total // 4)
     field = _field_inputs(influence, values)
@@ -65,36 +67,40 @@ def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, coun
     return region.nearest(np.concatenate([field, at_estimate, spread]))
 
 
+def _less_common(values: Array, weights: Array, variance: Scalar, axes: tuple[int, ...]) -> Array:
+    """Update V⁻¹ values for a noise of this variance that is common along `axes`, by Sherman and Morrison's formula.
+
+    `weights` is V⁻¹ times a vector of ones.
+    """
+    total = 1 + variance * weights.sum(axes, keepdims=True)
+    return values - weights * variance * values.sum(axes, keepdims=True) / total
+
+
 @functools.partial(jax.jit, static_argnames="unknown")
 def _measurements(
     source: tuple[Emulator, Scalar, Scalar], points: Points, unknown: tuple[int, ...]
 ) -> tuple[Float[Array, "rows T pasts q"], Float[Array, "rows q q"]]:
-    """The weights V⁻¹g of a run's sums, and the covariance g′V⁻¹g of their noise.
+    """Give the weights V⁻¹g of the sums that a run measures, and the covariance g′V⁻¹g of their noise.
 
-    g is the logit's derivative in the parameters, and V the covariance of the run's working responses given the
-    surface. They come from so many `series`, whose mean intercept has the variance `between`.
+    g is the derivative of η in the parameters, and V the covariance of the run's working responses given the surface.
+    A run has so many `series`, whose mean intercept has the variance `between`.
     """
     emulator, series, between = source
-    steps = len(emulator.approximation.weights)
-    lags = lag_patterns(emulator.terms.order)[None, None]
+    memory = emulator.memory
 
-    def logit(change: Float[Array, " q"]) -> tuple[Array, tuple[Array, Array]]:
+    def mean_after(change: Float[Array, " q"]) -> tuple[Array, tuple[Array, Array]]:
         moved = Points(jnp.asarray(points.inputs).at[:, np.array(unknown)].add(change), points.covariates)
-        latent = gaussian_latent(emulator, moved, lags, steps)
-        return latent.mean, (expectation(latent.mean, latent.variance), response_weight(latent))
+        latent = gaussian_latent(emulator, moved, memory.every_past, emulator.steps)
+        return latent.mean, (latent.mean[..., None], latent.variance[..., None])
 
-    slopes, (chance, weights) = jax.jacfwd(logit, has_aux=True)(jnp.zeros(len(unknown)))
-    unobserved = Responses(*jnp.zeros((2, len(points.inputs), 1, steps)))
-    weights = series * weights[..., None] * past_weights(chance[..., None], unobserved, emulator.terms.past)
+    slopes, (mean, variance) = jax.jacfwd(mean_after, has_aux=True)(jnp.zeros(len(unknown)))
+    of_states, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
+    weights = series * of_states * emulator.response.moments(mean, variance).weight
 
-    def less_common(values: Array, ones: Array, variance: Scalar, axes: tuple[int, ...]) -> Array:
-        """Sherman and Morrison's update of V⁻¹ for a noise that is common along `axes`."""
-        total = 1 + variance * ones.sum(axes, keepdims=True)
-        return values - ones * variance * values.sum(axes, keepdims=True) / total
-
-    nugget = emulator.approximation.field.nugget
-    solved, ones = (less_common(values, weights, nugget, (2,)) for values in (weights * slopes, weights))
-    solved = less_common(solved, ones, between, (1, 2))
+    # The nugget is common to the pasts of one step, and the intercept to all the cells.
+    solved = _less_common(weights * slopes, weights, emulator.field.nugget, (2,))
+    weights = _less_common(weights, weights, emulator.field.nugget, (2,))
+    solved = _less_common(solved, weights, between, (1, 2))
     return solved, jnp.einsum("ntsq,ntsp->nqp", solved, slopes)
 
 
@@ -106,15 +112,19 @@ def _joint_covariance(
     groups: Float[Array, "g rows"],
     same_z: Float[Array, " rows"],
 ) -> Float[Array, "g q g q"]:
-    lags = lag_patterns(emulator.terms.order)[None, None]
-    latent = gaussian_latent(emulator, points, lags, directions.shape[1])
-    return learnable_covariance(emulator, points, lags, latent, directions, groups, same_z)
+    """Give the covariance of the emulator's errors in the sums of every candidate, and of the field at every value."""
+    past = emulator.memory.every_past
+    latent = gaussian_latent(emulator, points, past, directions.shape[1])
+    return learnable_covariance(emulator, points, past, latent, directions, groups, same_z)
 
 
 def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs q q"], count: int) -> list[int]:
-    """The first groups are the runs. Each choice most lowers the summed variance of the others, given the earlier."""
+    """Choose runs one by one, each to lower most the summed variance of the field's sums, given the runs before it.
+
+    The first groups of `covariance` are the runs, and the others are the field's.
+    """
     runs = np.arange(len(noise))
-    chosen = list[int]()
+    chosen: list[int] = []
     for _ in range(count):
         # A run may measure nothing of some parameter.
         precision = np.linalg.pinv(covariance[runs, :, runs] + noise + 1e-30 * np.eye(noise.shape[1]), 1e-10, True)
@@ -128,14 +138,14 @@ def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs 
 
 
 def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
-    """Which candidates to run. The gain is summed over the plausible values, since the truth is not known."""
+    """Choose `count` of the candidates. The gain is summed over the plausible values, since the truth is not known."""
     influence, values = _read_calibration(calibration, fitted)
     training = fitted.training
     runs = len(candidates.inputs)
     rows, length, _, size = influence.directions.shape
     steps = max(length, fitted.steps)
     total = runs + rows * len(values)
-    per_row = scratch_per_row(fitted, steps, 2**training.terms.order)
+    per_row = scratch_per_row(fitted, steps, training.memory.state_count)
     require_memory(
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),
         min(host_bytes(), device_bytes()),
@@ -149,9 +159,10 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     )
 
     def joined(of_candidates: Array, of_field: Array) -> Array:
+        """Put the candidates first, and then a copy of the field's runs for each plausible value."""
         return np.concatenate([pad_steps(of_candidates, steps), *[pad_steps(of_field, steps)] * len(values)])
 
-    by_pattern = which_pattern(influence.lags).swapaxes(2, 3) @ influence.directions
+    by_state = training.memory.sum_by_state(influence.directions, influence.past)
     covariates = np.broadcast_to(candidates.covariates, (runs, fitted.steps, influence.covariates.shape[-1]))
     points = Points(
         np.concatenate([candidates.inputs, training.scaling(_field_inputs(influence, values))]),
@@ -159,4 +170,5 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     )
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)
     same_z = np.where(np.arange(total) < runs, 1.0, calibration.same_z)
-    return _greedy(run(_joint_covariance, emulator, points, joined(measured, by_pattern), groups, same_z), noise, count)
+    covariance = run(_joint_covariance, emulator, points, joined(measured, by_state), groups, same_z)
+    return _greedy(covariance, noise, count)

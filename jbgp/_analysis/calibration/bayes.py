@@ -22,11 +22,13 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Key, Scalar
 from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
+    """The arguments of `calibrate` that say how to sample."""
+
     key: Key
     num_chains: int
     num_warmup: int
@@ -35,13 +37,15 @@ class Chains:
 
 
 def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tuple[dict[int, Any], np.ndarray]:
-    """The priors by position among the unknowns, and the bounds cut down to their supports."""
+    """Check the priors, and give them by position among the unknowns, with the bounds cut down to their supports."""
+    if priors is None:
+        priors = {}
     if not isinstance(priors, Mapping):
-        listed = [] if priors is None else priors if isinstance(priors, list | tuple) else [priors]
-        if priors is not None and len(listed) != len(names):
+        listed = priors if isinstance(priors, list | tuple) else [priors]
+        if len(listed) != len(names):
             raise ValueError(f"priors has {len(listed)} entries for {list(names)}. Pass one each, or a dict by name.")
         priors = dict(enumerate(listed))
-    found = {column_indices([k], names, "priors")[0]: prior for k, prior in priors.items()}
+    found = {column_indices([label], names, "priors")[0]: prior for label, prior in priors.items()}
     bounds = bounds.copy()
     for index, prior in found.items():
         if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
@@ -55,7 +59,10 @@ def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tupl
 
 @pytree
 class _Problem:
-    """On scaled inputs. `settings` are those of the two-valued parameters, which are summed out."""
+    """The posterior, on scaled inputs.
+
+    `settings` lists the values of the two-valued parameters, which are summed out.
+    """
 
     comparison: Comparison
     discrepancy: Discrepancy | None
@@ -66,24 +73,29 @@ class _Problem:
     shift_root: Float[Array, "q q"]
 
     def points(self, share: Point) -> Float[Array, "settings q"]:
+        """Give the parameters for each setting. The continuous ones lie this `share` of the way through their range."""
         return jnp.where(self.two_valued, self.settings, self.limits[:, 0] + share * jnp.ptp(self.limits, axis=1))
 
     def log_densities(self, values: dict[str, Array], priors: dict[int, Any]) -> Float[Array, " settings"]:
-        """For each setting: the log of the likelihood, the parameters' priors and the discrepancy's."""
+        """Add the logs of the likelihood, the parameters' priors and the discrepancy's, for each setting."""
+        comparison = self.comparison
 
-        def one(point: Point) -> Scalar:
-            latent = self.comparison.latent(point + self.shift_root @ values["shift"])
-            extra = self.discrepancy
-            offsets, density = extra.offsets(latent.mean, values["size"], values["errors"]) if extra else (0.0, 0.0)
-            logit = latent.mean + jnp.reshape(offsets, (-1, 1, 1))
-            own = self.scaling.undo(point)
-            density += sum(prior.log_prob(own[index]) for index, prior in priors.items())
-            return density - self.comparison.loss(self.comparison.at_logits(latent, logit))
+        def at(point: Point) -> Scalar:
+            latent = comparison.latent(point + self.shift_root @ values["shift"])
+            mean = latent.mean
+            in_units = self.scaling.undo(point)
+            density = sum(prior.log_prob(in_units[index]) for index, prior in priors.items())
+            if self.discrepancy is not None:
+                offsets, of_discrepancy = self.discrepancy.offsets(mean, values["size"], values["errors"])
+                mean += offsets[:, None, None]
+                density += of_discrepancy
+            return density - comparison.losses(comparison.forecast(latent, mean)).sum()
 
-        return jnp.asarray(jax.vmap(one)(self.points(values["share"])))
+        return jnp.asarray(jax.vmap(at)(self.points(values["share"])))
 
 
 def _model(priors: dict[int, Any], problem: _Problem) -> None:
+    """State the posterior for NumPyro. The user's priors enter as a factor, which truncates them to the bounds."""
     count = len(problem.limits)
     values = {
         "share": numpyro.sample("share", distributions.Uniform().expand([count]).to_event(1)),
@@ -106,7 +118,7 @@ def sample_parameters(
     discrepancy: float,
     chains: Chains,
 ) -> tuple[Float[np.ndarray, "chains draws q"], int]:
-    """Scaled draws, and the number of divergent transitions.
+    """Run the chains from the rival optima in turn. Give their scaled draws, and the number of divergent transitions.
 
     The emulator's error is common to all field cells. To first order it acts as a shift of the
     parameters, with covariance `optima.emulator_covariance`, so one shift for each parameter stands in for it.
@@ -131,13 +143,13 @@ def sample_parameters(
     if extra is not None:
         initial |= {"size": jnp.log(discrepancy / 2), "errors": jnp.zeros(1 + len(extra.information))}
     model = functools.partial(_model, priors)
-    kernel = NUTS(model, dense_mass=[("share", "shift")], target_accept_prob=0.9, init_strategy=init_to_feasible)
-    start = jax.jit(lambda key, values, problem: kernel.init(key, chains.num_warmup, values, (problem,), {}))
+    nuts = NUTS(model, dense_mass=[("share", "shift")], target_accept_prob=0.9, init_strategy=init_to_feasible)
+    start = jax.jit(lambda key, values, problem: nuts.init(key, chains.num_warmup, values, (problem,), {}))
 
     @jax.jit
     def step(state: Any, problem: _Problem) -> tuple[Any, Point]:
-        state = kernel.sample(state, (problem,), {})
-        values = kernel.postprocess_fn((problem,), {})(state.z)
+        state = nuts.sample(state, (problem,), {})
+        values = nuts.postprocess_fn((problem,), {})(state.z)
         points = problem.points(values["share"])
         if len(points) == 1:
             return state, points[0]

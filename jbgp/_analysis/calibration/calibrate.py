@@ -11,25 +11,24 @@ from jaxtyping import Float
 
 from jbgp._analysis.calibration.field_data import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
-from jbgp._analysis.calibration.influence import Influence
 from jbgp._analysis.calibration.losses import Comparison, response_noise
 from jbgp._analysis.calibration.optima import find_optima
-from jbgp._analysis.calibration.result import Calibration
+from jbgp._analysis.calibration.result import Calibration, Influence
+from jbgp._base.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._base.devices import upload
 from jbgp._base.precision import float64, run, to_numpy
 from jbgp._base.types import Array, Data, Seed
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
-from jbgp._data.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
 from jbgp._data.categories import select_levels
+from jbgp._data.cells import cells_by_row
 from jbgp._data.inputs import column_indices
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
-from jbgp._prediction.latent import Emulator
-from jbgp._prediction.log_likelihood import cells_by_row
-from jbgp._prediction.series import nodes_for
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.scenarios import grid_size_for
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
 
@@ -42,23 +41,25 @@ _DISCREPANCY_SCALE = 0.5
 
 
 def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
-    cells = cells_by_row(field.responses, fitted.training.terms)
+    """Pair the emulator with the field's cells."""
+    cells = cells_by_row(field.responses, fitted.training.memory, apart=fitted.options.series_effect)
     if not cells.trials.any():
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
     scaled = fitted.training.scaling.select(field.known)(field.controls)
-    nodes = nodes_for(field.responses) if fitted.options.series_effect else 0
-    return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, nodes)
+    intercepts = grid_size_for(field.responses) if fitted.options.series_effect else 0
+    return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, intercepts)
 
 
 def _influence(
     training: Training, comparison: Comparison, known: list[int], directions: Float[Array, "rows steps pasts q"]
 ) -> Influence:
+    """Record the field's cells in the user's units, so that a model with another scaling can aim runs at them."""
     own = training.scaling.covariates
     controls, covariates = jax.device_get((comparison.controls, comparison.covariates))
     return Influence(
         controls=training.scaling.select(known).undo(controls),
         covariates=covariates if own is None else own.undo(covariates),
-        lags=comparison.cells.lags,
+        past=comparison.cells.past,
         directions=directions,
         unknown=comparison.unknown,
         input_names=training.names,
@@ -89,6 +90,7 @@ def _finish(result: Calibration, problems: Problems) -> Calibration:
 def _with_draws(
     result: Calibration, draws: Float[Array, "chains draws q"], divergent: int, box: Box, problems: Problems
 ) -> Calibration:
+    """Put the posterior's mean and covariance in place of the optimum's, and add any problem with the chains."""
     ess, rhat = diagnose(draws)
     mixed = has_mixed(ess, rhat) and divergent <= 0.01 * draws[..., 0].size
     if not mixed:
@@ -112,9 +114,20 @@ def _with_draws(
 
 
 def _read_discrepancy(discrepancy: Any) -> float:
+    """Check the `discrepancy` argument, and give its prior scale, which is 0 for none."""
     if not isinstance(discrepancy, int | float | np.number | np.bool_) or not 0 <= discrepancy < np.inf:
         raise ValueError(f"discrepancy={discrepancy!r} is not an option. Pass False, True or a positive scale.")
     return _DISCREPANCY_SCALE if discrepancy is True else float(discrepancy)
+
+
+def _check_no_category(training: Training, unknown: tuple[int, ...]) -> None:
+    """Refuse to calibrate a categorical input."""
+    for index in unknown:
+        if select_levels(training.terms.levels, [index]):
+            raise ValueError(
+                f"parameters has the category {training.names[index]!r}, which has no range to search. Give it in "
+                "X_field, and compare the losses of a calibration at each level."
+            )
 
 
 def calibrate(
@@ -173,12 +186,7 @@ def calibrate(
     unknown = column_indices(parameters, model.input_names, "parameters")
     names = tuple(model.input_names[index] for index in unknown)
     training = fitted.training
-    categories = [name for name, own in zip(names, select_levels(training.terms.levels, unknown), strict=False) if own]
-    if categories:
-        raise ValueError(
-            f"parameters has the category {categories[0]!r}, which has no range to search. Give it in X_field, and "
-            "compare the losses of a calibration at each level."
-        )
+    _check_no_category(training, unknown)
     scaling: Scaling = training.scaling.select(unknown)
     limits = read_bounds(bounds, names, training.box[list(unknown)], "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)

@@ -1,6 +1,6 @@
 """The discrepancy of a Bayesian calibration, in coordinates where its posterior is nearly standard normal.
 
-Field run i has its logit moved by level + size · (features @ shape)_i, with level ~ N(0, scale²), shape ~ N(0, I)
+Field run i has its η moved by level + size · (features @ shape)_i, with level ~ N(0, scale²), shape ~ N(0, I)
 and size half-normal. The data fix that sum far better than its parts, and it trades off against the parameters. So
 in those variables the posterior is a curved ridge that ends in a funnel, which no mass matrix straightens.
 
@@ -16,21 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Point, response_weight
+from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Scalar
 from jbgp._kernels.correlation import PowerExponential, correlation
-from jbgp._kernels.logit_normal import expectation
 
 _THETA = 0.25  # for each input, on the unit box
 
 
 def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Float[np.ndarray, "rows k"]:
-    """A root of the correlation between the field's inputs, without its negligible directions."""
+    """Give a root of the correlation between the field's inputs, without its negligible directions."""
     theta = jnp.full(controls.shape[1], _THETA * controls.shape[1])
-    matrix = np.ones((len(controls),) * 2) * (
-        correlation(PowerExponential(), controls, controls, theta, levels) if theta.size else 1
-    )
+    matrix: Array = np.ones((len(controls), len(controls)))
+    if theta.size:
+        matrix = correlation(PowerExponential(), controls, controls, theta, levels)
     values, vectors = np.linalg.eigh(matrix)
     keep = values > 1e-3 * values[-1]
     return vectors[:, keep] * np.sqrt(values[keep])
@@ -38,20 +37,22 @@ def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Fl
 
 @jax.jit
 def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"]]:
-    """Each cell's weight, and each run's weighted sum of working responses."""
+    """Give each cell's weight, and each run's weighted sum of working responses."""
     cells = comparison.cells
     latent = comparison.latent(point)
-    p = expectation(latent.mean, latent.variance)
-    slope = response_weight(latent)
-    gain = slope / jnp.maximum(p * (1 - p), 1e-12)
+    moments = comparison.emulator.response.moments(latent.mean, latent.variance)
+    gain = moments.slope / jnp.maximum(moments.noise + moments.variance, 1e-12)
     if latent.series is not None:  # Each series' own intercept takes up most of an offset.
-        gain /= 1 + latent.series.variance * jnp.sum(cells.trials * slope * gain, axis=1, keepdims=True)
-    weights = cells.trials * slope * gain
-    return weights, jnp.sum(weights * latent.mean + gain * (cells.successes - cells.trials * p), axis=(1, 2))
+        gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)
+    weights = cells.trials * moments.slope * gain
+    residuals = cells.successes - cells.trials * moments.mean
+    return weights, jnp.sum(weights * latent.mean + gain * residuals, axis=(1, 2))
 
 
 @pytree
 class Discrepancy:
+    """The prior of the discrepancy, and the linearised data that standardise its posterior."""
+
     scale: Scalar
     weights: Float[Array, "rows steps pasts"]
     working: Float[Array, " rows"]
@@ -60,6 +61,7 @@ class Discrepancy:
 
     @classmethod
     def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
+        """Linearise the field data at these values of the parameters."""
         weights, working = _linearise(comparison, point)
         levels = [len(own) for i, own in enumerate(comparison.emulator.terms.levels) if i not in comparison.unknown]
         by_run = np.asarray(weights).sum(axis=(1, 2))
@@ -70,11 +72,11 @@ class Discrepancy:
         return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0))
 
     def offsets(
-        self, logit: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
+        self, eta: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
     ) -> tuple[Float[Array, " rows"], Scalar]:
-        """Each run's offset, and the log prior density of the 1 + k `errors`, up to a constant."""
+        """Give each run's offset, and the log prior density of the 1 + k `errors` up to a constant."""
         by_run = self.weights.sum(axis=(1, 2))
-        pull = self.working - jnp.sum(self.weights * logit, axis=(1, 2))
+        pull = self.working - jnp.sum(self.weights * eta, axis=(1, 2))
         level_precision = by_run.sum() + self.scale**-2
         precision = 1 + size**2 * self.information
         force = (pull - by_run * pull.sum() / level_precision) @ self.features

@@ -1,6 +1,7 @@
 """The field's own probability surface, for L2 calibration (Sung et al., arXiv:1806.01453)."""
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -8,28 +9,56 @@ from jaxtyping import Float
 
 from jbgp._analysis.calibration.losses import Comparison, Leverage, Point, surface_noise
 from jbgp._base.precision import run
-from jbgp._base.types import Array, Lags
+from jbgp._base.types import Array, Pasts
 from jbgp._data.box import Box, has_two_values
-from jbgp._data.categories import level_counts, select_levels
-from jbgp._data.cells import Cells, lag_patterns, which_pattern
+from jbgp._data.categories import Levels, level_counts, select_levels
+from jbgp._data.cells import Cells
 from jbgp._data.covariates import Points, covariate_scaling
-from jbgp._data.responses import Responses
-from jbgp._data.terms import Scaling
+from jbgp._data.scaling import Scaling
 from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
-from jbgp._kernels.lag_states import check_recursion
-from jbgp._kernels.logit_normal import expectation
-from jbgp._prediction.latent import Emulator, gaussian_latent
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.latent import gaussian_latent
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import chosen_effects
+from jbgp._response.observed import Responses
 
 _POINTS = 128
 
 
 @jax.jit
-def _surface(emulator: Emulator, points: Points, lags: Lags) -> Float[Array, "rows steps pasts"]:
-    latent = gaussian_latent(emulator, points, lags, len(emulator.approximation.weights))
-    return expectation(latent.mean, latent.variance)
+def _surface(emulator: Emulator, points: Points, past: Pasts) -> Float[Array, "rows steps pasts"]:
+    """Give the mean response at each of these points, steps and pasts."""
+    latent = gaussian_latent(emulator, points, past, emulator.steps)
+    return emulator.response.moments(latent.mean, latent.variance).mean
+
+
+def _fit_field(
+    fitted: Fitted, observed: Comparison, responses: Responses, names: tuple[str, ...], levels: Levels
+) -> Fitted:
+    """Fit the field data with the model's options, as far as those make sense there, and with a GP that persists."""
+    covariates = observed.covariates
+    is_constant = np.ptp(covariates, axis=(0, 1)) == 0
+    options = dataclasses.replace(
+        fitted.options,
+        effects=chosen_effects(dict.fromkeys(("persistent", *fitted.approximation.field.varying), responses.steps > 1)),
+        orthogonal=False,
+        nugget=False,
+        drop=list(itertools.compress(fitted.options.covariates, is_constant)),
+        fixed=(),
+        rank=None,
+        levels=levels,
+    )
+    lower = observed.controls.min(axis=0)
+    upper = observed.controls.max(axis=0)
+    scaling = Scaling((lower + upper) / 2, upper - lower, covariate_scaling(covariates))
+    try:
+        options = options.for_series(responses.trials.shape)
+        return estimate(
+            assemble(observed.controls, responses, covariates, scaling, options.terms(names), names), options
+        )
+    except ValueError as error:
+        raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
 
 class FieldSurface:
@@ -40,63 +69,40 @@ class FieldSurface:
     """
 
     def __init__(self, fitted: Fitted, observed: Comparison, responses: Responses, names: tuple[str, ...]) -> None:
-        lower = observed.controls.min(axis=0)
-        upper = observed.controls.max(axis=0)
-        if not names or np.any(lower == upper):
+        if not names or np.any(np.ptp(observed.controls, axis=0) == 0):
             raise ValueError(
                 "method='l2' fits a surface to the field data, so X_field needs at least one column and "
                 "every column must vary. Use method='likelihood'."
             )
-        order = fitted.training.terms.order
-        check_recursion(order, "method='l2' compares every past", "Use method='likelihood'.")
-        wanted = ("persistent", *fitted.approximation.field.varying)
-        effects = chosen_effects(dict.fromkeys(wanted, responses.steps > 1))
+        memory = fitted.training.memory
+        memory.require_states("method='l2' compares every past", "Use method='likelihood'.")
         known = [index for index in range(len(fitted.training.names)) if index not in observed.unknown]
         levels = select_levels(fitted.options.levels, known)
         counts = level_counts(levels, len(names))
-        covariates = observed.covariates
         if any(count > len(np.unique(column)) for count, column in zip(counts, observed.controls.T, strict=True)):
             raise ValueError("method='l2' needs every level of a category in X_field. Use method='likelihood'.")
-        constant = np.array(fitted.options.covariates, object)[np.ptp(covariates, axis=(0, 1)) == 0]
-        options = dataclasses.replace(
-            fitted.options,
-            effects=effects,
-            orthogonal=False,
-            nugget=False,
-            drop=list(constant),
-            fixed=(),
-            rank=None,
-            levels=levels,
-        )
-        scaling = Scaling((lower + upper) / 2, upper - lower, covariate_scaling(covariates))
-        try:
-            options = options.for_series(responses.trials.shape)
-            training = assemble(observed.controls, responses, covariates, scaling, options.terms(names), names)
-            self.emulator = Emulator.of(estimate(training, options)).typical()
-        except ValueError as error:
-            raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
+        self.emulator = Emulator.of(_fit_field(fitted, observed, responses, names, levels)).typical()
+        scaling = self.emulator.scaling
 
-        trained = fitted.training.inputs[:, known]
-        box = Box(scaling.bounds, has_two_values(trained) & has_two_values(observed.controls), counts)
-        points = box.spread(_POINTS)
-        lags = lag_patterns(order)[None, None]
-        matches = which_pattern(observed.cells.lags)
-        frequency = np.einsum("ntc,ntcs->ts", observed.cells.trials, matches) / len(points)
-        weights = np.tile(frequency, (len(points), 1, 1))
-        covariates = covariates[np.arange(len(points)) % len(covariates)]
+        two_valued = has_two_values(fitted.training.inputs[:, known]) & has_two_values(observed.controls)
+        points = Box(scaling.bounds, two_valued, counts).spread(_POINTS)
+        covariates = observed.covariates[np.arange(len(points)) % len(observed.covariates)]
         self.points = Points(scaling(points), scaling.of_covariates(covariates))
         # The field's model may use older lags than the emulator kept; they are set to 0.
-        self.lags = np.pad(lags, [(0, 0)] * 3 + [(0, training.terms.order - order)])
-        cells = Cells(weights * run(_surface, self.emulator, self.points, self.lags), weights, lags)
+        self.past = np.pad(memory.every_past, [(0, 0)] * 3 + [(0, self.emulator.memory.size - memory.size)])
+
+        frequency = memory.sum_by_state(observed.cells.trials, observed.cells.past).sum(axis=0) / len(points)
+        weights = np.tile(frequency, (len(points), 1, 1))
         self.comparison = dataclasses.replace(
             observed,
             emulator=observed.emulator.typical(),
             controls=points,
             covariates=covariates,
-            cells=cells,
+            cells=Cells(weights * run(_surface, self.emulator, self.points, self.past), weights, memory.every_past),
             squared=True,
         )
 
     def noise(self, _point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-        cells = dataclasses.replace(self.comparison.cells, lags=self.lags)
+        """Give the covariance that this surface's own errors give the loss's gradient, wherever that is taken."""
+        cells = dataclasses.replace(self.comparison.cells, past=self.past)
         return run(surface_noise, self.emulator, self.points, cells, leverage)

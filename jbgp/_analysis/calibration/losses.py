@@ -13,19 +13,20 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.cells import Cells
 from jbgp._data.covariates import Points
-from jbgp._kernels.likelihood import log_score
-from jbgp._kernels.logit_normal import moments
+from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.error_covariance import error_covariance
-from jbgp._prediction.latent import Emulator, Latent, gaussian_latent
-from jbgp._prediction.series import one_step
+from jbgp._prediction.filtering import Forecast, forecast_cells
+from jbgp._prediction.latent import Latent, gaussian_latent
+from jbgp._prediction.scenarios import known_past_scenarios
+
+_L2_VARIANCE = 0.25  # Dividing by it makes the L2 loss agree with a binary likelihood near p = 1/2.
 
 Point: TypeAlias = Float[Array, " q"]
 Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
-BothOutcomes: TypeAlias = Float[Array, "2 rows steps pasts"]
 
 
 def with_unknown(controls: Float[Array, "rows known"], point: Point, unknown: tuple[int, ...]) -> Inputs:
-    """Whole inputs, which have `point` in the `unknown` columns."""
+    """Make whole inputs, which have `point` in the `unknown` columns and the controls in the others."""
     xp = namespace(controls, point)
     columns = xp.concatenate([xp.broadcast_to(point, (len(controls), len(point))), controls], 1)
     return columns[:, np.argsort([*unknown, *(index for index in range(columns.shape[1]) if index not in unknown)])]
@@ -33,9 +34,10 @@ def with_unknown(controls: Float[Array, "rows known"], point: Point, unknown: tu
 
 @pytree
 class Comparison:
-    """The emulator, and field counts (n, T, pasts) to compare it with. All inputs are scaled.
+    """The emulator, and the field's cells to compare it with. All inputs are scaled.
 
-    For the L2 loss, the counts are weights, and their ratio is the fitted field probability.
+    For the L2 loss, which is `squared`, the trials are weights, and the successes are those times the fitted field
+    mean.
     """
 
     emulator: Emulator
@@ -44,33 +46,31 @@ class Comparison:
     cells: Cells
     unknown: tuple[int, ...] = static()
     same_z: bool = static()
-    nodes: int = static()  # for a series effect
+    intercepts: int = static()  # the size of the grid for a series effect
     squared: bool = static(default=False)
 
     def points(self, point: Point) -> Points:
+        """Give the field's inputs at these values of the parameters."""
         return Points(with_unknown(self.controls, point, self.unknown), self.covariates)
 
     def latent(self, point: Point) -> Latent:
+        """Give η at the field's cells."""
         return gaussian_latent(
-            self.emulator, self.points(point), self.cells.lags, self.cells.trials.shape[1], self.same_z
+            self.emulator, self.points(point), self.cells.past, self.cells.trials.shape[1], self.same_z
         )
 
-    def probabilities(self, point: Point) -> BothOutcomes:
-        """The predictive probabilities of a 1 and of a 0, stacked."""
-        latent = self.latent(point)
-        return self.at_logits(latent, latent.mean)
+    def forecast(self, latent: Latent, mean: Float[Array, "rows steps pasts"] | None = None) -> Forecast:
+        """Forecast each of the field's responses one step ahead, with the mean of η replaced by any that is given."""
+        latent = latent if mean is None else dataclasses.replace(latent, mean=mean)
+        return forecast_cells(known_past_scenarios(latent, self.intercepts), self.cells, self.emulator.response)
 
-    def at_logits(self, latent: Latent, mean: Float[Array, "rows steps pasts"]) -> BothOutcomes:
-        """The same, with the logits' mean replaced."""
-        return one_step(dataclasses.replace(latent, mean=mean), self.cells, self.nodes)
-
-    def loss(self, probabilities: BothOutcomes) -> Scalar:
-        cells = self.cells
-        yes, no = probabilities
+    def losses(self, forecast: Forecast) -> Float[Array, " rows"]:
+        """Give each field run's part of the loss."""
         if not self.squared:
-            return -log_score(cells.successes, cells.trials, yes, no).sum()
-        # The factor makes the loss agree with the likelihood's near p = 1/2.
-        return 2 * jnp.sum((cells.trials * yes - cells.successes) ** 2 / jnp.where(cells.trials > 0, cells.trials, 1))
+            return -forecast.log_score.sum(axis=(1, 2))
+        trials = self.cells.trials
+        squares = (trials * forecast.mean - self.cells.successes) ** 2 / jnp.where(trials > 0, trials, 1)
+        return squares.sum(axis=(1, 2)) / (2 * _L2_VARIANCE)
 
 
 @pytree
@@ -87,67 +87,71 @@ class Local:
 
 @jax.jit
 def loss_at(comparison: Comparison, point: Point) -> Scalar:
-    return comparison.loss(comparison.probabilities(point))
+    """Give the loss at these values of the parameters."""
+    return comparison.losses(comparison.forecast(comparison.latent(point))).sum()
 
 
 @jax.jit
 def linearise(comparison: Comparison, point: Point) -> Local:
-    jacobian, both = jax.jacfwd(lambda x: (comparison.probabilities(x),) * 2, has_aux=True)(point)
-    cells = comparison.cells
-    yes, no = both
-    slope = jacobian[0]
-    leverage = 4 * slope if comparison.squared else slope / jnp.maximum(yes * no, 1e-300)[..., None]
-    by_run = jnp.einsum("ntsq,nts->nq", leverage, (cells.trials - cells.successes) * yes - cells.successes * no)
-    information = jnp.einsum("ntsq,nts,ntsp->qp", leverage, cells.trials, slope)
+    """Give the loss with its gradient, and the Gauss–Newton approximation to its curvature."""
+
+    def evaluate(point: Point) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        forecast = comparison.forecast(comparison.latent(point))
+        losses = comparison.losses(forecast)
+        return (losses, forecast.mean), (losses, forecast.variance)
+
+    (by_run, slope), (losses, variance) = jax.jacfwd(evaluate, has_aux=True)(point)
+    leverage = slope / (_L2_VARIANCE if comparison.squared else jnp.maximum(variance, 1e-300)[..., None])
     return Local(
-        value=comparison.loss(both),
+        value=losses.sum(),
         gradient=by_run.sum(axis=0),
-        information=information,
+        information=jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials, slope),
         drift=jnp.zeros(()),
         leverage=leverage,
         by_run=by_run,
     )
 
 
-def response_weight(latent: Latent) -> Float[Array, "rows steps pasts"]:
-    """E[p(1 − p)]: a response's variance given p, and also the mean slope of p in the logit."""
-    mean, variance = moments(latent.mean, latent.variance)
-    return jnp.maximum(mean * (1 - mean) - variance, 0.0)
-
-
-def _on_logits(latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
-    return leverage * (cells.trials * response_weight(latent))[..., None]
+def _on_eta(emulator: Emulator, latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
+    """Turn the gradient's derivative in each cell's mean response into one in its η."""
+    slope = emulator.response.moments(latent.mean, latent.variance).slope
+    return leverage * (cells.trials * slope)[..., None]
 
 
 @jax.jit
 def surface_noise(emulator: Emulator, points: Points, cells: Cells, leverage: Leverage) -> Float[Array, "q q"]:
-    """The covariance that a fitted surface's errors give the loss's gradient."""
-    latent = gaussian_latent(emulator, points, cells.lags, cells.trials.shape[1])
-    return jnp.add(*error_covariance(emulator, points, cells.lags, latent, _on_logits(latent, cells, leverage), True))
+    """Give the covariance that the errors of a surface fitted to the field data give the loss's gradient."""
+    latent = gaussian_latent(emulator, points, cells.past, cells.trials.shape[1])
+    directions = _on_eta(emulator, latent, cells, leverage)
+    learnable, anew = error_covariance(emulator, points, cells.past, latent, directions, same_z=True)
+    return learnable + anew
 
 
 @jax.jit
 def emulator_noise(
     comparison: Comparison, point: Point, leverage: Leverage
 ) -> tuple[Leverage, Float[Array, "q q"], Float[Array, "q q"]]:
-    """The gradient's derivative in each logit, and the two parts of the `error_covariance` that follows.
+    """Give the gradient's derivative in each η, and the two parts of the `error_covariance` that follows.
 
     With a series effect, an error also moves what each series learns of its intercept.
     """
     cells = comparison.cells
     latent = comparison.latent(point)
     if latent.series is None:
-        directions = _on_logits(latent, cells, leverage)
+        directions = _on_eta(comparison.emulator, latent, cells, leverage)
     else:
-        pull_back = jax.vjp(lambda mean: comparison.at_logits(latent, mean)[0], latent.mean)[1]
+        _, pull_back = jax.vjp(lambda mean: comparison.forecast(latent, mean).mean, latent.mean)
         (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
-    at = comparison.emulator, comparison.points(point), cells.lags, latent
+    at = comparison.emulator, comparison.points(point), cells.past, latent
     return directions, *error_covariance(*at, directions, comparison.same_z)
 
 
 @jax.jit
 def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-    """The covariance that the field responses' own randomness gives the gradient."""
+    """Give the covariance that the field responses' own randomness gives the gradient."""
     latent = comparison.latent(point)
-    variance = response_weight(latent) if latent.series is None else comparison.at_logits(latent, latent.mean).prod(0)
+    if latent.series is None:
+        variance = comparison.emulator.response.moments(latent.mean, latent.variance).noise
+    else:  # What is not yet known of a series' intercept is part of its randomness.
+        variance = comparison.forecast(latent).variance
     return jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials * variance, leverage)

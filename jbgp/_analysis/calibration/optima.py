@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, emulator_noise, linearise, loss_at
+from jbgp._analysis.calibration.losses import Comparison, Point, emulator_noise, linearise, loss_at
 from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
@@ -23,7 +23,7 @@ _SLICE_SHARES = np.linspace(0, 1, 41)[:, None]
 
 @dataclasses.dataclass(frozen=True)
 class Optima:
-    """On scaled inputs, best first."""
+    """The distinct optima, best first, and the uncertainty of the best. All is on scaled inputs."""
 
     points: Float[np.ndarray, "k q"]
     losses: Float[np.ndarray, " k"]
@@ -38,28 +38,34 @@ class Optima:
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
-    """A rough kernel gives the loss a kink at each run's value of a parameter, and optima often lie at one."""
+    """Minimise from starts that are spread over the box, and keep the distinct optima, best first.
+
+    A two-valued parameter is held, at each of its values in turn. A rough kernel gives the loss a kink at each run's
+    value of a parameter, and optima often lie at one, so the optimiser must allow for kinks.
+    """
     local_at = functools.partial(run, linearise, comparison)
-    # A two-valued parameter is held, at each of its values in turn.
     held = box.two_valued
-    outcomes = []
     width = np.where(held, 1.0, np.ptp(box.limits, axis=1))
-    points = np.where(held, box.combinations()[:, None], box.spread(starts)[: 1 if held.all() else starts])
-    with progress_bar(progress, "Calibrating", points[..., 0].size) as bar:
-        for start in points.reshape(-1, len(held)):
-            region = Region(*np.where(held, start, box.limits.T), stride=width / 6)  # type: ignore[misc]
+    spread = box.spread(starts)[: 1 if held.all() else starts]
+    points = np.where(held, box.combinations()[:, None], spread).reshape(-1, len(held))
+    outcomes = []
+    with progress_bar(progress, "Calibrating", len(points)) as bar:
+        for start in points:
+            lower, upper = np.where(held, start, box.limits.T)
+            region = Region(lower, upper, stride=width / 6)
             outcomes.append(minimise_with_kinks(local_at, start, region, tolerance=1e-8, max_iterations=200))
             bar.update()
+
     distinct: list[Outcome[None]] = []
-    for outcome in sorted(outcomes, key=lambda o: o.visit.local.value - 1e-6 * o.converged):
-        is_new = all(np.abs((outcome.visit.point - o.visit.point) / width).max() > _SAME_OPTIMUM for o in distinct)
-        if is_new and (outcome.converged or not distinct):
+    for outcome in sorted(outcomes, key=lambda outcome: outcome.visit.local.value - 1e-6 * outcome.converged):
+        distances = [np.abs((outcome.visit.point - other.visit.point) / width).max() for other in distinct]
+        if not distinct or (outcome.converged and min(distances) > _SAME_OPTIMUM):
             distinct.append(outcome)
     return distinct
 
 
 def _excess_scatter(by_run: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """How much more the field runs disagree about the parameters than the model expects, in any direction.
+    """Give how much more the field runs disagree about the parameters than the model expects, in any direction.
 
     The emulator knows nothing of faults in its own form, such as a memory effect that is not linear in x.
     They show here.
@@ -74,48 +80,59 @@ def _excess_scatter(by_run: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return root @ (directions * np.maximum(ratios - 1, 0.0)) @ directions.T @ root.T
 
 
+def _slices(comparison: Comparison, box: Box, best: Point) -> Float[np.ndarray, "q values"]:
+    """Give the loss along each parameter, through the best optimum."""
+    return np.array(
+        [
+            [float(run(loss_at, comparison, np.where(is_moved, values, best))) for values in box.at(_SLICE_SHARES)]
+            for is_moved in np.eye(len(best), dtype=bool)
+        ]
+    )
+
+
 def find_optima(
     comparison: Comparison, box: Box, starts: int, field_noise: Callable[[Array, Array], Array], progress: bool | None
 ) -> Optima:
-    """The covariance is a sandwich: the gradient's noise, from field and emulator, through the curvature."""
+    """Find the optima, and the covariance of the best.
+
+    That covariance is a sandwich: the noise that the field and the emulator give the gradient, between two inverses of
+    the curvature.
+    """
     outcomes = _search(comparison, box, starts, progress)
-    points = np.array([o.visit.point for o in outcomes])
-    losses = np.array([o.visit.local.value for o in outcomes])
+    points = np.array([outcome.visit.point for outcome in outcomes])
+    losses = np.array([outcome.visit.local.value for outcome in outcomes])
     best = points[0]
     local = outcomes[0].visit.local
+
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
-    field = np.asarray(field_noise(best, local.leverage)) + floor
+    curvature = local.information + floor
+    from_field = np.asarray(field_noise(best, local.leverage)) + floor
     directions, learnable, anew = run(emulator_noise, comparison, best, local.leverage)
-    emulator = learnable + anew
+    from_emulator = learnable + anew
     if not comparison.squared:
-        emulator = emulator + _excess_scatter(local.by_run, field + emulator)
+        from_emulator = from_emulator + _excess_scatter(local.by_run, from_field + from_emulator)
+    noise = from_field + from_emulator
 
     # A two-valued parameter is held, but for the emulator's part in choosing its value it counts as continuous.
-    curvature = local.information + floor
     free = np.ix_(~box.two_valued, ~box.two_valued)
-    whole = np.linalg.inv(curvature)
-    inverse = np.zeros_like(curvature)
-    inverse[free] = np.linalg.inv(curvature[free])
-    emulator_covariance, covariance = (inverse @ noise @ inverse for noise in (emulator, field + emulator))
-    effect = np.where(box.two_valued[:, None], whole, inverse)
-    effect /= np.sqrt(np.diag(effect @ (field + emulator) @ effect.T))[:, None]
+    whole_inverse = np.linalg.inv(curvature)
+    free_inverse = np.zeros_like(curvature)
+    free_inverse[free] = np.linalg.inv(curvature[free])
+    standardised = np.where(box.two_valued[:, None], whole_inverse, free_inverse)
+    standardised /= np.sqrt(np.diag(standardised @ noise @ standardised.T))[:, None]
+
     # Noise beyond the curvature's own inflates differences in the loss by this much.
-    inflation = np.linalg.eigvals(whole @ (field + emulator) @ whole @ local.information).real.max()
-    rivals = points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)]
-    slices = [
-        [float(run(loss_at, comparison, np.where(moved, values, best))) for values in box.at(_SLICE_SHARES)]
-        for moved in np.eye(len(best), dtype=bool)
-    ]
+    inflation = np.linalg.eigvals(whole_inverse @ noise @ whole_inverse @ local.information).real.max()
     return Optima(
         points=points,
         losses=losses,
         converged=outcomes[0].converged,
-        covariance=covariance,
-        emulator_covariance=emulator_covariance,
-        rivals=rivals,
-        slices=np.array(slices),
+        covariance=free_inverse @ noise @ free_inverse,
+        emulator_covariance=free_inverse @ from_emulator @ free_inverse,
+        rivals=points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)],
+        slices=_slices(comparison, box, best),
         inflation=float(inflation),
-        emulator_share=np.clip(np.diag(effect @ learnable @ effect.T), 0.0, 1.0),
-        directions=directions @ effect.T,
+        emulator_share=np.clip(np.diag(standardised @ learnable @ standardised.T), 0.0, 1.0),
+        directions=directions @ standardised.T,
     )

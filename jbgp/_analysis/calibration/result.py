@@ -4,13 +4,28 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
-from jbgp._analysis.calibration.influence import Influence
+from jbgp._base.arguments import probability
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import Table, wrapped_notes
 from jbgp._base.types import Array, Flag
-from jbgp._data.arguments import probability
 
 _MOST_OPTIMA = 5
+
+
+@pytree
+class Influence:
+    """How an estimate depends on the emulator's errors.
+
+    An error in the η of a field cell moves it by minus `directions` times that error, in standard errors.
+    """
+
+    controls: Float[Array, "rows known"]  # in the user's units, as are the covariates
+    covariates: Float[Array, "rows steps K"]
+    past: Float[Array, "#rows #steps pasts L"]
+    directions: Float[Array, "rows steps pasts q"]
+    unknown: tuple[int, ...] = static()
+    input_names: tuple[str, ...] = static()
+    covariate_names: tuple[str, ...] = static()
 
 
 @pytree
@@ -60,7 +75,7 @@ class Calibration:
         return self.covariance.diagonal() ** 0.5
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        """Lower and upper ends: posterior quantiles, or normal limits that span every rival optimum.
+        """Give the lower and upper ends: posterior quantiles, or normal limits that span every rival optimum.
 
         With an evolving model they also span the values that a likelihood-ratio test along each parameter accepts.
         """
@@ -80,14 +95,26 @@ class Calibration:
         return np.maximum(lower, self.bounds[:, 0]), np.minimum(upper, self.bounds[:, 1])
 
     def summary(self, level: float = 0.95) -> Table:
-        """A table of each parameter's estimate, standard error, interval, flags and the emulator's share."""
+        """Tabulate each parameter's estimate, standard error, interval, flags and the emulator's share."""
         lower, upper = self.interval(level)
-        columns = {"parameter": self.names, "estimate": self.estimate, "stderr": self.stderr, "lower": lower}
-        columns |= {"upper": upper, "identified": self.identified, "on_bound": self.on_bound}
-        return Table(columns | {"emulator_share": self.emulator_share})
+        return Table(
+            {
+                "parameter": self.names,
+                "estimate": self.estimate,
+                "stderr": self.stderr,
+                "lower": lower,
+                "upper": upper,
+                "identified": self.identified,
+                "on_bound": self.on_bound,
+                "emulator_share": self.emulator_share,
+            }
+        )
 
     def _aim(self) -> tuple[Influence, Float[np.ndarray, "values q"]]:
-        """The values are the estimate, a standard error to either side in each parameter, and a few rival optima."""
+        """Give what new runs are aimed by: the influence, and some plausible values of the parameters.
+
+        Those are the estimate, a standard error to either side in each parameter, and a few rival optima.
+        """
         sides = (np.where(np.eye(len(end), dtype=bool), end, self.estimate) for end in self.interval(0.68))
         return self._influence, np.vstack([self.estimate, *sides, self._rivals[1:_MOST_OPTIMA]])
 

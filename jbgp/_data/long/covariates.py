@@ -5,12 +5,16 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jbgp._data.arrays import NotNumericError, listing, to_floats
+from jbgp._base.text import listing
+from jbgp._data.arrays import NotNumericError, to_floats
 from jbgp._data.long.typed import typed_numbers
 
 
 def covariate_grid(column: nw.Series, row: np.ndarray, step: np.ndarray, units: list[Any]) -> np.ndarray:
-    """(units, steps). A cell with no value is NaN, unless the column depends on the unit or the step alone."""
+    """Lay a column out by unit and step.
+
+    A cell with no value is NaN, unless the unit or the step alone gives it one.
+    """
     try:
         values = to_floats(typed_numbers(column))
     except NotNumericError as error:

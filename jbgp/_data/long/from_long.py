@@ -8,9 +8,10 @@ import narwhals as nw
 import numpy as np
 from narwhals.typing import IntoFrame
 
-from jbgp._base.memory import host_bytes, require_memory
-from jbgp._data.arguments import flag
-from jbgp._data.arrays import Level, NotNumericError, column_cells, listing, ordered_categories, to_floats
+from jbgp._base.arguments import flag
+from jbgp._base.ram import host_bytes, require_memory
+from jbgp._base.text import listing
+from jbgp._data.arrays import Level, NotNumericError, column_cells, ordered_categories, to_floats
 from jbgp._data.categories import HOW_TO_DECLARE, warn_of_numbered_levels
 from jbgp._data.long.covariates import covariate_grid
 from jbgp._data.long.grid import Times
@@ -24,7 +25,7 @@ _ROUNDING = 1e-12
 
 
 def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], response: Any) -> nw.DataFrame:
-    """A row is empty if it has no unit, time or response. `keys` pairs arguments with the columns that they name."""
+    """Drop the rows that have no unit, time or response. `keys` pairs arguments with the columns that they name."""
     gaps = {(argument, name): blank(frame[name]) for argument, name in keys}
     unit_and_time_gaps = [gap for (argument, _), gap in gaps.items() if argument != "replicate"]
     empty = blank(frame[response]) & np.all(unit_and_time_gaps, axis=0)
@@ -38,10 +39,9 @@ def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], respon
 
 
 def _is_category(column: nw.Series) -> bool:
-    """Whether it has a categorical type, and a label that is no number."""
-    return isinstance(column.dtype, nw.Categorical | nw.Enum) and any(
-        isinstance(c, Level) for c in typed_numbers(column)
-    )
+    """Say whether a column has a categorical type, and a label that is no number."""
+    has_categorical_type = isinstance(column.dtype, nw.Categorical | nw.Enum)
+    return has_categorical_type and any(isinstance(cell, Level) for cell in typed_numbers(column))
 
 
 def _default_inputs(frame: nw.DataFrame, unit: list[Any], others: list[Any], unit_code: np.ndarray) -> list[Any]:
@@ -52,6 +52,7 @@ def _default_inputs(frame: nw.DataFrame, unit: list[Any], others: list[Any], uni
 
 
 def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.ndarray:
+    """Read the input columns as finite numbers, with codes for categories."""
     if not inputs:
         raise ValueError(
             f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input; or if the unit is itself "
@@ -83,7 +84,7 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.
 
 
 def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, units: list[Any], row: np.ndarray) -> Any:
-    """X: the first row of each unit, once its others are known to agree."""
+    """Make X from the first row of each unit, once its other rows are known to agree."""
     first = np.unique(row, return_index=True)[1]
     varies = np.abs(values - values[first][row]) > _ROUNDING * np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
     if varies.any():
@@ -107,13 +108,13 @@ def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, uni
 
 
 def _within_units(row: np.ndarray, label: np.ndarray) -> np.ndarray:
-    """Labels numbered within each unit, so that those unique across units do not widen Y."""
+    """Number the replicates' labels within each unit, so that those which are unique across units do not widen Y."""
     pairs, series = np.unique(row * (label.max() + 1) + label, return_inverse=True)
     return series - np.searchsorted(pairs, row * (label.max() + 1))
 
 
 def _step_labels(times: Times, step: np.ndarray) -> list[Any]:
-    """The commonest time of each step, or None where it has no row."""
+    """Give the commonest time of each step, or None where it has no row."""
     labels: list[Any] = [None] * (step.max() + 1)
     _, first, counts = np.unique(times.index, return_index=True, return_counts=True)
     for row in first[np.argsort(counts, kind="stable")]:
@@ -141,12 +142,14 @@ def _check_one_row_each(cell: np.ndarray, units: list[Any], row: np.ndarray, tim
 
 
 def _read_times(column: nw.Series, series: np.ndarray, start: Any, spacing: Spacing | None) -> Times:
+    """Put a time column on a scale where its steps can be counted."""
     values, index = distinct(column)
     request = Request(column.name, np.bincount(index), start, spacing)
     return Times(column.name, values, index, series, read_timeline(values, ordered_categories(column), request))
 
 
 def _unit_names(unit: Any) -> list[Any]:
+    """Check `unit`, and list its columns. A lone name need not be a string."""
     names = list(dict.fromkeys(unit)) if isinstance(unit, Iterable) and not isinstance(unit, str) else [unit]
     if not names:
         raise ValueError("unit is empty. Name the column, or the columns, that identify an input setting.")
@@ -154,6 +157,7 @@ def _unit_names(unit: Any) -> list[Any]:
 
 
 def _as_list(names: Any) -> list[Any]:
+    """List the columns of an argument that names one or several."""
     return [names] if isinstance(names, str) else list(names)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jbgp._base.text import listing
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import listing
 from jbgp._data.long.spacing import spell_spacing
 from jbgp._data.long.timeline import TOLERANCE, Timeline, is_even, smallest_gap
 
@@ -17,11 +17,13 @@ _FEW = 0.2  # the largest share of the rows that can be the odd ones out
 
 
 def _commonest(values: np.ndarray) -> float:
+    """Give the value that occurs most often."""
     distinct, counts = np.unique(values, return_counts=True)
     return float(distinct[np.argmax(counts)])
 
 
 def _distance(steps: Any) -> Any:
+    """Give how far each position is from a whole step."""
     return np.abs(steps - np.round(steps))
 
 
@@ -40,16 +42,18 @@ class Times:
         return self.timeline.ticks[self.index]
 
     def _shown(self, rows: Any) -> str:
+        """List a few of these rows' times, for a message."""
         return listing([str(self.values[i]).removesuffix(" 00:00:00") for i in np.unique(self.index[rows])], 3)
 
     @functools.cached_property
     def _gaps_within_series(self) -> np.ndarray:
+        """The gaps between successive rows of one series, without those between repeats of one time."""
         order = np.lexsort((self._ticks, self.series))
         gaps = np.diff(self._ticks[order])[np.diff(self.series[order]) == 0]
         return gaps[gaps > smallest_gap(self.timeline.ticks) / 2]
 
     def _usual_grid(self) -> tuple[float, np.ndarray]:
-        """The median gap between a series' rows, and which rows lie off the grid of that spacing."""
+        """Give the median gap between a series' rows, and mark the rows that lie off the grid of that spacing."""
         gaps = np.sort(self._gaps_within_series)
         usual = float(gaps[len(gaps) // 2]) if gaps.size else smallest_gap(self.timeline.ticks)
         ticks, counts = np.unique(self._ticks, return_counts=True)
@@ -83,6 +87,7 @@ class Times:
         return drop if is_enough else f"{drop}, and then {every}"
 
     def _uneven(self) -> ValueError:
+        """Make the error for times that are not evenly spaced, which names the ones at fault."""
         usual, stray = self._usual_grid()
         if not stray.any():
             stray = _distance((self._ticks - self._ticks.min()) / smallest_gap(self.timeline.ticks)) >= TOLERANCE
@@ -92,7 +97,7 @@ class Times:
         )
 
     def _emptiness(self, steps: np.ndarray, every: float) -> str | None:
-        """Why the grid has far more steps than the rows fill, with the remedy; None if it does not."""
+        """Say why the grid has far more steps than the rows fill, with the remedy; or give None if it does not."""
         occupied = np.unique(steps)
         stated = self.timeline.every is not None
         usual, stray = self._usual_grid()
@@ -114,7 +119,7 @@ class Times:
         return f"nothing lies between {before} and {after}. Correct a mistyped time, or number the steps{confirm}"
 
     def steps(self, start: Any) -> np.ndarray:
-        """Each row's step, counted from 0. `start` is the user's argument, for messages."""
+        """Give each row's step, counted from 0. `start` is the user's argument, for messages."""
         ticks = self._ticks
         stated = self.timeline.every is not None
         if not stated and not is_even(self.timeline.ticks):

@@ -27,7 +27,7 @@ _UNITS = {
 
 
 class Spacing(NamedTuple):
-    """`scale` is "seconds", "months", "business days", or None for a bare number."""
+    """The length of a step. `scale` is "seconds", "months", "business days", or None for a bare number."""
 
     size: float
     scale: str | None
@@ -35,6 +35,7 @@ class Spacing(NamedTuple):
 
 
 def _from_text(text: str) -> Spacing | None:
+    """Read text such as "7 days", or a frequency as pandas and Polars write it."""
     parts = re.fullmatch(r"\s*(\d*\.?\d*)\s*([A-Za-z ]+)(?:-[A-Za-z]{3})?\s*", text)
     if parts is None:
         return None
@@ -47,6 +48,7 @@ def _from_text(text: str) -> Spacing | None:
 
 
 def _spacing(every: Any) -> Spacing | None:
+    """Read any type that can state a length of time; or give None."""
     if isinstance(every, np.timedelta64):
         if np.datetime_data(every.dtype)[0] in ("M", "Y"):
             return Spacing(every / np.timedelta64(1, "M"), "months")
@@ -61,10 +63,12 @@ def _spacing(every: Any) -> Spacing | None:
     if type(every).__name__ == "DateOffset" and len(every.kwds) == 1:
         ((unit, size),) = every.kwds.items()
         return _from_text(f"{every.n * size} {unit}")
-    return _from_text(text) if isinstance(text := getattr(every, "freqstr", every), str) else None
+    text = getattr(every, "freqstr", every)
+    return _from_text(text) if isinstance(text, str) else None
 
 
 def read_spacing(every: Any) -> Spacing:
+    """Check the `every` argument."""
     found = _spacing(every)
     if found is None or not 0 < found.size < np.inf:
         raise ValueError(
@@ -75,7 +79,7 @@ def read_spacing(every: Any) -> Spacing:
 
 
 def spell_spacing(size: float, scale: str | None) -> str:
-    """A value of `every=` for a gap of about this size."""
+    """Write a value of `every=` for a gap of about this size, in the largest unit that divides it."""
     if scale is None:
         return f"{size:g}"
     if scale == "seconds" and 29 * DAY <= size <= 31 * DAY:
@@ -87,4 +91,5 @@ def spell_spacing(size: float, scale: str | None) -> str:
 
 
 def _nearly_whole(number: float) -> bool:
+    """Say whether a number is close to a positive whole one."""
     return number > 0.5 and abs(number - round(number)) < 0.1

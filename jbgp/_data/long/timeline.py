@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jbgp._data.arrays import listing
+from jbgp._base.text import listing
 from jbgp._data.dates import ORDERS, Moment, code_reading, date_readings, read_moment, split_clock
 from jbgp._data.labels import find_label, split_numbers
 from jbgp._data.long.spacing import DAY, Spacing, read_spacing
@@ -23,7 +23,7 @@ _BUSY = 0.75  # the least share of working days that a table must have for its w
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """`start` and `every` are on the scale of `ticks`, and None where they are left to the data."""
+    """The position of each distinct time, as `ticks`. `start` and `every` are on that scale, or None if not stated."""
 
     ticks: np.ndarray
     start: float | None = None
@@ -41,47 +41,58 @@ class Request:
     spacing: Spacing | None
 
     def start_error(self, example: Any) -> ValueError:
+        """Make the error for a `start` that cannot be read like the column's values."""
         return ValueError(
             f"start={self.start!r} cannot be read as one value of time column {self.name!r}. Write it like {example!r}."
         )
 
     def step_size(self, scale: str | None, kind: str, example: str) -> float | None:
+        """Give the size of any `every`, which must be on this `scale`.
+
+        The message says what `kind` the column holds.
+        """
         if self.spacing is not None and self.spacing.scale != scale:
             raise ValueError(f"every is in the wrong unit: time column {self.name!r} holds {kind}. Pass {example}.")
         return None if self.spacing is None else self.spacing.size
 
 
 def smallest_gap(ticks: np.ndarray) -> float:
-    """Leaving out gaps that are rounding error."""
+    """Give the smallest gap between times, other than those that are rounding error."""
     gaps = np.diff(np.unique(ticks))
     gaps = gaps[gaps > 8 * np.spacing(np.abs(ticks).max())]
     return float(gaps.min()) if gaps.size else 1.0
 
 
 def is_even(ticks: np.ndarray) -> bool:
+    """Say whether every time lies on the grid of the smallest gap."""
     steps = (ticks - ticks.min()) / smallest_gap(ticks)
     return bool(np.all(np.abs(steps - np.round(steps)) < TOLERANCE))
 
 
 def _number(value: Any) -> float:
-    if not isinstance(value, str | numbers.Number) or not np.isfinite(number := float(value)):  # type: ignore[arg-type]
+    """Read a finite number, which may be typed as text, or raise `ValueError`."""
+    number = float(value) if isinstance(value, str | numbers.Number) else np.nan  # type: ignore[arg-type]
+    if not np.isfinite(number):
         raise ValueError(value)
     return number
 
 
 def _seconds(value: Any) -> float:
-    """Of a duration or a time of day."""
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        return value.total_seconds() if isinstance(value, datetime.timedelta) else value / np.timedelta64(1, "s")
+    """Read a duration or a time of day as seconds, or raise `ValueError`."""
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, np.timedelta64):
+        return value / np.timedelta64(1, "s")
     text = str(value).strip().lower()
-    days, time, _ = split_clock(text)
-    if days == text or not (whole := re.fullmatch(r"(?:(\d+) days?,?)?\s*", days)):
+    before_clock, time, _ = split_clock(text)
+    days = re.fullmatch(r"(?:(\d+) days?,?)?\s*", before_clock)
+    if before_clock == text or not days:
         raise ValueError(value)
-    return int(whole[1] or 0) * DAY + time.total_seconds()
+    return int(days[1] or 0) * DAY + time.total_seconds()
 
 
 def _numbered_like(example: Any) -> Callable[[Any], float]:
-    """A reader of labels such as "week 3", which differ from `example` only in their one number."""
+    """Make a reader of labels such as "week 3", which differ from `example` only in their one number."""
 
     def read(value: Any) -> float:
         own = split_numbers(value)
@@ -93,6 +104,7 @@ def _numbered_like(example: Any) -> Callable[[Any], float]:
 
 
 def _read_all(read: Callable[[Any], float], values: Sequence[Any]) -> np.ndarray | None:
+    """Read every value with one reader, or give None if it fails on any."""
     try:
         return np.array([read(value) for value in values])
     except (ValueError, TypeError):
@@ -100,24 +112,27 @@ def _read_all(read: Callable[[Any], float], values: Sequence[Any]) -> np.ndarray
 
 
 def _plain(read: Callable[[Any], float], values: Sequence[Any], request: Request) -> Timeline | None:
+    """Make the timeline of values that need no calendar, or give None if `read` cannot read them."""
     ticks = _read_all(read, values)
     if ticks is None:
         return None
+    are_durations = read is _seconds
     start = None
     if request.start is not None:
-        found = (_read_all(reader, [request.start]) for reader in (read, _number)[: 1 if read is _seconds else 2])
-        start = next((float(one[0]) for one in found if one is not None), None)
-        if start is None:
+        found = _read_all(read, [request.start])
+        if found is None and not are_durations:
+            found = _read_all(_number, [request.start])
+        if found is None:
             raise request.start_error(values[0])
-    if read is _seconds:
-        return Timeline(
-            ticks, start, request.step_size("seconds", "durations", "a length such as '2 hours'"), "seconds"
-        )
+        start = float(found[0])
+    if are_durations:
+        every = request.step_size("seconds", "durations", "a length such as '2 hours'")
+        return Timeline(ticks, start, every, "seconds")
     return Timeline(ticks, start, request.step_size(None, "numbers", "a number"))
 
 
 def _working_week(days: np.ndarray) -> np.busdaycalendar | None:
-    """The calendar of daily records that skip weekends. Any but Monday to Friday needs three weeks of evidence."""
+    """Find the calendar of daily records that skip weekends. Any but Monday to Friday needs three weeks of evidence."""
     weekdays = np.isin(np.arange(7), (days.astype(int) + 3) % 7)
     mask = weekdays if weekdays[5:].any() else np.arange(7) < 5
     if weekdays[5:].any() and (np.ptp(days).astype(int) < 20 or mask.sum() not in (5, 6)):
@@ -139,10 +154,11 @@ class _Dates:
         self.universal = np.array([moment.universal for moment in universal], "datetime64[us]")
 
     def _timeline(self, ticks: np.ndarray, scale: str, every: float | None = None) -> Timeline:
+        """Split the start's tick, if there is one, from those of the column."""
         return Timeline(ticks[: self.size], ticks[-1] if len(ticks) > self.size else None, every, scale)
 
     def _in_periods(self, unit: Literal["D", "M"]) -> np.ndarray:
-        """Days or months, less the usual time within one. The start counts as its whole day or month."""
+        """Count days or months, less the usual time within one. The start counts as its whole day or month."""
         whole = self.local.astype(f"datetime64[{unit}]")
         following = whole + np.timedelta64(1, unit)
         within = (self.local - whole) / (following.astype(self.local.dtype) - whole)
@@ -150,9 +166,11 @@ class _Dates:
         return whole.astype(np.int64) + np.pad(within, (0, len(whole) - self.size))
 
     def in_seconds(self, every: float | None = None) -> Timeline:
+        """Count the seconds that truly pass, whatever the clocks do."""
         return self._timeline((self.universal - self.universal[0]) / np.timedelta64(1, "s"), "seconds", every)
 
     def in_working_days(self, calendar: np.busdaycalendar, every: float | None = None) -> Timeline:
+        """Count the calendar's working days, and refuse a date that is not one."""
         days = self.local.astype("datetime64[D]")
         working = np.is_busday(days[: self.size], busdaycal=calendar)
         if not working.all():
@@ -163,6 +181,7 @@ class _Dates:
         return self._timeline(1.0 * np.busday_count(days.min(), days, busdaycal=calendar), "business days", every)
 
     def stated(self, spacing: Spacing) -> Timeline:
+        """Use the scale of the spacing that the user gave. Whole days follow the local clock."""
         if spacing.scale == "business days":
             return self.in_working_days(spacing.calendar or np.busdaycalendar(), spacing.size)
         if spacing.scale == "months":
@@ -175,7 +194,10 @@ class _Dates:
         )
 
     def inferred(self) -> Timeline:
-        """Daily records follow the local clock through a change to summer time; finer ones do not."""
+        """Choose the scale on which the dates are even: months, working days, days or seconds.
+
+        Daily records follow the local clock through a change to summer time, and finer ones do not.
+        """
         months = self._in_periods("M")
         days = self._in_periods("D")
         local = self.local[: self.size]
@@ -190,34 +212,37 @@ class _Dates:
         shifted = drift < 1.01 / 24 and len(np.unique(np.round(days[: self.size]))) == distinct
         if drift == 0 or (shifted and not is_even(exact.ticks)):
             exact = self._timeline(DAY * np.round(days), "seconds")
-            if smallest_gap(exact.ticks) == DAY and (calendar := _working_week(local.astype("datetime64[D]"))):
+            calendar = _working_week(local.astype("datetime64[D]")) if smallest_gap(exact.ticks) == DAY else None
+            if calendar:
                 return self.in_working_days(calendar)
         monthly = len(np.unique(by_month.ticks)) == distinct and np.abs(months - np.round(months)).max() < _MONTH_SLACK
         return by_month if monthly and not is_even(exact.ticks) else exact
 
 
 def _from_moments(moments: list[Moment], request: Request) -> Timeline:
+    """Make the timeline of dates that have been read."""
     dates = _Dates(moments, request)
     return dates.inferred() if request.spacing is None else dates.stated(request.spacing)
 
 
 def _from_codes(numbers: np.ndarray, request: Request) -> Timeline | None:
-    """None unless the numbers are calendar codes. A bare `every` then counts the unit of their last digit."""
+    """Make the timeline of calendar codes, or give None for other numbers. A bare `every` counts their last unit."""
     reading = code_reading(numbers.tolist())
     if reading is None:
         return None
     moments, unit = reading
     if request.start is not None:
-        start = _read_all(_number, [request.start])
-        if start is not None:
-            reading = code_reading([*numbers, *start])
+        as_number = _read_all(_number, [request.start])
+        if as_number is not None:
+            reading = code_reading([*numbers, *as_number])
             if reading is None:
                 return None
             moments, unit = reading
-        elif len(found := date_readings([request.start])) == 1:
-            moments = moments + found[0]
         else:
-            raise request.start_error(int(numbers[0]))
+            as_dates = date_readings([request.start])
+            if len(as_dates) != 1:
+                raise request.start_error(int(numbers[0]))
+            moments = moments + as_dates[0]
     if request.spacing is not None and request.spacing.scale is None:
         request = dataclasses.replace(request, spacing=read_spacing(f"{request.spacing.size:f} {unit}"))
     timeline = _from_moments(moments, request)
@@ -225,10 +250,13 @@ def _from_codes(numbers: np.ndarray, request: Request) -> Timeline | None:
 
 
 def _from_dates(values: Sequence[Any], request: Request) -> Timeline | None:
+    """Make the timeline of dates, or give None for other values. Text with two meanings is refused."""
     readings = date_readings(values)
     if not readings:
         return None
-    if request.start is not None and not (readings := date_readings([*values, request.start])):
+    if request.start is not None:
+        readings = date_readings([*values, request.start])
+    if not readings:
         raise request.start_error(values[0])
     if len(readings) > 1:
         index = next(i for i, moments in enumerate(zip(*readings, strict=True)) if len(set(moments)) > 1)
@@ -241,6 +269,8 @@ def _from_dates(values: Sequence[Any], request: Request) -> Timeline | None:
 
 
 def _unreadable(values: Sequence[Any], name: str) -> ValueError:
+    """Make the error for a column that is no kind of time. It names the odd values, if there are only some."""
+
     def is_time(value: Any) -> bool:
         readers = [_number, *(lambda v, order=order: read_moment(v, order).local.year for order in ORDERS)]
         return any(_read_all(read, [value]) is not None for read in readers)
@@ -255,6 +285,7 @@ def _unreadable(values: Sequence[Any], name: str) -> ValueError:
 
 
 def _from_values(values: Sequence[Any], request: Request) -> Timeline | None:
+    """Read the values as calendar codes, numbers, durations or dates, in that order of preference."""
     numbers = _read_all(_number, values)
     if numbers is not None:
         return _from_codes(numbers, request) or _plain(_number, values, request)
@@ -262,7 +293,7 @@ def _from_values(values: Sequence[Any], request: Request) -> Timeline | None:
 
 
 def _from_categories(values: Sequence[Any], categories: list[Any], request: Request) -> Timeline:
-    """Each category is a step, from the first. Numbers and dates keep their own spacing, if it is even."""
+    """Make each category a step, from the first. Numbers and dates keep their own spacing, if it is even."""
     positions = np.array([categories.index(value) for value in values], float)
     if _read_all(_number, values) is not None or len(date_readings(values)) == 1:
         own = _from_values(values, request)
@@ -275,7 +306,7 @@ def _from_categories(values: Sequence[Any], categories: list[Any], request: Requ
 
 
 def read_timeline(values: Sequence[Any], categories: list[Any] | None, request: Request) -> Timeline:
-    """`categories` are those of an ordered column."""
+    """Read the distinct values of a time column. `categories` are those of a column whose type is ordered."""
     if categories is not None:
         return _from_categories(values, categories, request)
     timeline = _from_values(values, request) or _plain(_numbered_like(values[0]), values, request)

@@ -7,11 +7,11 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+from jbgp._base.text import listing, tidy
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.arrays import column_cells, listing
+from jbgp._data.arrays import column_cells
 from jbgp._data.containers import require_unique_columns
 from jbgp._data.labels import find_label
-from jbgp._data.text import tidy
 
 _NAMELESS = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|_duplicated_\d+|__index_level_\d+__")
 _INDEX_NAMES = ("index", "level_0", "X")
@@ -19,7 +19,7 @@ _TRUTH = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan}
 
 
 def open_table(table: Any, wanted: Sequence[Any]) -> nw.DataFrame:
-    """An index that holds one of the `wanted` columns becomes columns."""
+    """Check that `table` is a frame. If its index holds one of the `wanted` columns, the index becomes columns."""
     require_unique_columns(table, "table")
     frame = nw.from_native(table, pass_through=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
@@ -35,16 +35,18 @@ def open_table(table: Any, wanted: Sequence[Any]) -> nw.DataFrame:
 
 
 def find_column(frame: nw.DataFrame, argument: str, name: Any) -> Any:
+    """Find the column that an argument names, allowing for stray spaces and case."""
     index = find_label(name, frame.columns)
     if index is None:
-        hint = " If the header is not the file's first line, or the separator is no comma, tell the CSV reader."
-        hint *= len(frame.columns) < 3 or sum(map(_is_nameless, frame.columns)) > 1
+        hint = ""
+        if len(frame.columns) < 3 or sum(map(_is_nameless, frame.columns)) > 1:
+            hint = " If the header is not the file's first line, or the separator is no comma, tell the CSV reader."
         raise ValueError(f"{argument}={name!r} is not a column of table. Choose from {frame.columns}.{hint}")
     return frame.columns[index]
 
 
 def distinct(column: nw.Series) -> tuple[list[Any], np.ndarray]:
-    """The distinct values of a column without nulls, and each row's position among them."""
+    """Give the distinct values of a column without nulls, and each row's position among them."""
     if column.dtype.is_numeric() or column.dtype.is_temporal():
         _, first, position = np.unique(column.to_numpy(), return_index=True, return_inverse=True)
         return column[first.tolist()].to_list(), position
@@ -54,7 +56,7 @@ def distinct(column: nw.Series) -> tuple[list[Any], np.ndarray]:
 
 
 def blank(column: nw.Series) -> np.ndarray:
-    """Which cells are null, NaN or nothing but spaces."""
+    """Mark the cells that are null, NaN or nothing but spaces."""
     if column.dtype.is_numeric():
         return np.isnan(column_cells(column))
     empty = np.array(column.is_null().to_numpy(), bool)
@@ -65,26 +67,29 @@ def blank(column: nw.Series) -> np.ndarray:
 
 
 def _typed_number(cell: Any) -> Any:
-    if not isinstance(cell, str) or "_" in cell:
+    """Read text that spells a number, a truth value or a blank. Leave anything else as it is."""
+    if not isinstance(cell, str) or "_" in cell:  # Python would read "1_0" as 10.
         return cell
+    text = tidy(cell).casefold()
     try:
-        return _TRUTH[text] if (text := tidy(cell).casefold()) in _TRUTH else float(text.replace("\u2212", "-"))
+        return _TRUTH[text] if text in _TRUTH else float(text.replace("\u2212", "-"))
     except ValueError:
         return cell
 
 
 def typed_numbers(column: nw.Series) -> np.ndarray:
-    """`column_cells`, with numbers that were read as text restored. One odd cell makes text of a whole column."""
+    """Read a column, and restore the numbers that were read as text. One odd cell makes text of a whole column."""
     cells = column_cells(column)
     return np.frompyfunc(_typed_number, 1, 1)(cells) if cells.dtype == object else cells
 
 
 def _is_nameless(name: Any) -> bool:
+    """Say whether this is the name that a CSV reader gives a column without a heading."""
     return isinstance(name, str) and bool(_NAMELESS.fullmatch(tidy(name)))
 
 
 def is_saved_index(column: nw.Series, unit: np.ndarray | None = None) -> bool:
-    """Whether a column numbers the rows, under a name that pandas, Polars or R gives a saved index."""
+    """Say whether a column numbers the rows, under a name that pandas, Polars or R gives a saved index."""
     if not (_is_nameless(column.name) or (column.name in _INDEX_NAMES and column.dtype.is_integer())):
         return False
     empty = blank(column)
@@ -100,6 +105,7 @@ def is_saved_index(column: nw.Series, unit: np.ndarray | None = None) -> bool:
 
 
 def _sorted_labels(labels: list[Any], position: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Sort the distinct labels, as text if they cannot be compared, and renumber the rows' positions to match."""
     try:
         order = sorted(set(labels))
     except TypeError:
@@ -109,7 +115,7 @@ def _sorted_labels(labels: list[Any], position: np.ndarray) -> tuple[list[Any], 
 
 
 def read_labels(column: nw.Series, slot: np.ndarray, traits: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    """The sorted labels of a column, and each row's position among them.
+    """Give the sorted labels of a column, and each row's position among them.
 
     Spellings that differ in spaces or case are one label, unless the rows show that they are two: by sharing a
     `slot`, or by having different `traits` (rows, k).
@@ -133,8 +139,10 @@ def read_labels(column: nw.Series, slot: np.ndarray, traits: np.ndarray) -> tupl
             usual = labels[max(group, key=lambda index: len(rows_of[index]))]
             for index in group:
                 labels[index] = tidy(usual) if isinstance(usual, str) else usual
-        merged += spellings * (one and by_case)
-        apart += spellings * (not one and not by_case)
+        if one and by_case:
+            merged += spellings
+        if not one and not by_case:
+            apart += spellings
     if merged:
         message = f"column {column.name!r} has {listing(merged)}, which differ only in case and were taken as one."
         warn(f"{message} If they are not, give them distinct labels.", JbgpWarning)

@@ -17,6 +17,7 @@ _IDENTIFIER = re.compile(
 
 
 def _is_named_like_identifier(name: Any) -> bool:
+    """Say whether a column has a name such as `run_id`, `RunNumber` or `seed`."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(name))
     return bool(_IDENTIFIER.fullmatch(" ".join(words).casefold()))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jbgp
-from jbgp._base import memory
+from jbgp._base import ram
 from jbgp._fitting import fit
 from jbgp._search import stepper
 from jbgp._search.budget import Budget, Ranks
@@ -29,9 +29,9 @@ def mesh_of(*devices):
 def machine(monkeypatch, tmp_path):
     """A host of 64 GiB, whose control groups are files under `tmp_path`."""
     monkeypatch.delenv("JBGP_MEMORY_GIB", raising=False)
-    monkeypatch.setattr(memory, "_physical_bytes", lambda: 64 * GIB)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_GROUP_ROOT", tmp_path)
+    monkeypatch.setattr(ram, "_physical_bytes", lambda: 64 * GIB)
+    monkeypatch.setattr(ram, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(ram, "_GROUP_ROOT", tmp_path)
     return tmp_path
 
 
@@ -44,11 +44,11 @@ def machine(monkeypatch, tmp_path):
     ],
 )
 def test_the_limit_of_a_job_or_container_is_found(machine, own, files):
-    assert memory.host_bytes() == 64 * GIB
+    assert ram.host_bytes() == 64 * GIB
     for name, content in (files | {"own": own}).items():
         (machine / name).parent.mkdir(parents=True, exist_ok=True)
         (machine / name).write_text(f"{content}\n")
-    assert memory.host_bytes() == memory.device_bytes() == 2 * GIB
+    assert ram.host_bytes() == ram.device_bytes() == 2 * GIB
 
 
 def test_windows_is_asked_for_its_memory(monkeypatch):
@@ -63,12 +63,12 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     windows = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=fill))
     monkeypatch.setattr(ctypes, "windll", windows, raising=False)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert memory._physical_bytes() == 3 * GIB
+    assert ram._physical_bytes() == 3 * GIB
 
 
 def test_host_and_device_memory_are_told_apart(machine, monkeypatch, model):
-    assert memory.device_bytes(mesh_of(device(80 * GIB), device(96 * GIB))) == 80 * GIB
-    assert memory.device_bytes(mesh_of(device(), device())) == 32 * GIB
+    assert ram.device_bytes(mesh_of(device(80 * GIB), device(96 * GIB))) == 80 * GIB
+    assert ram.device_bytes(mesh_of(device(), device())) == 32 * GIB
     monkeypatch.setattr(jax, "local_devices", lambda **_: [device(1000)])
     assert jbgp.predict(model, np.zeros((4, 2))).mean.shape == (4, 12)  # Its result is on the host.
     with pytest.raises(MemoryError, match="Emulating"):
@@ -80,7 +80,7 @@ def test_a_mesh_shares_out_the_blocks_but_not_the_result(machine, monkeypatch):
         return Budget(2000, 400, 1, 3, 3, 0, 0, 2000, 0, mesh_of(*[device(16 * GIB)] * devices), "gp", 0)
 
     assert not budget(1).fits(Ranks()) and budget(8).fits(Ranks())
-    monkeypatch.setattr(memory, "_physical_bytes", lambda: 8 * GIB)
+    monkeypatch.setattr(ram, "_physical_bytes", lambda: 8 * GIB)
     with pytest.raises(MemoryError, match="there are 8 GiB"):
         budget(8).first_ranks()
 

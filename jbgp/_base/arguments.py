@@ -14,30 +14,31 @@ from jbgp._base.types import Array, Key
 
 
 def choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
-    """The member of `choices` that equals `value`."""
+    """Give the member of `choices` that equals `value`, or refuse the argument `name`."""
     if np.ndim(value) == 0 and value in choices:
         return choices[choices.index(value)]
     raise ValueError(f"{name}={value!r} is not an option. Choose from {', '.join(map(repr, choices))}.")
 
 
 def flag(name: str, value: Any) -> bool:
+    """Check that an argument is True or False."""
     return bool(choice(name, value, (False, True)))
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
+    """Check that an argument is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name}={value!r} is not valid. Pass a whole number of at least {minimum}.")
     return int(value)
 
 
 def probability(name: str, value: Any, *, closed: bool = False) -> Float[Array, "..."]:
-    """Numbers between 0 and 1, the ends included if `closed`."""
+    """Check that an argument holds numbers between 0 and 1. The ends are allowed if the range is `closed`."""
     if has_tracer(value):
         return value
     array = np.asarray(value)
-    if array.dtype.kind not in "fiu" or not np.all(
-        (array >= 0) & (array <= 1) if closed else (array > 0) & (array < 1)
-    ):
+    below = np.less_equal if closed else np.less
+    if array.dtype.kind not in "fiu" or not np.all(below(0, array) & below(array, 1)):
         found = f"={value!r} is" if array.size < 4 else f" has values from {array.min()} to {array.max()}, and is"
         ends = "" if closed else ", the ends excluded"
         raise ValueError(f"{name}{found} not between 0 and 1{ends}. Pass probabilities, such as 0.95.")
@@ -45,7 +46,7 @@ def probability(name: str, value: Any, *, closed: bool = False) -> Float[Array, 
 
 
 def random_key(key: Any) -> Key:
-    """A typed JAX key, from one, from a raw `PRNGKey` or from an integer seed."""
+    """Make a typed JAX key from one, from a raw `PRNGKey`, or from an integer seed."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         # Built by hand because jax.random.key cuts a seed to 32 bits when x64 is off.
         key = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
@@ -67,16 +68,18 @@ def random_key(key: Any) -> Key:
 
 
 def numpy_generator(key: Any) -> np.random.Generator:
-    """A NumPy generator seeded by a JAX key, for SciPy's samplers."""
+    """Seed a NumPy generator with a JAX key, for SciPy's samplers."""
     return np.random.default_rng(jax.device_get(jax.random.key_data(random_key(key))))
 
 
 def instance(name: str, value: Any, kind: type, source: str) -> None:
+    """Refuse an argument of the wrong type. `source` tells the user where to get the right one."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} is a {type(value).__name__}, not a {kind.__name__}. Pass {source}.")
 
 
 def require_concrete(function: str, *arguments: Any) -> None:
+    """Refuse to run this public function under a JAX transformation."""
     if is_traced(arguments):
         raise TypeError(
             f"jbgp.{function} decides what to do from the data's values, so it cannot run under jit, grad or "

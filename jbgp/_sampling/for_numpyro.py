@@ -1,4 +1,4 @@
-"""The sampler as a NumPyro kernel."""
+"""The sampler in the form that `numpyro.infer.MCMC` drives."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
+from jbgp._base.arguments import instance, probability
 from jbgp._base.devices import new_views
 from jbgp._base.precision import float64, has_tracer, numerics, to_numpy
 from jbgp._base.types import Array
-from jbgp._data.arguments import instance, probability
 from jbgp._fitting.model import Model, read_model
 from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
 from jbgp._sampling.given_start import start_near
@@ -21,7 +21,7 @@ from jbgp._sampling.sample import prepare
 
 
 class GibbsState(NamedTuple):
-    """NumPyro replaces `rng_key` to carry on from a state, so that is the key which the next transition uses."""
+    """What NumPyro carries between transitions. It replaces `rng_key` to carry on, so the next transition uses that."""
 
     z: dict[str, Float[Array, "..."]]
     acceptance: Float[Array, "*chains T"]
@@ -31,6 +31,7 @@ class GibbsState(NamedTuple):
 
 
 def _typed(key: jax.Array) -> jax.Array:
+    """Give a typed key, from a typed or a raw one."""
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
@@ -71,10 +72,11 @@ class MetropolisWithinGibbs(MCMCKernel):
         return ("z",)
 
     def _arrays(self) -> Any:
+        """Give the target, the readout and the coefficients' map as JAX arrays in the user's precision."""
         return jax.tree.map(jnp.asarray, new_views(self._prepared))
 
     def _state(self, chain: Chain, key: jax.Array, like: jax.Array, num_warmup: Int[Array, ""]) -> GibbsState:
-        """Its key is typed or raw, as `like` is."""
+        """Read the samples off a chain. The state's key is typed or raw, as `like` is."""
         target, readout, to_user = self._arrays()
         p, _, shared = readout.draw(target, chain.blocks.position, chain.shared, chain.series)
         z = {"p": p} | ({"coef": to_user @ shared[-len(to_user) :]} if "coef" in self._shapes else {})
@@ -82,6 +84,7 @@ class MetropolisWithinGibbs(MCMCKernel):
         return GibbsState(z, acceptance=chain.acceptance[:-1], chain=chain, rng_key=key, num_warmup=num_warmup)
 
     def _read_start(self, init_params: Any, chains: tuple[int, ...]) -> dict[str, Array]:
+        """Check `init_params`, which has a leading axis if the `chains` are vectorised."""
         given = {} if init_params is None else init_params
         instance("init_params", given, Mapping, "a dict, or None")
         for name, value in given.items():
@@ -107,6 +110,8 @@ class MetropolisWithinGibbs(MCMCKernel):
         model_args: object,
         model_kwargs: object,
     ) -> GibbsState:
+        """Start a chain for each key, from the Gaussian approximation or near `init_params`."""
+
         def start(key: jax.Array, given: dict[str, Array]) -> GibbsState:
             target, readout, to_user = self._arrays()
             own, *others = jax.random.split(_typed(key), 4)
@@ -122,6 +127,8 @@ class MetropolisWithinGibbs(MCMCKernel):
 
     @numerics()
     def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
+        """Make one transition of each chain."""
+
         def step(state: GibbsState) -> GibbsState:
             target = self._arrays()[0]
             key, used = jax.random.split(_typed(state.rng_key))

@@ -11,8 +11,9 @@ from support import X_NEW, slow_but_first
 
 import jbgp
 from jbgp._data.cells import build_cells
-from jbgp._data.past import Past
 from jbgp._data.responses import read_responses
+from jbgp._memory.lags import Lags
+from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 1e-4, "theta": 1.0}
 X = np.random.default_rng(0).random((40, 2))
@@ -42,10 +43,10 @@ def test_cells_are_those_of_a_plain_loop(seed, order, initial):
         *lags, y = padded[row, replicate, step : step + order + 1]
         if not np.isnan([y, *lags]).any():
             expected[key] = expected.get(key := (step, row, tuple(lags[::-1])), 0) + y + 1j
-    cells = build_cells(read_responses(series, (3, 1)), Past(tuple(range(1, order + 1)), initial))
+    cells = build_cells(read_responses(series, (3, 1)), Lags(Binary(), order, initial))
     found = {}
     for index in map(tuple, np.argwhere(cells.trials)):
-        key = (*index[:2], tuple(cells.lags[index]))
+        key = (*index[:2], tuple(cells.past[index]))
         found[key] = found.get(key, 0) + cells.successes[index] + 1j * cells.trials[index]
     assert found == expected
 

@@ -15,6 +15,7 @@ _GROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def _stated() -> float | None:
+    """Give the bytes that `JBGP_MEMORY_GIB` allows, if it is set."""
     stated = os.environ.get("JBGP_MEMORY_GIB")
     if not stated:
         return None
@@ -25,6 +26,7 @@ def _stated() -> float | None:
 
 
 def _physical_bytes() -> float:
+    """Give the machine's memory, or infinity if the system will not say."""
     if sys.platform == "win32":
         # MEMORYSTATUSEX is eight 64-bit words: the first starts with its own length, and the second is the total.
         status = (ctypes.c_uint64 * 8)(64)
@@ -35,7 +37,10 @@ def _physical_bytes() -> float:
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of this process's control group and all above it. A container sets the root's, and Slurm a job's."""
+    """Give the limits of this process's control group and all above it.
+
+    A container sets the root's, and Slurm a job's.
+    """
     groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError, ValueError):
         for _, controllers, group in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
@@ -48,12 +53,12 @@ def _group_limits() -> Iterator[int]:
 
 
 def host_bytes() -> float:
-    """`JBGP_MEMORY_GIB` if set, else the least of the machine's memory and the limits on this process."""
+    """Give `JBGP_MEMORY_GIB` if it is set, or else the least of the machine's memory and this process's limits."""
     return _stated() or min([_physical_bytes(), *_group_limits()])
 
 
 def device_bytes(mesh: jax.sharding.Mesh | None = None) -> float:
-    """The memory of each device that the work runs on. The CPU devices of one process share the host's."""
+    """Give the memory of each device that the work runs on. The CPU devices of one process share the host's."""
     default = jax.default_device.value
     if mesh is not None:
         devices = list(mesh.local_devices)

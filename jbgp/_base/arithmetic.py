@@ -1,0 +1,16 @@
+"""Small numerical helpers that several layers share."""
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jbgp._base.types import Array
+
+
+def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
+    """Sum the squares along the last axis."""
+    return jnp.einsum("...i,...i->...", rows, rows)
+
+
+def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """Take a square root whose derivative stays finite at 0, and below 0 by rounding."""
+    return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))

@@ -1,0 +1,135 @@
+"""The part of a fitted model that prediction reads."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jbgp._base.devices import Reused, cached
+from jbgp._base.precision import is_traced, namespace
+from jbgp._base.pytree import pytree, static
+from jbgp._base.types import Array, Inputs, Pasts, Scalar
+from jbgp._data.covariates import Points
+from jbgp._data.scaling import Scaling
+from jbgp._data.terms import Design, Terms
+from jbgp._effects.field import Field
+from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Ensemble, Node
+from jbgp._memory.interface import Memory
+from jbgp._record.fitted import Fitted
+from jbgp._response.interface import Response
+
+
+def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "rows {steps} *rest"]:
+    """Lengthen axis 1 with zeros, for the steps at which the data say nothing about Z_t."""
+    return namespace(array).pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
+
+
+def _latent_means(
+    fit: Node | Approximation, inputs: Inputs, past: Pasts, steps: int, known: int
+) -> tuple[Float[Array, "rows steps"], Float[Array, " rows #steps #pasts"]]:
+    """Give the posterior mean of Z_t, which is 0 after the `known` steps, and that of the effects."""
+    field = fit.field
+    transient = pad_steps(field.transient.features(inputs) @ fit.weights[:known].T, steps)
+    effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank])
+    return transient, effects
+
+
+@pytree
+class Emulator(Reused):
+    """It leaves out the training data, which need not reach a device. The inputs to its methods are scaled."""
+
+    approximation: Approximation
+    scaling: Scaling
+    terms: Terms = static()
+    ensemble: Ensemble | None = None
+
+    @classmethod
+    def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
+        """Give a model's emulator for a call with these other arguments.
+
+        Only a traced call can be in float32. So a concrete one leaves the largest rotated form behind, and gets the
+        same object every time, which stays on the device.
+        """
+
+        def build(fit: Approximation) -> Emulator:
+            emulator = cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
+            if fitted.ensemble is None or fit.field.series_variance is None:
+                return emulator
+            return emulator.with_series_variance(fitted.ensemble.series_variance)
+
+        if is_traced(fitted, arguments):
+            return build(fitted.approximation)
+        return cached(fitted, "emulator", lambda: build(dataclasses.replace(fitted.approximation, rotated=None)))
+
+    def with_series_variance(self, variance: Scalar | None) -> "Emulator":
+        """Give new series intercepts of this variance, or none."""
+        field = dataclasses.replace(self.field, series_variance=variance)
+        return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
+
+    def typical(self) -> "Emulator":
+        """Give the emulator of a series whose intercept is 0."""
+        return self if self.field.series_variance is None else self.with_series_variance(None)
+
+    @property
+    def field(self) -> Field:
+        return self.approximation.field
+
+    @property
+    def memory(self) -> Memory:
+        return self.terms.memory
+
+    @property
+    def response(self) -> Response:
+        return self.terms.memory.response
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that were fitted."""
+        return len(self.approximation.weights)
+
+    @property
+    def widening(self) -> Scalar:
+        """The factor by which averaging over the covariance parameters multiplies the centre's variances."""
+        return 1.0 if self.ensemble is None else self.ensemble.widening
+
+    def known_steps(self, steps: int, same_z: bool) -> int:
+        """Count the first of so many steps at which a new run has the Z_t that the training runs had."""
+        return min(steps, self.steps) if same_z else 0
+
+    def design(self, points: Points, past: Pasts) -> Design:
+        """Build the mean's design, with axes for the rows, the steps and the pasts."""
+        return self.terms.design(points.inputs[:, None, None], past, points.covariates[:, :, None], self.scaling)
+
+    def node_means(
+        self, points: Points, past: Pasts, steps: int, known: int
+    ) -> tuple[Float[Array, "rows steps J"], Float[Array, " rows #steps pasts J"]]:
+        """Give the mean of Z_t at each node of the ensemble, and the mean of the rest of η."""
+        assert self.ensemble is not None
+        design = self.design(points, past)
+
+        def at(node: Node) -> tuple[Array, Array]:
+            transient, effects = _latent_means(node, points.inputs, past, steps, known)
+            return transient, design.predictor(node.shared[node.field.rank :], effects)
+
+        transient, rest = lax.map(at, self.ensemble.nodes)
+        return jnp.moveaxis(transient, 0, -1), jnp.moveaxis(rest, 0, -1)
+
+    def node_shifts(
+        self, inputs: Inputs, past: Pasts, steps: int, known: int
+    ) -> tuple[Float[Array, "J m"], Float[Array, "rows steps #pasts J"]]:
+        """Give each node's shift of the coefficients, and of the latent values.
+
+        A draw at the centre, times √widening and plus a node's shift, is a draw at that node.
+        """
+        assert self.ensemble is not None
+        scale = self.ensemble.widening**0.5
+
+        def latent_mean(fit: Node | Approximation) -> Array:
+            transient, effects = _latent_means(fit, inputs, past, steps, known)
+            return transient[..., None] + effects
+
+        of_coefficients = self.ensemble.nodes.shared[:, self.field.rank :] - scale * self.approximation.beta
+        of_latent = lax.map(latent_mean, self.ensemble.nodes) - scale * latent_mean(self.approximation)
+        return of_coefficients, jnp.moveaxis(of_latent, 0, -1)

@@ -1,0 +1,131 @@
+"""The second way to predict: simulate series step by step, and feed each response back through the memory.
+
+Observed responses are kept. A series that only continues its history needs nothing of the memory but `advance`. Three
+things need its states listed: a gap that later responses inform, an unknown start, and an intercept to be learnt.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jbgp._base.meshes import varying_like
+from jbgp._base.types import Array, Count, Key, Scalar
+from jbgp._memory.interface import Memory
+from jbgp._memory.recursion import look_back
+from jbgp._prediction.filtering import states_and_scores, tally_history
+from jbgp._prediction.scenarios import grid_size, normal_grid
+from jbgp._prediction.surfaces import ByDraw, PastByDraw, Surfaces
+from jbgp._response.observed import Responses
+
+StateByDraw: TypeAlias = Float[Array, "draws rows S"]
+ByStateAndDraw: TypeAlias = Float[Array, "rows states draws"]
+
+
+def _in_each_state(eta_after: Callable[[PastByDraw], ByDraw], start: StateByDraw, memory: Memory) -> ByStateAndDraw:
+    """Evaluate η as if every path were in each state in turn."""
+    zeros = 0 * memory.features(start)
+    return lax.map(lambda past: eta_after(past + zeros), jnp.asarray(memory.every_past[0, 0])).transpose(2, 0, 1)
+
+
+def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses, learn: bool) -> ByDraw | float:
+    """Draw an intercept for each path: from its prior, or if it is to `learn`, given the history on that surface."""
+    memory = surfaces.emulator.memory
+    variance = surfaces.emulator.field.series_variance
+    if variance is None:
+        return 0.0
+    if not learn:
+        return jnp.sqrt(variance) * jax.random.normal(surfaces.keys.intercepts, start.shape[:2])
+
+    def at_step(step: Count) -> ByStateAndDraw:
+        return _in_each_state(functools.partial(surfaces.eta, step), start, memory)
+
+    eta = lax.map(at_step, jnp.arange(history.steps)).swapaxes(0, 1)
+
+    def log_likelihood(node: Scalar) -> ByDraw:
+        _, log_scores = states_and_scores(lax.stop_gradient(eta + jnp.sqrt(variance) * node), None, history, memory)
+        return log_scores.sum(axis=(1, 2)).T
+
+    nodes, prior = normal_grid(grid_size(history.steps))
+    node_key, jitter_key = jax.random.split(surfaces.keys.intercepts)
+    chosen = jax.random.categorical(node_key, lax.map(log_likelihood, nodes) + np.log(prior)[:, None, None], axis=0)
+    between_nodes = chosen + jax.random.uniform(jitter_key, chosen.shape) - 0.5
+    return jnp.sqrt(variance) * (float(nodes[0]) + float(nodes[1] - nodes[0]) * between_nodes)
+
+
+def _later_likelihoods(
+    eta_at: Callable[[Count, PastByDraw], ByDraw], start: StateByDraw, history: Responses, memory: Memory
+) -> tuple[ByStateAndDraw, Float[Array, "T rows states draws"]]:
+    """Give how likely the whole history is in each first state, and what follows each step is in each next state."""
+    draws, rows, _ = start.shape
+    tally = tally_history(history, memory.response)
+
+    def back(later: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, counts = cell
+        eta = _in_each_state(functools.partial(eta_at, step), start, memory)
+        return look_back(later, memory.response.chance(tally.values[:, 0], eta, None), counts, memory), later
+
+    after_last = varying_like(jnp.ones((rows, int(memory.state_count), draws)), start)
+    return lax.scan(back, after_last, (jnp.arange(history.steps), jnp.moveaxis(tally.counts, 2, 0)), reverse=True)
+
+
+def _draw_first_states(
+    surfaces: Surfaces, start: StateByDraw, intercepts: ByDraw | float, likelihood: ByStateAndDraw | float
+) -> StateByDraw:
+    """Draw each path's state from the long-run distribution of its surface, times the `likelihood` of its history."""
+    memory = surfaces.emulator.memory
+    mean = _in_each_state(lambda past: surfaces.mean_before_start(past) + intercepts, start, memory)
+    chances = memory.response.chance(memory.response.outcomes(3), mean, surfaces.variance_before_start[:, None, None])
+    weights = likelihood * memory.first_weights(chances)
+    chosen = jax.random.categorical(surfaces.keys.first_state, jnp.log(weights), axis=1)
+    return jnp.asarray(memory.states)[chosen.T]
+
+
+def _draw_given_later(key: Key, eta: ByDraw, state: StateByDraw, later: ByStateAndDraw, memory: Memory) -> ByDraw:
+    """Draw responses given the later ones too, whose likelihood in each next state is `later`."""
+    outcomes = memory.response.outcomes(2)
+    next_states = jax.vmap(lambda y: memory.index(memory.advance(state, y + jnp.zeros_like(eta))))(outcomes)
+    likelihood = jnp.take_along_axis(later.transpose(1, 2, 0), next_states, axis=0)
+    at_least = lax.cumsum(likelihood * memory.response.chance(outcomes, eta, None), axis=0, reverse=True)
+    return jnp.sum(jax.random.uniform(key, eta.shape) * at_least[0] < at_least[1:], axis=0).astype(eta.dtype)
+
+
+def simulate_paths(
+    surfaces: Surfaces, history: Responses, gaps: bool, learn: bool
+) -> tuple[Float[Array, "T draws rows"], Float[Array, "T draws rows"]]:
+    """Simulate one series at each input on each surface, and give its η and its responses.
+
+    Args:
+        surfaces: The draws of η.
+        history: The responses to keep. Its length is that of the paths.
+        gaps: Whether an observed response may follow a missing one, which it must then inform.
+        learn: Whether the history informs the series' intercepts.
+    """
+    memory = surfaces.emulator.memory
+    inputs = surfaces.points.inputs
+    shape = (len(surfaces.beta), len(inputs), len(memory.start))
+    start: Array = varying_like(jnp.broadcast_to(memory.start, shape), inputs, surfaces.draws)
+    intercepts = _draw_intercepts(surfaces, start, history, learn)
+
+    def eta_at(step: Count, past: PastByDraw) -> ByDraw:
+        return surfaces.eta(step, past) + intercepts
+
+    whole_likelihood, later = _later_likelihoods(eta_at, start, history, memory) if gaps else (1.0, None)
+    if memory.stationary:
+        start = _draw_first_states(surfaces, start, intercepts, whole_likelihood)
+
+    def advance(state: Array, cell: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        step, observed, trials, likelihood = cell
+        eta = eta_at(step, memory.features(state))
+        _, _, key = surfaces.keys.at(step)
+        drawn = _draw_given_later(key, eta, state, likelihood, memory) if gaps else memory.response.draw(key, eta)
+        response = jnp.where(trials > 0, observed, drawn)
+        return memory.advance(state, response), (eta, response)
+
+    cells = jnp.arange(history.steps), history.successes[:, 0].T, history.trials[:, 0].T, later
+    return lax.scan(advance, start, cells)[1]

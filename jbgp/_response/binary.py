@@ -1,0 +1,214 @@
+"""A response of 0 or 1, with the logit link. Its mean is the probability p.
+
+The moments of p for a normal η have no closed form. But the logistic distribution is a mixture of centred normals,
+whose scale is twice a Kolmogorov variable. So a Gauss rule for that scale turns E[p] into a short sum of normal
+distribution functions, which is accurate at any variance.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jax.scipy.special import erfc
+from jaxtyping import Bool, Float
+
+from jbgp._base.devices import new_views
+from jbgp._base.precision import has_tracer, namespace, numerics
+from jbgp._base.text import listing
+from jbgp._base.types import Array, Elementwise, Flag, Key
+from jbgp._response.interface import Moments, Response
+
+_NORMALS = 12  # The mixture has so many.
+_SMALL_VARIANCE = 1e-4  # Below it, Var[p] comes from a series.
+_FACTORS = 25  # So many probabilities of at least 1/2 can be multiplied without underflow.
+_SEPARATED_ERRORS = 0.1  # A separated fit misclassifies at most this share of the number of rarer outcomes.
+
+
+@functools.cache
+def _scale_mixture() -> Float[np.ndarray, "normals 2"]:
+    """Give the variance and weight of each normal, by Lanczos's method on a fine grid of the log scale's density."""
+    log_scale = np.linspace(-1.0, 2.6, 721)
+    x = np.exp(log_scale) / 2
+    k = np.arange(1, 60)[:, None]
+    mass = np.maximum(np.sum((-1.0) ** (k - 1) * k**2 * x**2 * np.exp(-2 * k**2 * x**2), axis=0), 0.0)
+    vectors = np.sqrt(mass / mass.sum())[None]
+    for _ in range(_NORMALS - 1):
+        fresh = log_scale * vectors[-1]
+        for _ in range(2):  # The second pass removes what rounding leaves of the earlier vectors.
+            fresh = fresh - (vectors @ fresh) @ vectors
+        vectors = np.vstack([vectors, fresh / np.linalg.norm(fresh)])
+    nodes, rotation = np.linalg.eigh((vectors * log_scale) @ vectors.T)
+    return np.stack([np.exp(2 * nodes), rotation[0] ** 2], axis=1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _expected_derivative(order: int, mean: Elementwise, variance: Elementwise) -> Elementwise:
+    """Give this derivative of E[p] in the mean, to a small absolute error. The first is E[p(1 − p)]."""
+
+    def add_normal(total: jax.Array, normal: Float[Array, "2"]) -> tuple[jax.Array, None]:
+        own_variance, weight = normal
+        inverse_scale = lax.rsqrt(variance + own_variance)
+        z = mean * inverse_scale
+        if order == 0:
+            return total + weight / 2 * erfc(-z / math.sqrt(2)), None
+        previous = jnp.zeros(())
+        hermite = jnp.ones(())
+        for degree in range(order - 1):
+            following = -z * hermite - degree * previous
+            previous = hermite
+            hermite = following
+        return total + weight * inverse_scale**order * hermite * jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), None
+
+    # Unrolled, this loop takes seconds to compile.
+    return lax.scan(add_normal, jnp.zeros_like(mean + variance), new_views(_scale_mixture()))[0]
+
+
+@_expected_derivative.defjvp
+@numerics()
+def _heat_equation(
+    order: int, point: tuple[Elementwise, Elementwise], changes: tuple[Elementwise, Elementwise]
+) -> tuple[Elementwise, Elementwise]:
+    """For any expectation over a normal, the derivative in the variance is half the second one in the mean."""
+    in_mean = _expected_derivative(order + 1, *point)
+    in_variance = _expected_derivative(order + 2, *point) / 2
+    return _expected_derivative(order, *point), in_mean * changes[0] + in_variance * changes[1]
+
+
+def _rarer_outcome(mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, Elementwise]:
+    """Give the chance of the rarer outcome, and E[p(1 − p)], each to a small relative error.
+
+    Far in the tail, the identity κ(m, v) = exp(m + v/2) κ(−m − v, v) for κ = E[p] moves the mean back to the centre.
+    """
+    mean = jnp.where(mean > 0, -mean, mean)
+    is_far = mean < -variance / 2
+    moved = jnp.where(is_far, -mean - variance, mean)
+    chance = _expected_derivative(0, moved, variance)
+    slope = _expected_derivative(1, moved, variance)
+    factor = jnp.exp(jnp.where(is_far, mean + variance / 2, 0.0))
+    return factor * chance, jnp.where(is_far, factor * (chance - slope), slope)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total_log_density(
+    pooled: bool, successes: Float[Array, "rows n"], trials: Float[Array, "rows n"], eta: Float[Array, "rows n"]
+) -> Float[Array, " rows"]:
+    """Sum the log density along each row, to a small absolute error. It has a derivative in η alone.
+
+    A CPU takes several tanh at once, but logarithms one by one. So unless cells are pooled, their probabilities are
+    multiplied before a logarithm is taken. Without that, sampling the paper's study took about 60% longer.
+    """
+    ones = jnp.ones(eta.shape[1])
+    if pooled:
+        return Binary().log_density(successes, trials, eta) @ ones
+    likelier = jnp.where(trials > 0, (1 + jnp.abs(jnp.tanh(eta / 2))) / 2, 1.0)
+    likelier = jnp.pad(likelier, [(0, 0), (0, -len(ones) % _FACTORS)], constant_values=1.0)
+    logs = jnp.log(likelier.reshape(len(eta), -1, _FACTORS).prod(axis=2)).sum(axis=1)
+    return (successes * eta - trials * jnp.maximum(eta, 0.0)) @ ones + logs
+
+
+@_total_log_density.defjvp
+@numerics()
+def _change_of_total(pooled: bool, given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The derivative is the score, which takes one tanh for each cell."""
+    successes, trials, eta = given
+    score = successes - trials * (1 + jnp.tanh(eta / 2)) / 2
+    return _total_log_density(pooled, *given), jnp.sum(score * changes[2], axis=1)
+
+
+class Binary(Response):
+    """Every method keeps the relative accuracy of a tiny probability, of a 0 as well as of a 1."""
+
+    possible_values = "0, 1"
+    mean_range = (0.0, 1.0)
+    outcome_count = 2
+
+    def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
+        return (values == 0) | (values == 1)
+
+    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+        """It has no binomial coefficient, so that pooling replicates does not change a likelihood."""
+        return successes * eta - trials * namespace(eta).logaddexp(eta, 0.0)
+
+    def mean(self, eta: Elementwise) -> Elementwise:
+        return jax.nn.sigmoid(eta) if has_tracer(eta) else scipy.special.expit(eta)
+
+    def link(self, mean: Elementwise) -> Elementwise:
+        return jax.scipy.special.logit(mean) if has_tracer(mean) else scipy.special.logit(mean)
+
+    def draw(self, key: Key, eta: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+        return jax.random.bernoulli(key, self.mean(eta)).astype(eta.dtype)
+
+    def recoding_advice(self, name: str, distinct: list[Any]) -> str:
+        """Tell proportions, two other labels, and counts apart, since each has its own remedy."""
+        if any(isinstance(value, float) and not value.is_integer() for value in distinct):
+            return "Recode proportions as counts and pass trials=, or threshold them"
+        if len(distinct) <= 2:
+            return f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
+        if isinstance(distinct[0], float):
+            return "Recode it, with NaN for missing; for counts of successes pass trials="
+        return "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
+
+    def score_and_weight(
+        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+    ) -> tuple[Elementwise, Elementwise]:
+        """These are y − Np and Np(1 − p)."""
+        yes = self.mean(eta)
+        no = self.mean(-eta)
+        return successes * no - (trials - successes) * yes, trials * yes * no
+
+    def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+        """This is (1 − 2p) W."""
+        _, weight = self.score_and_weight(successes, trials, eta)
+        return -namespace(eta).tanh(eta / 2) * weight
+
+    def total_log_density(
+        self,
+        successes: Float[Array, "rows n"],
+        trials: Float[Array, "rows n"],
+        eta: Float[Array, "rows n"],
+        pooled: bool,
+    ) -> Float[Array, " rows"]:
+        return _total_log_density(pooled, successes, trials, eta)
+
+    def attenuation(self, variance: Elementwise) -> Elementwise:
+        """E[p] is close to the p of η's mean divided by this, as it would be exactly for the probit link."""
+        xp = namespace(variance)
+        return xp.sqrt(1 + np.pi / 8 * xp.abs(variance))
+
+    def is_separated(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
+        """That is so if the sign of η classifies nearly every response correctly."""
+        xp = namespace(successes, trials, eta)
+        failures = trials - successes
+        misclassified = xp.where(eta > 0, failures, successes).sum()
+        return misclassified <= _SEPARATED_ERRORS * xp.minimum(successes.sum(), failures.sum())
+
+    def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
+        """The mean and variance of p are the paper's κ and τ."""
+        rarer, slope = _rarer_outcome(mean, variance)
+        spread = jnp.maximum(rarer * (1 - rarer) - slope, 0.0)
+        # That difference cancels as the variance vanishes, so a series in the variance takes over.
+        p = jax.nn.sigmoid(jnp.where(mean > 0, -mean, mean))
+        weight = p * (1 - p)
+        series = weight**2 * variance * (1 + variance * (1.5 - 8 * weight))
+        return Moments(
+            mean=jnp.where(mean > 0, 1 - rarer, rarer),
+            variance=jnp.where(variance < _SMALL_VARIANCE, series, spread),
+            slope=slope,
+            noise=slope,
+        )
+
+    def chance(self, value: Elementwise, mean: Elementwise, variance: Elementwise | None) -> Elementwise:
+        """Both outcomes come from the rarer one, so asking for the two together costs no more than for one."""
+        if variance is None:
+            return jax.nn.sigmoid((2 * value - 1) * mean)
+        rarer, _ = _rarer_outcome(mean, variance)
+        return jnp.where((value > 0) == (mean > 0), 1 - rarer, rarer)
+
+    def link_of_chances(self, chances: Float[Array, " outcomes *cells"]) -> Float[Array, "*cells"]:
+        no, yes = chances + jnp.finfo(chances.dtype).eps ** 2
+        return jnp.log(yes) - jnp.log(no)
