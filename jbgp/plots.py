@@ -90,7 +90,8 @@ def over_input(
     (index,) = column_indices([column], model.input_names, "column")
     labels = training.terms.levels[index] if training.terms.levels else ()
     held = region.at(np.where(region.levels, 0.0, 0.5)) if at is None else training.read_inputs(at, "at").cells[0]
-    inputs = np.tile(held, (len(labels) or (2 if region.two_valued[index] else 128), 1))
+    values = len(labels) or (2 if region.two_valued[index] else 128)
+    inputs = np.tile(held, (values, 1))
     inputs[:, index] = np.linspace(region.limits[index, 0], region.limits[index, 1], len(inputs))
     covariates = training.common_covariates(covariates, steps)
     prediction = predict(model, coded(inputs), steps=steps, posterior=posterior, covariates=covariates)
@@ -222,14 +223,19 @@ def main_effects(
     two_valued = read_model(model).training.read_box().two_valued
     lines = []
     for index in chosen:
-        curve, values = (table[column][table["input"] == names[index]] for column in ("probability", "value"))
-        curve = curve[[0, -1]] if two_valued[index] else curve
-        labelled = isinstance(values[0], str)
+        rows = table["input"] == names[index]
+        curve = table["probability"][rows]
+        values = table["value"][rows]
+        is_category = isinstance(values[0], str)
+        if two_valued[index]:
+            curve = curve[[0, -1]]
         positions = np.linspace(0, 1, len(curve))
-        lines += ax.plot(positions, curve, "o" if labelled or two_valued[index] else "-")
-        for label, *place in zip(values, positions, curve, strict=True) if labelled else ():
-            _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
-    _plain(*_legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS)).get_texts())
+        lines += ax.plot(positions, curve, "o" if is_category or two_valued[index] else "-")
+        if is_category:
+            for label, *place in zip(values, positions, curve, strict=True):
+                _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
+    legend = _legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS))
+    _plain(*legend.get_texts())
     ax.set(xlabel="position in the input's range", ylabel="mean probability")
     return ax
 

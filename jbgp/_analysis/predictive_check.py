@@ -20,17 +20,18 @@ _CELLS_AT_ONCE = 4_000_000
 def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
     """Give the transition rates and run lengths of each set of series. A missing cell ends a run."""
 
-    def total(cells: Array) -> Array:
-        return cells.sum(axis=(-2, -1))
+    def ratio(cells: Array, others: Array) -> Array:
+        return cells.sum(axis=(-2, -1)) / np.maximum(others.sum(axis=(-2, -1)), 1)
 
     found = {}
     longest = np.zeros(ones.shape[:-1])
-    for value, match in ((0, seen & ~ones), (1, seen & ones)):
-        after = shifted(match, 1, before=False)
-        found[f"P(1 | {value})"] = total(after & seen & ones) / np.maximum(total(after & seen), 1)
-        found[f"mean run of {value}s"] = total(match) / np.maximum(total(match & ~after), 1)
-        running = np.cumsum(match, axis=-1)
-        longest = np.maximum(longest, (running - np.maximum.accumulate(running * ~match, axis=-1)).max(axis=-1))
+    for value, has_value in ((0, seen & ~ones), (1, seen & ones)):
+        follows_value = shifted(has_value, 1, before=False)
+        found[f"P(1 | {value})"] = ratio(follows_value & seen & ones, follows_value & seen)
+        found[f"mean run of {value}s"] = ratio(has_value, has_value & ~follows_value)
+        so_far = np.cumsum(has_value, axis=-1)
+        before_this_run = np.maximum.accumulate(so_far * ~has_value, axis=-1)
+        longest = np.maximum(longest, (so_far - before_this_run).max(axis=-1))
     return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)}
 
 
@@ -73,7 +74,7 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses.
     """
     training = read_model(model).training
-    memory = training.terms.memory
+    memory = training.memory
     if model.steps < 2 or training.responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
     key = random_key(key)

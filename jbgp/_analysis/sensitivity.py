@@ -66,16 +66,25 @@ def main_effects(
         A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
         two-valued input repeat its two values. A category has one row for each level, with its label as the value.
     """
-    region = read_model(model).training.read_box(box)
+    training = read_model(model).training
+    region = training.read_box(box)
     others = region.spread(count("num_samples", num_samples))
     counts = np.where(region.levels, region.levels, count("num_values", num_values, 2))
-    moved = np.repeat(np.arange(len(counts)), counts)
     dimension = len(counts)
+
+    # Each row of the table moves one input to one value, and takes all the other inputs from each Sobol point.
+    moved = np.repeat(np.arange(dimension), counts)
     values = region.at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
-    inputs = np.where(np.eye(dimension, dtype=bool)[moved, None], values[:, None], others)
-    curves = _probability(model, inputs.reshape(-1, dimension), step, covariates).reshape(len(moved), -1).mean(axis=1)
-    shown = with_labels(values, read_model(model).training.terms.levels)[np.arange(len(moved)), moved]
-    return Table({"input": [model.input_names[index] for index in moved], "value": shown, "probability": curves})
+    is_moved = np.eye(dimension, dtype=bool)[moved]
+    inputs = np.where(is_moved[:, None], values[:, None], others)
+    probabilities = _probability(model, inputs.reshape(-1, dimension), step, covariates)
+    return Table(
+        {
+            "input": [model.input_names[index] for index in moved],
+            "value": with_labels(values, training.terms.levels)[is_moved],
+            "probability": probabilities.reshape(len(moved), -1).mean(axis=1),
+        }
+    )
 
 
 def sobol_indices(

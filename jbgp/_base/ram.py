@@ -36,20 +36,27 @@ def _physical_bytes() -> float:
     return math.inf
 
 
-def _group_limits() -> Iterator[int]:
-    """Give the limits of this process's control group and all above it.
-
-    A container sets the root's, and Slurm a job's.
-    """
+def _own_groups() -> dict[str, str]:
+    """Map each controller to this process's control group. The unified hierarchy has the empty name."""
     groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError, ValueError):
-        for _, controllers, group in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), group)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+    return groups
+
+
+def _group_limits() -> Iterator[int]:
+    """Give the memory limits of this process's control group, and of all the groups above it.
+
+    A container sets the root's limit, and Slurm a job's.
+    """
+    groups = _own_groups()
+    for controller, file_name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         own = PurePosixPath(groups[controller].lstrip("/"))
         for level in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):
-                yield int((_GROUP_ROOT / controller / level / name).read_text())
+                yield int((_GROUP_ROOT / controller / level / file_name).read_text())
 
 
 def host_bytes() -> float:

@@ -12,7 +12,7 @@ def even_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
 
 
 def scattered_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
-    """Pick them in a fixed but irregular pattern, which cannot fall in step with a grid."""
+    """Pick at most so many positions in a fixed but irregular pattern, which cannot fall in step with a grid."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 

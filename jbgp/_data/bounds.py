@@ -84,6 +84,22 @@ def _by_name(table: Labelled, names: Sequence[str], trained: Axis) -> dict[Any, 
     return None
 
 
+def _fill_in(bounds: np.ndarray, value: Any, names: Sequence[str], trained: Axis, name: str) -> bool:
+    """Write the limits that `value` gives into `bounds`. Say whether they could also be read the other way round."""
+    named = value if isinstance(value, Mapping) else _by_name(unpack(value, name), names, trained)
+    if named is not None:
+        for label, pair in named.items():
+            bounds[column_indices([label], names, name)[0]] = pair
+        return False
+    table = unpack(value, name)
+    shape = table.cells.shape
+    if shape not in ((2,), bounds.shape, bounds.T.shape):
+        raise ValueError(f"its shape is {shape}, not {bounds.shape}")
+    axis = input_axis(table) if len(shape) == 2 else 0
+    bounds[:] = table.move(axis or 0, 0).floats(name)
+    return axis is None
+
+
 def read_bounds(
     value: Any,
     names: Sequence[str],
@@ -98,23 +114,11 @@ def read_bounds(
     `data` (d, 2) is the range of the data, which stands where no limit is given.
     """
     bounds = np.zeros((len(names), 2)) if data is None else np.array(data, dtype=float)
-    undecided = False
     try:
-        table = unpack(() if value is None or isinstance(value, Mapping) else value, name)
-        named = value if isinstance(value, Mapping) else _by_name(table, names, trained)
-        if named is not None:
-            for label, pair in named.items():
-                bounds[column_indices([label], names, name)[0]] = pair
-        elif value is not None:
-            shape = table.cells.shape
-            if shape not in ((2,), bounds.shape, bounds.T.shape):
-                raise ValueError(f"its shape is {shape}, not {bounds.shape}")
-            axis = input_axis(table) if len(shape) == 2 else 0
-            bounds[:] = table.move(axis or 0, 0).floats(name)
-            undecided = axis is None
+        is_ambiguous = value is not None and _fill_in(bounds, value, names, trained, name)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must give (lower, upper) for each of {list(names)}: {error}") from None
-    if undecided:
+    if is_ambiguous:
         bounds = _choose_reading(bounds, names, data, name, holds_data)
     valid = _valid(bounds)
     if not valid.all():
@@ -154,14 +158,14 @@ def read_input_box(
 
 def outside(inputs: Inputs, bounds: Float[Array, "d 2"], names: Sequence[str], margin: float) -> str:
     """Say in words which inputs leave their limits by more than `margin` of the width. That is empty if none does."""
-    low = inputs.min(axis=0)
-    high = inputs.max(axis=0)
-    slack = margin * np.ptp(bounds, axis=1)
-    return "; ".join(
-        f"{names[i]} reaches {(low if bounds[i, 0] - low[i] > high[i] - bounds[i, 1] else high)[i]:g}, "
-        f"outside [{bounds[i, 0]:g}, {bounds[i, 1]:g}]"
-        for i in np.flatnonzero((low < bounds[:, 0] - slack) | (high > bounds[:, 1] + slack)).tolist()
-    )
+    found = []
+    for name, column, (lower, upper) in zip(names, inputs.T, bounds, strict=True):
+        below = lower - column.min()
+        above = column.max() - upper
+        if max(below, above) > margin * (upper - lower):
+            furthest = column.min() if below > above else column.max()
+            found.append(f"{name} reaches {furthest:g}, outside [{lower:g}, {upper:g}]")
+    return "; ".join(found)
 
 
 def warn_if_outside_box(inputs: Inputs, box: Float[Array, "d 2"], names: Sequence[str]) -> None:

@@ -41,7 +41,8 @@ class Box:
 
     def combinations(self) -> Float[np.ndarray, "settings d"]:
         """List every setting of the two-valued inputs, with the others at their lower limits."""
-        values = (np.unique(pair[: 1 + both]) for pair, both in zip(self.limits, self.two_valued, strict=True))
+        pairs = zip(self.limits, self.two_valued, strict=True)
+        values = (np.unique(limits) if is_two_valued else limits[:1] for limits, is_two_valued in pairs)
         return np.array(list(itertools.product(*values)))
 
     def nearest(self, points: Float[Array, "*points d"]) -> Float[np.ndarray, "*points d"]:
@@ -51,10 +52,14 @@ class Box:
         return np.where(self.two_valued, value, np.clip(points, lower, upper))
 
     def at(self, shares: Float[Array, "..."]) -> Float[np.ndarray, "... d"]:
-        """Give the points that lie these shares of the way through the box."""
+        """Give the points that lie these shares of the way through the box.
+
+        A category gives each level an equal stretch of the shares, and a two-valued input gives each value a half.
+        """
         lower, upper = self.limits.T
-        last = np.maximum(self.levels - 1, 1)
-        shares = np.where(self.levels, np.clip(np.ceil(shares * self.levels) - 1, 0, last) / last, shares)
+        last_level = np.maximum(self.levels - 1, 1)
+        level = np.clip(np.ceil(shares * self.levels) - 1, 0, last_level)
+        shares = np.where(self.levels, level / last_level, shares)
         return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), lower + shares * (upper - lower))
 
     def spread(self, count: int) -> Float[np.ndarray, "rows d"]:

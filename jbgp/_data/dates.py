@@ -52,8 +52,28 @@ def _period(letter: str, year: int, number: int) -> datetime.datetime:
     return datetime.datetime(year, (number - 1) * {"m": 1, "q": 3, "h": 6}[letter] + 1, 1)
 
 
+def _numbered_period(letter: str, digits: list[str]) -> datetime.datetime:
+    """Read a year and the number of a period within it, in either order, as in "2023-W07" or "Q3 2023"."""
+    year, number = digits if len(digits[0]) == 4 else digits[::-1]
+    if len(year) != 4 or not 1600 < int(year) < 2400:
+        raise ValueError(year)
+    return _period(letter, int(year), int(number))
+
+
+def _day_of_named_month(word: str, digits: list[str], order: str) -> datetime.datetime:
+    """Read a month's name, or at least three letters of it, with a year or a day or both."""
+    (month,) = (number for number, name in enumerate(_MONTHS, 1) if name.startswith(word) and len(word) > 2)
+    starts_with_year = len(digits[0]) == 4
+    if len(digits) > 1:
+        year, day = digits if starts_with_year else digits[::-1]
+        return datetime.datetime(_year(year), month, int(day))
+    if starts_with_year or order == "ymd":  # "Jan 24" may be a day or a year.
+        return datetime.datetime(_year(digits[0]), month, 1)
+    return datetime.datetime(2000, month, int(digits[0]))
+
+
 def _day(text: str, order: str) -> datetime.datetime:
-    """Read a date without its time.
+    """Read a date without its time, or raise `ValueError`. A range of two dates is read as its first.
 
     `order` decides only where neither a month's name nor a leading four-digit year does.
     """
@@ -62,20 +82,11 @@ def _day(text: str, order: str) -> datetime.datetime:
     digits = re.findall(r"\d+", text)
     if len(words) > 1 or not digits:
         raise ValueError(text)
-    year_first = len(digits[0]) == 4
     if len(digits) == 2 and words in ([], ["w"], ["m"], ["q"], ["h"]):
-        year, number = digits if year_first else digits[::-1]
-        if len(year) != 4 or not 1600 < int(year) < 2400:
-            raise ValueError(text)
-        return _period(words[0] if words else "m", int(year), int(number))
+        return _numbered_period(words[0] if words else "m", digits)
     if words:
-        (month,) = (index for index, name in enumerate(_MONTHS, 1) if name.startswith(words[0]) and len(words[0]) > 2)
-        if len(digits) == 1 and not year_first:  # "Jan 24" may be a day or a year.
-            year, day = (digits[0], "1") if order == "ymd" else ("2000", digits[0])
-        else:
-            year, day = [*digits, "1"][: max(len(digits), 2)] if year_first else digits[::-1]
-        return datetime.datetime(_year(year), month, int(day))
-    parts = dict(zip("ymd" if year_first else order, digits, strict=True))
+        return _day_of_named_month(words[0], digits, order)
+    parts = dict(zip("ymd" if len(digits[0]) == 4 else order, digits, strict=True))
     if len(parts["d"]) > 2:
         raise ValueError(text)
     return datetime.datetime(_year(parts["y"]), int(parts["m"]), int(parts["d"]))

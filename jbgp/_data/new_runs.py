@@ -11,12 +11,13 @@ from jbgp._base.arguments import choice
 from jbgp._base.devices import new_views
 from jbgp._base.meshes import gathered
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.types import Array
+from jbgp._base.types import Array, Inputs
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Needs
 from jbgp._data.labels import Axis
 from jbgp._data.training import Training, assemble
+from jbgp._response.observed import Responses
 
 
 def _joined(old: Float[Array, "_ _ _"], new: Float[Array, "_ _ _"]) -> Float[Array, "_ _ _"]:
@@ -52,43 +53,44 @@ def warn_if_few_replace_many(old: Training, new: Training) -> None:
         )
 
 
+def _read_responses(
+    old: Training, table: Labelled, Y: Any, trials: Any, append: bool
+) -> tuple[Inputs, Responses, Axis, Axis]:
+    """Pair the inputs with new responses or else the old ones, and give the labels of their rows and steps."""
+    if Y is None:
+        if len(table.cells) != len(old.inputs):
+            raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
+        rows = Axis.recall(old.labels.rows)
+        return table.matched([rows], "X", "the model's Y").cells, old.responses, rows, old.step_labels
+    series = old.read_series(Y, table, trials=trials, skips="always" if append else "never")
+    # Runs that are added by position take the model's labels, and runs that replace its own bring theirs.
+    brings_labels = series.placed or (series.steps.labelled and not append)
+    return table.cells, series.responses, series.rows, series.steps if brings_labels else old.step_labels
+
+
 def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, append: Any) -> Training:
     """Make the training data that these arguments of `condition` ask for, from the `old` data and in their units."""
-    append = choice("append", append, (None, False, True))
+    append = bool(choice("append", append, (None, False, True)))
     if Y is None and (trials is not None or append):
         raise ValueError(f"{'append=True' if append else 'trials'} was given without Y. Pass the new runs' Y.")
     if X is None and Y is None and covariates is None:
         return old
     old = new_views(old)
-    rows = Axis.recall(old.labels.rows)
-    steps = old.step_labels
-    table = Labelled(old.inputs, (rows, old.columns)) if X is None else old.read_inputs(X, "X")
-    if Y is not None:
-        series = old.read_series(Y, table, trials=trials, skips="always" if append else "never")
-        inputs = table.cells
-        responses = series.responses
-        new_rows = series.rows
-        # Runs that are added by position take the model's labels, and runs that replace its own bring theirs.
-        new_steps = series.steps if series.placed or (series.steps.labelled and not append) else steps
-    elif len(table.cells) != len(old.inputs):
-        raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
-    else:
-        inputs = table.matched([rows], "X", "the model's Y").cells
-        responses = old.responses
-        new_rows = rows
-        new_steps = steps
-    same_runs = not append and (X is None or Y is None) and responses.seen.shape == old.covariates.shape[:2]
-    if covariates is None and same_runs:
+    old_rows = Axis.recall(old.labels.rows)
+    table = Labelled(old.inputs, (old_rows, old.columns)) if X is None else old.read_inputs(X, "X")
+    inputs, responses, rows, steps = _read_responses(old, table, Y, trials, append)
+
+    are_same_runs = not append and (X is None or Y is None) and responses.seen.shape == old.covariates.shape[:2]
+    if covariates is None and are_same_runs:
         values = old.covariates
     else:
-        needs = Needs.to_fit(responses, old.terms.memory)
-        values = old.read_covariates(covariates, new_rows, needs, new_steps, exact=not append)
+        values = old.read_covariates(covariates, rows, Needs.to_fit(responses, old.memory), steps, exact=not append)
     inputs, responses, values = jax.tree.map(gathered, (inputs, responses, values))
+
     if append:
         values = _joined_covariates(old.covariates, values)
         inputs = namespace(old.inputs, inputs).concatenate([old.inputs, inputs])
         responses = jax.tree.map(_joined, old.responses, responses)
-        new_rows = Axis(digests=rows.keys + new_rows.keys if rows.labelled and new_rows.labelled else ())
-    axes = new_rows, old.columns, new_steps
-    new = assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, axes)
+        rows = Axis(digests=old_rows.keys + rows.keys if old_rows.labelled and rows.labelled else ())
+    new = assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, (rows, old.columns, steps))
     return dataclasses.replace(new, covariate_directions=old.covariate_directions, box_given=old.box_given)

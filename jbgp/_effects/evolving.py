@@ -77,23 +77,25 @@ class EvolvingBasis(VaryingBasis):
         return jnp.maximum(self.inputs.process.diagonal(inputs)[:, None] - kept, 0.0)
 
     def omitted(self, inputs: Inputs, steps: int) -> Omitted:
-        """Each cell's variance is exact, and so is all that lies beyond the step's features, as forecasts do.
+        """Describe what the products leave out, with the exact variance in every cell.
 
-        The small rest is given the inputs' whole correlation, and the lag modes are scaled up to stand for all.
+        What lies beyond the step's features, as a forecast does, is exact too. The small rest gets the inputs' whole
+        correlation, and the lag modes that were kept are scaled up to stand for all of them.
         """
-        process = self.inputs.process
         eps = jnp.finfo(inputs.dtype).eps
-        beyond = self.steps.leftover(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
-        root = pivoted_cholesky(beyond.column, beyond.variance, min(steps, _MOST_STEP_PIVOTS), eps**0.6)[0].T
-        root *= jnp.sqrt((beyond.variance + eps) / (squared_norm(root) + eps))[:, None]
+        of_steps = self.steps.leftover(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
+        factor, _, _ = pivoted_cholesky(of_steps.column, of_steps.variance, min(steps, _MOST_STEP_PIVOTS), eps**0.6)
+        beyond = factor.T * jnp.sqrt((of_steps.variance + eps) / (squared_norm(factor.T) + eps))[:, None]
+
+        process = self.inputs.process
         variance = process.diagonal(inputs)
-        kept = jnp.pad(self._kept(inputs), [(0, 0), (0, root.shape[1]), (0, 0)])
-        share = 1 / squared_norm(self.lags.amplitudes) - kept / (variance + eps)[:, None, None]
+        kept = jnp.pad(self._kept(inputs), [(0, 0), (0, beyond.shape[1]), (0, 0)])
+        share_left = 1 / squared_norm(self.lags.amplitudes) - kept / (variance + eps)[:, None, None]
         return Omitted(
             over_inputs=Leftover(process, inputs, jnp.zeros((len(inputs), 0)), variance),
-            over_steps=jnp.concatenate([beyond.features, root], axis=1),
+            over_steps=jnp.concatenate([of_steps.features, beyond], axis=1),
             over_lags=self.lags,
-            scale=jnp.sqrt(jnp.maximum(share, eps)),
+            scale=jnp.sqrt(jnp.maximum(share_left, eps)),
         )
 
     def stored(self) -> dict[str, Array | float]:
@@ -181,18 +183,19 @@ class Evolving(OverInputs, AdaptiveEffect):
         Memory that the mean lacks looks there like a rough surface. So the other starts are smooth ones, whatever
         the score test likes best, and leave more of the memory to the surface.
         """
-        tested, step_theta, rest = score_test_over_time(residuals)
-        units = theta_powers(self.kernel)[0]
-        smooth = ScoreTest(0.0, 1.0, 2.0 * residuals.sites.shape[1])
+        tested, tested_step_theta, rest = score_test_over_time(residuals)
+        smooth = ScoreTest(evidence=0.0, variance=1.0, theta=2.0 * residuals.sites.shape[1])
+        units, _ = theta_powers(self.kernel)
 
         def guess(halvings: float) -> Values:
-            over_steps = 4.0 * self.steps**2 * 2.0**-halvings if halvings else step_theta
-            others = {
-                "step_theta": over_steps ** (units / 2),
+            over_inputs = self.guess(smooth if halvings else tested, halvings)
+            squared_range = 4.0 * self.steps**2 * 2.0**-halvings if halvings else tested_step_theta
+            lag_theta = 3.0 if halvings else 10.0
+            return over_inputs | {
+                "step_theta": squared_range ** (units / 2),
                 "onset_theta": 2.0,
-                "lag_theta": 3.0 if halvings else 10.0,
+                "lag_theta": lag_theta,
             }
-            return self.guess(smooth if halvings else tested, halvings) | others
 
         return Start(tested.evidence, guess, rest, decisive=False)
 

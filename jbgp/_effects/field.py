@@ -69,7 +69,7 @@ class Field:
     def times_by_row(
         self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts, v: Float[Array, " R"]
     ) -> Float[Array, " rows #steps #pasts"]:
-        """Give F v with those axes, without forming the features if they are products."""
+        """Give F v with the axes that prediction uses, without forming the features if they are products."""
         features = self._factored(Locations(inputs, steps, past.swapaxes(0, 1)))
         return (features.times(v[:, None])[..., 0] if isinstance(features, Products) else features @ v).swapaxes(0, 1)
 
@@ -92,7 +92,7 @@ class Field:
         return sum((effect.omitted_variance(inputs, steps) for effect in self.effects), jnp.zeros((len(inputs), 1)))
 
     def lasting_variance(self, inputs: Sites) -> Float[Array, " n"]:
-        """Give the part of that which belongs to effects of the inputs alone."""
+        """Give the variance that is left out by the features of the effects that depend on the inputs alone."""
         lasting = (effect.omitted_variance(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
         return sum(lasting, jnp.zeros((len(inputs), 1)))[:, 0]
 

@@ -96,7 +96,7 @@ class EffectBasis(abc.ABC):
 
     @abc.abstractmethod
     def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
-        """Give the variance of that, which is the same after every past."""
+        """Give the variance that the features leave out, which is the same after every past."""
 
     @abc.abstractmethod
     def stored(self) -> dict[str, Array | float]:

@@ -22,9 +22,14 @@ class SeriesEffect(Component):
         return (Parameter("series_variance", when_weakest=weakest, when_strongest=strongest),)
 
     def start(self, residuals: Residuals) -> Start:
-        """Intercepts spread the sites' totals, which a GP would take for a short range. So that spread is removed."""
+        """Start at a variance of 1, and shrink the sites' total residuals before the other components see them.
+
+        Intercepts spread those totals, which a GP would take for a short range. No more spread is removed than a large
+        variance could explain.
+        """
         total = residuals.values.sum(axis=0)
         weight = np.maximum(residuals.weights.sum(axis=0), 1e-12)
-        spread = np.clip(np.sum(total**2) / weight.sum(), 1, 1 + _LARGE_VARIANCE * weight.mean() / residuals.series)
+        most_spread = 1 + _LARGE_VARIANCE * weight.mean() / residuals.series
+        spread = np.clip(np.sum(total**2) / weight.sum(), 1, most_spread)
         rest = residuals.values - residuals.weights * total / weight * (1 - spread**-0.5)
         return Start(0.0, lambda _: {"series_variance": 1.0}, dataclasses.replace(residuals, values=rest))

@@ -24,8 +24,7 @@ from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
-from jbgp._reporting.data_problems import data_warnings
-from jbgp._reporting.problems import problems
+from jbgp._reporting.problems import data_warnings, problems
 from jbgp._search.budget import Budget
 from jbgp._search.state import Search
 from jbgp._search.stepper import Stepper

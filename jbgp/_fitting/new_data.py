@@ -12,7 +12,7 @@ from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
-from jbgp._reporting.data_problems import data_warnings
+from jbgp._reporting.problems import data_warnings
 from jbgp._search.bases import ranks_of
 from jbgp._search.budget import Budget
 

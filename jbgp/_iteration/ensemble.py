@@ -37,7 +37,7 @@ class Node:
 
     @classmethod
     def of(cls, values: Values, fit: Approximation) -> "Node":
-        """Keep those parts of a fit at these values."""
+        """Keep the mean of a fit at these values, and the covariance of its coefficients."""
         arrays = {name: namespace(value).asarray(value) for name, value in values.items()}
         return cls(arrays, fit.field, fit.weights, fit.shared, fit.beta_covariance)
 

@@ -115,7 +115,7 @@ class Memory(abc.ABC):
         return xp.moveaxis(states, 0, 2)
 
     def pasts_along(self, responses: Responses) -> Float[Array, "rows T replicates L"]:
-        """Give the features of those states, with the axes in the order that prediction uses."""
+        """Give the features of each series' state at each step, with the axes that prediction uses."""
         return self.features(self.states_along(responses)).swapaxes(1, 2)
 
     def with_known_state(self, responses: Responses) -> Responses:

@@ -101,7 +101,7 @@ class _Simulators(NamedTuple):
 
 
 def _gaussian_simulators(emulator: Emulator, points: Points, steps: int, same_z: bool) -> _Simulators:
-    """Draw them from the Gaussian approximation."""
+    """Draw possible simulators from the Gaussian approximation. Without `same_z`, Z_t is left out of the draws."""
     past = emulator.memory.every_past
     latent = gaussian_latent(emulator, points, past, steps, same_z)
     own_variance = latent.own_variance if same_z else jnp.zeros_like(latent.own_variance)
@@ -114,7 +114,7 @@ def _gaussian_simulators(emulator: Emulator, points: Points, steps: int, same_z:
 
 
 def _sampled_simulators(emulator: Emulator, draws: Draws, points: Points, steps: int, same_z: bool) -> _Simulators:
-    """Take them evenly from the posterior draws."""
+    """Take possible simulators evenly from the posterior draws, and draw what each leaves unknown of Z_t."""
     sampled = functools.partial(sampled_eta, emulator, draws, points, emulator.memory.every_past, steps, same_z=same_z)
     mean, own_variance = sampled(jointly=True)
 

@@ -44,7 +44,7 @@ def _predict(source: Source, rows: Rows, known: bool, blind: bool) -> Prediction
 
 
 def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Array, Array]:
-    """Give its mean and variance alone, so that a large mixture stays on the device."""
+    """Give a prediction's mean and variance alone, so that its large mixture stays on the device."""
     found = _predict(source, rows, known, blind)
     return found.mean, found.variance
 

@@ -135,7 +135,8 @@ class Layout:
         """Give −1 for each parameter at its lower limit, 1 for each at its upper limit, and 0 for the others."""
         point = self.encode(self.scaled(parameters))
         lower, upper = self.limits
-        return ((point > upper - 0.01) * 1 - (point < 1.01 * lower)) * np.where(self.is_theta, -1, 1)
+        side_of_strength = (point > upper - 0.01).astype(int) - (point < 1.01 * lower)
+        return np.where(self.is_theta, -side_of_strength, side_of_strength)  # A large θ is a weak one.
 
     def labels(self, input_names: tuple[str, ...]) -> list[str]:
         """Name each coordinate for a table, as in `theta[x0]`."""

@@ -126,7 +126,7 @@ def _first_step_z(fitted: Fitted) -> float:
 
 def initial_notes(fitted: Fitted) -> list[str]:
     """Recommend another `initial=` if step 1 does not look as if it followed the assumed responses."""
-    memory = fitted.training.terms.memory
+    memory = fitted.training.memory
     if not (memory.size and memory.response.is_binary) or memory.skipped or memory.absorbing is not None:
         return []
     if ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:

@@ -1,10 +1,14 @@
-"""What is seriously wrong with a fit. Each is given as a warning, and again in the summary."""
+"""What is seriously wrong with a fit, or with its data. Each is given as a warning, and again in the summary."""
 
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
+from jbgp._data.first_column import start_warnings
+from jbgp._data.gaps import gap_warnings
+from jbgp._data.training import Training
 from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
+from jbgp._record.options import Options
 from jbgp._response.observed import Responses
 
 
@@ -61,3 +65,15 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
     )
     return [*found, (message, RankWarning)]
+
+
+def data_warnings(training: Training, options: Options) -> list[str]:
+    """List the messages on what the training responses show to be wrong, whatever the estimates are.
+
+    An evolving surface can learn that nothing happens at step 1, so the summary alone mentions a constant first column,
+    unless that column is read as a lag.
+    """
+    responses = training.responses
+    memory = training.memory
+    learns_first_step = "evolving" in options.effects and not memory.skipped
+    return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))

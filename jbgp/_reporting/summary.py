@@ -170,7 +170,7 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     A constant first column or a state of no return upsets the other tests, so it is reported in their place.
     """
     training = fitted.training
-    notes = start_warnings(training.responses, training.terms.memory) + absorbing_notes(fitted)
+    notes = start_warnings(training.responses, training.memory) + absorbing_notes(fitted)
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)
@@ -188,7 +188,7 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
         parameters=_parameter_table(fitted, quantile),
         notes=(
             *(message for message, _ in problems(fitted)),
-            *gap_warnings(fitted.training.responses, fitted.training.terms.memory, "Y"),
+            *gap_warnings(fitted.training.responses, fitted.training.memory, "Y"),
             *scale_notes(fitted),
             *limit_notes(fitted),
             *signal_notes(fitted),

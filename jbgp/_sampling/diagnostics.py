@@ -44,7 +44,7 @@ def _products(centred: Float[np.ndarray, "cells chains draws"], lags: int) -> Fl
 def _autocorrelation_time(
     products: Float[np.ndarray, "cells lags"], within: Float[np.ndarray, " cells"], overall: Float[np.ndarray, " cells"]
 ) -> tuple[Float[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
-    """Estimate it by Geyer's initial monotone sequence, and say whether that goes on past these lags."""
+    """Estimate the autocorrelation time by Geyer's initial monotone sequence, and say if that needs more lags."""
     correlation = 1 - (within[:, None] - products) / overall[:, None]
     correlation[:, 0] = 1
     pairs = correlation[:, :-1:2] + correlation[:, 1::2]

@@ -22,7 +22,7 @@ class WhiteIntercepts:
     def of(
         cls, variance: Scalar, score: PerCell, weights: PerCell, design: SharedDesign, offset: Float[Array, "T n k"]
     ) -> "WhiteIntercepts":
-        """Whiten them with the likelihood's `score` and `weights` at the mode.
+        """Whiten the intercepts with the likelihood's `score` and `weights` at the mode.
 
         Z_t's mean moves by −`offset` (u − û).
         """

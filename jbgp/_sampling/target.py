@@ -158,6 +158,26 @@ def _root_of_the_rest(reduction: Float[Array, "r r"]) -> Float[Array, "r r"]:
     return factor[0].T
 
 
+def _whitened_remainder(
+    variance: Float[Array, " n"], alpha: Float[Array, "T n"], cell_weights: PerCell, design: SharedDesign
+) -> Remainder:
+    """Whiten ε, which has this prior variance at each site, given the rest."""
+    weights = cell_weights.sum(axis=2)
+    shares = cell_weights / jnp.where(weights > 0, weights, 1.0)[..., None]
+    by_site, _ = design.centre(shares)
+    shrinkage = 1 / (1 + weights * variance)
+    return Remainder(variance, jnp.sqrt(variance) * alpha, weights * shrinkage, jnp.sqrt(shrinkage), by_site)
+
+
+def _block_scales(features: Float[Array, "n head"], weights: Float[Array, "T n"]) -> Float[Array, "T head head"]:
+    """Give a root of each block's posterior covariance for the coordinates of these features."""
+
+    def of_block(own: Float[Array, " n"]) -> Float[Array, "head head"]:
+        return inverse_root(jnp.eye(features.shape[1]) + features.T @ (own[:, None] * features))
+
+    return Placement().map(of_block, weights, features)
+
+
 @functools.partial(jax.jit, static_argnames=("head", "sample_coef"))
 def whiten(
     training: Training,
@@ -175,15 +195,16 @@ def whiten(
     With no `head`, ξ and u are exactly white, and any intercepts are averaged out.
     """
     field = approximation.field
-    design = training.design
-
+    problem = Problem.of(training, ridge)
     prior = field.prior(training.locations)
+    design = SharedDesign(prior.features, problem.design)
     features, diagonal, basis = prior.covariance.root(field.transient)
-    # The dense solver keeps these by site; the low-rank one keeps them in ξ already.
+
+    # The dense solver keeps the mode and its coupling by site; the low-rank one keeps them in ξ already.
     mode = approximation.weights
     coupling = approximation.coupling
-    dense = isinstance(prior.covariance, Dense)
-    if dense:
+    is_dense = isinstance(prior.covariance, Dense)
+    if is_dense:
         mode = mode @ features
         coupling = features.T @ coupling
     if axes is not None and basis.projection is not None:
@@ -191,33 +212,19 @@ def whiten(
         mode = mode @ axes
         coupling = axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
-    score, cell_weights = training.score_and_weight(eta)
-    weights = cell_weights.sum(axis=2)
-    remainder = None
+
+    score, weights = problem.score_and_weight(eta)
+    remainder = None if diagonal is None else _whitened_remainder(diagonal, alpha, weights, design)
     intercepts = None
-    if diagonal is not None:
-        shares = cell_weights / jnp.where(weights > 0, weights, 1.0)[..., None]
-        shrink = 1 / (1 + weights * diagonal)
-        weights *= shrink
-        remainder = Remainder(
-            variance=diagonal,
-            mode=jnp.sqrt(diagonal) * alpha,
-            damped=weights,
-            scale=jnp.sqrt(shrink),
-            design=SharedDesign(prior.features, design).centre(shares)[0],
-        )
-    leading = features[:, :head]
-    scale = Placement().map(
-        lambda w: inverse_root(jnp.eye(leading.shape[1]) + leading.T @ (w[:, None] * leading)), weights, leading
-    )
     if field.series_variance is not None:
-        shared = SharedDesign(prior.features, design)
-        intercepts = WhiteIntercepts.of(field.series_variance, score, cell_weights, shared, features @ coupling)
-        if head is None:
-            reduction = features.T @ approximation.reduction @ features if dense else approximation.reduction
-            scale = Placement().map(_root_of_the_rest, reduction, reduction[0])
+        intercepts = WhiteIntercepts.of(field.series_variance, score, weights, design, features @ coupling)
+    if intercepts is not None and head is None:
+        reduction = features.T @ approximation.reduction @ features if is_dense else approximation.reduction
+        scale = Placement().map(_root_of_the_rest, reduction, reduction[0])
+    else:
+        scale = _block_scales(features[:, :head], weights.sum(axis=2) if remainder is None else remainder.damped)
     return Target(
-        problem=Problem.of(training, ridge),
+        problem=problem,
         field=dataclasses.replace(field, transient=basis),
         features=features.T,
         effects=prior.features,

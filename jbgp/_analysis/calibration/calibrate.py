@@ -68,23 +68,26 @@ def _influence(
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
-    """Add the flags that depend on the interval, and give the warnings."""
+    """Flag the parameters that are not identified or are on a bound, and warn of every problem."""
     lower, upper = result.interval()
-    width = result.bounds[:, 1] - result.bounds[:, 0]
-    span = upper - lower if result.draws is not None else np.maximum(upper - lower, 3.92 * result.stderr)
+    span = upper - lower
+    if result.draws is None:  # The bounds cut a normal interval short, and must not make it look narrow.
+        span = np.maximum(span, 3.92 * result.stderr)
+    width = np.ptp(result.bounds, axis=1)
     vague = span > _WIDEST_IDENTIFIED * width
     split = np.ptp(result._rivals, axis=0) > np.maximum(2 * result.stderr, 0.02 * width)
-    for name, is_vague, is_split, bounded in zip(result.names, vague, split, result.on_bound, strict=True):
+    for name, is_vague, is_split, is_on_bound in zip(result.names, vague, split, result.on_bound, strict=True):
         if is_vague or is_split:
             cause = "its interval covers most of its range" if is_vague else "distinct optima fit about equally well"
             message = f"{name} is not identified: {cause}. Add field or training runs, or narrow the bounds."
             problems.append((message, IdentifiabilityWarning))
-        if bounded:
+        if is_on_bound:
             message = f"{name} ended on a bound, so its value may lie outside. Widen the training runs and the bounds."
             problems.append((message, IdentifiabilityWarning))
     for message, category in problems:
         warn(message, category)
-    return to_numpy(dataclasses.replace(result, identified=~(vague | split), notes=tuple(m for m, _ in problems)))
+    notes = tuple(message for message, _ in problems)
+    return to_numpy(dataclasses.replace(result, identified=~(vague | split), notes=notes))
 
 
 def _with_draws(
@@ -190,6 +193,7 @@ def calibrate(
     scaling: Scaling = training.scaling.select(unknown)
     limits = read_bounds(bounds, names, training.box[list(unknown)], "bounds", training.columns.take(unknown))
     starts = 8 * len(unknown) if starts is None else count("starts", starts)
+
     if method == "bayes":
         # NumPyro is imported only when it is needed, since that takes a noticeable time.
         from jbgp._analysis.calibration import bayes
@@ -199,10 +203,10 @@ def calibrate(
         chains = bayes.Chains(random_key(key), *sizes, progress)
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
+
     field = read_field(training, X_field, Y_field, trials, unknown, covariates)
     comparison = _compare(fitted, field, unknown, flag("same_z", same_z))
-    problems = Problems()
-    problems += [(note, JbgpWarning) for note in field.notes]
+    problems: Problems = [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)
     surface = FieldSurface(fitted, comparison, field.responses, other_names) if method == "l2" else None
     box = Box.over(limits, training.inputs[:, list(unknown)])

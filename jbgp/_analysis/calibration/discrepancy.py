@@ -74,13 +74,21 @@ class Discrepancy:
     def offsets(
         self, eta: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
     ) -> tuple[Float[Array, " rows"], Scalar]:
-        """Give each run's offset, and the log prior density of the 1 + k `errors` up to a constant."""
-        by_run = self.weights.sum(axis=(1, 2))
-        pull = self.working - jnp.sum(self.weights * eta, axis=(1, 2))
-        level_precision = by_run.sum() + self.scale**-2
-        precision = 1 + size**2 * self.information
-        force = (pull - by_run * pull.sum() / level_precision) @ self.features
-        shape = size * force / precision + errors[1:] / jnp.sqrt(precision)
+        """Give each run's offset, and the log prior density of the 1 + k `errors` up to a constant.
+
+        The shape is its mean given the linearised data, plus the last k errors times its standard deviation. The level
+        then follows in the same way from the first error, given the shape.
+        """
+        weights = self.weights.sum(axis=(1, 2))
+        residuals = self.working - jnp.sum(self.weights * eta, axis=(1, 2))
+        level_precision = weights.sum() + self.scale**-2
+
+        shape_precision = 1 + size**2 * self.information
+        shape_score = (residuals - weights * residuals.sum() / level_precision) @ self.features
+        shape = size * shape_score / shape_precision + errors[1:] / jnp.sqrt(shape_precision)
         surface = size * (self.features @ shape)
-        level = (pull.sum() - by_run @ surface) / level_precision + errors[0] / jnp.sqrt(level_precision)
-        return level + surface, -((level / self.scale) ** 2 + shape @ shape + jnp.log(precision).sum()) / 2
+        level = (residuals.sum() - weights @ surface) / level_precision + errors[0] / jnp.sqrt(level_precision)
+
+        log_prior = -((level / self.scale) ** 2 + shape @ shape) / 2
+        log_jacobian = -jnp.log(shape_precision).sum() / 2
+        return level + surface, log_prior + log_jacobian

@@ -73,7 +73,7 @@ def read_field(
             X_field, names, training.columns.take(known), "X_field", select_levels(training.terms.levels, known)
         )
     series = training.read_series(Y_field, table, name="Y_field", trials=trials, skips="always")
-    notes = gap_warnings(series.responses, training.terms.memory, "Y_field")
+    notes = gap_warnings(series.responses, training.memory, "Y_field")
     length = series.responses.steps
     if length != steps and not series.placed:
         notes.append(
@@ -89,7 +89,5 @@ def read_field(
             f"X_field leaves the training box, so the emulator's values there are extrapolation: {beyond}. "
             "Add simulator runs there, or drop those field runs."
         )
-    values = training.read_covariates(
-        covariates, table.axes[0], Needs.to_score(series.responses, training.terms.memory)
-    )
+    values = training.read_covariates(covariates, table.axes[0], Needs.to_score(series.responses, training.memory))
     return FieldData(known, table.cells, training.scaling.of_covariates(values), series.responses, notes)

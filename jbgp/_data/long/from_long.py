@@ -83,27 +83,38 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.
     return np.column_stack(columns)
 
 
+def _check_fixed_in_units(
+    frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, units: list[Any], row: np.ndarray, first: np.ndarray
+) -> None:
+    """Refuse an input that differs, by more than rounding error, from its value in the `first` row of its unit."""
+    size = np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
+    varies = np.abs(values - values[first][row]) > _ROUNDING * size
+    if not varies.any():
+        return
+    index, column = np.argwhere(varies)[0]
+    name = inputs[column]
+    own = np.flatnonzero(row == row[index])
+    found = set(frame[name][own.tolist()]) if _is_category(frame[name]) else np.unique(values[own, column]).tolist()
+    shown = ", ".join(map(repr, sorted(found)[:6]))
+    raise ValueError(
+        f"input column {name!r} varies within unit {units[row[index]]!r}: {shown}. Inputs are fixed for a unit. If "
+        f"this column changes over time, pass covariates=[{name!r}]; if it numbers the replicates, pass "
+        f"replicate={name!r}; otherwise correct it, or leave it out of inputs=."
+    )
+
+
 def _unit_inputs(frame: nw.DataFrame, inputs: list[Any], values: np.ndarray, units: list[Any], row: np.ndarray) -> Any:
-    """Make X from the first row of each unit, once its other rows are known to agree."""
-    first = np.unique(row, return_index=True)[1]
-    varies = np.abs(values - values[first][row]) > _ROUNDING * np.maximum(np.abs(values), np.ptp(values, axis=0) / 1e3)
-    if varies.any():
-        index, column = np.argwhere(varies)[0]
-        own = np.flatnonzero(row == row[index])
-        name = inputs[column]
-        found = set(frame[name][own.tolist()]) if _is_category(frame[name]) else np.unique(values[own, column]).tolist()
-        seen = [repr(value) for value in sorted(found)[:6]]
-        raise ValueError(
-            f"input column {inputs[column]!r} varies within unit {units[row[index]]!r}: {', '.join(seen)}. Inputs "
-            f"are fixed for a unit. If this column changes over time, pass covariates=[{name!r}]; if it numbers the "
-            f"replicates, pass replicate={name!r}; otherwise correct it, or leave it out of inputs=."
-        )
+    """Make X from the first row of each unit. Columns keep their types, but numbers that were text become numbers."""
+    _, first = np.unique(row, return_index=True)
+    _check_fixed_in_units(frame, inputs, values, units, row, first)
     X = nw.maybe_reset_index(frame[first.tolist(), [frame.columns.index(name) for name in inputs]])
     for column, name in enumerate(inputs):
-        if not (X[name].dtype.is_numeric() or X[name].dtype == nw.Boolean or _is_category(frame[name])):
-            if isinstance(X[name].dtype, nw.Categorical | nw.Enum):
-                warn_of_numbered_levels(f"input column {name!r}", values[first, column])
-            X = X.with_columns(nw.new_series(name, values[first, column], backend=X.implementation))
+        dtype = X[name].dtype
+        if dtype.is_numeric() or dtype == nw.Boolean or _is_category(frame[name]):
+            continue
+        if isinstance(dtype, nw.Categorical | nw.Enum):
+            warn_of_numbered_levels(f"input column {name!r}", values[first, column])
+        X = X.with_columns(nw.new_series(name, values[first, column], backend=X.implementation))
     return X.to_native()
 
 
@@ -117,7 +128,7 @@ def _step_labels(times: Times, step: np.ndarray) -> list[Any]:
     """Give the commonest time of each step, or None where it has no row."""
     labels: list[Any] = [None] * (step.max() + 1)
     _, first, counts = np.unique(times.index, return_index=True, return_counts=True)
-    for row in first[np.argsort(counts, kind="stable")]:
+    for row in first[np.argsort(counts, kind="stable")]:  # A commoner time overwrites a rarer one.
         labels[step[row]] = times.values[times.index[row]]
     return labels
 

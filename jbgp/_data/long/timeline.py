@@ -158,12 +158,15 @@ class _Dates:
         return Timeline(ticks[: self.size], ticks[-1] if len(ticks) > self.size else None, every, scale)
 
     def _in_periods(self, unit: Literal["D", "M"]) -> np.ndarray:
-        """Count days or months, less the usual time within one. The start counts as its whole day or month."""
+        """Count days or months, with fractions, so that a record at the usual time within one gets a whole number.
+
+        The usual time is that of the commonest date. A start counts as its whole day or month.
+        """
         whole = self.local.astype(f"datetime64[{unit}]")
-        following = whole + np.timedelta64(1, unit)
-        within = (self.local - whole) / (following.astype(self.local.dtype) - whole)
-        within = within[: self.size] - within[np.argmax(self.request.counts)]
-        return whole.astype(np.int64) + np.pad(within, (0, len(whole) - self.size))
+        length = (whole + np.timedelta64(1, unit)).astype(self.local.dtype) - whole
+        fraction = (self.local - whole) / length
+        past_usual = fraction[: self.size] - fraction[np.argmax(self.request.counts)]
+        return whole.astype(np.int64) + np.pad(past_usual, (0, len(whole) - self.size))
 
     def in_seconds(self, every: float | None = None) -> Timeline:
         """Count the seconds that truly pass, whatever the clocks do."""
@@ -187,36 +190,38 @@ class _Dates:
         if spacing.scale == "months":
             return self._timeline(self._in_periods("M"), "months", spacing.size)
         every = self.request.step_size("seconds", "dates", "a length such as '7 days' or '1 month'")
-        return (
-            self.in_seconds(every)
-            if spacing.size % DAY
-            else self._timeline(DAY * self._in_periods("D"), "seconds", every)
-        )
+        if spacing.size % DAY:
+            return self.in_seconds(every)
+        return self._timeline(DAY * self._in_periods("D"), "seconds", every)
 
     def inferred(self) -> Timeline:
         """Choose the scale on which the dates are even: months, working days, days or seconds.
 
         Daily records follow the local clock through a change to summer time, and finer ones do not.
         """
-        months = self._in_periods("M")
-        days = self._in_periods("D")
         local = self.local[: self.size]
-        by_month = self._timeline(np.round(months), "months")
-        for anchored in (local, local + np.timedelta64(1, "D")):
-            if len(np.unique(anchored - anchored.astype("datetime64[M]"))) == 1:
-                return by_month
-        exact = self.in_seconds()
         distinct = len(np.unique(local))
+        months = self._in_periods("M")
+        by_month = self._timeline(np.round(months), "months")
+        # The second test finds the last day of each month, whose next day is always the first.
+        for dates in (local, local + np.timedelta64(1, "D")):
+            if len(np.unique(dates - dates.astype("datetime64[M]"))) == 1:
+                return by_month
+
+        exact = self.in_seconds()
+        days = self._in_periods("D")
         drift = np.ptp(days - np.round(days))
         # Stamps in UTC of a fixed local hour move by an hour.
-        shifted = drift < 1.01 / 24 and len(np.unique(np.round(days[: self.size]))) == distinct
-        if drift == 0 or (shifted and not is_even(exact.ticks)):
+        moves_by_an_hour = drift < 1.01 / 24 and len(np.unique(np.round(days[: self.size]))) == distinct
+        if drift == 0 or (moves_by_an_hour and not is_even(exact.ticks)):
             exact = self._timeline(DAY * np.round(days), "seconds")
             calendar = _working_week(local.astype("datetime64[D]")) if smallest_gap(exact.ticks) == DAY else None
             if calendar:
                 return self.in_working_days(calendar)
-        monthly = len(np.unique(by_month.ticks)) == distinct and np.abs(months - np.round(months)).max() < _MONTH_SLACK
-        return by_month if monthly and not is_even(exact.ticks) else exact
+
+        has_one_a_month = len(np.unique(by_month.ticks)) == distinct
+        is_monthly = has_one_a_month and np.abs(months - np.round(months)).max() < _MONTH_SLACK
+        return by_month if is_monthly and not is_even(exact.ticks) else exact
 
 
 def _from_moments(moments: list[Moment], request: Request) -> Timeline:

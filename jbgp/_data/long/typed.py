@@ -88,20 +88,22 @@ def _is_nameless(name: Any) -> bool:
     return isinstance(name, str) and bool(_NAMELESS.fullmatch(tidy(name)))
 
 
-def is_saved_index(column: nw.Series, unit: np.ndarray | None = None) -> bool:
+def is_saved_index(column: nw.Series, unit: np.ndarray) -> bool:
     """Say whether a column numbers the rows, under a name that pandas, Polars or R gives a saved index."""
-    if not (_is_nameless(column.name) or (column.name in _INDEX_NAMES and column.dtype.is_integer())):
+    has_index_name = column.name in _INDEX_NAMES and column.dtype.is_integer()
+    if not (_is_nameless(column.name) or has_index_name):
         return False
     empty = blank(column)
     if empty.any():
         return bool(empty.all())
     values, position = distinct(column)
-    varies = unit is not None and len(np.unique(unit * len(values) + position)) > unit.max() + 1
+    never_repeats = len(values) == len(column)
+    varies_in_a_unit = len(np.unique(unit * len(values) + position)) > unit.max() + 1
     if _is_nameless(column.name):
-        return varies or len(values) == len(column)
-    # With one row for each unit, only a plain count cannot be an input of that name.
-    counts = np.array_equal(column.to_numpy() - (column.name == "X"), np.arange(len(column)))
-    return len(values) == len(column) and (varies or (counts and column.name != "X"))
+        return varies_in_a_unit or never_repeats
+    # With one row for each unit it may be an input of that name, unless it is pandas' plain count.
+    is_count = column.name != "X" and np.array_equal(column.to_numpy(), np.arange(len(column)))
+    return never_repeats and (varies_in_a_unit or is_count)
 
 
 def _sorted_labels(labels: list[Any], position: np.ndarray) -> tuple[list[Any], np.ndarray]:
@@ -114,6 +116,14 @@ def _sorted_labels(labels: list[Any], position: np.ndarray) -> tuple[list[Any], 
     return order, np.array([place[label] for label in labels])[position]
 
 
+def _look_alike(labels: list[Any]) -> list[list[int]]:
+    """Group the positions of labels that differ only in spaces or case. Labels like no other are left out."""
+    groups: dict[str, list[int]] = {}
+    for index, label in enumerate(labels):
+        groups.setdefault(tidy(label).casefold(), []).append(index)
+    return [group for group in groups.values() if len(group) > 1]
+
+
 def read_labels(column: nw.Series, slot: np.ndarray, traits: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """Give the sorted labels of a column, and each row's position among them.
 
@@ -121,10 +131,7 @@ def read_labels(column: nw.Series, slot: np.ndarray, traits: np.ndarray) -> tupl
     `slot`, or by having different `traits` (rows, k).
     """
     labels, position = distinct(column)
-    alike: dict[str, list[int]] = {}
-    for index, label in enumerate(labels if not column.dtype.is_numeric() else ()):
-        alike.setdefault(tidy(label).casefold(), []).append(index)
-    groups = [group for group in alike.values() if len(group) > 1]
+    groups = [] if column.dtype.is_numeric() else _look_alike(labels)
     if not groups:
         return _sorted_labels(labels, position)
     rows_of = np.split(np.argsort(position, kind="stable"), np.cumsum(np.bincount(position))[:-1])
