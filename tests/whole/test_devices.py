@@ -114,7 +114,7 @@ def test_the_batched_path_gives_the_same_results():
 
 
 @pytest.mark.slow
-def test_whole_calls_make_no_implicit_transfer_and_every_kernel_lowers_for_cuda(kernels, lasting_data, moving_data):
+def test_whole_calls_make_no_implicit_transfer_and_every_program_lowers_for_cuda(kernels, lasting_data, moving_data):
     X, Y = lasting_data
     with jax.transfer_guard("disallow"):
         model = jbgp.fit(X, Y, ar_order=1, persistent=True, rank=38, method="laplace")
