@@ -20,6 +20,7 @@ def test_wald_tests(model):
     assert_allclose(jbgp.wald_test(model, ["x0", "x1"]), (statistic, 2, stats.chi2.sf(statistic, 2)))
 
 
+@pytest.mark.slow
 def test_backward_elimination_keeps_real_terms_and_every_input_in_the_kernel():
     X, Y = make_data(replicates=6)
     model, dropped = jbgp.backward_eliminate(jbgp.fit(X, Y, ar_order=2), level=0.001, keep=["x0", "x1"])
@@ -48,6 +49,7 @@ def test_scores_by_hand():
         jbgp.rmspe([0.1, 0.5], [[0.4], [0.1]])
 
 
+@pytest.mark.slow
 def test_cross_validation_equals_fitting_without_the_fold(data):
     X, Y = np.vstack([data[0], data[0][:4]]), np.vstack([data[1], data[1][4:8]])
     found = jbgp.cross_validate(jbgp.fit(X, Y, ar_order=1), 0, folds=4)

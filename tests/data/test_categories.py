@@ -207,6 +207,7 @@ def test_numbered_levels_in_a_long_table_get_a_warning(labs):
         jbgp.from_long(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rare", ["a rare one", "zoo"])
 def test_cross_validation_goes_on_past_a_rare_level_and_names_it(rare):
     frame = X.assign(arm=pd.Categorical([rare, *ARM[1:]]))

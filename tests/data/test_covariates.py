@@ -46,6 +46,7 @@ def test_fit_and_prediction_are_the_naive_ones_though_duplicates_differ_in_them(
     assert_allclose(jbgp.log_likelihood(model, X_NEW, HISTORY, covariates=NEW), total, rtol=1e-4)
 
 
+@pytest.mark.slow
 @given(st.floats(-1e6, 1e6), st.floats(-4, 4), st.permutations(range(20)))
 def test_neither_their_units_nor_the_order_of_labelled_rows_matter(model, shift, power, order):
     labels = [f"run {row}" for row in range(20)]

@@ -162,6 +162,7 @@ def test_both_codings_after_an_event_give_the_same_results_everywhere(whole, sur
     jax.tree.map(assert_array_equal, results(fit(ended), ended), results(survival, whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lose", [censored, entering_late, lambda generator, Y: thinned(generator, Y, 0.3)])
 def test_the_predictive_check_accepts_a_true_absorbing_model_whatever_is_missing(whole, lose):
     model = fit(lose(np.random.default_rng(4), whole))
@@ -189,6 +190,7 @@ def test_a_table_of_events_alone_is_told_to_fill_its_gaps(whole):
         jbgp.fit(X, np.where(whole == 1, 1, np.nan))
 
 
+@pytest.mark.slow
 def test_runs_that_stop_at_extinction_are_noticed_by_every_call_that_reads_them():
     generator = np.random.default_rng(6)
     Y = chains(generator)

@@ -214,6 +214,7 @@ def test_intercepts_do_not_lead_z0_to_a_range_that_passes_for_noise():
     assert np.argmin(model.persistent_theta) == 0 and model.persistent_theta[0] > 0.02 and model.series_variance > 1
 
 
+@pytest.mark.slow
 def test_the_summary_names_it_only_where_series_differ(lasting_model, lasting_data, plain):
     def named(model):
         return any("series_effect=True" in note for note in model.summary().notes)

@@ -131,6 +131,7 @@ def test_an_unconverged_fit_says_so(data):
     assert not model.converged and "NOT converged" in str(model.summary())
 
 
+@pytest.mark.slow
 def test_a_false_optimum_at_a_huge_variance_is_passed_over():
     study = friedman_study(6, 60, 8)
     model = jbgp.fit(study.X, study.Y, ar_order=1, method="laplace")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from naive import Naive
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, make_data, slopes, slow_but_first
+from support import X_NEW, make_data, slopes
 
 import jbgp
 
@@ -44,9 +44,8 @@ def test_an_infinite_theta_is_the_limit_of_large_ones(data, options):
     assert_allclose(single, jbgp.predict(far, X_NEW, HISTORY).mean, atol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "options", slow_but_first({"persistent": True}, {"persistent": True, "rank": 36}, {"nugget": 0.5}, {})
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"persistent": True}, {"persistent": True, "rank": 36}, {"nugget": 0.5}, {}])
 def test_without_z_t_the_rest_is_the_naive_model(lasting_data, options):
     model = jbgp.fit(*lasting_data, ar_order=1, method="laplace", fixed={"variance": 0}, **options)
     naive = Naive(*lasting_data, model.parameters | {"coef": model.coef})

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from support import make_data, slow_but_first
+from support import make_data
 
 import jbgp
 
@@ -20,9 +20,10 @@ FIRST = np.linspace(0, 1, 25)
 SECOND = np.linspace(1, 3, 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
-    slow_but_first(
+    [
         ({}, {"ar_order": 1, "fixed": {"variance": 2.0, "theta": [0.15, 0.4]}}),
         ({}, {"fixed": NO_GP}),
         ({"steps": 1, "n": 80, "deviation": 4.0}, {"fixed": {"variance": 30.0, "theta": [0.05, 0.1]}}),
@@ -34,7 +35,7 @@ SECOND = np.linspace(1, 3, 50)
                 "fixed": {"variance": 1.0, "theta": 0.2, "persistent_variance": 4.0, "persistent_theta": 0.1},
             },
         ),
-    ),
+    ],
 )
 def test_appended_runs_inform_a_laplace_models_coefficients(data, options):
     X, Y = make_data(**data)
@@ -70,7 +71,8 @@ def test_kept_coefficients_do_not_narrow_in_silence():
     assert_allclose([replaced.coef, confirmed.coef], [model.coef] * 2)
 
 
-@pytest.mark.parametrize("grow", slow_but_first(jbgp.condition, jbgp.refit))
+@pytest.mark.slow
+@pytest.mark.parametrize("grow", [jbgp.condition, jbgp.refit])
 def test_the_box_follows_the_runs(grow, tmp_path):
     jbgp.save(jbgp.fit(FIRST, runs(FIRST, 0), fixed=NO_GP), tmp_path / "model")
     grown = grow(jbgp.load(tmp_path / "model"), X=SECOND, Y=runs(SECOND, 1), append=True)

@@ -36,7 +36,7 @@ def test_a_mixture_quantile_inverts_the_distribution_function(seed, level):
         generator.normal(0, 3, 4),
         10 ** generator.uniform(-2, 0, 4),
     )
-    found = run(jax.jit(mixture_quantile), np.float64(level), weight, mean, deviation**2)
+    found = run(mixture_quantile, np.float64(level), weight, mean, deviation**2)
     assert_allclose(weight @ stats.norm.cdf(found, mean, deviation), level, atol=1e-8)
 
 

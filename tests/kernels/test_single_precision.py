@@ -79,6 +79,7 @@ def test_features_made_in_single_precision_keep_the_covariance(kernel):
         assert_allclose(found @ found.T, expected, atol=300 * 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_variance_at_its_upper_limit(study, friedman):
     extreme = jbgp.condition(friedman, {"persistent_variance": 1e4, "persistent_theta": 4 * friedman.persistent_theta})

@@ -8,7 +8,7 @@ import pytest
 from naive import Naive, NaiveEvolving
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, ndtri
-from support import X_NEW, make_data, slow_but_first
+from support import X_NEW, make_data
 
 import jbgp
 
@@ -23,7 +23,8 @@ def drawn_curves(naive, x, steps):
     return np.array(curve[1:])
 
 
-@pytest.mark.parametrize("prefix", slow_but_first("moving_", "lasting_", ""))
+@pytest.mark.slow
+@pytest.mark.parametrize("prefix", ["moving_", "lasting_", ""])
 def test_the_band_is_that_of_the_naive_posterior(request, prefix):
     data, model = (request.getfixturevalue(prefix + name) for name in ("data", "model"))
     naive = (NaiveEvolving if prefix == "moving_" else Naive)(*data, model.parameters)
@@ -54,6 +55,7 @@ def test_without_lags_the_curve_is_the_prediction_and_it_plots(data):
     assert_array_equal(jbgp.plots.over_time(curve, 1).lines[0].get_ydata(), curve.mean[1])
 
 
+@pytest.mark.slow
 def test_a_history_is_kept_and_continued(moving_model):
     history = np.random.default_rng(0).integers(0, 2, (4, 11)).astype(float)
     paths = jbgp.emulate(moving_model, X_NEW, 0, 20_000, 14, history=history)
@@ -71,7 +73,8 @@ def test_a_short_history_runs_to_the_last_step_and_a_bad_one_is_refused(model):
         jbgp.emulate(model, X_NEW, 0, history=np.ones((3, 3)))
 
 
-@pytest.mark.parametrize("initial", slow_but_first(1, "unknown"))
+@pytest.mark.slow
+@pytest.mark.parametrize("initial", [1, "unknown"])
 def test_gaps_are_drawn_given_what_follows_them(initial):
     """With no GP and many data the transitions are known, so the gaps can be enumerated."""
     X, Y = make_data(2, replicates=100, deviation=0.0, memory=2.5)

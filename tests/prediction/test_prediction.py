@@ -77,6 +77,7 @@ def test_emulated_paths_have_the_predicted_distribution(request, case):
         assert_allclose(np.mean(paths.p <= end, axis=0), level, atol=0.012)
 
 
+@pytest.mark.slow
 def test_emulated_inputs_are_drawn_jointly(lasting_data, lasting_model):
     X = np.array([[0.5, 0.5], [0.6, 0.5], [1.2, 1.2], [1.3, 1.2]])
     _, expected = naive.Naive(*lasting_data, lasting_model.parameters).latent(X, np.zeros((4, 1)))

@@ -100,6 +100,7 @@ def test_the_key_alone_decides_the_draws(model, posterior):
     assert_array_equal(posterior.thin(2).p, posterior.p[:, ::2])
 
 
+@pytest.mark.slow
 def test_p_of_replicates_is_the_average_over_their_pasts():
     X, Y = make_data(4, n=10, steps=4, replicates=3)
     merged = jbgp.fit(X, Y, ar_order=1, fixed=HELD)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import make_series, slow_but_first
+from support import make_series
 
 import jbgp
 
@@ -72,8 +72,9 @@ def saved_and_loaded(value, path):
     return jbgp.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
-@pytest.mark.parametrize("case", slow_but_first(*CASES))
+@pytest.mark.parametrize("case", CASES)
 def test_options_combine(tmp_path, case):
     generator, digits = np.random.default_rng(0), list(map(int, case))
     options = {k: v for values, digit in zip(OPTIONS.values(), digits, strict=False) for k, v in values[digit].items()}

@@ -22,6 +22,7 @@ def test_a_problem_too_large_is_refused_with_a_rank_that_fits(monkeypatch, model
         jbgp.predict(model, X, steps=10**4)
 
 
+@pytest.mark.slow
 def test_fits_of_nearly_one_shape_and_folds_compile_nothing(model):
     jbgp.cross_validate(model, 0, folds=2)
     compiled = []
