@@ -1,6 +1,7 @@
 """Small numerical helpers that several layers share."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.types import Array
@@ -14,3 +15,9 @@ def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
 def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     """Take a square root whose derivative stays finite at 0, and below 0 by rounding."""
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
+
+
+def gauss_hermite(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """Give the nodes and weights of the Gauss rule for a standard normal. The weights add up to 1."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()

@@ -33,9 +33,11 @@ class Problem:
     response: Response = static()
 
     @classmethod
-    def of(cls, training: Training, ridge: Scalar) -> "Problem":
+    def of(cls, training: Training, ridge: Scalar, design: Design | None = None) -> "Problem":
+        """Gather a fit's data. A caller that holds the training data's `design` passes it, to save building it."""
         cells = training.cells
-        return cls(cells.successes, cells.trials, training.design, ridge, training.series, training.response)
+        design = training.design if design is None else design
+        return cls(cells.successes, cells.trials, design, ridge, training.series, training.response)
 
     def log_density(self, eta: PerCell) -> PerCell:
         """Give each cell's term of the log-likelihood ℓ."""

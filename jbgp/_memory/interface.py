@@ -182,10 +182,9 @@ class Memory(abc.ABC):
         self, values: Float[Array, "rows steps slots *rest"], past: Pasts
     ) -> Float[np.ndarray, "rows steps states *rest"]:
         """Add up values of the slots that have the same past, under that past's state."""
-        is_in_state = self.index_of_past(past)[..., None] == np.arange(int(self.state_count))
-        return np.einsum(
-            "ntcs,ntc...->nts...", np.broadcast_to(is_in_state, (*values.shape[:3], is_in_state.shape[3])), values
-        )
+        state = np.broadcast_to(self.index_of_past(past), values.shape[:3])
+        is_in_state = state[..., None] == np.arange(int(self.state_count))
+        return np.einsum("ntcs,ntc...->nts...", is_in_state, values)
 
     def _successors(self) -> Int[np.ndarray, "outcomes states"]:
         """Give the position of the state that follows each outcome in each state."""

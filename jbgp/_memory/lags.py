@@ -43,10 +43,10 @@ class Lags(Memory):
         return state
 
     def narrowed(self, features: Collection[int]) -> Self:
+        """Keep the lags up to the oldest that is read, and note the unread ones before it."""
         order = max(features, default=0)
-        return dataclasses.replace(
-            self, order=order, unread=tuple(lag for lag in range(1, order) if lag not in features)
-        )
+        unread = tuple(lag for lag in range(1, order) if lag not in features)
+        return dataclasses.replace(self, order=order, unread=unread)
 
     @property
     def skipped(self) -> int:

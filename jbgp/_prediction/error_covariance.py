@@ -27,7 +27,7 @@ def learnable_covariance(
     field = emulator.field
     inputs = points.inputs
     steps = directions.shape[1]
-    known = min(steps, emulator.steps)
+    known = emulator.known_steps(steps, same_z=True)
     by_step = same_z[:, None, None] * directions[:, :known].sum(axis=2)
 
     # The errors of the shared unknowns reach every cell through its loading.

@@ -61,7 +61,11 @@ def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses,
 def _later_likelihoods(
     eta_at: Callable[[Count, PastByDraw], ByDraw], start: StateByDraw, history: Responses, memory: Memory
 ) -> tuple[ByStateAndDraw, Float[Array, "T rows states draws"]]:
-    """Give how likely the whole history is in each first state, and what follows each step is in each next state."""
+    """Run the backward recursion on every surface.
+
+    It gives the likelihood of the whole history in each first state. It also gives, for each step, the likelihood of
+    the later responses in each state that the step may lead to.
+    """
     draws, rows, _ = start.shape
     tally = tally_history(history, memory.response)
 

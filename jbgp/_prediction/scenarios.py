@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import gauss_hermite
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree, static
 from jbgp._base.subsets import golden_sequence
@@ -100,11 +101,11 @@ def _lasting_scenarios(latent: Latent) -> Scenarios:
     """Give scenarios for an error that is the same at every step, which makes long runs of one outcome likelier."""
     direction = latent.step_loading[:, 0] + latent.past_loading[:, 0].mean(axis=1)
     loading = latent.along(direction, latent.omitted_variance[:, 0])[..., None]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(LASTING_NODES)
+    nodes, weights = gauss_hermite(LASTING_NODES)
     return Scenarios(
         mean=latent.mean[..., None] + loading * nodes,
         variance=jnp.maximum(latent.variance[..., None] - loading**2, 0.0),
-        prior=jnp.asarray(weights / weights.sum()),
+        prior=jnp.asarray(weights),
         merged=True,
     )
 

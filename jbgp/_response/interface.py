@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.arithmetic import smooth_root
+from jbgp._base.arithmetic import gauss_hermite, smooth_root
 from jbgp._base.precision import namespace, run
 from jbgp._base.types import Array, Elementwise, Flag, Key, Scalar
 from jbgp._response.normal_mixture import Parts, mixture_quantile
@@ -69,8 +69,8 @@ def _derivatives(
 
 def _quadrature(mean: Elementwise, variance: Elementwise) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
     """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
-    return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights / weights.sum()
+    nodes, weights = gauss_hermite(_QUADRATURE_NODES)
+    return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
 
 
 @dataclasses.dataclass(frozen=True)

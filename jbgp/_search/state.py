@@ -45,7 +45,7 @@ class Search:
     @classmethod
     def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0) -> "Search":
         """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
-        regression = plain_regression(Problem.of(stepper.training, ridge))
+        regression = plain_regression(Problem.of(stepper.training, ridge, stepper.design))
         guesses = first_guesses(stepper.training, stepper.design, regression, options.family)
         return cls(stepper, options, regression, guesses)
 
