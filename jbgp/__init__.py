@@ -24,6 +24,7 @@ from jbgp._data.long.from_long import from_long
 from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model
+from jbgp._fitting.preset import fit_emulator
 from jbgp._fitting.refit import refit
 from jbgp._kernels.correlation import Matern, PowerExponential
 from jbgp._prediction.curve import predict_curve
@@ -70,6 +71,7 @@ __all__ = [
     "drop_terms",
     "emulate",
     "fit",
+    "fit_emulator",
     "from_long",
     "interpolate",
     "load",

@@ -15,7 +15,7 @@ from shapes import check_package
 
 check_package("jbgp")
 
-from support import make_data, make_moving_data
+from support import make_data, make_moving_data, make_wearing_data
 
 import jbgp
 
@@ -90,6 +90,16 @@ def moving_data():
 @pytest.fixture(scope="session")
 def moving_model(moving_data):
     return jbgp.fit(*moving_data, ar_order=1, evolving=True, box=(0, 1))
+
+
+@pytest.fixture(scope="session")
+def wearing_data():
+    return make_wearing_data()
+
+
+@pytest.fixture(scope="session")
+def wearing_model(wearing_data):
+    return jbgp.fit_emulator(*wearing_data, box=(0, 1))
 
 
 @pytest.fixture(scope="session")

@@ -119,6 +119,53 @@ class NaiveEvolving(NaiveShifted):
         return own + given["persistent_variance"] * power_exponential(a, b, theta)
 
 
+def normal_means(function, mean, variance):
+    z = np.linspace(-10, 10, 401)
+    weights = np.exp(-(z**2) / 2)
+    return function(mean[:, None] + np.sqrt(variance)[:, None] * z) @ weights / weights.sum()
+
+
+class NaiveVariational(Naive):
+    """The normal that maximises the variational bound, by damped natural-gradient steps."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        variance = np.zeros(len(self.y))
+        for _ in range(500):
+            w = normal_means(lambda eta: expit(eta) * expit(-eta), self.eta, variance)
+            pull = w * self.eta + self.y - normal_means(expit, self.eta, variance)
+            pull, self.w = (pull + self.w * self.z) / 2, (w + self.w) / 2
+            self.z = pull / self.w
+            self.Vi = np.linalg.inv(self.S + np.diag(1 / self.w))
+            self.C = np.linalg.inv(self.D.T @ self.Vi @ self.D)
+            self.coef = self.C @ self.D.T @ self.Vi @ self.z
+            self.alpha = self.Vi @ (self.z - self.D @ self.coef)
+            left = self.D - self.S @ self.Vi @ self.D
+            previous = np.array([self.eta, variance])
+            variance = np.diag(self.S - self.S @ self.Vi @ self.S + left @ self.C @ left.T)
+            self.eta = self.D @ self.coef + self.S @ self.alpha
+            if np.abs([self.eta, variance] - previous).max() < 1e-8:
+                break
+        self.variance = variance
+
+    def bound(self):
+        """With a flat prior on β, up to a constant."""
+        fit = np.sum(self.y * self.eta - normal_means(lambda eta: np.logaddexp(0, eta), self.eta, self.variance))
+        determinant = np.linalg.slogdet(np.eye(len(self.y)) + self.w[:, None] * self.S)[1]
+        determinant -= np.linalg.slogdet(self.C)[1]
+        return fit - (self.alpha @ self.S @ self.alpha + determinant - self.w @ self.variance) / 2
+
+
+def summaries(series, before=0):
+    """What `memory="history"` sees before each step: the lag, the time in the state, the share of 1s, any switch."""
+    found = []
+    for step in range(len(series)):
+        past = [before, *series[:step]]
+        spell = next((age for age, y in enumerate(reversed(past[1:])) if y != past[-1]), step)
+        found.append([past[-1], np.log(1 + spell) / 4, np.mean(past), len(set(past)) - 1])
+    return np.array(found)
+
+
 def nudged(parameters, size):
     """Each parameter in turn scaled up and down by exp(size); coefficients are shifted."""
     for name, value in parameters.items():

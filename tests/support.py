@@ -41,6 +41,19 @@ def make_moving_data(seed=0, n=20, steps=10, replicates=3, second=None):
     return X, Y if replicates else Y[:, 0]
 
 
+def make_wearing_data(seed=0, n=60, steps=20, second=None):
+    """A machine that starts at a rate that follows the inputs, and grows likelier to stop the longer it has run."""
+    generator = np.random.default_rng(seed)
+    X = generator.random((n, 2))
+    X[:, 1] = X[:, 1] if second is None else second
+    Y, running = np.zeros((n, steps)), np.zeros(n)
+    for step in range(steps):
+        logit = np.where(running, 7 - 1.8 * running, X @ [1.0, 2.5] - 2.5)
+        Y[:, step] = generator.random(n) < expit(logit)
+        running = (running + 1) * Y[:, step]
+    return X, Y
+
+
 def make_series(generator, logit, deviation, memory):
     """Series along the last axis of `logit`, each with its own intercept."""
     logit, Y = logit + deviation * generator.normal(size=(*logit.shape[:-1], 1)), np.zeros(logit.shape)

@@ -27,6 +27,7 @@ KINDS = (
     "gappy",
     "late",
 )
+WITHOUT_PRESET = 50  # Later settings also draw `fit_emulator`, and the options that it uses.
 SOUND = ("finite", "warned", "refused")
 _KERNELS = (jbgp.PowerExponential(), jbgp.PowerExponential(1.5), jbgp.Matern(0.5), jbgp.Matern(2.5))
 _NAMES_AN_ARGUMENT = re.compile(r"\b(X|Y|X_field|Y_field|model|covariates|term|history)\b|\w=")
@@ -76,6 +77,14 @@ class Setting:
         options |= pick({}, {}, {"starts": 1}, {"starts": 3}, {"max_iterations": 4})
         options |= pick({}, {}, {"drop": ["x0"]}) if options["mean"] == "linear" else {}
         options |= pick({}, {"trials": 7}) if order == 0 and "absorbing" not in options else {}
+        if seed >= WITHOUT_PRESET:
+            options |= pick(*[{"method": "variational"}] * 3, {})
+            if steps > 1 and "trials" not in options and options.get("initial") != "unknown":
+                options |= pick({"memory": "history"}, {"memory": "history"}, {})
+            if options["method"] != "bayes":
+                options.pop("prior_scales", None)
+            if pick(0, 0, 1):
+                options = {"preset": True}
         return cls(*sizes, steps, bool(category), bool(covariate), options)
 
 
@@ -138,7 +147,10 @@ def outcome(setting: Setting, seed: int) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            model = jbgp.fit(X, Y, covariates=covariates, **setting.options)
+            if "preset" in setting.options:
+                model = jbgp.fit_emulator(X, Y, covariates=covariates)
+            else:
+                model = jbgp.fit(X, Y, covariates=covariates, **setting.options)
             of_fit = [warning.category for warning in caught]
             for place, values in enumerate(_uses(model, X, Y, covariates, setting.options.get("trials"))):
                 if not all(np.isfinite(value).all() for value in values):

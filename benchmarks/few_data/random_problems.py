@@ -1,4 +1,4 @@
-"""1,000 random small problems. Each group of them has a process of its own, which is stopped if one hangs."""
+"""1,400 random small problems. Each group of them has a process of its own, which is stopped if one hangs."""
 
 import collections
 import multiprocessing
@@ -11,7 +11,7 @@ _GROUP, _PATIENCE = 20, 300  # problems, and seconds for each with its compiling
 
 
 def tasks(settings: Settings) -> list[Row]:
-    return [{"group": group, "size": settings.size(_GROUP)} for group in settings.seeds(50)]
+    return [{"group": group, "size": settings.size(_GROUP)} for group in settings.seeds(70)]
 
 
 def run(group: int, size: int) -> Row:
@@ -23,7 +23,7 @@ def run(group: int, size: int) -> Row:
             except multiprocessing.TimeoutError:
                 ends.append("hung")
                 break
-    return {"method": setting.options["method"], "ends": ends}
+    return {"method": setting.options.get("method", "fit_emulator"), "ends": ends}
 
 
 def report(rows: list[Row]) -> dict[str, str]:

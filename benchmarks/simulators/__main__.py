@@ -2,7 +2,18 @@
 
 from benchmarks.runner import read_arguments, run_studies
 
-STUDIES = ("comparison", "mgcv", "given_runs", "calibration", "wave", "cost", "adhesion")
+STUDIES = (
+    "long_memory",
+    "preset",
+    "many_inputs",
+    "comparison",
+    "mgcv",
+    "given_runs",
+    "calibration",
+    "wave",
+    "cost",
+    "adhesion",
+)
 
 if __name__ == "__main__":
     run_studies("simulators", STUDIES, read_arguments("simulators", __doc__, STUDIES, "stored simulator runs"))

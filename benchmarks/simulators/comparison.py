@@ -31,7 +31,7 @@ def tasks(settings: Settings) -> list[Row]:
     ]
 
 
-def _scores(runs: Runs, curve: np.ndarray, one_step: np.ndarray) -> Row:
+def scores(runs: Runs, curve: np.ndarray, one_step: np.ndarray) -> Row:
     return {
         "error": jbgp.rmspe(runs["curve"], np.clip(curve, 0, 1)),
         "score": jbgp.scores(runs["Y_test"], one_step)["logarithmic"],
@@ -46,14 +46,14 @@ def score_model(model: jbgp.Model, runs: Runs) -> Row:
     slack = np.maximum(2 * np.sqrt(truth * (1 - truth) / replicates), 1 / replicates)
     held = float(np.mean((lower - slack <= truth) & (truth <= upper + slack)))
     band = {"held": held, "width": float(np.mean(upper - lower)), "converged": model.converged}
-    return _scores(runs, curve.mean, one_step) | band
+    return scores(runs, curve.mean, one_step) | band
 
 
 def score_transitions(after: np.ndarray, runs: Runs, facts: Mapping[str, Any]) -> Row:
     """Score a rival from its probabilities of a 1 after a 0 and after a 1."""
     initial = facts.get("initial", 0)
     one_step = np.where(rivals.lags_of(runs["Y_test"], initial) == 1, after[1, :, None], after[0, :, None])
-    return _scores(runs, rivals.curve_of(after, initial), one_step)
+    return scores(runs, rivals.curve_of(after, initial), one_step)
 
 
 def score_method(method: str, runs: Runs, facts: Mapping[str, Any]) -> Row:

@@ -1,4 +1,4 @@
-"""The simulators. Each gives one series of `STEPS` responses for each row of its three inputs."""
+"""The simulators. Each gives one series of `STEPS` responses for each row of its inputs."""
 
 import dataclasses
 import random
@@ -86,6 +86,33 @@ def oscillator(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     return Y
 
 
+def outbreak(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Whether over 20 of 200 people are ill, in the README's outbreak."""
+    contact, recovery = X.T
+    healthy = np.full(len(X), 195)
+    ill = np.full(len(X), 5)
+    Y = np.zeros((len(X), 30))
+    for day in range(30):
+        infected = generator.binomial(healthy, 1 - np.exp(-contact * ill / 200))
+        healthy = healthy - infected
+        ill = ill + infected - generator.binomial(ill, recovery)
+        Y[:, day] = ill > 20
+    return Y
+
+
+def fishery(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Whether a harvested stock, which breeds poorly when it is small, is above 40. Only the first four inputs act."""
+    growth, capacity, harvest, weather = X.T[:4]
+    stock = np.full(len(X), 60)
+    Y = np.zeros((len(X), STEPS))
+    for step in range(STEPS):
+        rate = (0.1 + 0.4 * growth) * (stock / (stock + 15) - stock / (100 + 100 * capacity))
+        shock = (0.02 + 0.1 * weather) * generator.normal(size=len(X))
+        stock = generator.poisson(stock * np.exp(rate + shock - 0.2 * harvest))
+        Y[:, step] = stock > 40
+    return Y
+
+
 @dataclasses.dataclass(frozen=True)
 class Simulator:
     """`facts` are what its user knows of it, as options of `jbgp.fit`."""
@@ -101,4 +128,10 @@ SIMULATORS = {
     "CartPole": Simulator(cartpole, ((0.0, 0.3), (0.05, 0.5), (0.25, 1.0)), {"initial": 1, "absorbing": 0}),
     "wave": Simulator(wave, ((0.0, 1.0),) * 3),
     "oscillator": Simulator(oscillator, ((6.0, 14.0), (0.0, 0.03), (0.2, 0.6))),
+}
+
+
+EVERY_SIMULATOR = SIMULATORS | {
+    "README": Simulator(outbreak, ((0.4, 1.0), (0.1, 0.3))),
+    "fishery": Simulator(fishery, ((0.0, 1.0),) * 12),
 }

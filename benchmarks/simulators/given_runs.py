@@ -4,15 +4,12 @@ A file has `X` and `Y`; the arrays of `runs.held_out_runs`; and `X_field` and `Y
 their first axis, whose unknown is the column `hidden`.
 """
 
-from pathlib import Path
-
-import numpy as np
-
 import jbgp
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 from benchmarks.simulators.calibration import HIDDEN, OPTIONS, calibrations, fit
 from benchmarks.simulators.comparison import score_model
+from benchmarks.simulators.runs import stored_runs
 
 
 def tasks(settings: Settings) -> list[Row]:
@@ -21,7 +18,7 @@ def tasks(settings: Settings) -> list[Row]:
 
 
 def run(simulator: str, option: str, folder: str) -> Row:
-    runs = dict(np.load(Path(folder) / f"{simulator.lower()}.npz"))
+    runs = stored_runs(folder, simulator.lower())
     model = fit(simulator, option, runs)
     posterior = jbgp.sample_posterior(model, 0)
     mixing = {"ess": float(posterior.ess.min()), "rhat": float(posterior.rhat.max())}

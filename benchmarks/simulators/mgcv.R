@@ -18,20 +18,34 @@ pairs <- combn(inputs, 2)
 # Shrinkage splines let the fit remove a term that the data do not need.
 terms <- c(
   sprintf("s(%s, k = 5, bs = 'cs')", inputs),
-  sprintf("ti(%s, root, k = c(4, 5), bs = 'cs')", inputs),
-  sprintf("ti(%s, %s, k = c(4, 4), bs = 'cs')", pairs[1, ], pairs[2, ])
+  sprintf("ti(%s, root, k = c(4, 5), bs = 'cs')", inputs)
 )
+# Many inputs have too many pairs for a spline each, so their products share one ridge penalty.
+penalties <- NULL
+if (length(inputs) <= 4) {
+  terms <- c(terms, sprintf("ti(%s, %s, k = c(4, 4), bs = 'cs')", pairs[1, ], pairs[2, ]))
+} else {
+  terms <- c(terms, "products")
+  penalties <- list(products = list(diag(ncol(pairs))))
+}
+
+with_products <- function(rows) {
+  scaled <- scale(rows[inputs], colMeans(train[inputs]), sapply(train[inputs], sd))
+  rows$products <- unname(scaled[, pairs[1, ], drop = FALSE] * scaled[, pairs[2, ], drop = FALSE])
+  rows
+}
 if ("lag" %in% names(train)) {
   terms <- c(terms, "after", "s(root, by = after, bs = 'cs')", sprintf("lag:%s", inputs))
 } else {
   terms <- c(terms, "s(root, bs = 'cs')")
 }
 
-fit <- function() bam(reformulate(terms, "y"), family = binomial, data = train, discrete = TRUE)
+train <- with_products(train)
+fit <- function() bam(reformulate(terms, "y"), family = binomial, data = train, paraPen = penalties, discrete = TRUE)
 # The first fit loads code, so the second is the one that is timed.
 model <- fit()
 seconds <- system.time(fit())[["elapsed"]]
 
-predicted <- predict(model, read_rows("new.csv"), type = "response", discrete = FALSE)
+predicted <- predict(model, with_products(read_rows("new.csv")), type = "response", discrete = FALSE)
 write(predicted, file.path(folder, "predicted.csv"), ncolumns = 1)
 write(seconds, file.path(folder, "seconds.csv"))

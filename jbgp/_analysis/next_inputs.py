@@ -22,6 +22,8 @@ from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states
 from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.pasts import usual_past_count, usual_pasts
+from jbgp._prediction.prediction import Mixture
 from jbgp._prediction.scenarios import scenarios_at, scratch_per_row
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
@@ -33,8 +35,14 @@ _STEPS = 6  # An evolving surface is compared between inputs at so many steps.
 @jax.jit
 def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Average two things over the steps and pasts: the variance of p, and that of a response, which is its weight."""
-    scenarios = scenarios_at(emulator, None, points, emulator.memory.every_past, emulator.steps, blind=True)
-    mixture = filter_states(scenarios, Responses.unobserved(len(points.inputs), emulator.steps), emulator.memory)
+    past = usual_pasts(emulator, points)
+    if emulator.memory.states is None:
+        latent = gaussian_latent(emulator, points, past, emulator.steps)
+        shares = jnp.full((1, 1, 1, 1), 1 / past.shape[2])
+        mixture = Mixture(shares, latent.mean[..., None], latent.variance[..., None], emulator.response)
+    else:
+        scenarios = scenarios_at(emulator, None, points, past, emulator.steps, blind=True)
+        mixture = filter_states(scenarios, Responses.unobserved(len(points.inputs), emulator.steps), emulator.memory)
     moments = emulator.response.moments(mixture.mean, mixture.variance)
 
     def average(values: Array) -> Array:
@@ -46,7 +54,7 @@ def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"]
 @jax.jit
 def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
     """Give vectors whose products are the covariances that u gives η: at the average step, or averaged over a few."""
-    latent = gaussian_latent(emulator, points, emulator.memory.every_past, emulator.steps)
+    latent = gaussian_latent(emulator, points, usual_pasts(emulator, points), emulator.steps)
     loading = latent.step_loading + latent.past_loading.mean(axis=2)
     if not emulator.field.varying:
         return loading.mean(axis=1)
@@ -55,15 +63,24 @@ def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
 
 
 @jax.jit
-def _covariances(emulator: Emulator, inputs: Inputs) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
+def _omitted_variances(emulator: Emulator, points: Points) -> Float[Array, "rows effects"]:
+    """Give the variance that each effect's features leave out, averaged over the steps and pasts."""
+    past = usual_pasts(emulator, points)
+    variances = [effect.omitted_variance(points.inputs, emulator.steps, past) for effect in emulator.field.effects]
+    return jnp.reshape(jnp.array([own.mean(axis=(1, 2)) for own in variances]), (-1, len(points.inputs))).T
+
+
+@jax.jit
+def _covariances(
+    emulator: Emulator, inputs: Inputs, omitted_variances: Float[Array, "rows effects"]
+) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
     """Give the covariance of η given u, as the part that each step has alone and the part that lasts."""
     fit = emulator.approximation
     features = fit.field.transient.features(inputs)
     common = jnp.zeros((len(inputs),) * 2)
     own = fit.field.transient.process.covariance(inputs, inputs) - features @ fit.reduction.mean(axis=0) @ features.T
-    for effect in fit.field.effects:
+    for effect, variance in zip(fit.field.effects, omitted_variances.T, strict=True):
         omitted = effect.omitted(inputs, len(fit.weights))
-        variance = effect.omitted_variance(inputs, len(fit.weights)).mean(axis=1)
         scale = smooth_root(variance) / smooth_root(omitted.over_inputs.variance)
         common += scale[:, None] * omitted.over_inputs.covariance() * scale
     return emulator.widening * own, emulator.widening * common
@@ -75,10 +92,11 @@ def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
     emulator = Emulator.of(fitted).typical()
-    per_row = scratch_per_row(fitted, fitted.steps, fitted.training.memory.state_count)
+    per_row = scratch_per_row(fitted, fitted.steps, usual_past_count(emulator.memory))
     variance, weight = map_rows(_averages, emulator, points, per_row)
     loading = map_rows(_loadings, emulator, points, per_row)
-    own, lasting = map(np.array, run(_covariances, emulator, points.inputs))
+    omitted = map_rows(_omitted_variances, emulator, points, per_row)
+    own, lasting = map(np.array, run(_covariances, emulator, points.inputs, omitted))
     lasting += loading @ loading.T
     series, between_series = fitted.new_run
     tiny = np.finfo(float).eps
@@ -148,7 +166,7 @@ def next_inputs(
     pool = table.cells
     if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
-    training.memory.require_states("New runs have no history", "Use a model with fewer lags.")
+    training.memory.require_groups(model.steps, "New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)
     chosen = (
         _least_certain(fitted, points, count) if calibration is None else aimed_runs(fitted, calibration, points, count)

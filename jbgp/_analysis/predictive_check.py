@@ -1,24 +1,64 @@
 """A posterior predictive check of the series' dynamics."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.along_steps import from_first, shifted
+from jbgp._base.along_steps import from_first, shifted, until_last
 from jbgp._base.arguments import count, random_key
-from jbgp._base.table import Table
+from jbgp._base.table import Table, html_notes, wrapped_notes
+from jbgp._base.text import listing
 from jbgp._base.types import Array, Key, Seed
 from jbgp._data.categories import coded
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
 from jbgp._prediction.emulate import emulate
+from jbgp._record.options import Options
 from jbgp._sampling.posterior import Posterior
 
 _CELLS_AT_ONCE = 4_000_000
+_REJECTED_BELOW = 0.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _NotedTable(Table):
+    """A table that prints some notes below it."""
+
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n\n".join([super().__repr__(), *wrapped_notes(self.notes)])
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + html_notes(self.notes)
+
+
+def path_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
+    """Describe whole series, which right transition rates do not settle. Only the cells that are `seen` count.
+
+    The first 1 and the spells are averaged over the series that have any, so that they hardly depend on the overall
+    rate. That is fitted to these same data, and would hide a misfit.
+    """
+    ones = (ones & seen)[..., seen.any(axis=-1), :]
+    has_one = ones.any(axis=-1)
+    with_one = np.maximum(has_one.sum(axis=-1), 1)
+    first_steps = (1 + ones.argmax(axis=-1)) * has_one
+    spells = np.sum(ones & ~shifted(ones, 1, before=False), axis=(-2, -1))
+    steps_between = np.sum(from_first(ones) & until_last(ones) & ~ones, axis=(-2, -1))
+    return {
+        "share with a 1": has_one.mean(axis=-1),
+        "mean step of first 1": first_steps.sum(axis=-1) / with_one,
+        "mean spells of 1s, if any": spells / with_one,
+        "mean steps between spells": steps_between / np.maximum(spells - has_one.sum(axis=-1), 1),
+        "sd of total": ones.sum(axis=-1).std(axis=-1),
+    }
 
 
 def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
-    """Give the transition rates and run lengths of each set of series. A missing cell ends a run."""
+    """Give the transition rates, run lengths and `path_statistics` of each set of series. A missing cell ends a run."""
 
     def ratio(cells: Array, others: Array) -> Array:
         return cells.sum(axis=(-2, -1)) / np.maximum(others.sum(axis=(-2, -1)), 1)
@@ -32,7 +72,7 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
         so_far = np.cumsum(has_value, axis=-1)
         before_this_run = np.maximum.accumulate(so_far * ~has_value, axis=-1)
         longest = np.maximum(longest, (so_far - before_this_run).max(axis=-1))
-    return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)}
+    return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)} | path_statistics(ones, seen)
 
 
 def _emulated_statistics(
@@ -56,8 +96,22 @@ def _emulated_statistics(
     return np.concatenate(batches, axis=1)[:, :num_draws]
 
 
+def _notes(options: Options, names: Sequence[str], p_values: Float[np.ndarray, " statistics"]) -> tuple[str, ...]:
+    """Name the statistics that the model misses, and the option that may mend that."""
+    missed = [name for name, p_value in zip(names, p_values, strict=True) if p_value < _REJECTED_BELOW]
+    if not missed:
+        return ()
+    remedy = "They may remember more than their lags: fit again with memory='history', as fit_emulator does."
+    if options.memory == "history" or options.absorbing is not None:
+        remedy = "Look for a cause that the inputs lack, and try covariates= or series_effect=True."
+    return (f"The series differ from emulated ones in {listing(missed, len(missed))}. {remedy}",)
+
+
 def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
-    """Compare the data's transition rates and run lengths with those of series emulated from the model.
+    """Compare the data's transitions, runs and whole paths with those of series emulated from the model.
+
+    Of whole paths it asks whether a 1 ever occurs, when it first does, how many spells of 1s there are and how far
+    apart, and how widely their totals spread.
 
     The emulated series have the data's inputs, covariates, replicates and missing cells, and with `initial="unknown"`
     its first responses. With `absorbing`, which cells are missing depends on when the event came. So each emulated
@@ -71,7 +125,8 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
 
     Returns:
         A table of each `statistic`, its `observed` value, the `expected` value with a 95% range from
-        `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses.
+        `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses,
+        and the table then prints a note on what to try.
     """
     training = read_model(model).training
     memory = training.memory
@@ -95,13 +150,15 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     draws = _emulated_statistics(model, key, num_draws, posterior, given, seen)
     tail = np.minimum((draws >= values).sum(axis=1), (draws <= values).sum(axis=1))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
-    return Table(
+    p_values = np.minimum(2 * (tail + 1) / (num_draws + 1), 1.0)
+    return _NotedTable(
         {
             "statistic": list(observed),
             "observed": values.mean(axis=1),
             "expected": draws.mean(axis=1),
             "lower": lower,
             "upper": upper,
-            "p": np.minimum(2 * (tail + 1) / (num_draws + 1), 1.0),
-        }
+            "p": p_values,
+        },
+        _notes(read_model(model).options, list(observed), p_values),
     )

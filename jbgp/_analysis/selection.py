@@ -113,6 +113,10 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")
     if fitted.options.absorbing is not None:
         raise ValueError("model has absorbing=, under which lags have no effect, so there is no order to choose.")
+    if fitted.options.memory == "history":
+        raise ValueError(
+            "model has memory='history', whose surface sees the past at any order. Compare a model with memory='lags'."
+        )
     if max(orders) and fitted.training.responses.trials.max() > 1:
         raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
     base = dataclasses.replace(fitted.options, method="laplace", drop=())

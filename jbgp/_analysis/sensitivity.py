@@ -11,15 +11,17 @@ from jaxtyping import Float
 from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.precision import numerics
 from jbgp._base.table import Table
-from jbgp._base.types import Array, Data, Inputs, Seed
+from jbgp._base.types import Array, Data, Inputs, Pasts, Seed
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.pasts import typical_states
 from jbgp._prediction.predict import predict
 from jbgp._prediction.scenarios import scratch_per_row
+from jbgp._response.observed import Responses
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
@@ -126,13 +128,27 @@ def sobol_indices(
     )
 
 
+def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, Float[Array, "#rows #steps groups"]]:
+    """Give the pasts that end in a 0 and then those that end in a 1, and the weight of each pair.
+
+    With lags, the older ones are 0. Otherwise a pair follows each group that a series may be in one step earlier.
+    """
+    memory = emulator.memory
+    if memory.states is not None:
+        return jnp.eye(2, memory.size, -1)[None, None], jnp.ones((1, 1, 1))
+    weights, states = typical_states(emulator, points, Responses.unobserved(len(points.inputs), steps))
+    earlier = np.maximum(np.arange(steps) - 1, 0)
+    advanced = [memory.advance(states[:, earlier], jnp.full_like(weights, last)) for last in (0, 1)]
+    return memory.features(jnp.concatenate(advanced, axis=2)), weights[:, earlier]
+
+
 @functools.partial(jax.jit, static_argnames="steps")
 def _memory_effect(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
-    """Compare the mean response after two pasts: one of zeros, and one whose first feature alone is 1."""
-    two_pasts = jnp.eye(2, emulator.memory.size, -1)[None, None]
-    latent = gaussian_latent(emulator, points, two_pasts, steps)
-    after = emulator.response.moments(latent.mean, latent.whole_variance).mean
-    return after[..., 1] - after[..., 0]
+    """Compare the mean response after pasts that differ in their last response alone."""
+    past, weights = _two_pasts(emulator, points, steps)
+    latent = gaussian_latent(emulator, points, past, steps)
+    after_zero, after_one = jnp.split(emulator.response.moments(latent.mean, latent.whole_variance).mean, 2, axis=2)
+    return jnp.sum(weights * (after_one - after_zero), axis=2)
 
 
 @numerics()
@@ -141,7 +157,8 @@ def memory_effect(
 ) -> Float[Array, " rows"]:
     """Give P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
-    It compares a series with itself, and is averaged over any series effect. It works under `jit`, `vmap` and `grad`.
+    It compares a series with itself, and is averaged over any series effect. With `memory="history"` it is averaged
+    over the earlier pasts too. It works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A model with lags.
@@ -157,5 +174,7 @@ def memory_effect(
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
     steps = _steps_needed(model, step)
     points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
-    per_row = scratch_per_row(fitted, steps, 2)
+    memory = fitted.training.memory
+    groups = memory.require_groups(steps, "There is no history", "Use fewer lags.") if memory.states is None else 1
+    per_row = scratch_per_row(fitted, steps, 2 * groups)
     return _at_step(map_rows(_memory_effect, Emulator.of(fitted, points), points, per_row, steps=steps), step)

@@ -71,3 +71,8 @@ def plain_html(text: str) -> str:
 def wrapped_notes(notes: Iterable[str]) -> list[str]:
     """Label each note, and wrap it for a terminal."""
     return [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]
+
+
+def html_notes(notes: Iterable[str]) -> str:
+    """Label each note, as a paragraph for a notebook."""
+    return "".join(f"<p><b>Note:</b> {plain_html(note)}</p>" for note in notes)

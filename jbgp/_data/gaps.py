@@ -13,6 +13,7 @@ from jbgp._memory.interface import Memory
 from jbgp._response.observed import Responses
 
 _LEAST_ENDINGS = 5
+_LEAST_STAYS = 20
 _CLEAR_GAIN = 2.0  # in log-likelihood
 _BIAS_THAT_MATTERS = 0.5  # in standard errors
 
@@ -25,6 +26,12 @@ def _at_most(count: float, trials: float, chance: float) -> float:
 def series_with_both_values(responses: Responses) -> int:
     """Count the series in which both a 0 and a 1 were observed."""
     return int(np.sum(responses.has_value(0).any(axis=2) & responses.has_value(1).any(axis=2)))
+
+
+def chances_to_leave(responses: Responses, value: int) -> int:
+    """Count the responses that have this value, beyond the first of each series."""
+    there = responses.has_value(value)
+    return int(there.sum() - there.any(axis=2).sum())
 
 
 def _early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"]:
@@ -43,6 +50,16 @@ def final_value(responses: Responses) -> int | None:
         if min(endings, entries) >= _LEAST_ENDINGS and not returns_from(responses, value).any():
             return value
     return None
+
+
+def absorbing_value(responses: Responses) -> int | None:
+    """Give a value that many series reach, and that none leaves although they have many chances to; or None."""
+    if series_with_both_values(responses) < _LEAST_ENDINGS:
+        return None
+    for value in (0, 1):
+        if chances_to_leave(responses, value) >= _LEAST_STAYS and not returns_from(responses, value).any():
+            return value
+    return final_value(responses)
 
 
 def absorbing_advice(name: str, value: int) -> str:

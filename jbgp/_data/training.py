@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
-from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Pasts, PerCell
 from jbgp._data.bounds import read_input_box
@@ -44,6 +44,13 @@ class Labels:
         return cls(*digests, step_texts=store_texts(axes[2], responses.steps))  # type: ignore[misc]
 
 
+def _expected_score_and_weight(
+    successes: PerCell, trials: PerCell, mean: PerCell, variance: PerCell, response: Response
+) -> tuple[PerCell, PerCell]:
+    """Call the response's method. This stands at the top level so that its compiled form is found again."""
+    return response.expected_score_and_weight(successes, trials, mean, variance)
+
+
 @pytree
 class Training:
     """The runs that a model was fitted to, both as the user gave them and gathered into cells."""
@@ -73,13 +80,16 @@ class Training:
     def response(self) -> Response:
         return self.terms.memory.response
 
-    def score_and_weight(self, eta: PerCell) -> tuple[PerCell, PerCell]:
-        """Give each cell's score and IWLS weight at this linear predictor."""
-        return self.response.score_and_weight(self.cells.successes, self.cells.trials, eta)
+    def score_and_weight(self, eta: PerCell, variance: PerCell | None = None) -> tuple[PerCell, PerCell]:
+        """Give each cell's score and IWLS weight at this linear predictor, or their means if it has a `variance`."""
+        cells = self.cells.successes, self.cells.trials
+        if variance is None:
+            return self.response.score_and_weight(*cells, eta)
+        return run(_expected_score_and_weight, *cells, eta, variance, response=self.response)
 
-    def weights(self, eta: PerCell) -> PerCell:
+    def weights(self, eta: PerCell, variance: PerCell | None = None) -> PerCell:
         """Give the IWLS weights alone."""
-        return self.score_and_weight(eta)[1]
+        return self.score_and_weight(eta, variance)[1]
 
     @property
     def design(self) -> Design:

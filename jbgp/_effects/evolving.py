@@ -1,4 +1,4 @@
-"""Z₀ as a GP over the inputs, the step and the past."""
+"""The surface over the inputs, the step and a few lags, with features that are products."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,30 +9,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.arithmetic import squared_norm
-from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Inputs, PerCell, Values
+from jbgp._base.types import Array, Inputs, Pasts, PerCell, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.feature_sets import Candidates, Factor, FeatureSet, rank_candidates
-from jbgp._effects.interface import AdaptiveEffect, Read, Start, VaryingBasis
+from jbgp._effects.interface import Read, VaryingBasis
 from jbgp._effects.lag_modes import LagModes
 from jbgp._effects.omitted import Omitted
-from jbgp._effects.over_inputs import OverInputs, stored_basis
-from jbgp._effects.parameters import Parameter, gp_parameters
-from jbgp._effects.score_tests import Residuals, ScoreTest, score_test_over_time
-from jbgp._kernels.correlation import theta_powers
+from jbgp._effects.over_inputs import stored_basis
+from jbgp._effects.parameters import Parameter
+from jbgp._effects.surface import Surface, clocks
 from jbgp._kernels.process import Basis, Leftover, Process
 from jbgp._kernels.single_precision import with_rotated_projection
+from jbgp._solvers.factored import Products
 from jbgp._solvers.pivots import pivoted_cholesky
-from jbgp._solvers.products import Products
 
-_SHORTEST_RANGE = 0.5  # in steps
 _MOST_STEP_PIVOTS = 1024
-
-
-def _clocks(steps: Float[Array, " T"]) -> Float[Array, "T 2"]:
-    """Give two times for each step: itself, and its reciprocal. Simulators often change most just after they start."""
-    return namespace(steps).stack([steps, 1 / (1 + steps)], axis=1)
 
 
 @pytree
@@ -50,13 +42,13 @@ class EvolvingBasis(VaryingBasis):
 
     @property
     def rank(self) -> int:
-        return len(self.feature_set.index)
+        return self.feature_set.rank
 
     def factored(self, cells: Locations) -> Products:
         """Pick each product's three factors. The amplitudes go with the steps, so that the signs are constants."""
         of_inputs, of_steps, of_lags = self.feature_set.index.T
         return Products(
-            steps=self.steps.features(_clocks(cells.steps))[:, of_steps] * self.lags.amplitudes[of_lags],
+            steps=self.steps.features(clocks(cells.steps))[:, of_steps] * self.lags.amplitudes[of_lags],
             inputs=self.inputs.features(cells.inputs)[:, of_inputs],
             signs=self.lags.signs(cells.past),
             modes=jax.nn.one_hot(of_lags, len(self.lags.masks), dtype=cells.inputs.dtype),
@@ -71,10 +63,13 @@ class EvolvingBasis(VaryingBasis):
         is_kept = jnp.zeros(shape).at[tuple(self.feature_set.index.T)].set(1.0)
         return jnp.tensordot(self.inputs.features(inputs) ** 2, is_kept, 1)
 
-    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows {steps}"]:
-        of_steps = self.steps.features(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
+    def whole_variance(self, inputs: Sites) -> Float[Array, " n"]:
+        return self.inputs.process.diagonal(inputs)
+
+    def omitted_variance(self, inputs: Inputs, steps: int, past: Pasts) -> Float[Array, "rows {steps} 1"]:
+        of_steps = self.steps.features(clocks(jnp.arange(steps, dtype=inputs.dtype)))
         kept = self._kept(inputs) @ self.lags.amplitudes**2 @ of_steps.T**2
-        return jnp.maximum(self.inputs.process.diagonal(inputs)[:, None] - kept, 0.0)
+        return jnp.maximum(self.whole_variance(inputs)[:, None] - kept, 0.0)[..., None]
 
     def omitted(self, inputs: Inputs, steps: int) -> Omitted:
         """Describe what the products leave out, with the exact variance in every cell.
@@ -83,7 +78,7 @@ class EvolvingBasis(VaryingBasis):
         correlation, and the lag modes that were kept are scaled up to stand for all of them.
         """
         eps = jnp.finfo(inputs.dtype).eps
-        of_steps = self.steps.leftover(_clocks(jnp.arange(steps, dtype=inputs.dtype)))
+        of_steps = self.steps.leftover(clocks(jnp.arange(steps, dtype=inputs.dtype)))
         factor, _, _ = pivoted_cholesky(of_steps.column, of_steps.variance, min(steps, _MOST_STEP_PIVOTS), eps**0.6)
         beyond = factor.T * jnp.sqrt((of_steps.variance + eps) / (squared_norm(factor.T) + eps))[:, None]
 
@@ -94,7 +89,7 @@ class EvolvingBasis(VaryingBasis):
         return Omitted(
             over_inputs=Leftover(process, inputs, jnp.zeros((len(inputs), 0)), variance),
             over_steps=jnp.concatenate([of_steps.features, beyond], axis=1),
-            over_lags=self.lags,
+            over_past=lambda _, past: self.lags(past),
             scale=jnp.sqrt(jnp.maximum(share_left, eps)),
         )
 
@@ -119,42 +114,17 @@ class EvolvingBasis(VaryingBasis):
         )
 
 
-class Evolving(OverInputs, AdaptiveEffect):
-    """A surface that moves with the step and the past. Its θ for the step is in steps, so its limits follow T."""
+class Evolving(Surface):
+    """The surface of a model whose memory is its lags. Its features are products over the three."""
 
+    option = "evolving=True"
     description = "a surface that evolves"
     replaces = ("persistent",)
-    reads_past = True
-    needs_priors = True
     optional = ("lag_theta",), ("step_theta", "onset_theta")
-    parameter_cost = 2.0  # Beside so flexible a surface, a range can choose which noise to fit.
-    resolution = 1e-4
 
     @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        variance, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", self.kernel)
-        roughness = theta_powers(self.kernel)[1]
-        shrink = max(self.steps, 1) ** -roughness
-        step = dataclasses.replace(
-            theta,
-            name="step_theta",
-            per_input=False,
-            knee=theta.knee * shrink,
-            weakest=theta.weakest * shrink,
-            usual=100 * shrink,
-            strongest=_SHORTEST_RANGE**-roughness,
-            when_weakest="",
-            when_strongest="Z0 is drawn anew at each step, so it cannot forecast. Record the series more often",
-        )
-        onset = dataclasses.replace(
-            theta,
-            name="onset_theta",
-            per_input=False,
-            strongest=1e3,
-            when_weakest="",
-            when_strongest="the first steps of Z0 are unrelated to each other. Check initial=",
-        )
-        lags = Parameter(
+    def over_past(self) -> Parameter:
+        return Parameter(
             "lag_theta",
             labels=self.past_names,
             power=-1.0,
@@ -163,60 +133,17 @@ class Evolving(OverInputs, AdaptiveEffect):
             strongest=20.0,
             when_weakest="",
             when_strongest="Z0 after a 0 is unrelated to Z0 after a 1. Read the memory effect, not the coefficient",
-            scaled_by=variance.name,
+            scaled_by="persistent_variance",
         )
-        return (
-            dataclasses.replace(variance, usual=5.0, pull=1.0),
-            dataclasses.replace(theta, usual=2.0, pull=1.0, pulled_with=step.name),
-            step,
-            onset,
-            *([lags] if self.past_names else []),
-        )
-
-    def check_steps(self, steps: int) -> None:
-        if steps == 1:
-            raise ValueError("evolving=True needs at least 2 steps, but Y has T=1. Use evolving=False.")
-
-    def start(self, residuals: Residuals) -> Start:
-        """Guess from the residuals' products between different steps, which is where such a surface shows.
-
-        Memory that the mean lacks looks there like a rough surface. So the other starts are smooth ones, whatever
-        the score test likes best, and leave more of the memory to the surface.
-        """
-        tested, tested_step_theta, rest = score_test_over_time(residuals)
-        smooth = ScoreTest(evidence=0.0, variance=1.0, theta=2.0 * residuals.sites.shape[1])
-        units, _ = theta_powers(self.kernel)
-
-        def guess(halvings: float) -> Values:
-            over_inputs = self.guess(smooth if halvings else tested, halvings)
-            squared_range = 4.0 * self.steps**2 * 2.0**-halvings if halvings else tested_step_theta
-            lag_theta = 3.0 if halvings else 10.0
-            return over_inputs | {
-                "step_theta": squared_range ** (units / 2),
-                "onset_theta": 2.0,
-                "lag_theta": lag_theta,
-            }
-
-        return Start(tested.evidence, guess, rest, decisive=False)
-
-    def starts_in_place_of(self, transient: Process) -> list[Values]:
-        """The one start has Z_t's variance and ranges, and a range of about two steps."""
-        own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
-        return [own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, "lag_theta": 10.0}]
-
-    def _over_steps(self, values: Values) -> Process:
-        """Give the GP over the two clocks, whose variance is 1."""
-        theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
-        return Process(np.ones(()), theta, self.kernel, None)
 
     def candidates(self, values: Values, cells: Locations, weights: PerCell, rank: int) -> Candidates:
         """Rank the features at slightly shorter ranges, so that the search can see whether they should shorten."""
         rougher = dict(values)
         for p in self.parameters[1:]:
             rougher[p.name] = (np.asarray(values[p.name]) ** (1 / p.power) + 0.1 * p.knee) ** p.power
-        factors = self.process(rougher), self._over_steps(rougher)
+        factors = self.process(rougher), self.over_steps(rougher)
         lag_theta = np.asarray(rougher.get("lag_theta", np.zeros(0)))
-        return rank_candidates(*factors, lag_theta, cells.inputs, _clocks(cells.steps), weights, rank)
+        return rank_candidates(*factors, lag_theta, cells.inputs, clocks(cells.steps), weights, rank)
 
     def adapt(
         self, values: Values, cells: Locations, weights: PerCell, ranks: Sequence[int], tolerance: float
@@ -236,7 +163,7 @@ class Evolving(OverInputs, AdaptiveEffect):
         return EvolvingBasis(
             feature_set=anchors,
             inputs=anchors.inputs.basis(self.process(values)),
-            steps=anchors.steps.basis(self._over_steps(values)),
+            steps=anchors.steps.basis(self.over_steps(values)),
             lags=LagModes.of(anchors.masks, jnp.asarray(values.get("lag_theta", jnp.zeros(0)))),
         )
 

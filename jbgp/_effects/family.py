@@ -24,7 +24,13 @@ class Family:
     effects: tuple[Effect, ...]
     names: tuple[str, ...]
     series: SeriesEffect | None = None
-    under_priors: bool = False  # if so, it is fitted by Laplace's method, and its mode is moved towards the mean
+    under_priors: bool = False  # whether its parameters have priors
+    variational: bool = False  # whether it is fitted by the variational bound
+
+    @property
+    def restricted_laplace(self) -> bool:
+        """Whether it is fitted by Laplace's method under its priors, and its mode is then moved towards the mean."""
+        return self.under_priors and not self.variational
 
     @property
     def anchored(self) -> tuple[Anchored, ...]:

@@ -13,11 +13,11 @@ from jaxtyping import Float, Int
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, PerCell, Sites
 from jbgp._effects.anchors import pivots
+from jbgp._effects.interface import Adapted
 from jbgp._effects.lag_modes import LagModes, leading_masks
+from jbgp._effects.surface import raised_weights
 from jbgp._kernels.process import Basis, Process, covariance_on_host, diagonal_on_host, jitter
 from jbgp._solvers.factors import inverse_root
-
-_LEAST_WEIGHT = 0.1  # as a share of the mean, since the weights move with the fit
 
 
 @pytree
@@ -38,13 +38,17 @@ class Factor:
 
 
 @pytree
-class FeatureSet:
+class FeatureSet(Adapted):
     """The products that are kept. A row of `index` names one feature of the inputs, one of the step and one mask."""
 
     inputs: Factor
     steps: Factor
     masks: Float[Array, "M L"]
     index: Int[Array, "R 3"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.index)
 
 
 def _principal_factor(
@@ -94,8 +98,7 @@ def rank_candidates(
     rank: int,
 ) -> Candidates:
     """Rank every product by its information at these IWLS weights. Each factor has at most `rank` features."""
-    weights = weights + _LEAST_WEIGHT * (weights > 0) * weights.sum() / max(int(np.count_nonzero(weights)), 1)
-    by_site = weights.sum(axis=2)
+    by_site = raised_weights(weights).sum(axis=2)
     over_inputs, of_inputs = _principal_factor(inputs, sites, by_site.sum(axis=0), rank)
     over_steps, of_steps = _principal_factor(steps, clocks, by_site.sum(axis=1), rank)
     modes = LagModes.of(leading_masks(lag_theta), lag_theta)

@@ -14,10 +14,10 @@ from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.absent import Absent
 from jbgp._solvers.dense import Dense
+from jbgp._solvers.factored import Factored, each_draw_times
 from jbgp._solvers.interface import Covariance
 from jbgp._solvers.low_rank import LowRank
 from jbgp._solvers.prior import Prior
-from jbgp._solvers.products import Products
 
 
 @pytree
@@ -69,32 +69,30 @@ class Field:
     def times_by_row(
         self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts, v: Float[Array, " R"]
     ) -> Float[Array, " rows #steps #pasts"]:
-        """Give F v with the axes that prediction uses, without forming the features if they are products."""
+        """Give F v with the axes that prediction uses, without forming the features if they are factored."""
         features = self._factored(Locations(inputs, steps, past.swapaxes(0, 1)))
-        return (features.times(v[:, None])[..., 0] if isinstance(features, Products) else features @ v).swapaxes(0, 1)
+        return (features.times(v[:, None])[..., 0] if isinstance(features, Factored) else features @ v).swapaxes(0, 1)
 
     def times_draws(
-        self, inputs: Inputs, step: Scalar, past: Float[Array, "draws rows L"], v: Float[Array, "draws R"]
+        self, inputs: Inputs, step: Scalar, past: Float[Array, "#draws rows L"], v: Float[Array, "draws R"]
     ) -> Float[Array, "draws rows"]:
-        """Give F v at one step, where each draw has its own v and its own pasts."""
+        """Give F v at one step, where each draw has its own v, and may have its own pasts."""
         features = self._factored(Locations(inputs, jnp.reshape(step, 1), past.swapaxes(0, 1)[None]))
-        if isinstance(features, Products):
-            by_mode = jnp.einsum("jr,rm,nr->njm", v * features.steps, features.modes, features.inputs)
-            return jnp.sum(by_mode * features.signs[0], axis=-1).T
-        return v @ features[0, :, 0].T if features.shape[2] == 1 else jnp.einsum("njr,jr->jn", features[0], v)
+        return features.times_draws(v) if isinstance(features, Factored) else each_draw_times(features[0], v)
 
-    def _factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
-        """Give F as products, if it has that form."""
+    def _factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Factored:
+        """Give F as a product of factors, if it has that form."""
         return self.effects[0].factored(cells) if len(self.effects) == 1 else self.features(cells)
 
-    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
+    def omitted_variance(self, inputs: Inputs, steps: int, past: Pasts) -> Float[Array, " rows #steps #pasts"]:
         """Give the variance that the effects' features leave out."""
-        return sum((effect.omitted_variance(inputs, steps) for effect in self.effects), jnp.zeros((len(inputs), 1)))
+        parts = (effect.omitted_variance(inputs, steps, past) for effect in self.effects)
+        return sum(parts, jnp.zeros((len(inputs), 1, 1)))
 
     def lasting_variance(self, inputs: Sites) -> Float[Array, " n"]:
         """Give the variance that is left out by the features of the effects that depend on the inputs alone."""
-        lasting = (effect.omitted_variance(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
-        return sum(lasting, jnp.zeros((len(inputs), 1)))[:, 0]
+        lasting = (effect.omitted(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
+        return sum((omitted.over_inputs.variance for omitted in lasting), jnp.zeros(len(inputs)))
 
     def _covariance(self, sites: Sites) -> Covariance:
         """Give K in the form for its solver.
@@ -111,9 +109,12 @@ class Field:
             lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
-    def prior(self, cells: Locations) -> Prior:
-        """Give the prior at the training cells."""
-        return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance)
+    def prior(self, cells: Locations, with_omitted: bool = False) -> Prior:
+        """Give the prior at the training cells. `with_omitted`, it also knows what a lone varying effect leaves out."""
+        whole_variance = None
+        if with_omitted and len(self.effects) == 1 and isinstance(self.effects[0], VaryingBasis):
+            whole_variance = self.effects[0].whole_variance(cells.inputs)
+        return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance, whole_variance)
 
     def with_float32_forms(self) -> "Field":
         """Add what each basis needs to survive rounding to float32."""

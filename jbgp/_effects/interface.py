@@ -12,15 +12,14 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Inputs, PerCell, Sites, Values
+from jbgp._base.types import Array, Inputs, Pasts, PerCell, Sites, Values
 from jbgp._data.cells import Locations
-from jbgp._effects.feature_sets import FeatureSet
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.score_tests import Residuals
 from jbgp._kernels.correlation import Kernel
 from jbgp._kernels.process import Process
-from jbgp._solvers.products import Products
+from jbgp._solvers.factored import Factored
 
 Read: TypeAlias = Callable[[str, str], Array]
 """Gives a stored array from its name and its axes' letters, which it checks. `d` is the number of inputs."""
@@ -86,8 +85,8 @@ class EffectBasis(abc.ABC):
     def features(self, cells: Locations) -> Float[Array, "#T n #C R"]:
         """Give its features at training cells or new ones. An axis along which they do not vary has length 1."""
 
-    def factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Products:
-        """Give the features as products, if they have that form."""
+    def factored(self, cells: Locations) -> Float[Array, "#T n #C R"] | Factored:
+        """Give the features as a product of factors, if they have that form."""
         return self.features(cells)
 
     @abc.abstractmethod
@@ -95,8 +94,8 @@ class EffectBasis(abc.ABC):
         """Give what the features leave out at the first `steps`."""
 
     @abc.abstractmethod
-    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, " rows #steps"]:
-        """Give the variance that the features leave out, which is the same after every past."""
+    def omitted_variance(self, inputs: Inputs, steps: int, past: Pasts) -> Float[Array, " rows #steps #pasts"]:
+        """Give the variance that the features leave out at the first `steps`, after these pasts."""
 
     @abc.abstractmethod
     def stored(self) -> dict[str, Array | float]:
@@ -120,7 +119,23 @@ class LastingBasis(EffectBasis):
 
 
 class VaryingBasis(EffectBasis):
-    """An effect that depends on the step or the past. A fit ignores what its features leave out."""
+    """An effect that depends on the step or the past."""
+
+    def whole_variance(self, inputs: Sites) -> Float[Array, " n"] | None:
+        """Give its prior variance, or None if its features leave nothing out.
+
+        The variational bound allows for what they leave out. The other methods ignore it.
+        """
+        return None
+
+
+class Adapted(abc.ABC):
+    """What an adaptive effect has chosen for its features to rest on. Subclasses are pytrees."""
+
+    @property
+    @abc.abstractmethod
+    def rank(self) -> int:
+        """The number of features."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,11 +173,13 @@ class Effect(Anchored):
 class AdaptiveEffect(Effect):
     """An effect that chooses its own features, by how much the data say about each. `rank=` does not apply to it."""
 
+    reach: ClassVar[float] = 1.0  # how far the coordinate of a range may move before the features are chosen again
+
     @abc.abstractmethod
     def adapt(
         self, values: Values, cells: Locations, weights: PerCell, ranks: Sequence[int], tolerance: float
-    ) -> tuple[FeatureSet, float]:
-        """Choose features at these IWLS weights, and give the squared error that leaving out the rest adds.
+    ) -> tuple[Adapted, float]:
+        """Choose features at these IWLS weights, and give the error that leaving out the rest adds; 1 is tolerable.
 
         Their number is the first of the `ranks` whose error is within the tolerance, or else the last.
         """

@@ -29,11 +29,6 @@ class LagModes:
         odd = -xp.expm1(-1 / theta) / 2
         return cls(masks, xp.exp(xp.sum(masks * xp.log(odd) + (1 - masks) * xp.log1p(-odd), axis=1) / 2))
 
-    @classmethod
-    def constant(cls) -> "LagModes":
-        """Give the one mode of an effect that does not depend on the past."""
-        return cls(jnp.zeros((1, 0)), jnp.ones(1))
-
     def signs(self, past: Float[Array, "*cells _"]) -> Float[Array, "*#cells M"]:
         """Give each mode's product of signs after these pasts. Older lags than its own are ignored."""
         values = jnp.ones((1,) * (past.ndim - 1) + self.amplitudes.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Inputs, Values
+from jbgp._base.types import Array, Inputs, Pasts, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.interface import Effect, LastingBasis, Read, Start
 from jbgp._effects.omitted import Omitted
@@ -39,8 +39,8 @@ class PersistentBasis(LastingBasis):
     def omitted(self, inputs: Inputs, steps: int) -> Omitted:
         return Omitted.lasting(self.basis.leftover(inputs))
 
-    def omitted_variance(self, inputs: Inputs, steps: int) -> Float[Array, "rows 1"]:
-        return self.basis.leftover(inputs).variance[:, None]
+    def omitted_variance(self, inputs: Inputs, steps: int, past: Pasts) -> Float[Array, "rows 1 1"]:
+        return self.basis.leftover(inputs).variance[:, None, None]
 
     def first(self, count: int) -> "PersistentBasis":
         projection = np.asarray(self.basis.projection)[:count, :count]  # It is triangular.

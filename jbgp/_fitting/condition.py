@@ -11,7 +11,7 @@ from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
 from jbgp._data.training import Training
-from jbgp._effects.feature_sets import FeatureSet
+from jbgp._effects.interface import Adapted
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.ensemble import Ensemble
@@ -41,7 +41,9 @@ def with_dense_solver(fitted: Fitted) -> Fitted:
     anchors = (None, *fitted.anchors[1:])
     arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
     found = run(find_mode, *arrays, family=fitted.options.family, hold_coef=True)
-    return dataclasses.replace(fitted, approximation=found.approximation, alpha=found.alpha, eta=found.eta)
+    return dataclasses.replace(
+        fitted, approximation=found.approximation, alpha=found.alpha, eta=found.eta, eta_variance=found.eta_variance
+    )
 
 
 def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchors:
@@ -56,7 +58,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
     covariance = (same(value, given[name]) for name, value in old.parameters.items() if name in given)
     if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.options):
         return old.anchors
-    return tuple(at if isinstance(at, FeatureSet) else None for at in old.anchors)
+    return tuple(at if isinstance(at, Adapted) else None for at in old.anchors)
 
 
 def _conditioned(

@@ -24,6 +24,7 @@ from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
+from jbgp._reporting.overfitting import overfits
 from jbgp._reporting.problems import data_warnings, problems
 from jbgp._search.budget import Budget
 from jbgp._search.state import Search
@@ -49,6 +50,7 @@ def fit(
     progress: bool | None = None,
     *,
     evolving: bool = False,
+    memory: str = "lags",
     initial: int | str = 0,
     absorbing: int | None = None,
     series_effect: bool = False,
@@ -62,7 +64,7 @@ def fit(
     max_iterations: int = 200,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Model:
-    """Fit a generalized Gaussian process to binary time series.
+    """Fit a generalized Gaussian process to binary time series. `fit_emulator` chooses the options for a simulator.
 
     Args:
         X: Inputs (n, d) or (n,): an array, a list, or a pandas or Polars frame. A categorical column of labels is
@@ -77,15 +79,21 @@ def fit(
         persistent: Add a second GP, Z₀, that all steps share.
         method: `"pql"` for the paper's PQL and REML, `"laplace"` for the Laplace marginal likelihood, or `"bayes"` to
             average over the covariance parameters under weak priors, which keeps intervals honest when data are few.
-            With `evolving`, the first becomes Laplace's method with the coefficients integrated out.
+            `"variational"` takes the normal that is nearest to the posterior, in place of the one at its mode, which
+            is much better for nearly separated series. With a surface that evolves, `"pql"` becomes Laplace's method
+            with the coefficients integrated out, or `"variational"` if that would overfit.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`, `"series_variance"`,
-            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"` and `"lag_theta"`. A dict
-            holds some θ by name, and inf means no effect. A variance of 0 removes its term, and the cost of it.
+            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"`, `"lag_theta"` and
+            `"history_theta"`. A dict holds some θ by name, and inf means no effect. A variance of 0 removes its
+            term, and the cost of it.
         rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance. An
             evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
-            parameter. It implies `persistent`, and is the choice for a simulator.
+            parameter. It implies `persistent`.
+        memory: `"lags"`, or `"history"` for a surface that evolves and also sees three summaries of the whole past:
+            the time in the present state, the share of 1s, and whether the series has ever switched. Fit that with
+            `method="variational"`, as `fit_emulator` does.
         initial: The responses before step 1: 0, 1 or `"unknown"`. If unknown, the first responses enter the fit
             only as lags.
         absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
@@ -94,8 +102,8 @@ def fit(
             between series are mistaken for memory.
         covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
             last. A value may be missing where the response is missing or unused.
-        prior_scales: With `method="bayes"` or `evolving`: factors that move the priors, named as in `fixed`.
-            `{"variance": 10}` expects a variance ten times as large. They have no units.
+        prior_scales: With `method="bayes"` or a surface that evolves: factors that move the priors, named as in
+            `fixed`. `{"variance": 10}` expects a variance ten times as large. They have no units.
         nugget: The variance of independent noise on each logit, or `"estimate"`.
         trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
@@ -116,7 +124,8 @@ def fit(
         mean=mean,
         kernel=kernel,
         orthogonal=orthogonal,
-        effects=chosen_effects({"persistent": persistent, "evolving": evolving}),
+        effects=chosen_effects({"persistent": persistent, "evolving": evolving, "history": memory == "history"}),
+        memory=memory,
         method=method,
         rank=rank,
         starts=starts,
@@ -133,8 +142,8 @@ def fit(
     rows, columns = table.axes
     names = column_names or default_names(inputs.shape[1])
     options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
-    memory = options.whole_memory
-    series = read_series(Y, inputs.shape, trials=trials, response=memory.response, lags=memory.size, rows=rows)
+    whole = options.whole_memory
+    series = read_series(Y, inputs.shape, trials=trials, response=whole.response, lags=whole.size, rows=rows)
     options = options.for_series(series.responses.trials.shape)
     options = with_prior_scales(options, prior_scales)
     terms = options.terms(names)
@@ -162,14 +171,21 @@ def fit(
 def estimate(
     training: Training, options: Options, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
 ) -> Fitted:
-    """Fit checked data, and warn of any problem."""
+    """Fit checked data, and warn of any problem.
+
+    PQL cannot fit a surface that needs priors, so there the default method leaves the choice to us. We take Laplace's
+    method, which is quicker, unless it learns the runs by heart.
+    """
     placement = read_mesh(mesh)
     Budget.of(training, options, placement.mesh).first_ranks()
     design = training.design
     check_responses_vary(training)
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
         check_full_rank(training, design)
-        fitted = find_estimates(Search.of(Stepper(training, design, placement, bar.update), options))
+        stepper = Stepper(training, design, placement, bar.update)
+        fitted = find_estimates(Search.of(stepper, options))
+        if options.method == "pql" and options.family.needs_priors and overfits(fitted):
+            fitted = find_estimates(Search.of(stepper, dataclasses.replace(options, method="variational")))
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

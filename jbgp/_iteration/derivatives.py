@@ -55,7 +55,9 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
     series = _gradient_in_series_variance(system, step.newton.alpha, root)
-    return prior.gradient(jax.tree.map(lambda leaf: leaf / 2, covariance), features, series), leverage
+    return prior.gradient(
+        jax.tree.map(lambda leaf: leaf / 2, covariance), features, series, system.weights / 2
+    ), leverage
 
 
 def gradient_in_parameters(
@@ -111,13 +113,14 @@ def jacobian_in_coef(system: System) -> CellColumns:
 def eta_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool) -> PerCell:
     """Give Var(η) in each cell.
 
-    It is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the features or the intercepts differ between slots.
+    It is h / w, plus 2 (G / w) H⁻¹ Ũ′ + Ũ H⁻¹ Ũ′ where the unknowns' design differs between slots.
     """
     variance = (leverage / system.site_weights)[..., None]
     intercepts = system.intercepts
     if intercepts is not None:
         variance += intercepts.cell_variance - intercepts.site_variance[..., None]
-    if system.prior.features.shape[2] > 1 or intercepts is not None:
+    coefficients_differ = system.weights.shape[2] > 1 and not hold_coef
+    if system.prior.features.shape[2] > 1 or intercepts is not None or coefficients_differ:
         root = system.free_root(hold_coef)
         variance += system.deviations.added_variance(system.coupling @ root / system.site_weights[..., None], root)
     return jnp.broadcast_to(variance, system.weights.shape)

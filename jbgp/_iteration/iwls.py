@@ -1,5 +1,6 @@
 """One safeguarded IWLS step towards the mode of the penalised likelihood."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -23,7 +24,11 @@ _SHORTEST_STEP = 1e-4
 
 @pytree
 class Problem:
-    """The data of a fit, as the iteration reads them."""
+    """The data of a fit, as the iteration reads them.
+
+    With a `variance`, each cell's log density is averaged over a normal η of that variance. That is still a concave
+    likelihood, so IWLS finds its mode in the same way.
+    """
 
     successes: Float[Array, "T n C"]  # y
     trials: Float[Array, "T n C"]  # N
@@ -31,6 +36,7 @@ class Problem:
     ridge: Scalar  # λ, the prior precision of every coefficient
     series: Int[Array, "rows replicates"] | None  # as in `Training.series`
     response: Response = static()
+    variance: Float[Array, "T n C"] | None = None  # V, in a variational fit
 
     @classmethod
     def of(cls, training: Training, ridge: Scalar, design: Design | None = None) -> "Problem":
@@ -39,13 +45,25 @@ class Problem:
         design = training.design if design is None else design
         return cls(cells.successes, cells.trials, design, ridge, training.series, training.response)
 
+    def averaged(self, variance: PerCell | None) -> "Problem":
+        """Give the same problem with another variance."""
+        return dataclasses.replace(self, variance=variance)
+
     def log_density(self, eta: PerCell) -> PerCell:
         """Give each cell's term of the log-likelihood ℓ."""
-        return self.response.log_density(self.successes, self.trials, eta)
+        if self.variance is None:
+            return self.response.log_density(self.successes, self.trials, eta)
+        return self.response.expected_log_density(self.successes, self.trials, eta, self.variance)
 
     def score_and_weight(self, eta: PerCell) -> tuple[PerCell, PerCell]:
-        """Give each cell's score and IWLS weight."""
-        return self.response.score_and_weight(self.successes, self.trials, eta)
+        """Give each cell's score and IWLS weight.
+
+        Var(η) is found by dividing by a weight, so where it is fed back, no weight may come near rounding error.
+        """
+        if self.variance is None:
+            return self.response.score_and_weight(self.successes, self.trials, eta)
+        score, weight = self.response.expected_score_and_weight(self.successes, self.trials, eta, self.variance)
+        return score, weight + self.trials * jnp.finfo(eta.dtype).eps ** 0.75
 
 
 @pytree

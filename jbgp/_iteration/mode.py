@@ -1,16 +1,16 @@
 """The mode at given parameters, as a function with implicit first and second derivatives."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jbgp._base.meshes import varying_like
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar, Values
+from jbgp._base.types import Anchors, Array, Count, Flag, Scalar, Values
 from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
@@ -18,10 +18,12 @@ from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.derivatives import eta_variance, gradient_in_prior, posterior_mean
 from jbgp._iteration.ensemble import Node, typical_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
+from jbgp._iteration.variational import Estimate, Sweeps, sweep_while, with_derivatives
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
 
 _MOST_STEPS = 100
+_MOST_VARIATIONAL_STEPS = 500  # They converge linearly, where plain IWLS does so quadratically.
 
 
 @pytree
@@ -31,6 +33,7 @@ class Solution:
     approximation: Approximation
     alpha: Float[Array, "T n"]  # summed over the slots
     eta: Float[Array, "T n C"]
+    eta_variance: Float[Array, "T n C"] | None  # of a variational fit
     converged: Flag
     iterations: Count
     log_likelihood: Scalar
@@ -49,42 +52,23 @@ class Nodes:
     converged: Flag
 
 
-def with_derivatives(problem: Problem, prior: Prior, mode: Mode, hold_coef: bool) -> Mode:
-    """Make a mode that was found as a constant into a function of the data and the prior.
-
-    Newton's map has no derivative in its start at the mode. So one step from there has the implicit first derivative,
-    and two have the second.
-    """
-    return lax.fori_loop(0, 2, lambda _, at: iwls_step(problem, prior, at, None, hold_coef, Placement()).newton, mode)
-
-
-class _Iterate(NamedTuple):
-    """What one step of `_iterated` hands to the next."""
-
-    steps: Any
-    mode: Mode
-    eta: Any
-    drift: Any
-
-
-def _iterated(problem: Problem, prior: Prior, beta: Float[Array, " m"], hold_coef: bool) -> tuple[Count, Mode, Flag]:
+def _iterated(
+    problem: Problem, prior: Prior, beta: Float[Array, " m"], hold_coef: bool, variational: bool
+) -> tuple[Count, Estimate, Flag]:
     """Take IWLS steps to the mode, and give their number, the mode, and whether it was reached.
 
     The first step linearises at η = 0. Without effects to offset them, large coefficients would leave no weight.
     """
     tolerance = jnp.finfo(beta.dtype).eps ** 0.4
+    most_steps = _MOST_VARIATIONAL_STEPS if variational else _MOST_STEPS
     zeros = jnp.zeros(problem.trials.shape)
 
-    def is_going(last: _Iterate) -> Flag:
-        return (last.steps < _MOST_STEPS) & (last.drift > tolerance)
+    def is_going(last: Sweeps) -> Flag:
+        return (last.done < most_steps) & (last.drift > tolerance)
 
-    def step(last: _Iterate) -> _Iterate:
-        taken = iwls_step(problem, prior, last.mode, last.eta, hold_coef, Placement())
-        return _Iterate(last.steps + 1, taken.mode, taken.eta, taken.drift)
-
-    first = _Iterate(0, Mode(zeros, beta), zeros, jnp.array(jnp.inf))
-    end = lax.while_loop(is_going, step, varying_like(first, beta))
-    return end.steps, end.mode, end.drift <= tolerance
+    start = Estimate(Mode(zeros, beta), zeros, zeros if variational else None)
+    end = sweep_while(is_going, problem, prior, start, hold_coef, Placement())
+    return end.done, end.estimate, end.drift <= tolerance
 
 
 @functools.partial(jax.jit, static_argnames=("family", "hold_coef"))
@@ -94,32 +78,37 @@ def find_mode(
     anchors: Anchors,
     beta: Float[Array, " m"],
     ridge: Scalar,
-    alpha: PerCell | None = None,
+    known: Estimate | None = None,
     *,
     family: Family,
     hold_coef: bool,
 ) -> Solution:
     """Find the mode and its approximation at these `values`, starting from `beta`.
 
-    If `alpha` is given, that and `beta` are the mode already, and only their derivatives are added.
+    If the mode is `known` already, only its derivatives are added.
     """
     field = family.field(values, training.sites, anchors)
-    prior = field.prior(training.locations)
+    prior = field.prior(training.locations, with_omitted=family.variational)
     problem = Problem.of(training, ridge)
-    if alpha is None:
-        count, mode, converged = _iterated(*lax.stop_gradient((problem, prior, beta)), hold_coef)
+    if known is None:
+        count, found, converged = _iterated(problem, prior, beta, hold_coef, family.variational)
     else:
         count = 0
-        mode = lax.stop_gradient(Mode(alpha, beta))
+        found = lax.stop_gradient(known)
         converged = True
-    mode = with_derivatives(problem, prior, Mode(mode.alpha, beta) if hold_coef else mode, hold_coef)
-    last = iwls_step(problem, prior, mode, None, hold_coef, Placement())  # which factors the blocks there
+    if hold_coef:
+        found = dataclasses.replace(found, mode=Mode(found.mode.alpha, beta))
+    found = with_derivatives(problem, prior, found, hold_coef)
+    problem = problem.averaged(found.variance)
+    last = iwls_step(problem, prior, found.mode, None, hold_coef, Placement())  # which factors the blocks there
     centre = last.mode
     system = last.system
     penalty = centre.alpha * (last.eta - problem.design.predictor(centre.beta)) / 2
     loss = jnp.sum(penalty - problem.log_density(last.eta))
     typical: Scalar = 1.0
-    if family.under_priors:
+    if found.variance is not None:
+        loss -= jnp.sum(system.weights * (found.variance - prior.omitted_variance)) / 2
+    if family.restricted_laplace:
         variance = eta_variance(system, gradient_in_prior(last, hold_coef)[1], hold_coef)
         centre = posterior_mean(problem, last, last.eta, variance, hold_coef)
         typical = typical_variance(variance, problem.trials, Placement())
@@ -127,6 +116,7 @@ def find_mode(
         approximation=approximate(field, system, centre),
         alpha=last.mode.alpha.sum(axis=2),
         eta=last.eta,
+        eta_variance=found.variance,
         converged=converged & jnp.isfinite(loss),
         iterations=count + 3,
         log_likelihood=-loss - system.log_determinant(hold_coef=True) / 2,

@@ -4,14 +4,16 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Anchors, Array, CellColumns, PerCell, Scalar
+from jbgp._base.types import Anchors, Array, CellColumns, Flag, PerCell, Scalar
 from jbgp._data.cells import Locations
 from jbgp._effects.family import Family
 from jbgp._effects.field import Field
@@ -20,26 +22,30 @@ from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.ensemble import typical_variance
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
+from jbgp._iteration.variational import Estimate, Sweeps, bound, sweep_while, whole_drift, whole_variance
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement
+from jbgp._solvers.prior import Prior
 from jbgp._solvers.sums import inner
 
 _LARGEST_EXTRAPOLATION = 3.0
 
+_SETTLED_SHARE = 0.2  # of a point's first drift
+_MOST_SWEEPS = 8  # at one point
+
 
 @pytree
-class WarmStart:
+class WarmStart(Estimate):
     """The mode at one point, and the derivative of its η in the coordinates that are not idle."""
 
-    mode: Mode
-    eta: Float[Array, "T n C"]
     jacobian: Float[Array, "T n C p"]
     leverage: Float[Array, "T n"]
 
     @classmethod
-    def at(cls, mode: Mode, eta: PerCell, size: int) -> "WarmStart":
+    def at(cls, start: Estimate, size: int) -> "WarmStart":
         """Start from a mode whose derivative in so many coordinates is not known yet."""
-        xp = namespace(mode, eta)
-        return cls(mode, eta, xp.zeros((*eta.shape, size)), xp.zeros(eta.shape[:2]))
+        xp = namespace(start)
+        shape = start.eta.shape
+        return cls(start.mode, start.eta, start.variance, xp.zeros((*shape, size)), xp.zeros(shape[:2]))
 
 
 @pytree
@@ -71,6 +77,19 @@ class Objective:
 def _expected_eta(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
     """Equation 14: predict η₀ = η + J move. Its error is of second order, so one IWLS step for each point is enough."""
     return warm.eta + jnp.clip(warm.jacobian @ move, -_LARGEST_EXTRAPOLATION, _LARGEST_EXTRAPOLATION)
+
+
+def _settled(problem: Problem, prior: Prior, start: Estimate, placement: Placement) -> Estimate:
+    """Bring a variational estimate most of the way to its fixed point, which one step would not.
+
+    Derivatives pass through as if the estimate had not moved, which is so where they are taken.
+    """
+
+    def is_going(last: Sweeps) -> Flag:
+        return (last.done < _MOST_SWEEPS) & (last.drift > _SETTLED_SHARE * last.first_drift)
+
+    end = sweep_while(is_going, problem, prior, start, False, placement).estimate
+    return jax.tree.map(lambda new, old: new + (old - lax.stop_gradient(old)), end, start)
 
 
 def _value(step: Step, at: PerCell, slope: PerCell, hold_coef: bool) -> Scalar:
@@ -113,15 +132,20 @@ def iterate(
     def field_at(groups: Sequence[Array]) -> Field:
         return family.field(family.decode(jnp.concatenate([point[:idle], *groups]), dimension), cells.inputs, anchors)
 
-    field = field_at(groups)
-    at = _expected_eta(warm, move[idle:])
-    start = Mode(warm.mode.alpha, beta) if laplace else warm.mode
-    step = iwls_step(problem, field.prior(cells), start, at, hold_coef=laplace, placement=placement)
+    def prior_at(groups: Sequence[Array]) -> Prior:
+        return field_at(groups).prior(cells, with_omitted=family.variational)
+
+    prior = prior_at(groups)
+    mode = Mode(warm.mode.alpha, beta) if laplace else warm.mode
+    start = Estimate(mode, _expected_eta(warm, move[idle:]), warm.variance)
+    if family.variational:
+        start = _settled(problem, prior, start, placement)
+    at = start.eta
+    problem = problem.averaged(start.variance)
+    step = iwls_step(problem, prior, start.mode, at, hold_coef=laplace, placement=placement)
 
     in_prior, leverage = derivatives.gradient_in_prior(step, hold_coef=laplace)
-    gradient, shift = derivatives.gradient_in_parameters(
-        lambda groups: field_at(groups).prior(cells), groups, step, in_prior
-    )
+    gradient, shift = derivatives.gradient_in_parameters(prior_at, groups, step, in_prior)
     jacobian = derivatives.mode_jacobian(step.system, shift, hold_coef=laplace)
     information = derivatives.average_information(step.system, shift, jacobian)
     if laplace:
@@ -129,22 +153,29 @@ def iterate(
         information = block_diag(information, derivatives.information_in_coef(step.system))
     variance = derivatives.eta_variance(step.system, leverage, hold_coef=laplace)
     slope = derivatives.log_determinant_slope(problem, at, variance)
-    if laplace or family.under_priors:
+    if laplace or family.restricted_laplace:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
     centre = step.mode
-    if family.under_priors:
+    if family.restricted_laplace:
         centre = derivatives.posterior_mean(problem, step, at, variance, hold_coef=laplace)
 
+    if start.variance is None:
+        value = functools.partial(_value, step, at, slope)
+        drift = step.drift
+    else:
+        value = functools.partial(bound, problem, step, variance)
+        drift = whole_drift(step, start.variance, whole_variance(problem, step.system, variance))
     ridge = problem.ridge * (np.arange(len(point)) >= len(point) - len(beta))
     objective = Objective(
-        value=_value(step, at, slope, hold_coef=laplace),
+        value=value(hold_coef=laplace),
         gradient=jnp.pad(placement.total(gradient), (idle, 0)) + ridge * point,
         information=jnp.pad(information, (idle, 0)),
-        drift=step.drift,
-        log_likelihood=problem.ridge * jnp.sum(step.mode.beta**2) / 2 - _value(step, at, slope, hold_coef=True),
-        variance=typical_variance(variance, problem.trials, placement) if family.under_priors else None,
+        drift=drift,
+        log_likelihood=problem.ridge * jnp.sum(step.mode.beta**2) / 2 - value(hold_coef=True),
+        variance=typical_variance(variance, problem.trials, placement) if family.restricted_laplace else None,
     )
-    return objective, WarmStart(step.mode, step.eta, jacobian, leverage), approximate(field, step.system, centre)
+    warm = WarmStart(step.mode, step.eta, start.variance, jacobian, leverage)
+    return objective, warm, approximate(field_at(groups), step.system, centre)
 
 
 def evaluate(
@@ -164,7 +195,7 @@ def evaluate(
 
     If `buffer` is donated, the new `reduction` takes it over.
     """
-    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), eta=SPLIT, jacobian=SPLIT, leverage=SPLIT)
+    warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), eta=SPLIT, variance=SPLIT, jacobian=SPLIT, leverage=SPLIT)
     problem_spec = Problem(SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE, response=problem.response)
     result_spec = Approximation(WHOLE, weights=SPLIT, reduction=SPLIT, coupling=SPLIT, shared=WHOLE, root=WHOLE)
     return placement.shard(

@@ -5,7 +5,8 @@ but its *features*. The rest of the package calls one vector of those a *past*.
 
 To add a memory, subclass `Memory` in a file of its own, and list it in `MEMORIES` in `_record/options.py`. Its four
 abstract members define it, and are enough to fit it, to predict after a complete history, and to simulate paths. If it
-also lists its `states`, predictions can average over responses that were not observed.
+also lists its `states`, or gathers them in a few *groups*, predictions can average over responses that were not
+observed. Listed states are each a group of their own.
 """
 
 import abc
@@ -24,7 +25,7 @@ from jaxtyping import Float, Int
 from jbgp._base.along_steps import after_first
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.types import Array, Pasts
+from jbgp._base.types import Array, Count, Pasts
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
@@ -143,7 +144,7 @@ class Memory(abc.ABC):
         """Replace η wherever the past makes the response certain. Any axes of η beyond those of the pasts come last."""
         return eta
 
-    # These methods average over states, which only a memory that lists them can do.
+    # These methods serve a memory that lists its states.
 
     @property
     def states(self) -> Float[np.ndarray, "states S"] | None:
@@ -155,15 +156,6 @@ class Memory(abc.ABC):
         """The number of `states`, which is infinite if they cannot be listed."""
         return np.inf if self.states is None else len(self.states)
 
-    def require_states(self, cause: str, remedy: str) -> None:
-        """Raise `ValueError` unless the states are few enough to average over. `cause` says why that is needed."""
-        if self.state_count > MOST_STATES:
-            count = "endlessly many" if self.state_count == np.inf else self.state_count
-            raise ValueError(
-                f"{cause}, so the result must average over {count} pasts; the limit is {MOST_STATES}, which is a lag "
-                f"order of {int(math.log2(MOST_STATES))}. {remedy}"
-            )
-
     @property
     def every_past(self) -> Float[Array, "1 1 states L"]:
         """The features of all the `states`, for any row and any step."""
@@ -174,34 +166,53 @@ class Memory(abc.ABC):
         """Give the position of each state among the `states`."""
         return namespace(state).all(state[..., None, :] == self.states, axis=-1).argmax(axis=-1)
 
-    def index_of_past(self, past: Features) -> Int[Array, "*series"]:
-        """Give the position of the first state that has these features. A model cannot tell it from any other."""
-        return (past[..., None, :] == self.every_past[0, 0]).all(axis=-1).argmax(axis=-1)
-
     def sum_by_state(
         self, values: Float[Array, "rows steps slots *rest"], past: Pasts
     ) -> Float[np.ndarray, "rows steps states *rest"]:
         """Add up values of the slots that have the same past, under that past's state."""
-        state = np.broadcast_to(self.index_of_past(past), values.shape[:3])
+        is_alike = (past[..., None, :] == self.every_past[0, 0]).all(axis=-1)
+        state = np.broadcast_to(is_alike.argmax(axis=-1), values.shape[:3])
         is_in_state = state[..., None] == np.arange(int(self.state_count))
         return np.einsum("ntcs,ntc...->nts...", is_in_state, values)
 
-    def _successors(self) -> Int[np.ndarray, "outcomes states"]:
-        """Give the position of the state that follows each outcome in each state."""
+    # These methods average over the groups. A memory that lists no states overrides the first three.
+
+    def group_count(self, steps: int) -> float:
+        """Count the groups that series of so many steps need. That is infinite if the memory has none."""
+        return self.state_count
+
+    @property
+    def first_group(self) -> Count:
+        """The group of a series before its first step."""
+        return int(self.index(self.start))
+
+    def successors(self, step: Count, groups: int) -> Int[Array, "outcomes {groups}"]:
+        """Give the group that follows each outcome in each of so many groups, at this step."""
         states = self.states
         assert states is not None and self.response.outcome_count is not None
         outcomes = range(self.response.outcome_count)
         return np.stack([self.index(self.advance(states, np.full(len(states), float(y)))) for y in outcomes])
 
-    def merge(self, joint: ByOutcome) -> ByState:
-        """Add up the weights of the outcomes and states that lead to each next state."""
-        leads_to = jax.nn.one_hot(self._successors(), joint.shape[2], dtype=joint.dtype)
+    def require_groups(self, steps: int, cause: str, remedy: str) -> int:
+        """Give the `group_count`, or raise `ValueError` if it is too many to average over. `cause` says why."""
+        groups = self.group_count(steps)
+        if groups > MOST_STATES:
+            raise ValueError(
+                f"{cause}, so the result must average over {'endlessly many' if groups == np.inf else groups} pasts; "
+                f"the limit is {MOST_STATES}, which {int(math.log2(MOST_STATES))} lags alone reach. {remedy}"
+            )
+        return int(groups)
+
+    def merge(self, joint: ByOutcome, step: Count) -> ByState:
+        """Add up the weights of the outcomes and groups that lead to each next group."""
+        groups = joint.shape[2]
+        leads_to = jax.nn.one_hot(self.successors(step, groups), groups, dtype=joint.dtype)
         return jnp.einsum("yns...,ysu->nu...", joint, leads_to)
 
-    def following(self, values: ByState) -> ByOutcome:
-        """Pick the value of the state that follows each outcome in each state. This is the transpose of `merge`."""
-        return jnp.moveaxis(values[:, self._successors()], 1, 0)
+    def following(self, values: ByState, step: Count) -> ByOutcome:
+        """Pick the value of the group that follows each outcome in each group. This is the transpose of `merge`."""
+        return jnp.moveaxis(values[:, self.successors(step, values.shape[1])], 1, 0)
 
     def first_weights(self, chances: ByOutcome) -> ByState:
-        """Give the probability of each state before step 1, from the chances of the outcomes at that step."""
-        return jnp.zeros_like(chances[0]).at[:, self.index(self.start)].set(1.0)
+        """Give the probability of each group before step 1, from the chances of the outcomes at that step."""
+        return jnp.zeros_like(chances[0]).at[:, self.first_group].set(1.0)

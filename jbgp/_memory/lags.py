@@ -92,7 +92,7 @@ class Lags(Memory):
     def index(self, state: States) -> Int[Array, "*series"]:
         return (state.astype(int) * self._place_values).sum(axis=-1)
 
-    def merge(self, joint: ByOutcome) -> ByState:
+    def merge(self, joint: ByOutcome, step: Count) -> ByState:
         """The new response becomes the lowest digit, and the highest is summed out. That needs no table of states."""
         outcomes, rows, *rest = joint.shape
         return jnp.moveaxis(joint, 0, 2).reshape(rows, outcomes, *rest).sum(axis=1)
@@ -111,7 +111,7 @@ class Lags(Memory):
             return balance
 
         def step(_: Count, weights: ByState) -> ByState:
-            merged = self.merge(weights * chances)
+            merged = self.merge(weights * chances, 0)
             return merged / merged.sum(axis=1, keepdims=True)
 
         return lax.fori_loop(0, _BURN_IN, step, balance)

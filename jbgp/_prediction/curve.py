@@ -17,7 +17,7 @@ from jbgp._base.arithmetic import smooth_root
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
 from jbgp._base.ram import host_bytes, require_memory
-from jbgp._base.types import Array, Count, Data, Scalar
+from jbgp._base.types import Array, Count, Data, Pasts, Scalar
 from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.recursion import state_weights
@@ -27,6 +27,7 @@ from jbgp._prediction.error_draws import ERROR_DRAWS, FixedNormals, eta_draws
 from jbgp._prediction.filtering import filter_states, tally_history
 from jbgp._prediction.history import read_history
 from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.pasts import possible_pasts
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Mixture, Prediction, prediction_of
 from jbgp._prediction.scenarios import (
@@ -100,9 +101,8 @@ class _Simulators(NamedTuple):
     own_variance: Components  # of Z_t and the nugget
 
 
-def _gaussian_simulators(emulator: Emulator, points: Points, steps: int, same_z: bool) -> _Simulators:
+def _gaussian_simulators(emulator: Emulator, points: Points, past: Pasts, steps: int, same_z: bool) -> _Simulators:
     """Draw possible simulators from the Gaussian approximation. Without `same_z`, Z_t is left out of the draws."""
-    past = emulator.memory.every_past
     latent = gaussian_latent(emulator, points, past, steps, same_z)
     own_variance = latent.own_variance if same_z else jnp.zeros_like(latent.own_variance)
     shared = dataclasses.replace(latent, series=None, own_variance=own_variance)
@@ -113,9 +113,11 @@ def _gaussian_simulators(emulator: Emulator, points: Points, steps: int, same_z:
     )
 
 
-def _sampled_simulators(emulator: Emulator, draws: Draws, points: Points, steps: int, same_z: bool) -> _Simulators:
+def _sampled_simulators(
+    emulator: Emulator, draws: Draws, points: Points, past: Pasts, steps: int, same_z: bool
+) -> _Simulators:
     """Take possible simulators evenly from the posterior draws, and draw what each leaves unknown of Z_t."""
-    sampled = functools.partial(sampled_eta, emulator, draws, points, emulator.memory.every_past, steps, same_z=same_z)
+    sampled = functools.partial(sampled_eta, emulator, draws, points, past, steps, same_z=same_z)
     mean, own_variance = sampled(jointly=True)
 
     def batch(number: Count) -> Components:
@@ -136,10 +138,11 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
     emulator, draws = source
     points, unobserved = rows
     response = emulator.response
+    past = possible_pasts(emulator, points, unobserved)
     if draws is None:
-        simulators = _gaussian_simulators(emulator, points, unobserved.steps, same_z)
+        simulators = _gaussian_simulators(emulator, points, past, unobserved.steps, same_z)
     else:
-        simulators = _sampled_simulators(emulator, draws, points, unobserved.steps, same_z)
+        simulators = _sampled_simulators(emulator, draws, points, past, unobserved.steps, same_z)
     noise = None if same_z else simulators.own_variance
 
     def curves(number: Count) -> Float[Array, "rows steps draws"]:
@@ -183,20 +186,19 @@ def predict_curve(
     if same_z and not memory.size and not fitted.options.series_effect:
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
     remedy = "Average the draws of jbgp.emulate."
-    memory.require_states("A curve has no history", remedy)
     if memory.response.outcome_count is None:
         raise ValueError(f"model has a response with endlessly many outcomes, which a curve cannot sum over. {remedy}")
     table = fitted.training.read_inputs(X_new)
     draws = read_draws(posterior, fitted)
     unobserved = read_history(None, steps, table, fitted)
     steps = unobserved.steps
+    pasts = memory.require_groups(steps, "A curve has no history", remedy)
     points = fitted.training.points(table, covariates, steps)
     warn_of_forecast(fitted, steps)
 
     rows = len(table.cells)
     work = f"Predicting {rows} curves of {steps} steps"
     require_memory(24.0 * rows * steps * len(_BIN_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
-    pasts = int(memory.state_count)
     drawn = _BATCHES * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
     per_row = scratch_per_row(fitted, steps, pasts) + steps * drawn
     source = Emulator.of(fitted, draws, points), draws

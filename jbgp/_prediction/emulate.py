@@ -19,6 +19,7 @@ from jbgp._effects.lag_modes import MOST_MODES
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.history import read_history
+from jbgp._prediction.pasts import possible_pasts
 from jbgp._prediction.paths import simulate_paths
 from jbgp._prediction.surfaces import PathKeys, Surfaces, draw_unknowns
 from jbgp._record.fitted import Fitted
@@ -54,7 +55,7 @@ class Paths:
         return f"<jbgp.Paths: p and y of shape {self.p.shape}>"
 
 
-@functools.partial(jax.jit, static_argnames=("number", "gaps", "learn"))
+@functools.partial(jax.jit, static_argnames=("number", "gaps", "learn", "by_group"))
 def _emulate(
     emulator: Emulator,
     source: Target | Draws,
@@ -64,18 +65,20 @@ def _emulate(
     number: int,
     gaps: bool,
     learn: bool,
+    by_group: bool,
 ) -> Paths:
-    """Draw so many surfaces from the `source`, and simulate a path on each."""
+    """Draw so many surfaces from the `source`, and simulate a path on each. Paths may be followed `by_group` too."""
     source_key, omitted_key, path_key = jax.random.split(key, 3)
     draws = draw_unknowns(source_key, source, number)
-    surfaces = Surfaces(emulator, draws, points, omitted_key, PathKeys(path_key, history.steps))
+    pasts = possible_pasts(emulator, points, history) if by_group else None
+    surfaces = Surfaces(emulator, draws, points, pasts, omitted_key, PathKeys(path_key, history.steps))
     eta, responses = simulate_paths(surfaces, history, gaps, learn)
     return Paths(jnp.moveaxis(emulator.response.mean(eta), 0, -1), jnp.moveaxis(responses, 0, -1))
 
 
 def _whitened(fitted: Fitted, traced: bool) -> Target:
     """Give the Gaussian approximation in a form to draw from. A concrete one stays on the device for the next call."""
-    arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.eta, fitted.report.ridge
+    arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.eta, fitted.eta_variance, fitted.report.ridge
     return run(whiten, *arrays) if traced else cached_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
 
 
@@ -84,22 +87,27 @@ def _has_gaps(history: Responses) -> bool:
     return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
 
 
-def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, learn: bool) -> None:
-    """Refuse a simulation that must list too many states, or that would not fit in the device's memory."""
+def _needs_groups(fitted: Fitted, steps: int, gaps: bool, learn: bool) -> bool:
+    """Say whether a simulation must look at every group of states, and refuse it if those are too many."""
     memory = fitted.training.memory
-    varying = fitted.approximation.field.varying
     causes = {
         "history has gaps or is traced": gaps,
         "history informs a series effect": learn,
         "The model has initial='unknown'": memory.stationary,
-        "The model averages an evolving surface": fitted.ensemble is not None and varying,
+        "The model averages an evolving surface": fitted.ensemble is not None and fitted.approximation.field.varying,
     }
     for cause in filter(causes.get, causes):
-        memory.require_states(cause, "Use a model with fewer lags.")
+        memory.require_groups(steps, cause, "Use a model with fewer lags.")
+    return any(causes.values())
+
+
+def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, learn: bool) -> None:
+    """Refuse a simulation that would not fit in the device's memory."""
+    memory = fitted.training.memory
     copies = 4.0
     if gaps or learn:
-        copies += (gaps + 4 * learn) * memory.state_count
-    if varying:
+        copies += (gaps + 4 * learn) * memory.group_count(steps)
+    if fitted.approximation.field.varying:
         copies += 6 * min(memory.state_count, MOST_MODES + memory.size)
     require_memory(
         8.0 * number * (copies * rows * steps + 3 * fitted.approximation.weights.size),
@@ -147,9 +155,10 @@ def emulate(
     series = read_history(history, steps, table, fitted, least=fitted.steps)
     gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
     learn = history is not None and fitted.options.series_effect
+    by_group = _needs_groups(fitted, series.steps, gaps, learn)
     _check_room(fitted, number, len(table.cells), series.steps, gaps, learn)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, series.steps)
     source = read_draws(posterior, fitted) or _whitened(fitted, is_traced(fitted, points, series, key))
     arrays = Emulator.of(fitted, points, series), source, points, series, random_key(key)
-    return run(_emulate, *arrays, number=number, gaps=gaps, learn=learn)
+    return run(_emulate, *arrays, number=number, gaps=gaps, learn=learn, by_group=by_group)

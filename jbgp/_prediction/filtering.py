@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.along_steps import shifted
-from jbgp._base.types import Array, Pasts
+from jbgp._base.types import Array
 from jbgp._data.cells import Cells
 from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import state_weights
@@ -20,11 +20,6 @@ from jbgp._prediction.prediction import Mixture
 from jbgp._prediction.scenarios import Components, Scenarios
 from jbgp._response.interface import Response, Tally
 from jbgp._response.observed import Responses
-
-
-def pasts_to_consider(history: Responses, memory: Memory, known: bool) -> Pasts:
-    """Give the one past at each step if the states are `known`, and otherwise every possible past."""
-    return memory.pasts_along(history) if known else memory.every_past
 
 
 def tally_history(history: Responses, response: Response) -> Tally:

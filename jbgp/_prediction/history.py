@@ -37,7 +37,7 @@ def states_are_known(series: Responses, memory: Memory) -> bool:
     if memory.is_known(series):
         return True
     if memory.stationary:
-        memory.require_states("The model has initial='unknown'", "Use fewer lags.")
+        memory.require_groups(series.steps, "The model has initial='unknown'", "Use fewer lags.")
     remedy = "Pass a complete history, or average the draws of jbgp.emulate."
-    memory.require_states("history is absent, incomplete or traced", remedy)
+    memory.require_groups(series.steps, "history is absent, incomplete or traced", remedy)
     return False

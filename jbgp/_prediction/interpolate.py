@@ -22,8 +22,9 @@ from jbgp._effects.interface import LastingBasis
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.process import Process, jitter
 from jbgp._prediction.emulator import Emulator, pad_steps
-from jbgp._prediction.filtering import filter_states, pasts_to_consider
+from jbgp._prediction.filtering import filter_states
 from jbgp._prediction.history import read_history, states_are_known
+from jbgp._prediction.pasts import pasts_to_consider
 from jbgp._prediction.prediction import Prediction, prediction_of
 from jbgp._prediction.scenarios import Scenarios
 from jbgp._record.fitted import Fitted
@@ -88,7 +89,8 @@ def _interpolate(
     was_fitted = jnp.arange(history.steps) < length
     mean = jnp.where(was_fitted, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(was_fitted, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
-    eta = emulator.design(points, pasts_to_consider(history, emulator.memory, known)).predictor(beta, mean[..., None])
+    past = pasts_to_consider(emulator, points, history, known)
+    eta = emulator.design(points, past).predictor(beta, mean[..., None])
     scenarios = Scenarios.equally_likely(eta[..., None], variance[..., None, None])
     return prediction_of(filter_states(scenarios, history, emulator.memory))
 
@@ -98,7 +100,8 @@ def _check_model(fitted: Fitted) -> None:
     field = fitted.approximation.field
     memory = fitted.training.memory
     responses = fitted.training.responses
-    beyond_theorem = {f"{name}=True": True for name in field.varying} | {
+    beyond_theorem = {"memory='history'": fitted.options.memory == "history"}
+    beyond_theorem |= {f"{name}=True": True for name in field.varying} | {
         "absorbing=": memory.absorbing is not None,
         "series_effect=True": fitted.options.series_effect,
         "variance 0": field.each_step != "gp",

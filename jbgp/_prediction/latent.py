@@ -40,18 +40,19 @@ class Latent:
     step_loading: Float[Array, "rows steps k"]
     past_loading: Float[Array, " rows #steps pasts k"]
     own_variance: Float[Array, "rows steps"]  # of Z_t given u, and the nugget
-    omitted_variance: Float[Array, " rows #steps"]  # of the part of the effects that u leaves out
+    omitted_variance: Float[Array, " rows #steps #pasts"]  # of the part of the effects that u leaves out
     series: SeriesFactor | None = None
 
     @property
     def variance(self) -> Float[Array, "rows steps pasts"]:
         """The variance of η. The square of the loading is expanded, so that the loading is never formed whole."""
-        by_step = self.own_variance + self.omitted_variance + squared_norm(self.step_loading)
+        by_step = self.own_variance + squared_norm(self.step_loading)
         if self.past_loading.shape[1] == 1:
             cross = jnp.einsum("ntk,nsk->nts", self.step_loading, self.past_loading[:, 0])
         else:
             cross = jnp.einsum("ntk,ntsk->nts", self.step_loading, self.past_loading)
-        return jnp.maximum(by_step[..., None] + 2 * cross + squared_norm(self.past_loading), 0.0)
+        by_past = self.omitted_variance + squared_norm(self.past_loading)
+        return jnp.maximum(by_step[..., None] + 2 * cross + by_past, 0.0)
 
     @property
     def whole_variance(self) -> Float[Array, "rows steps pasts"]:
@@ -152,7 +153,7 @@ def gaussian_latent(emulator: Emulator, points: Points, past: Pasts, steps: int,
         step_loading=-coupling @ fit.root,
         past_loading=design.times(fit.root),
         own_variance=variance + field.nugget,
-        omitted_variance=field.omitted_variance(inputs, steps),
+        omitted_variance=field.omitted_variance(inputs, steps, past),
     )
     if emulator.ensemble is not None:
         latent = _averaged(emulator, emulator.ensemble, points, past, latent, known)

@@ -21,6 +21,7 @@ from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states, forecast_cells
 from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.pasts import possible_pasts
 from jbgp._prediction.scenarios import gaussian_scenarios, grid_size_for, known_past_scenarios, scratch_per_row
 from jbgp._response.observed import Responses
 
@@ -41,14 +42,14 @@ def _of_series(
     """Score series that have missing responses, by filtering each replicate's states."""
     points, responses = rows
     memory = emulator.memory
-    latent = gaussian_latent(emulator, points, memory.every_past, responses.steps, same_z)
-    scenarios = gaussian_scenarios(emulator.field, points.inputs, memory.every_past, latent)
 
     def of_replicate(
         successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
     ) -> Float[Array, " rows"]:
         series = Responses(successes[:, None], trials[:, None])
-        mixture = filter_states(scenarios, series, memory)
+        past = possible_pasts(emulator, points, series)
+        latent = gaussian_latent(emulator, points, past, responses.steps, same_z)
+        mixture = filter_states(gaussian_scenarios(emulator.field, points.inputs, past, latent), series, memory)
         tally = emulator.response.tally(successes, trials)
         chances = emulator.response.chance(tally.values[..., None, None], mixture.mean, mixture.variance)
         log_scores = tally.log_score(jnp.sum(mixture.weight * chances, axis=(-2, -1)))
@@ -114,7 +115,7 @@ def log_likelihood(
         intercepts = grid_size_for(responses) if fitted.options.series_effect else 0
         per_row = scratch_per_row(fitted, responses.steps, cells.trials.shape[2])
         return map_rows(_of_cells, emulator, (points, cells), per_row, same_z=same_z, intercepts=intercepts).sum()
-    memory.require_states("Y_new is incomplete or traced", "Pass complete, concrete series.")
-    per_row = scratch_per_row(fitted, responses.steps, memory.state_count * responses.trials.shape[1])
+    groups = memory.require_groups(responses.steps, "Y_new is incomplete or traced", "Pass complete, concrete series.")
+    per_row = scratch_per_row(fitted, responses.steps, groups * responses.trials.shape[1])
     enters_late = bool(late_entry) and memory.size > 0
     return map_rows(_of_series, emulator, (points, responses), per_row, same_z=same_z, late_entry=enters_late).sum()

@@ -1,7 +1,7 @@
 """The second way to predict: simulate series step by step, and feed each response back through the memory.
 
 Observed responses are kept. A series that only continues its history needs nothing of the memory but `advance`. Three
-things need its states listed: a gap that later responses inform, an unknown start, and an intercept to be learnt.
+things need its groups of states: a gap that later responses inform, an unknown start, and an intercept to be learnt.
 """
 
 import functools
@@ -12,25 +12,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, Count, Key, Scalar
-from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import look_back
 from jbgp._prediction.filtering import states_and_scores, tally_history
 from jbgp._prediction.scenarios import grid_size, normal_grid
-from jbgp._prediction.surfaces import ByDraw, PastByDraw, Surfaces
+from jbgp._prediction.surfaces import ByDraw, GroupByDraw, PastByDraw, Surfaces
+from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
 StateByDraw: TypeAlias = Float[Array, "draws rows S"]
 ByStateAndDraw: TypeAlias = Float[Array, "rows states draws"]
 
 
-def _in_each_state(eta_after: Callable[[PastByDraw], ByDraw], start: StateByDraw, memory: Memory) -> ByStateAndDraw:
-    """Evaluate η as if every path were in each state in turn."""
-    zeros = 0 * memory.features(start)
-    return lax.map(lambda past: eta_after(past + zeros), jnp.asarray(memory.every_past[0, 0])).transpose(2, 0, 1)
+def _in_each_group(
+    eta_after: Callable[[PastByDraw, GroupByDraw], ByDraw], step: Count, surfaces: Surfaces
+) -> ByStateAndDraw:
+    """Evaluate η as if every path were in each group in turn."""
+    pasts = surfaces.pasts
+    assert pasts is not None
+    rows = len(surfaces.points.inputs)
+    at_step = jnp.broadcast_to(jnp.asarray(pasts)[:, step % pasts.shape[1]], (rows, *pasts.shape[2:]))
+
+    def in_group(group: Count) -> ByDraw:
+        return eta_after(at_step[None, :, group], jnp.full((1, rows), group))
+
+    return lax.map(in_group, jnp.arange(pasts.shape[2])).transpose(2, 0, 1)
 
 
 def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses, learn: bool) -> ByDraw | float:
@@ -43,7 +52,7 @@ def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses,
         return jnp.sqrt(variance) * jax.random.normal(surfaces.keys.intercepts, start.shape[:2])
 
     def at_step(step: Count) -> ByStateAndDraw:
-        return _in_each_state(functools.partial(surfaces.eta, step), start, memory)
+        return _in_each_group(functools.partial(surfaces.eta, step), step, surfaces)
 
     eta = lax.map(at_step, jnp.arange(history.steps)).swapaxes(0, 1)
 
@@ -59,43 +68,43 @@ def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses,
 
 
 def _later_likelihoods(
-    eta_at: Callable[[Count, PastByDraw], ByDraw], start: StateByDraw, history: Responses, memory: Memory
+    surfaces: Surfaces, start: StateByDraw, intercepts: ByDraw | float, history: Responses
 ) -> tuple[ByStateAndDraw, Float[Array, "T rows states draws"]]:
     """Run the backward recursion on every surface.
 
     It gives the likelihood of the whole history in each first state. It also gives, for each step, the likelihood of
     the later responses in each state that the step may lead to.
     """
+    memory = surfaces.emulator.memory
     draws, rows, _ = start.shape
     tally = tally_history(history, memory.response)
 
     def back(later: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
         step, counts = cell
-        eta = _in_each_state(functools.partial(eta_at, step), start, memory)
-        return look_back(later, memory.response.chance(tally.values[:, 0], eta, None), counts, memory), later
+        eta = _in_each_group(lambda past, group: surfaces.eta(step, past, group) + intercepts, step, surfaces)
+        return look_back(later, memory.response.chance(tally.values[:, 0], eta, None), counts, step, memory), later
 
-    after_last = varying_like(jnp.ones((rows, int(memory.state_count), draws)), start)
+    after_last = varying_like(jnp.ones((rows, int(memory.group_count(history.steps)), draws)), start)
     return lax.scan(back, after_last, (jnp.arange(history.steps), jnp.moveaxis(tally.counts, 2, 0)), reverse=True)
 
 
-def _draw_first_states(
-    surfaces: Surfaces, start: StateByDraw, intercepts: ByDraw | float, likelihood: ByStateAndDraw | float
-) -> StateByDraw:
+def _draw_first_groups(
+    surfaces: Surfaces, intercepts: ByDraw | float, likelihood: ByStateAndDraw | float
+) -> GroupByDraw:
     """Draw each path's state from the long-run distribution of its surface, times the `likelihood` of its history."""
     memory = surfaces.emulator.memory
-    mean = _in_each_state(lambda past: surfaces.mean_before_start(past) + intercepts, start, memory)
+    mean = _in_each_group(lambda past, _: surfaces.mean_before_start(past) + intercepts, 0, surfaces)
     chances = memory.response.chance(memory.response.outcomes(3), mean, surfaces.variance_before_start[:, None, None])
     weights = likelihood * memory.first_weights(chances)
-    chosen = jax.random.categorical(surfaces.keys.first_state, jnp.log(weights), axis=1)
-    return jnp.asarray(memory.states)[chosen.T]
+    return jax.random.categorical(surfaces.keys.first_state, jnp.log(weights), axis=1).T
 
 
-def _draw_given_later(key: Key, eta: ByDraw, state: StateByDraw, later: ByStateAndDraw, memory: Memory) -> ByDraw:
-    """Draw responses given the later ones too, whose likelihood in each next state is `later`."""
-    outcomes = memory.response.outcomes(2)
-    next_states = jax.vmap(lambda y: memory.index(memory.advance(state, y + jnp.zeros_like(eta))))(outcomes)
-    likelihood = jnp.take_along_axis(later.transpose(1, 2, 0), next_states, axis=0)
-    at_least = lax.cumsum(likelihood * memory.response.chance(outcomes, eta, None), axis=0, reverse=True)
+def _draw_given_later(
+    key: Key, eta: ByDraw, next_groups: Int[Array, "outcomes draws rows"], later: ByStateAndDraw, response: Response
+) -> ByDraw:
+    """Draw responses given the later ones too, whose likelihood in each next group is `later`."""
+    likelihood = jnp.take_along_axis(later.transpose(1, 2, 0), next_groups, axis=0)
+    at_least = lax.cumsum(likelihood * response.chance(response.outcomes(2), eta, None), axis=0, reverse=True)
     return jnp.sum(jax.random.uniform(key, eta.shape) * at_least[0] < at_least[1:], axis=0).astype(eta.dtype)
 
 
@@ -116,20 +125,27 @@ def simulate_paths(
     start: Array = varying_like(jnp.broadcast_to(memory.start, shape), inputs, surfaces.draws)
     intercepts = _draw_intercepts(surfaces, start, history, learn)
 
-    def eta_at(step: Count, past: PastByDraw) -> ByDraw:
-        return surfaces.eta(step, past) + intercepts
-
-    whole_likelihood, later = _later_likelihoods(eta_at, start, history, memory) if gaps else (1.0, None)
+    whole_likelihood, later = _later_likelihoods(surfaces, start, intercepts, history) if gaps else (1.0, None)
+    pasts = surfaces.pasts
+    first_group: Array = jnp.full(shape[:2], 0 if pasts is None else memory.first_group)
     if memory.stationary:
-        start = _draw_first_states(surfaces, start, intercepts, whole_likelihood)
+        first_group = _draw_first_groups(surfaces, intercepts, whole_likelihood)
+        start = jnp.asarray(memory.states)[first_group]
 
-    def advance(state: Array, cell: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(carry: tuple[Array, Array], cell: tuple[Any, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        state, group = carry
         step, observed, trials, likelihood = cell
-        eta = eta_at(step, memory.features(state))
+        eta = surfaces.eta(step, memory.features(state), group) + intercepts
         _, _, key = surfaces.keys.at(step)
-        drawn = _draw_given_later(key, eta, state, likelihood, memory) if gaps else memory.response.draw(key, eta)
+        drawn = memory.response.draw(key, eta)
+        if pasts is not None:
+            successors = jnp.asarray(memory.successors(step, pasts.shape[2]), group.dtype)
+            if gaps:
+                drawn = _draw_given_later(key, eta, successors[:, group], likelihood, memory.response)
         response = jnp.where(trials > 0, observed, drawn)
-        return memory.advance(state, response), (eta, response)
+        if pasts is not None:
+            group = successors[response.astype(int), group]
+        return (memory.advance(state, response), group), (eta, response)
 
     cells = jnp.arange(history.steps), history.successes[:, 0].T, history.trials[:, 0].T, later
-    return lax.scan(advance, start, cells)[1]
+    return lax.scan(advance, (start, varying_like(first_group, start)), cells)[1]

@@ -16,8 +16,9 @@ from jbgp._data.covariates import Points
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.filtering import filter_states, pasts_to_consider
+from jbgp._prediction.filtering import filter_states
 from jbgp._prediction.history import read_history, states_are_known
+from jbgp._prediction.pasts import pasts_to_consider
 from jbgp._prediction.prediction import Deferred, Mixture, Prediction, prediction_of
 from jbgp._prediction.scenarios import INTERCEPTS_FOR_A_DRAW, grid_size, scenarios_at, scratch_per_row
 from jbgp._reporting.dynamics import warn_of_forecast
@@ -32,7 +33,7 @@ def _mixture(source: Source, rows: Rows, known: bool, blind: bool) -> Mixture:
     """Filter each row's history. Its states may all be `known`; or it is `blind` if none of it was observed."""
     emulator, draws = source
     points, history = rows
-    past = pasts_to_consider(history, emulator.memory, known)
+    past = pasts_to_consider(emulator, points, history, known)
     scenarios = scenarios_at(emulator, draws, points, past, history.steps, blind)
     return filter_states(scenarios, history, emulator.memory)
 
@@ -99,7 +100,7 @@ def predict(
     draws = read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
 
-    pasts = 1 if known else int(memory.state_count)
+    pasts = 1 if known else int(memory.group_count(series.steps))
     components = series.steps * pasts * (1 if draws is None else len(draws.shared))
     if fitted.options.series_effect:
         components *= grid_size(series.steps) if draws is None else INTERCEPTS_FOR_A_DRAW

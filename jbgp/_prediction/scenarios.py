@@ -100,7 +100,7 @@ def known_past_scenarios(latent: Latent, intercepts: int) -> Scenarios:
 def _lasting_scenarios(latent: Latent) -> Scenarios:
     """Give scenarios for an error that is the same at every step, which makes long runs of one outcome likelier."""
     direction = latent.step_loading[:, 0] + latent.past_loading[:, 0].mean(axis=1)
-    loading = latent.along(direction, latent.omitted_variance[:, 0])[..., None]
+    loading = latent.along(direction, latent.omitted_variance[:, 0, 0])[..., None]
     nodes, weights = gauss_hermite(LASTING_NODES)
     return Scenarios(
         mean=latent.mean[..., None] + loading * nodes,
@@ -150,13 +150,14 @@ def sampled_eta(
         latent += field.features_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past) @ v
     prior_variance = leftover.process.diagonal(inputs)
     variance = jnp.where(jnp.arange(steps) < known, leftover.variance[:, None], prior_variance[:, None]) + field.nugget
+    variance = variance[..., None]
 
     may_be_absorbed = emulator.memory.absorbing is not None and past.shape[2] > 1
     steps_are_tied = jointly or may_be_absorbed or field.series_variance is not None
     if field.varying or (field.effects and steps_are_tied):
         latent += omitted_draws(field, inputs, past, steps, FixedNormals(0, len(draws.shared)))
     else:
-        variance += field.omitted_variance(inputs, steps)
+        variance += field.omitted_variance(inputs, steps, past)
 
     if emulator.ensemble is not None:
         nodes = emulator.ensemble.allot(len(draws.shared))
@@ -164,7 +165,7 @@ def sampled_eta(
         beta = emulator.widening**0.5 * beta + beta_shifts[nodes].T
         latent = emulator.widening**0.5 * latent + latent_shifts[..., nodes]
     mean = emulator.design(points, past).predictor(beta, latent)
-    return emulator.memory.absorb(mean, past), emulator.widening * variance[..., None, None]
+    return emulator.memory.absorb(mean, past), emulator.widening * variance[..., None]
 
 
 def sampled_scenarios(field: Field, mean: Components, variance: Components) -> Scenarios:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Count, Key, Scalar
+from jbgp._base.types import Array, Count, Key, Pasts, Scalar
 from jbgp._data.covariates import Points
-from jbgp._effects.lag_modes import LagModes
+from jbgp._effects.omitted import Modes
 from jbgp._kernels.process import Leftover
 from jbgp._prediction.emulator import Emulator
 from jbgp._sampling.posterior import Draws
@@ -23,7 +23,8 @@ from jbgp._solvers.pivots import pivoted_cholesky
 _JOINT_RANK = 256  # Draws at up to so many inputs have their exact joint distribution.
 
 ByDraw: TypeAlias = Float[Array, "draws rows"]
-PastByDraw: TypeAlias = Float[Array, "draws rows L"]
+PastByDraw: TypeAlias = Float[Array, "#draws rows L"]
+GroupByDraw: TypeAlias = Int[Array, "#draws rows"]
 
 
 @pytree
@@ -88,12 +89,18 @@ class PathKeys(NamedTuple):
 
 
 class Surfaces:
-    """One surface for each draw of the unknowns, without any series' intercept. It lives within one trace."""
+    """One surface for each draw of the unknowns, without any series' intercept. It lives within one trace.
 
-    def __init__(self, emulator: Emulator, draws: Draws, points: Points, omitted_key: Key, keys: PathKeys) -> None:
+    `pasts` are those of the memory's groups, if the simulation needs them.
+    """
+
+    def __init__(
+        self, emulator: Emulator, draws: Draws, points: Points, pasts: Pasts | None, omitted_key: Key, keys: PathKeys
+    ) -> None:
         self.emulator = emulator
         self.draws = draws
         self.points = points
+        self.pasts = pasts
         self.keys = keys
         self.field = draws.field
         self.v, self.beta = jnp.split(draws.shared, [self.field.rank], axis=1)
@@ -106,11 +113,11 @@ class Surfaces:
         self.constant_effects = None if self.field.varying else self._effects(0, no_past)
         if emulator.ensemble is not None:
             self.nodes = emulator.ensemble.allot(len(self.beta), jax.random.uniform(keys.nodes))
-            past = emulator.memory.every_past if self.field.varying else no_past[None]
+            past = no_past[None] if pasts is None else pasts
             known = emulator.known_steps(keys.steps, same_z=True)
             self.beta_shifts, self.latent_shifts = emulator.node_shifts(points.inputs, past, keys.steps, known)
 
-    def _draw_omitted(self, key: Key) -> list[tuple[LagModes, Float[Array, "_ draws rows _"]]]:
+    def _draw_omitted(self, key: Key) -> list[tuple[Modes, Float[Array, "_ draws rows _"]]]:
         """Draw what each effect's features leave out, as the coefficients of its modes at each step."""
         inputs = self.points.inputs
         found = []
@@ -118,17 +125,19 @@ class Surfaces:
             omitted = effect.omitted(inputs, self.keys.steps)
             shape = (len(inputs), *omitted.scale.shape[1:], len(self.beta))
             copies = _Noise.of(omitted.over_inputs).draw(key, math.prod(shape[1:])).T.reshape(shape)
-            found.append((omitted.over_lags, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
+            found.append((omitted.over_past, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
             key = jax.random.fold_in(key, 1)
         return found
 
     def _effects(self, step: Count, past: Float[Array, "#draws #rows L"]) -> ByDraw:
         """Give the sum of the effects, with what their features leave out."""
         inputs = self.points.inputs
-        past = jnp.broadcast_to(past, (len(self.beta), len(inputs), past.shape[-1]))
-        total = self.field.times_draws(inputs, jnp.asarray(step, inputs.dtype), past, self.v)
-        for modes, coefficients in self.omitted:
-            total += jnp.sum(modes(past) * coefficients[step % len(coefficients)], axis=-1)
+        time = jnp.asarray(step, inputs.dtype)
+        past = jnp.broadcast_to(past, (len(past), len(inputs), past.shape[-1]))
+        total = self.field.times_draws(inputs, time, past, self.v)
+        for over_past, coefficients in self.omitted:
+            modes = over_past(time[None], past.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
+            total += jnp.sum(modes * coefficients[step % len(coefficients)], axis=-1)
         return total
 
     def _transient(self, step: Count) -> ByDraw:
@@ -151,23 +160,23 @@ class Surfaces:
         def of_draw(past: Array, beta: Array, latent: Array) -> Array:
             return emulator.terms.design(self.points.inputs, past, covariates, emulator.scaling).predictor(beta, latent)
 
-        return jax.vmap(of_draw)(past, beta, latent)
+        return jax.vmap(of_draw)(jnp.broadcast_to(past, (len(beta), *past.shape[1:])), beta, latent)
 
-    def _node_shift(self, step: Count, past: PastByDraw) -> ByDraw:
-        """Give the shift of the latent values at each draw's own node of the ensemble."""
+    def _node_shift(self, step: Count, group: GroupByDraw) -> ByDraw:
+        """Give the shift of the latent values at each draw's own node of the ensemble, and in its group."""
         shifts = self.latent_shifts[:, step][..., self.nodes].transpose(2, 0, 1)
         if not self.field.varying:
             return shifts[..., 0]
-        return jnp.take_along_axis(shifts, self.emulator.memory.index_of_past(past)[..., None], axis=2)[..., 0]
+        return jnp.take_along_axis(shifts, group[..., None], axis=2)[..., 0]
 
-    def eta(self, step: Count, past: PastByDraw) -> ByDraw:
-        """Give η at one step, where each draw has its own past at each input."""
+    def eta(self, step: Count, past: PastByDraw, group: GroupByDraw) -> ByDraw:
+        """Give η at one step, where each draw may have its own past at each input, which is in that `group`."""
         effects = self._effects(step, past) if self.constant_effects is None else self.constant_effects
         latent = effects + self._transient(step)
         beta: Array = self.beta
         if self.emulator.ensemble is not None:
             beta = self.emulator.widening**0.5 * beta + self.beta_shifts[self.nodes]
-            latent = self.emulator.widening**0.5 * latent + self._node_shift(step, past)
+            latent = self.emulator.widening**0.5 * latent + self._node_shift(step, group)
         return self.emulator.memory.absorb(self._predictor(step, past, beta, latent), past)
 
     def mean_before_start(self, past: PastByDraw) -> ByDraw:

@@ -52,6 +52,7 @@ class Fitted:
     report: Report
     options: Options = static()
     ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
+    eta_variance: Float[Array, "T n C"] | None = None  # of a variational model, whose `eta` is the mean
 
     @classmethod
     def of(
@@ -79,7 +80,7 @@ class Fitted:
             held=held,
         )
         mode = solution.approximation, solution.alpha, solution.eta
-        return cls(training, parameters, *mode, report, options, ensemble)
+        return cls(training, parameters, *mode, report, options, ensemble, solution.eta_variance)
 
     def with_float32_forms(self) -> "Fitted":
         """Add the second forms of the matrices that let a user's float32 trace read the model."""
@@ -113,13 +114,13 @@ class Fitted:
 
     @property
     def weights(self) -> PerCell:
-        """The IWLS weights at the mode."""
-        return self.training.weights(self.eta)
+        """The IWLS weights at which the fit ended."""
+        return self.training.weights(self.eta, self.eta_variance)
 
     @property
     def intercepts(self) -> Float[Array, "n C"]:
         """Each slot's series effect at the mode, which is τ² times its total score. It is 0 in a model without one."""
-        score, _ = self.training.score_and_weight(self.eta)
+        score, _ = self.training.score_and_weight(self.eta, self.eta_variance)
         return self.parameters.get("series_variance", 0.0) * score.sum(axis=0)
 
     @property

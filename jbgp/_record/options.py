@@ -4,27 +4,31 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jbgp._base.arguments import choice, count, flag, instance
 from jbgp._data.categories import Levels
 from jbgp._data.terms import Terms
 from jbgp._effects.evolving import Evolving
 from jbgp._effects.family import Family
+from jbgp._effects.history import HistorySurface
 from jbgp._effects.interface import Effect
 from jbgp._effects.persistent import Persistent
 from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
 from jbgp._kernels.correlation import Kernel
 from jbgp._memory.absorbing import Absorbing
+from jbgp._memory.history import History
 from jbgp._memory.interface import UNKNOWN, Memory
 from jbgp._memory.lags import Lags
 from jbgp._response.binary import Binary
 from jbgp._response.interface import Response
 
-EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent, "evolving": Evolving}
+EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent, "evolving": Evolving, "history": HistorySurface}
 """Each effect under the name of its option, which also names its group in a saved file."""
 
 RESPONSES: dict[str, type[Response]] = {"binary": Binary}
-MEMORIES: dict[str, type[Memory]] = {"lags": Lags}
+MEMORIES: dict[str, type[Memory]] = {"lags": Lags, "history": History}
 """Each response and each memory, under the name that a saved file records."""
 
 MOST_STARTS = 10
@@ -66,6 +70,7 @@ class Options:
     covariates: Sequence[str] = ()
     levels: Levels = ()
     prior_scales: Sequence[tuple[str, float]] = ()
+    preset: bool = False  # whether `fit_emulator` chose them
 
     def __post_init__(self) -> None:
         instance("kernel", self.kernel, Kernel, "jbgp.PowerExponential(power=2.0) or jbgp.Matern(nu=2.5)")
@@ -74,7 +79,7 @@ class Options:
             "interaction_order": count("interaction_order", self.interaction_order, 0),
             "mean": choice("mean", self.mean, ("linear", "constant")),
             "orthogonal": flag("orthogonal", self.orthogonal),
-            "method": choice("method", self.method, ("pql", "laplace", "bayes")),
+            "method": choice("method", self.method, ("pql", "laplace", "bayes", "variational")),
             "response": choice("response", self.response, list(RESPONSES)),
             "memory": choice("memory", self.memory, list(MEMORIES)),
             "rank": None if self.rank is None else count("rank", self.rank),
@@ -86,12 +91,18 @@ class Options:
             "drop": (self.drop,) if isinstance(self.drop, str) else tuple(map(str, self.drop)),
             "removed": tuple(map(str, self.removed)),
             "series_effect": flag("series_effect", self.series_effect),
+            "preset": flag("preset", self.preset),
             "covariates": tuple(map(str, self.covariates)),
             "levels": tuple(tuple(map(str, own)) for own in self.levels),
             "prior_scales": tuple((str(name), float(scale)) for name, scale in self.prior_scales),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.memory == "history" and self.initial == UNKNOWN:
+            raise ValueError(
+                "memory='history' summarises a series from its start, which initial='unknown' says was not seen. "
+                "Use memory='lags' with evolving=True; or pass initial=0 or 1, to count from the first step."
+            )
 
     @property
     def family(self) -> Family:
@@ -105,7 +116,8 @@ class Options:
         is_removed = ("variance", 0) in self.fixed
         transient = Transient(self.kernel, orthogonal_to, self.nugget, is_removed, levels=levels)
         family = Family(transient, effects, self.effects, SeriesEffect() if self.series_effect else None)
-        return dataclasses.replace(family, under_priors=family.needs_priors or self.bayes)
+        under_priors = family.needs_priors or self.bayes
+        return dataclasses.replace(family, under_priors=under_priors, variational=self.method == "variational")
 
     @property
     def whole_memory(self) -> Memory:
@@ -131,10 +143,15 @@ class Options:
     def bayes(self) -> bool:
         return self.method == "bayes"
 
+    def without_transient(self, dimension: int) -> "Options":
+        """Give the options of the same model with Z_t removed, as `fixed={"variance": 0}` does."""
+        fixed = dict(self.fixed) | {"variance": 0.0, "theta": (np.inf,) * dimension}
+        return dataclasses.replace(self, fixed=tuple(sorted(fixed.items())))
+
     @property
     def has_objective(self) -> bool:
         """Whether the search minimises a function. PQL's gradient is that of none."""
-        return self.laplace or self.family.under_priors
+        return self.method != "pql" or self.family.under_priors
 
     def for_series(self, shape: tuple[int, ...]) -> "Options":
         """Check the options against responses of shape (n, replicates, T), and record their length."""

@@ -10,17 +10,14 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, PerCell
 from jbgp._base.warnings import NOTICE_LEVEL, JbgpWarning, warn
-from jbgp._data.gaps import final_value, series_with_both_values
+from jbgp._data.gaps import absorbing_value, chances_to_leave, final_value
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import SEPARATION_SD, plain_regression
-from jbgp._memory.absorbing import returns_from
 from jbgp._memory.interface import UNKNOWN
 from jbgp._record.fitted import Fitted
 
-_LEAST_ENTRIES = 5
-_LEAST_STAYS = 20
 _NEXT_STEPS = 3
 _LEVEL_PRECISION = 1 / 25
 
@@ -129,7 +126,8 @@ def initial_notes(fitted: Fitted) -> list[str]:
     memory = fitted.training.memory
     if not (memory.size and memory.response.is_binary) or memory.skipped or memory.absorbing is not None:
         return []
-    if ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:
+    # A model of the whole past knows which step is the first, so it can make up for any start.
+    if fitted.options.memory == "history" or ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:
         return []
     other = 1 - int(memory.before)
     return [
@@ -143,16 +141,10 @@ def absorbing_notes(fitted: Fitted) -> list[str]:
     responses = fitted.training.responses
     if fitted.options.absorbing is not None or responses.trials.max() > 1 or not fitted.training.response.is_binary:
         return []
-    if final_value(responses) is not None:  # Series that end on the value are the subject of a warning already.
+    value = absorbing_value(responses)
+    if value is None or final_value(responses) is not None:  # Series that end on it are the subject of a warning.
         return []
-    notes = []
-    entries = series_with_both_values(responses)
-    for value in (0, 1):
-        there = responses.has_value(value)
-        stays = there.sum() - there.any(axis=2).sum()
-        if entries >= _LEAST_ENTRIES and stays >= _LEAST_STAYS and not returns_from(responses, value).any():
-            notes.append(
-                f"No series leaves {value} once it gets there, in {stays} chances, but this model lets them. If that "
-                f"is a state of no return, fit again with initial={1 - value}, absorbing={value}."
-            )
-    return notes
+    return [
+        f"No series leaves {value} once it gets there, in {chances_to_leave(responses, value)} chances, but this model "
+        f"lets them. If that is a state of no return, fit again with initial={1 - value}, absorbing={value}."
+    ]

@@ -1,7 +1,6 @@
-"""What an evolving surface found, in words."""
+"""What a surface that evolves has found, in words."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -14,38 +13,89 @@ from jbgp._kernels.correlation import theta_powers
 from jbgp._record.fitted import Fitted
 from jbgp._solvers.design import SharedDesign
 
+_CLEAR_Z = 2.0
+_LIKELIER = {
+    "time_in_state": "the longer that state has lasted",
+    "share_of_ones": "the more 1s there have been",
+    "has_switched": "once the series has ever switched",
+}
+"""For each summary of the past, the words for its being higher."""
+
 
 @jax.jit
-def _lag_effect(
-    training: Training, field: Field, u: Float[Array, " k"], chosen: Float[Array, " L"]
+def _contrast(
+    training: Training, field: Field, u: Float[Array, " k"], pasts: Float[Array, "2 T n C L"], shares: PerCell
 ) -> tuple[PerCell, Float[Array, " k"]]:
-    """Give how far a 1 at the `chosen` lag, in place of a 0, moves each cell's η; and its mean's gradient in u."""
+    """Give how far the second of the `pasts`, in place of the first, moves each cell's η.
 
-    def eta_after(value: float, u: Float[Array, " k"]) -> PerCell:
-        past = jnp.where(chosen > 0, value, training.cells.past)
+    It also gives the gradient in u of that change's average, in which the cells have these `shares`.
+    """
+
+    def eta_after(past: Float[Array, "T n C L"], u: Float[Array, " k"]) -> PerCell:
         features = field.features(Locations(training.sites, training.locations.steps, past))
         return SharedDesign(features, training.design_after(past)).predictor(u)
 
-    effect, pull_back = jax.vjp(lambda u: eta_after(1.0, u) - eta_after(0.0, u), u)
-    (gradient,) = pull_back(training.cells.trials / training.cells.trials.sum())
+    effect, pull_back = jax.vjp(lambda u: eta_after(pasts[1], u) - eta_after(pasts[0], u), u)
+    (gradient,) = pull_back(shares)
     return effect, gradient
 
 
-def _memory(fitted: Fitted, lag: int, varies: bool, quantile: float) -> str:
-    """Describe the effect of one lag, counted from 0: its average with an interval, and its range if it `varies`."""
+def _effect_of(
+    fitted: Fitted, feature: int, values: tuple[PerCell | float, ...], weights: PerCell
+) -> tuple[PerCell, float, float]:
+    """Give the effect in each cell of moving a feature between two values, its weighted mean, and that mean's error."""
     fit = fitted.approximation
+    pasts = np.stack([fitted.training.cells.past] * 2)
+    for past, value in zip(pasts, values, strict=True):
+        past[..., feature] = value
+    effect, row = run(_contrast, fitted.training, fit.field, fit.shared, pasts, weights / weights.sum())
+    return effect, float(row @ fit.shared), float(np.linalg.norm(row @ fit.root))
+
+
+def _lag_finding(fitted: Fitted, lag: int, varies: bool, quantile: float) -> str:
+    """Describe the effect of one lag, counted from 0: its average with an interval, and its range if it `varies`."""
     training = fitted.training
-    effect, row = run(_lag_effect, training, fit.field, fit.shared, np.eye(training.cells.past.shape[-1])[lag])
-    mean = row @ fit.shared
-    margin = quantile * np.linalg.norm(row @ fit.root)
+    effect, mean, stderr = _effect_of(fitted, lag, (0.0, 1.0), training.cells.trials)
     low, high = np.quantile(effect, [0.05, 0.95], weights=training.cells.trials, method="inverted_cdf")
     shape = "It is the same everywhere."
     if varies or any(index and at == lag + 1 for index, at in training.terms.pairs):
         shape = f"It varies from cell to cell, mostly between {low:.2f} and {high:.2f}."
     return (
         f"the average memory effect of lag {lag + 1} is {mean:.2f} on the logit "
-        f"({mean - margin:.2f} to {mean + margin:.2f}). {shape}"
+        f"({mean - quantile * stderr:.2f} to {mean + quantile * stderr:.2f}). {shape}"
     )
+
+
+def _summary_z(fitted: Fitted, feature: int, last: int) -> float:
+    """Give the z value of a summary's average effect, in the cells that follow the response `last`.
+
+    Each cell's summary moves by half its spread to either side, so that the pasts stay near those that occurred.
+    """
+    past = fitted.training.cells.past
+    weights = fitted.weights * (past[..., 0] == last)
+    values = past[..., feature]
+    seen = values[weights > 0]
+    if not len(seen) or np.ptp(seen) == 0:
+        return 0.0
+    ends = tuple(np.clip(values + side * seen.std(), seen.min(), seen.max()) for side in (-0.5, 0.5))
+    _, mean, stderr = _effect_of(fitted, feature, ends, weights)
+    return mean / stderr
+
+
+def _history_findings(fitted: Fitted) -> list[str]:
+    """Say which summaries of the earlier past clearly matter, after a 0 and after a 1."""
+    names = fitted.training.memory.names
+    sentences = []
+    for last in (0, 1):
+        z_values = {name: _summary_z(fitted, names.index(name), last) for name in _LIKELIER}
+        clear = [
+            f"{'more' if z > 0 else 'less'} likely {_LIKELIER[name]}"
+            for name, z in z_values.items()
+            if abs(z) > _CLEAR_Z
+        ]
+        if clear:
+            sentences.append(f"after a {last}, a 1 is {', and '.join(clear)}.")
+    return sentences or ["nothing else in the past has a clear effect on average."]
 
 
 def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
@@ -62,7 +112,11 @@ def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     if is_in_use[names == "onset_theta"].any():
         moves.append("faster at first" if moves else "in the first steps, and then settles")
     surface = f"it moves with the step, {' and '.join(moves)}." if moves else "it is the same at every step."
-    found = [("Surface", f"{surface} Its rank is {fitted.approximation.field.rank}.")]
-    for lag, varies in enumerate(is_in_use[names == "lag_theta"]):
-        found.append(("Memory", _memory(fitted, lag, bool(varies), quantile)))
-    return found
+    of_past = is_in_use[np.isin(names, ("lag_theta", "history_theta"))]
+    has_summaries = "history_theta" in fitted.parameters
+    of_lags = of_past[: -len(_LIKELIER)] if has_summaries else of_past
+    memory = [_lag_finding(fitted, lag, bool(varies), quantile) for lag, varies in enumerate(of_lags)]
+    if has_summaries:
+        memory += _history_findings(fitted)
+    rank = fitted.approximation.field.rank
+    return [("Surface", f"{surface} Its rank is {rank}."), *(("Memory", text) for text in memory)]

@@ -175,9 +175,13 @@ def series_differ(fitted: Fitted) -> bool:
 def series_notes(fitted: Fitted) -> list[str]:
     """Recommend `series_effect=True` if the series differ.
 
-    A series that can be absorbed has one event at most, which says nothing of its own level.
+    A series that can be absorbed has one event at most, which says nothing of its own level. A model of the whole past
+    learns that level from the share of 1s.
     """
-    if fitted.options.series_effect or fitted.options.absorbing is not None or not series_differ(fitted):
+    options = fitted.options
+    if options.series_effect or options.absorbing is not None or options.memory == "history":
+        return []
+    if not series_differ(fitted):
         return []
     return [
         "Series differ from each other by more than a smooth function of the inputs explains. This model mistakes "

@@ -9,6 +9,7 @@ from jbgp._data.training import Training
 from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 from jbgp._record.options import Options
+from jbgp._reporting.overfitting import overfits
 from jbgp._response.observed import Responses
 
 
@@ -44,6 +45,13 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
             "and overstate the evidence. Fit one step of each series."
         )
         found.append((message, SeparationWarning))
+    if overfits(fitted):
+        remedy = "Add runs, or leave out inputs" if fitted.options.family.variational else "Use method='variational'"
+        message = (
+            "The fit overfits: it seems to predict runs that it has not seen much worse than a logistic regression "
+            f"would. {remedy}, and check the result with cross_validate."
+        )
+        found.append((message, JbgpWarning))
     return found + rank_problems(fitted)
 
 
@@ -75,5 +83,5 @@ def data_warnings(training: Training, options: Options) -> list[str]:
     """
     responses = training.responses
     memory = training.memory
-    learns_first_step = "evolving" in options.effects and not memory.skipped
+    learns_first_step = bool(options.family.adaptive) and not memory.skipped
     return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))

@@ -9,13 +9,14 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jbgp._base.arguments import choice, probability, require_concrete
-from jbgp._base.table import Table, plain_html, wrapped_notes
+from jbgp._base.table import Table, html_notes, plain_html, wrapped_notes
 from jbgp._base.types import Array
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._memory.interface import UNKNOWN
 from jbgp._record.fitted import Fitted
 from jbgp._record.options import Options
+from jbgp._reporting.call import fit_call
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
 from jbgp._reporting.findings import findings
 from jbgp._reporting.heterogeneity import series_notes
@@ -55,7 +56,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(plain_html, self._heading))
-        notes = "".join(f"<p><b>Note:</b> {plain_html(note)}</p>" for note in self.notes)
+        notes = html_notes(self.notes)
         return f"<div><p>{heading}</p>{self.coefficients._repr_html_()}{self.parameters._repr_html_()}{notes}</div>"
 
 
@@ -73,6 +74,11 @@ def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m
             "upper": coef + quantile * stderr,
         }
     )
+
+
+def _hides_transient(options: Options) -> bool:
+    """Say whether the model has no Z_t and its user never asked about one, so that it goes unmentioned."""
+    return options.preset and options.family.transient.removed
 
 
 def _parameter_table(fitted: Fitted, quantile: float) -> Table:
@@ -94,15 +100,15 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
         ["fixed", "at lower limit", "at upper limit", "undetermined"],
         "estimated",
     )
-    return Table(
-        {
-            "parameter": layout.labels(fitted.training.names),
-            "estimate": estimate,
-            "lower": estimate / factor,
-            "upper": estimate * factor,
-            "status": status.tolist(),
-        }
-    )
+    first = 1 + len(fitted.training.names) if _hides_transient(fitted.options) else 0
+    columns: dict[str, Any] = {
+        "parameter": layout.labels(fitted.training.names),
+        "estimate": estimate,
+        "lower": estimate / factor,
+        "upper": estimate * factor,
+        "status": status.tolist(),
+    }
+    return Table({name: column[first:] for name, column in columns.items()})
 
 
 def _series_lines(options: Options) -> list[str]:
@@ -125,7 +131,7 @@ def _describe_kernel(options: Options) -> str:
     if options.orthogonal:
         parts.append("orthogonal")
     parts += [f"with {effect.description}" for effect in options.family.effects]
-    if options.family.transient.removed:
+    if options.family.transient.removed and not _hides_transient(options):
         parts.append("with no Z_t")
     return ", ".join(parts)
 
@@ -136,6 +142,8 @@ def _describe_method(fitted: Fitted) -> str:
     if options.bayes:
         nodes = 1 if fitted.ensemble is None else len(fitted.ensemble.shares)
         return f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"
+    if options.family.variational:
+        return "variational, with weak priors" if options.family.needs_priors else "variational"
     if options.family.needs_priors:
         return f"{'Laplace' if options.laplace else 'restricted Laplace'} with weak priors"
     return "Laplace" if options.laplace else "PQL and REML"
@@ -155,6 +163,8 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
         *_series_lines(fitted.options),
         f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations; solver: {solver}",
     ]
+    if fitted.options.preset:
+        lines.insert(0, f"Call:    {fit_call(fitted)}")
     if fitted.options.laplace:
         aic, bic = fitted.criteria()
         lines.append(f"Fit:     log-likelihood {report.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}")

@@ -48,21 +48,28 @@ def _scale_mixture() -> Float[np.ndarray, "normals 2"]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _expected_derivative(order: int, mean: Elementwise, variance: Elementwise) -> Elementwise:
-    """Give this derivative of E[p] in the mean, to a small absolute error. The first is E[p(1 − p)]."""
+    """Give this derivative of E[p] in the mean, to a small absolute error.
+
+    The first is E[p(1 − p)]. An order of −1 gives the integral, which is E[log(1 + exp η)].
+    """
 
     def add_normal(total: jax.Array, normal: Float[Array, "2"]) -> tuple[jax.Array, None]:
         own_variance, weight = normal
         inverse_scale = lax.rsqrt(variance + own_variance)
         z = mean * inverse_scale
+        distribution = erfc(-z / math.sqrt(2)) / 2
+        density = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+        if order == -1:
+            return total + weight * (mean * distribution + density / inverse_scale), None
         if order == 0:
-            return total + weight / 2 * erfc(-z / math.sqrt(2)), None
+            return total + weight * distribution, None
         previous = jnp.zeros(())
         hermite = jnp.ones(())
         for degree in range(order - 1):
             following = -z * hermite - degree * previous
             previous = hermite
             hermite = following
-        return total + weight * inverse_scale**order * hermite * jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi), None
+        return total + weight * inverse_scale**order * hermite * density, None
 
     # Unrolled, this loop takes seconds to compile.
     return lax.scan(add_normal, jnp.zeros_like(mean + variance), new_views(_scale_mixture()))[0]
@@ -160,6 +167,18 @@ class Binary(Response):
         yes = self.mean(eta)
         no = self.mean(-eta)
         return successes * no - (trials - successes) * yes, trials * yes * no
+
+    def expected_log_density(
+        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> Elementwise:
+        return successes * mean - trials * _expected_derivative(-1, mean, variance)
+
+    def expected_score_and_weight(
+        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> tuple[Elementwise, Elementwise]:
+        """These are exact derivatives of `expected_log_density`, though a tiny one has only absolute accuracy."""
+        score = successes - trials * _expected_derivative(0, mean, variance)
+        return score, trials * _expected_derivative(1, mean, variance)
 
     def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """This is (1 − 2p) W."""

@@ -122,6 +122,21 @@ class Response(abc.ABC):
         first, second, _ = run(_derivatives, successes, trials, eta, response=self)
         return first, -second
 
+    def expected_log_density(
+        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> Elementwise:
+        """Give the mean of the log density over a normal η. It is called under a trace."""
+        eta, weights = _quadrature(mean, variance)
+        return self.log_density(successes[..., None], trials[..., None], eta) @ weights
+
+    def expected_score_and_weight(
+        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> tuple[Elementwise, Elementwise]:
+        """Give the means of the score and the weight over a normal η. It is called under a trace."""
+        eta, weights = _quadrature(mean, variance)
+        score, weight = self.score_and_weight(successes[..., None], trials[..., None], eta)
+        return score @ weights, weight @ weights
+
     def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """Give the derivative of the IWLS weight in η."""
         return -run(_derivatives, successes, trials, eta, response=self)[2]

@@ -67,21 +67,25 @@ def _state_weights(
 
 
 def build_readout(fitted: Fitted) -> Readout:
-    """Average over the replicates' own pasts if those are known and few, and otherwise over every state."""
+    """Average over the replicates' own pasts if those are known and few, and otherwise over every state.
+
+    A memory that lists no states fills a gap as it does in a fit.
+    """
     training = fitted.training
     field = fitted.approximation.field
     memory = training.memory
     series = training.series
     replicates = training.responses.trials.shape[1]
     weights: Array
-    if memory.is_known(training.responses) and (replicates <= memory.state_count or series is not None):
+    are_few = replicates <= memory.state_count or series is not None
+    if memory.states is None or (memory.is_known(training.responses) and are_few):
         past = memory.pasts_along(training.responses)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
         slots = None if series is None else series[..., None]
     else:
         cause = "Y has missing cells, or an unknown start"
-        memory.require_states(cause, "Lower the order, or predict without a posterior.")
+        memory.require_groups(fitted.steps, cause, "Lower the order, or predict without a posterior.")
         past = memory.every_past
         design = launch(_design, training, field, past)
         weights = launch(_state_weights, training, field, design, fitted.approximation.shared, fitted.eta)

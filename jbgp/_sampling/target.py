@@ -144,10 +144,10 @@ class Target:
         return energy
 
 
-def _most_information(training: Training, field: Field, eta: PerCell) -> Float[Array, "r r"]:
+def _most_information(training: Training, field: Field, eta: PerCell, variance: PerCell | None) -> Float[Array, "r r"]:
     """Give a bound on any block's information about ξ."""
     features, _, _ = field.prior(training.locations).covariance.root(field.transient)
-    weights = training.weights(eta).sum(axis=2)
+    weights = training.weights(eta, variance).sum(axis=2)
     return features.T @ (weights.max(axis=0)[:, None] * features)
 
 
@@ -184,6 +184,7 @@ def whiten(
     approximation: Approximation,
     alpha: Float[Array, "T n"],
     eta: PerCell,
+    eta_variance: PerCell | None,
     ridge: Scalar,
     axes: Float[Array, "r r"] | None = None,
     *,
@@ -213,7 +214,7 @@ def whiten(
         coupling = axes.T @ coupling
         basis = Basis(basis.process, basis.anchors, basis.projection @ axes)
 
-    score, weights = problem.score_and_weight(eta)
+    score, weights = problem.averaged(eta_variance).score_and_weight(eta)
     remainder = None if diagonal is None else _whitened_remainder(diagonal, alpha, weights, design)
     intercepts = None
     if field.series_variance is not None:
@@ -242,9 +243,9 @@ def build_target(fitted: Fitted, sample_coef: bool) -> Target:
     """Whiten only the directions that the data inform. Metropolis corrects for the rest, and steps are cheap."""
     approximation = dataclasses.replace(fitted.approximation, rotated=None)
     training, approximation, eta = upload((fitted.training, approximation, fitted.eta))
-    information, axes = np.linalg.eigh(run(_most_information, training, approximation.field, eta))
+    information, axes = np.linalg.eigh(run(_most_information, training, approximation.field, eta, fitted.eta_variance))
     informed = int(np.sum(np.cumsum(information) > _TAIL_INFORMATION))
     head = min(len(information), _HEAD_MULTIPLE * (informed // _HEAD_MULTIPLE + 1))
-    mode = fitted.alpha, eta, fitted.report.ridge
+    mode = fitted.alpha, eta, fitted.eta_variance, fitted.report.ridge
     target = launch(whiten, training, approximation, *mode, axes[:, ::-1], head=head, sample_coef=sample_coef)
     return dataclasses.replace(target, pooled=bool(fitted.training.cells.trials.max() > 1))

@@ -14,6 +14,7 @@ from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.mode import Nodes, Solution, find_mode, find_nodes
 from jbgp._iteration.regression import plain_regression
+from jbgp._iteration.variational import Estimate
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
@@ -66,11 +67,13 @@ def estimate_again(
     point = layout.point(layout.scaled(parameters), inside=False)
     if options.laplace:
         point = jnp.concatenate([point, beta])
-    warm = task.warm_start(Mode(jnp.zeros_like(eta), regression.beta), eta, point)
+    zeros = jnp.zeros_like(eta)
+    start = Estimate(Mode(zeros, regression.beta), eta, zeros if options.family.variational else None)
+    warm = task.warm_start(start, point)
     found = optimum(task, *lax.stop_gradient((point, warm)))
 
     beta = found.point[len(found.off) :] if options.laplace else found.warm.mode.beta
-    arrays = training, layout.scaled_at(found.point), anchors, beta, ridge, found.warm.mode.alpha
+    arrays = training, layout.scaled_at(found.point), anchors, beta, ridge, found.warm
     solution = find_mode(*arrays, family=options.family, hold_coef=options.laplace)
     lacks_ridge = (ridge == 0) & separates(layout, found.point, training, solution.eta)
     converged = found.converged & solution.converged & ~lacks_ridge
@@ -115,6 +118,6 @@ def estimate_coefficients(
     zeros = jnp.zeros_like(problem.trials)
     task = Task(problem, training.locations, anchors, training.weights(zeros).sum(), _holding_all(layout), given)
     point = jnp.concatenate([given, beta])
-    warm = task.warm_start(Mode(zeros, beta), zeros, point)
+    warm = task.warm_start(Estimate(Mode(zeros, beta), zeros, None), point)
     found = optimum(task, *lax.stop_gradient((point, warm)))
     return found.point[len(given) :], found.converged

@@ -8,15 +8,13 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Float
 
 from jbgp._base.precision import run
-from jbgp._base.types import Anchors, Array, PerCell, Scalar, Sites, Values
+from jbgp._base.types import Anchors, PerCell, Scalar, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.family import Family
-from jbgp._effects.feature_sets import FeatureSet
 from jbgp._effects.field import Field
-from jbgp._effects.interface import AdaptiveEffect
+from jbgp._effects.interface import Adapted, AdaptiveEffect
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 from jbgp._search.budget import Budget, Ranks
 from jbgp._search.constants import ADAPTIVE_RANKS, FEATURE_MARGIN, NEGLIGIBLE_INFORMATION
@@ -24,7 +22,7 @@ from jbgp._search.constants import ADAPTIVE_RANKS, FEATURE_MARGIN, NEGLIGIBLE_IN
 
 def _is_low_rank(anchors: Any) -> bool:
     """Say whether these are the inducing points of a GP, and neither every site nor an adaptive effect's choice."""
-    return anchors is not None and not isinstance(anchors, FeatureSet)
+    return anchors is not None and not isinstance(anchors, Adapted)
 
 
 def ranks_of(anchors: Anchors) -> Ranks:
@@ -35,7 +33,7 @@ def ranks_of(anchors: Anchors) -> Ranks:
 
 def adaptive_rank_of(anchors: Anchors) -> int:
     """Give the most features that an adaptive effect has, or 0 if none has any."""
-    return max((len(own.index) for own in anchors if isinstance(own, FeatureSet)), default=0)
+    return max((own.rank for own in anchors if isinstance(own, Adapted)), default=0)
 
 
 def ranks_from(anchors: Anchors) -> list[int]:
@@ -134,15 +132,15 @@ def adapt_bases(
 
 
 @jax.jit
-def _weighted_omitted_variance(field: Field, sites: Sites, weights: Float[Array, "T n"]) -> Scalar:
+def _weighted_omitted_variance(field: Field, cells: Locations, weights: PerCell) -> Scalar:
     """Sum the variance that the effects' features leave out, over the cells and by their weights."""
-    return (weights.T * field.omitted_variance(sites, len(weights))).sum()
+    omitted = field.omitted_variance(cells.inputs, len(weights), cells.past.swapaxes(0, 1))
+    return (weights.swapaxes(0, 1) * omitted).sum()
 
 
 def _unused_information(fitted: Fitted) -> Scalar:
     """Give how much the data say about what the effects' features leave out."""
-    weights = fitted.weights.sum(axis=2)
-    return run(_weighted_omitted_variance, fitted.approximation.field, fitted.training.sites, weights)
+    return run(_weighted_omitted_variance, fitted.approximation.field, fitted.training.locations, fitted.weights)
 
 
 def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:

@@ -21,9 +21,9 @@ from jbgp._base.types import Anchors, Array, Count, Flag, Scalar
 from jbgp._data.cells import Locations
 from jbgp._data.scaling import Scaling
 from jbgp._effects.priors import Priors
-from jbgp._iteration.iwls import Mode, Problem, latent
-from jbgp._iteration.mode import with_derivatives
+from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.objective import Objective, WarmStart, iterate
+from jbgp._iteration.variational import Estimate, with_derivatives
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region, SearchState, trust_region
 from jbgp._record.layout import Layout
@@ -66,8 +66,8 @@ class Task:
         objective, warm, _ = _iterate(*arrays, **settings)
         return objective.penalised(self.priors(off), point), warm
 
-    def warm_start(self, mode: Mode, eta: Float[Array, "T n C"], point: Point) -> WarmStart:
-        return WarmStart.at(mode, eta, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
+    def warm_start(self, start: Estimate, point: Point) -> WarmStart:
+        return WarmStart.at(start, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
 
     def region(self, point: Point, off: Bool[Array, " _"]) -> Region:
         return Region(*self.layout.bounds(point, self.layout.held | off))
@@ -194,13 +194,13 @@ def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     options = task.options
     if task.given is not None:
         point = jnp.concatenate([task.given, point[len(task.given) :]])
-    prior = options.family.field(task.layout.scaled_at(point), task.cells.inputs, task.anchors).prior(task.cells)
-    mode = found.warm.mode
+    field = options.family.field(task.layout.scaled_at(point), task.cells.inputs, task.anchors)
+    prior = field.prior(task.cells, with_omitted=options.family.variational)
+    start = found.warm
     if options.laplace:
-        mode = Mode(mode.alpha, point[len(found.off) :])
-    mode = with_derivatives(task.problem, prior, mode, options.laplace)
-    eta = task.problem.design.predictor(mode.beta, latent(prior, mode.alpha, Placement()))
-    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(mode, eta, point), found.off)
+        start = dataclasses.replace(start, mode=Mode(start.mode.alpha, point[len(found.off) :]))
+    estimate = with_derivatives(task.problem, prior, start, options.laplace)
+    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(estimate, point), found.off)
     return objective
 
 

@@ -16,7 +16,7 @@ from jbgp._optimiser.trust_region import Region
 from jbgp._record.fitted import MISSED_TOLERANCE
 from jbgp._record.layout import Layout
 from jbgp._search.bases import adapt_bases, ranks_from
-from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES, STALE_DISTANCE
+from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES
 from jbgp._search.state import Search, State
 
 Stop = Callable[[Visit[WarmStart]], bool]
@@ -80,7 +80,7 @@ def _with_adapted_bases(state: State, is_start: bool) -> State:
     search = state.search
     if not search.family.adaptive:
         return state
-    weights = padded_by_zeros(search.training.weights(state.eta))
+    weights = padded_by_zeros(search.training.weights(state.eta, state.eta_variance))
     ranks = ADAPTIVE_RANKS[:1] if is_start else ranks_from(state.anchors)
     cells = search.stepper.locations
     anchors, missed = adapt_bases(state.anchors, search.family, state.values, cells, weights, search.budget, ranks)
@@ -91,14 +91,14 @@ def _stop_rule(origin: State, may_go_stale: bool) -> Stop:
     """Make the rule that stops a search at separation, or once its best point has left its adaptive bases behind."""
     search = origin.search
     layout = search.layout
-    adaptive = [parameter for effect in search.family.adaptive for parameter in effect.parameters]
-    ranges = np.flatnonzero(layout.is_theta & [entry in adaptive for entry in layout.entries])
+    reaches = {parameter: effect.reach for effect in search.family.adaptive for parameter in effect.parameters}
+    reach = np.where(layout.is_theta, [reaches.get(entry, np.inf) for entry in layout.entries], np.inf)
     values_seen = []
 
     def stop(visit: Visit[WarmStart]) -> bool:
         values_seen.append(visit.local.value)
         is_best = visit.local.value <= min(values_seen)
-        is_far = np.any(np.abs(visit.point - origin.point)[ranges] > STALE_DISTANCE)
+        is_far = np.any(np.abs(visit.point - origin.point)[: len(reach)] > reach)
         return bool(may_go_stale and is_best and is_far) or _separates_at(search, visit.point, visit.state)
 
     return stop

@@ -80,6 +80,7 @@ def collect(state: State) -> Fitted:
         approximation=stepper.newest_approximation(state.anchors),
         alpha=stepper.on_host(state.warm.mode.alpha).sum(axis=2),
         eta=state.eta.copy(),
+        eta_variance=jax.tree.map(np.copy, state.eta_variance),
         converged=state.converged & nodes_converged,
         iterations=stepper.iterations,
         log_likelihood=objective.log_likelihood,

@@ -20,7 +20,7 @@ def first_state(search: Search, point: Point) -> State:
     anchors = choose_anchors(search.family, values, search.training.sites, search.budget, search.budget.first_ranks())
     if search.options.laplace:
         point = np.concatenate([point, beta])
-    warm = search.stepper.warm_start(beta, len(point) - search.family.idle(search.dimension))
+    warm = search.stepper.warm_start(beta, len(point) - search.family.idle(search.dimension), search.family.variational)
     return State(search, point, warm, anchors, search.first_priors, off=np.zeros(len(layout.held), bool))
 
 
@@ -35,7 +35,7 @@ def _held_out_score(state: State) -> float:
     eta = state.eta
     alpha = stepper.on_host(state.warm.mode.alpha).sum(axis=2, keepdims=True)
     leverage = np.clip(stepper.on_host(state.warm.leverage), 0.0, 1 - 1e-9)
-    weights = np.maximum(training.weights(eta).sum(axis=2), 1e-15)
+    weights = np.maximum(training.weights(eta, state.eta_variance).sum(axis=2), 1e-15)
     variance = (leverage / ((1 - leverage) * weights))[..., None]
     averaged = (eta - alpha * variance) / training.response.attenuation(variance)
     return float(training.response.log_density(training.cells.successes, training.cells.trials, averaged).sum())

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -55,9 +56,7 @@ class Search:
 
     def without_transient(self) -> "Search":
         """Give the search for the same model with Z_t removed."""
-        fixed = dict(self.options.fixed) | {"variance": 0.0, "theta": (np.inf,) * self.dimension}
-        options = dataclasses.replace(self.options, fixed=tuple(sorted(fixed.items())))
-        return dataclasses.replace(self, options=options)
+        return dataclasses.replace(self, options=self.options.without_transient(self.dimension))
 
     @property
     def training(self) -> Training:
@@ -139,6 +138,11 @@ class State:
     def eta(self) -> Float[np.ndarray, "T n C"]:
         """The linear predictor at the mode, on the host."""
         return self.search.stepper.on_host(self.warm.eta)
+
+    @property
+    def eta_variance(self) -> Float[np.ndarray, "T n C"] | None:
+        """Its variance, if the fit is variational."""
+        return jax.tree.map(self.search.stepper.on_host, self.warm.variance)
 
     @property
     def working_tolerance(self) -> float:

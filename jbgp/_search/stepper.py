@@ -24,6 +24,7 @@ from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
 from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.objective import Objective, WarmStart, evaluate
+from jbgp._iteration.variational import Estimate
 from jbgp._optimiser.quadratic import Point
 from jbgp._record.options import Options
 from jbgp._solvers.placement import SPLIT, Placement
@@ -96,12 +97,13 @@ class Stepper:
             response=training.response,
         )
 
-    def warm_start(self, beta: Float[Array, " m"], coordinates: int) -> WarmStart:
+    def warm_start(self, beta: Float[Array, " m"], coordinates: int, variational: bool) -> WarmStart:
         """Give a start with these coefficients and no latent part, for a point with so many moving coordinates."""
         eta = padded_by_zeros(self.design.predictor(beta))
-        warm = WarmStart.at(Mode(np.zeros_like(eta), beta), eta, coordinates)
-        mode = Mode(self.placement.put(warm.mode.alpha, SPLIT), self.placement.put(beta))
-        return WarmStart(mode, *self.placement.put((warm.eta, warm.jacobian, warm.leverage), SPLIT))
+        zeros = np.zeros_like(eta)
+        warm = WarmStart.at(Estimate(Mode(zeros, beta), eta, zeros if variational else None), coordinates)
+        mode = Mode(self.placement.put(zeros, SPLIT), self.placement.put(beta))
+        return WarmStart(mode, *self.placement.put((warm.eta, warm.variance, warm.jacobian, warm.leverage), SPLIT))
 
     def on_host(self, by_site: Float[Array, "_ _ *rest"]) -> Float[np.ndarray, "T n *rest"]:
         """Fetch an array over the steps and sites, without its padding."""

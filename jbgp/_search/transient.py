@@ -24,6 +24,8 @@ from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
 from jbgp._kernels.process import Basis
 from jbgp._record.fitted import Fitted
+from jbgp._record.layout import Layout
+from jbgp._record.options import Options
 from jbgp._search.constants import SCORE_TEST_BINS, SCORE_TEST_REACH
 from jbgp._search.optimise import revisit
 from jbgp._search.state import Search, State
@@ -75,7 +77,8 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
     stepper = state.search.stepper
     sites = stepper.locations.inputs
     centres = sites[even_subset(len(sites), SCORE_TEST_BINS)]
-    arrays = stepper.problem, stepper.device_locations, stepper.newest.field, stepper.newest.root, state.warm.eta
+    problem = stepper.problem.averaged(state.warm.variance)
+    arrays = problem, stepper.device_locations, stepper.newest.field, stepper.newest.root, state.warm.eta
     if stepper.placement.mesh is not None:
         arrays = stepper.placement.fetch(arrays)
     values, weights, explained = run(_binned_residuals, *arrays, centres)
@@ -84,7 +87,7 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
     return bool(best_possible_gain > switch.price())
 
 
-def _build(values: Values, sites: Sites, anchors: Float[Array, "r d"], transient: Transient) -> Basis:
+def _build(values: Values, sites: Sites, anchors: Float[Array, "r d"] | None, transient: Transient) -> Basis:
     """Build Z_t's basis. It stands at the top level so that its compiled form is found again."""
     return transient.build(values, sites, anchors)
 
@@ -100,31 +103,53 @@ def _idle_basis(search: Search, values: Values) -> Basis:
     return run(_build, values, anchors, anchors, transient=transient)
 
 
-def with_idle_transient(smaller: Fitted, search: Search) -> Fitted:
-    """Turn a fit without Z_t into the model that was asked for. The data say nothing of so small a Z_t."""
-    layout = search.layout
-    guess = layout.point(search.guesses.values[0])
-    values = {"variance": np.array(IDLE_VARIANCE), "theta": np.array(layout.scaled_at(guess)["theta"])}
-    basis = _idle_basis(search, values)
-    shape = smaller.steps, len(basis.anchors)
+def _with_blank_transient(fitted: Fitted, options: Options, basis: Basis, values: dict[str, Array]) -> Fitted:
+    """Give a fit other options, and a Z_t of which the data say nothing, with this basis and these scaled values."""
+    layout = Layout(options, fitted.training.scaling)
+    shape = fitted.steps, len(basis.anchors)
 
-    def widened(fit: Fit) -> Fit:
-        field = dataclasses.replace(fit.field, transient=basis, each_step=search.family.transient.each_step)
+    def changed(fit: Fit) -> Fit:
+        field = dataclasses.replace(fit.field, transient=basis, each_step=options.family.transient.each_step)
         fit = dataclasses.replace(fit, field=field, weights=np.zeros(shape))
         if isinstance(fit, Node):
             return dataclasses.replace(fit, values=fit.values | values)
         reduction = np.zeros((*shape, len(basis.anchors)))
         return dataclasses.replace(fit, reduction=reduction, coupling=np.zeros((*shape, len(fit.shared))))
 
-    ensemble = smaller.ensemble
+    ensemble = fitted.ensemble
     if ensemble is not None:
-        ensemble = Ensemble.of([widened(node) for node in ensemble.apart()], ensemble.shares, ensemble.widening)
-    fitted = dataclasses.replace(
-        smaller,
-        parameters=smaller.parameters | {"variance": values["variance"], "theta": layout.parameters(guess)["theta"]},
-        approximation=widened(smaller.approximation),
-        report=dataclasses.replace(smaller.report, held=layout.held),
-        options=search.options,
+        ensemble = Ensemble.of([changed(node) for node in ensemble.apart()], ensemble.shares, ensemble.widening)
+    own = layout.parameters(layout.point({**layout.scaled(fitted.parameters), **values}, inside=False))
+    result = dataclasses.replace(
+        fitted,
+        parameters=fitted.parameters | {"variance": values["variance"], "theta": own["theta"]},
+        approximation=changed(fitted.approximation),
+        report=dataclasses.replace(fitted.report, held=layout.held),
+        options=options,
         ensemble=ensemble,
     )
-    return to_numpy(fitted.with_float32_forms())
+    return to_numpy(result.with_float32_forms())
+
+
+def with_idle_transient(smaller: Fitted, search: Search) -> Fitted:
+    """Turn a fit without Z_t into the model that was asked for. The data say nothing of so small a Z_t."""
+    layout = search.layout
+    guess = layout.point(search.guesses.values[0])
+    values: dict[str, Array] = {
+        "variance": np.array(IDLE_VARIANCE),
+        "theta": np.array(layout.scaled_at(guess)["theta"]),
+    }
+    return _with_blank_transient(smaller, search.options, _idle_basis(search, values), values)
+
+
+def without_needless_transient(fitted: Fitted) -> Fitted:
+    """Remove a Z_t that the search switched off. Its variance is too small for that to move any other estimate."""
+    if fitted.at_limit[0] >= 0 or not fitted.options.effects:
+        return fitted
+    sites = fitted.training.sites
+    options = fitted.options.without_transient(sites.shape[1])
+    theta = fitted.layout.scaled({"theta": np.full(sites.shape[1], np.inf)})["theta"]
+    values: dict[str, Array] = {"variance": np.zeros(()), "theta": np.asarray(theta)}
+    return _with_blank_transient(
+        fitted, options, run(_build, values, sites, None, transient=options.family.transient), values
+    )

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import squared_norm
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, CellColumns, Scalar
+from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._solvers.design import sum_like
+from jbgp._solvers.factored import Factored
 from jbgp._solvers.interface import Covariance
 from jbgp._solvers.placement import Placement
-from jbgp._solvers.products import Products
 from jbgp._solvers.sums import sum_blocks
 
 
@@ -17,22 +18,30 @@ class Prior:
     """Z_t ~ N(0, K) in every block, the effects are F v with v standard normal, and any intercepts N(0, τ²)."""
 
     covariance: Covariance  # K
-    effects: Float[Array, "#T n #C R"] | Products  # F
+    effects: Float[Array, "#T n #C R"] | Factored  # F
     series_variance: Scalar | None = None  # τ²
+    whole_variance: Float[Array, " n"] | None = None  # of an effect whose features leave a part of it out
 
     @property
     def features(self) -> Float[Array, "#T n #C R"]:
         """F, formed whole."""
-        return self.effects.dense() if isinstance(self.effects, Products) else self.effects
+        return self.effects.dense() if isinstance(self.effects, Factored) else self.effects
 
     @property
     def rank(self) -> int:
         """R, the number of the effects' features."""
-        return (self.effects.steps if isinstance(self.effects, Products) else self.effects).shape[-1]
+        return self.effects.rank if isinstance(self.effects, Factored) else self.effects.shape[-1]
+
+    @property
+    def omitted_variance(self) -> Float[Array, "#T n #C"] | float:
+        """The variance in each cell that the features leave out."""
+        if self.whole_variance is None:
+            return 0.0
+        return jnp.maximum(self.whole_variance[:, None] - squared_norm(self.features), 0.0)
 
     def coordinates(self, alpha: CellColumns, placement: Placement) -> Float[Array, "R p"]:
         """Give the effects' coordinates, v = F′α."""
-        if isinstance(self.effects, Products):
+        if isinstance(self.effects, Factored):
             return placement.total(self.effects.transposed_times(alpha))
         return placement.total(jnp.einsum("ticr,ticp->rp", self.effects, sum_like(alpha, self.effects)))
 
@@ -44,9 +53,18 @@ class Prior:
         if not self.rank:
             return latent
         v = self.coordinates(alpha, placement)
-        return latent + (self.effects.times(v) if isinstance(self.effects, Products) else self.effects @ v)
+        return latent + (self.effects.times(v) if isinstance(self.effects, Factored) else self.effects @ v)
 
-    def gradient(self, covariance: Covariance, features: Float[Array, "#T n #C R"], series: Scalar | None) -> "Prior":
-        """Put gradients in K, F and τ² into this prior's own form, so that they match a change in it leaf by leaf."""
-        effects = self.effects.pull_back(features) if isinstance(self.effects, Products) else features
-        return Prior(covariance, effects, series)
+    def gradient(
+        self, covariance: Covariance, features: Float[Array, "#T n #C R"], series: Scalar | None, omitted: PerCell
+    ) -> "Prior":
+        """Put gradients into this prior's own form, so that they match a change in it leaf by leaf.
+
+        They are those in K, in F, in τ² and in the `omitted_variance`.
+        """
+        whole = None
+        if self.whole_variance is not None:
+            whole = sum_blocks(omitted).sum(axis=1)
+            features -= 2 * sum_like(omitted[..., None], self.features) * self.features
+        effects = self.effects.pull_back(features) if isinstance(self.effects, Factored) else features
+        return Prior(covariance, effects, series, whole)

@@ -40,6 +40,7 @@ _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "share
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
 _REPORT |= {"information": "pp", "held": "p"}
 _MODE = {"alpha": "Tn", "eta": "TnC"}
+_VARIATIONAL = {"eta_variance": "TnC"}
 _ENSEMBLE = {"shares": "J", "widening": ""}
 _NODE = {"weights": "Tr", "shared": "k", "beta_covariance": "mm"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
@@ -182,6 +183,7 @@ def encode_model(fitted: Fitted) -> Record:
         arrays |= {"covariates/values": training.covariates}
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
     arrays |= {} if fitted.ensemble is None else _encode_ensemble(fitted.ensemble)
+    arrays |= {} if fitted.eta_variance is None else _collect("mode", fitted, _VARIATIONAL)
     arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
     for group, source, axes in (
         ("training", training, _TRAINING),
@@ -304,7 +306,7 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
         training=training,
         parameters=reader.group("parameters", parameters),
         approximation=approximation.with_float32_forms(),
-        **reader.group("mode", _MODE),
+        **reader.group("mode", _MODE | _VARIATIONAL if options.family.variational else _MODE),
         report=Report(**reader.group("report", _REPORT)),
         options=options,
         ensemble=_decode_ensemble(header, reader, field, parameters) if "ensemble/shares" in arrays else None,

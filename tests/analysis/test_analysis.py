@@ -63,7 +63,7 @@ def test_cross_validation_equals_fitting_without_the_fold(data):
 def test_series_statistics_by_hand():
     series = np.array([[1, 1, 0, 0, 0, 1, np.nan, 1], [0, 1, 1, 1, 1, 0, 1, 0]])
     found = series_statistics(series == 1, ~np.isnan(series))
-    assert_allclose(list(found.values()), [3 / 5, 4 / 7, 6 / 4, 9 / 5, 3.5])
+    assert_allclose(list(found.values()), [3 / 5, 4 / 7, 6 / 4, 9 / 5, 3.5, 1.0, 1.5, 2.5, 5 / 3, 0.5])
 
 
 @pytest.mark.slow

@@ -42,8 +42,8 @@ class SwingBasis(VaryingBasis):
         inputs, steps = cells.inputs[:, None] + 0.5, cells.steps[:, None, None]
         return self.variance**0.5 * waves(jnp, inputs, steps, cells.past[..., 0], self.frequency)
 
-    def omitted_variance(self, inputs, steps):
-        return jnp.zeros((len(inputs), 1))
+    def omitted_variance(self, inputs, steps, past):
+        return jnp.zeros((len(inputs), 1, 1))
 
     def omitted(self, inputs, steps):
         nothing = Process(jnp.zeros(()), jnp.ones(2), jbgp.PowerExponential(), None)
@@ -202,4 +202,5 @@ def test_draws_of_what_an_effect_omits_are_the_sum_that_defines_them(steps):
     over_lags = np.array([[0.8, 0.6], [0.8, -0.6]])
     expected = np.einsum("tb,sc,nbc,n,bcj->ntsj", over_steps, over_lags, scale, np.sqrt(variance), normals)
     with jax.enable_x64(True):
-        assert_allclose(Omitted(leftover, over_steps, modes, scale).one_by_one(normals, lags), expected)
+        omitted = Omitted(leftover, over_steps, lambda _, past: modes(past), scale)
+        assert_allclose(omitted.one_by_one(normals, lags), expected)

@@ -1,4 +1,4 @@
-"""Every pair of option values, through fit, sample, predict, curve, emulate, calibrate, save and load."""
+"""Pairs of option values, through fit, sample, predict, curve, emulate, calibrate, save and load."""
 
 import itertools
 
@@ -39,6 +39,12 @@ CASES = [
     "0221101100000",
     "0112210111011",
 ]
+# The variational method and the whole past, with every trait of the data. The random problems pair them with the rest.
+FURTHER = {
+    "0200100001111": {"method": "variational", "memory": "history"},
+    "1000000101100": {"method": "variational", "memory": "history"},
+    "2010001011011": {"method": "variational"},
+}
 
 
 def test_the_cases_cover_every_pair():
@@ -74,10 +80,11 @@ def saved_and_loaded(value, path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [*CASES, *FURTHER])
 def test_options_combine(tmp_path, case):
     generator, digits = np.random.default_rng(0), list(map(int, case))
     options = {k: v for values, digit in zip(OPTIONS.values(), digits, strict=False) for k, v in values[digit].items()}
+    options |= FURTHER.get(case, {})
     traits = dict(zip(DATA, digits[len(OPTIONS) :], strict=True))
     runs = 192 if "absorbing" in options and not traits["replicates"] else 48  # An absorbed series has one event.
     X, Y, covariates = simulate(generator, generator.random(runs), options, **traits)

@@ -222,8 +222,9 @@ def listed():
 
 
 def fit_toy(toy, X, Y, **more):
-    """In place of public arguments, the options are always the toy's."""
-    chosen = functools.partial(options.Options, response=toy.response.__name__, memory=toy.memory.__name__)
+    """In place of a public argument, the response is always the toy's."""
+    chosen = functools.partial(options.Options, response=toy.response.__name__)
+    more = {"memory": toy.memory.__name__} | more
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fit, "Options", chosen)
         return jbgp.fit(X, Y, ar_order=1, box=(0, 1), **{"method": "laplace", "fixed": {"theta": THETA}} | more)

@@ -59,7 +59,10 @@ def test_only_its_own_file_and_the_public_face_name_an_effect():
     }
     assert {module.removeprefix("jbgp.") for module in naming} == {
         "_effects.persistent",
-        "_effects.evolving",  # is a wider Z₀, and keeps its parameters' names
+        "_effects.surface",  # is a wider Z₀, and keeps its parameters' names
+        "_effects.evolving",  # replaces it
+        "_effects.history",  # likewise
+        "_reporting.call",  # writes the call of a model whose surface was removed
         "_record.options",  # lists it
         "_fitting.fit",  # its argument
         "_fitting.model",  # its properties

@@ -18,7 +18,7 @@ from jbgp._base.arguments import instance
 from jbgp._base.precision import run
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._base.subsets import even_subset
-from jbgp._base.types import Array, Inputs, Scalar
+from jbgp._base.types import Array, Inputs, Pasts, Scalar
 from jbgp._data.box import Box
 from jbgp._data.covariates import Points
 from jbgp._prediction.chunks import map_rows
@@ -26,6 +26,7 @@ from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._prediction.error_covariance import learnable_covariance
 from jbgp._prediction.filtering import states_and_scores
 from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.pasts import usual_past_count, usual_pasts
 from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
@@ -79,41 +80,48 @@ def _less_common(values: Array, weights: Array, variance: Scalar, axes: tuple[in
 @functools.partial(jax.jit, static_argnames="unknown")
 def _measurements(
     source: tuple[Emulator, Scalar, Scalar], points: Points, unknown: tuple[int, ...]
-) -> tuple[Float[Array, "rows T pasts q"], Float[Array, "rows q q"]]:
-    """Give the weights V⁻¹g of the sums that a run measures, and the covariance g′V⁻¹g of their noise.
+) -> tuple[Float[Array, "rows T pasts L"], Float[Array, "rows T pasts q"], Float[Array, "rows q q"]]:
+    """Give a run's pasts, the weights V⁻¹g of the sums that it measures, and the covariance g′V⁻¹g of their noise.
 
     g is the derivative of η in the parameters, and V the covariance of the run's working responses given the surface.
     A run has so many `series`, whose mean intercept has the variance `between`.
     """
     emulator, series, between = source
     memory = emulator.memory
+    past = usual_pasts(emulator, points)
 
     def mean_after(change: Float[Array, " q"]) -> tuple[Array, tuple[Array, Array]]:
         moved = Points(jnp.asarray(points.inputs).at[:, np.array(unknown)].add(change), points.covariates)
-        latent = gaussian_latent(emulator, moved, memory.every_past, emulator.steps)
+        latent = gaussian_latent(emulator, moved, past, emulator.steps)
         return latent.mean, (latent.mean[..., None], latent.variance[..., None])
 
     slopes, (mean, variance) = jax.jacfwd(mean_after, has_aux=True)(jnp.zeros(len(unknown)))
-    of_states, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
-    weights = series * of_states * emulator.response.moments(mean, variance).weight
+    shares: Array | float = 1 / past.shape[2]
+    if memory.states is not None:
+        shares, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
+    weights = series * shares * emulator.response.moments(mean, variance).weight
 
     # The nugget is common to the pasts of one step, and the intercept to all the cells.
     solved = _less_common(weights * slopes, weights, emulator.field.nugget, (2,))
     weights = _less_common(weights, weights, emulator.field.nugget, (2,))
     solved = _less_common(solved, weights, between, (1, 2))
-    return solved, jnp.einsum("ntsq,ntsp->nqp", solved, slopes)
+    return (
+        jnp.broadcast_to(past, (*solved.shape[:3], memory.size)),
+        solved,
+        jnp.einsum("ntsq,ntsp->nqp", solved, slopes),
+    )
 
 
 @jax.jit
 def _joint_covariance(
     emulator: Emulator,
     points: Points,
+    past: Pasts,
     directions: Float[Array, "rows steps pasts q"],
     groups: Float[Array, "g rows"],
     same_z: Float[Array, " rows"],
 ) -> Float[Array, "g q g q"]:
     """Give the covariance of the emulator's errors in the sums of every candidate, and of the field at every value."""
-    past = emulator.memory.every_past
     latent = gaussian_latent(emulator, points, past, directions.shape[1])
     return learnable_covariance(emulator, points, past, latent, directions, groups, same_z)
 
@@ -142,10 +150,11 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     influence, values = _read_calibration(calibration, fitted)
     training = fitted.training
     runs = len(candidates.inputs)
-    rows, length, _, size = influence.directions.shape
+    rows, length, slots, size = influence.directions.shape
+    pasts = max(slots, usual_past_count(training.memory))
     steps = max(length, fitted.steps)
     total = runs + rows * len(values)
-    per_row = scratch_per_row(fitted, steps, training.memory.state_count)
+    per_row = scratch_per_row(fitted, steps, pasts)
     require_memory(
         8.0 * total * (4 * total * size**2 + 3 * per_row * size),
         min(host_bytes(), device_bytes()),
@@ -154,7 +163,7 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     )
 
     emulator = Emulator.of(fitted).typical()
-    measured, noise = map_rows(
+    past, measured, noise = map_rows(
         _measurements, (emulator, *fitted.new_run), candidates, per_row * (1 + size), unknown=influence.unknown
     )
 
@@ -162,7 +171,11 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
         """Put the candidates first, and then a copy of the field's runs for each plausible value."""
         return np.concatenate([pad_steps(of_candidates, steps), *[pad_steps(of_field, steps)] * len(values)])
 
-    by_state = training.memory.sum_by_state(influence.directions, influence.past)
+    def by_cell(*parts: Array) -> Array:
+        """Join arrays that have an axis for the pasts. A past that is added as padding has no weight."""
+        return joined(*(np.pad(part, [(0, 0), (0, 0), (0, pasts - part.shape[2]), (0, 0)]) for part in parts))
+
+    past = by_cell(past, np.broadcast_to(influence.past, (rows, length, slots, training.memory.size)))
     covariates = np.broadcast_to(candidates.covariates, (runs, fitted.steps, influence.covariates.shape[-1]))
     points = Points(
         np.concatenate([candidates.inputs, training.scaling(_field_inputs(influence, values))]),
@@ -170,5 +183,5 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     )
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)
     same_z = np.where(np.arange(total) < runs, 1.0, calibration.same_z)
-    covariance = run(_joint_covariance, emulator, points, joined(measured, by_state), groups, same_z)
+    covariance = run(_joint_covariance, emulator, points, past, by_cell(measured, influence.directions), groups, same_z)
     return _greedy(covariance, noise, count)

@@ -237,6 +237,7 @@ def calibrate(
             names=names,
             method=method,
             same_z=bool(same_z),
+            _has_transient=not fitted.options.family.transient.removed,
         )
         if not found.converged:
             message = "The search did not converge. Narrow the bounds, raise starts, or fit with a smoother kernel."

@@ -17,6 +17,7 @@ from jbgp._data.covariates import Points, covariate_scaling
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
+from jbgp._memory.interface import Memory
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.latent import gaussian_latent
 from jbgp._record.fitted import Fitted
@@ -61,6 +62,22 @@ def _fit_field(
         raise ValueError(f"method='l2' could not fit X_field and Y_field as X and Y: {error}") from None
 
 
+def _weighted_pasts(
+    observed: Comparison, points: Float[Array, "points known"], memory: Memory
+) -> tuple[Float[Array, "#points #steps pasts L"], Float[Array, "points steps pasts"]]:
+    """Give the pasts to compare at each point, weighted as often as they occur in the field data.
+
+    Listed states are compared everywhere. Other pasts occur only near some inputs, so a point takes its nearest run's.
+    """
+    cells = observed.cells
+    if memory.states is None:
+        nearest = np.argmin(np.sum((points[:, None] - observed.controls) ** 2, axis=2), axis=1)
+        return cells.past[nearest], cells.trials[nearest] * len(cells.trials) / len(points)
+    memory.require_groups(cells.trials.shape[1], "method='l2' compares every past", "Use method='likelihood'.")
+    frequency = memory.sum_by_state(cells.trials, cells.past).sum(axis=0) / len(points)
+    return memory.every_past, np.tile(frequency, (len(points), 1, 1))
+
+
 class FieldSurface:
     """A GP fitted to the field data, on even points over the box of the field's inputs.
 
@@ -75,7 +92,6 @@ class FieldSurface:
                 "every column must vary. Use method='likelihood'."
             )
         memory = fitted.training.memory
-        memory.require_states("method='l2' compares every past", "Use method='likelihood'.")
         known = [index for index in range(len(fitted.training.names)) if index not in observed.unknown]
         levels = select_levels(fitted.options.levels, known)
         counts = level_counts(levels, len(names))
@@ -88,17 +104,16 @@ class FieldSurface:
         points = Box(scaling.bounds, two_valued, counts).spread(_POINTS)
         covariates = observed.covariates[np.arange(len(points)) % len(observed.covariates)]
         self.points = Points(scaling(points), scaling.of_covariates(covariates))
+        past, weights = _weighted_pasts(observed, points, memory)
         # The field's model may use older lags than the emulator kept; they are set to 0.
-        self.past = np.pad(memory.every_past, [(0, 0)] * 3 + [(0, self.emulator.memory.size - memory.size)])
+        self.past = np.pad(past, [(0, 0)] * 3 + [(0, self.emulator.memory.size - memory.size)])
 
-        frequency = memory.sum_by_state(observed.cells.trials, observed.cells.past).sum(axis=0) / len(points)
-        weights = np.tile(frequency, (len(points), 1, 1))
         self.comparison = dataclasses.replace(
             observed,
             emulator=observed.emulator.typical(),
             controls=points,
             covariates=covariates,
-            cells=Cells(weights * run(_surface, self.emulator, self.points, self.past), weights, memory.every_past),
+            cells=Cells(weights * run(_surface, self.emulator, self.points, self.past), weights, past),
             squared=True,
         )
 

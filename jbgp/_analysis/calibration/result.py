@@ -68,6 +68,7 @@ class Calibration:
     method: str = static()
     same_z: bool = static()
     notes: tuple[str, ...] = static(default=())
+    _has_transient: bool = static(default=True)
 
     @property
     def stderr(self) -> Float[Array, " q"]:
@@ -120,6 +121,7 @@ class Calibration:
 
     def __repr__(self) -> str:
         sharing = "share the training runs' Z_t" if self.same_z else "have their own Z_t"
-        heading = f"Calibration by {self.method}; the field runs {sharing}; distinct optima: {len(self.optima)}"
+        of_transient = f"the field runs {sharing}; " if self._has_transient else ""
+        heading = f"Calibration by {self.method}; {of_transient}distinct optima: {len(self.optima)}"
         notes = wrapped_notes(self.notes)
         return "\n".join([heading, repr(self.summary()), *notes])

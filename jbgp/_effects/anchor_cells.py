@@ -1,0 +1,106 @@
+"""A GP over cells, and the cells that its features should rest on.
+
+Summaries of a past are continuous, and they go together with the step and the inputs, so the cells fill only a thin
+part of their space. Products of features would spread over all of it. Anchors among the cells lie where the data do.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jbgp._base.precision import namespace
+from jbgp._base.pytree import pytree
+from jbgp._base.subsets import scattered_subset
+from jbgp._base.types import Array, Count, PerCell
+from jbgp._data.cells import Locations
+from jbgp._effects.interface import Adapted
+from jbgp._effects.surface import clocks, raised_weights
+from jbgp._kernels.process import Process, covariance_on_host, diagonal_on_host
+from jbgp._solvers.pivots import pivoted_cholesky
+
+_MOST_CANDIDATES = 4096
+
+
+@pytree
+class AnchorCells(Adapted):
+    """Some cells, each with its own input, step and past."""
+
+    inputs: Float[Array, "R d"]
+    clocks: Float[Array, "R 2"]
+    past: Float[Array, "R L"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.inputs)
+
+
+@pytree
+class CellProcess:
+    """A GP whose covariance is a product over the inputs, the step and the past. The first holds the variance."""
+
+    inputs: Process
+    clocks: Process
+    past_theta: Float[Array, " L"]
+
+    def of_pasts(self, pasts: Float[Array, "*cells _"], anchors: Float[Array, "R L"]) -> Float[Array, "*cells R"]:
+        """Give the correlations exp(−Σ (past − anchor)² / θ), over the first L features.
+
+        Every cell has a past of its own, so this is the costly factor. Expanding the square makes it one product.
+        """
+        xp = namespace(self, pasts, anchors)
+        pasts = pasts[..., : len(self.past_theta)]
+        left = xp.concatenate([pasts**2, pasts, xp.ones_like(pasts)], axis=-1)
+        right = xp.stack([xp.ones_like(anchors), -2 * anchors, anchors**2], axis=1) / self.past_theta
+        return xp.exp(-left @ right.reshape(len(anchors), left.shape[-1]).T)
+
+    def among(self, anchors: AnchorCells) -> Float[Array, "R R"]:
+        """Give the anchors' own covariance."""
+        of_inputs = self.inputs.covariance(anchors.inputs, anchors.inputs)
+        of_steps = self.clocks.covariance(anchors.clocks, anchors.clocks)
+        return of_inputs * of_steps * self.of_pasts(anchors.past, anchors.past)
+
+    def with_anchors(self, cells: Locations, anchors: AnchorCells) -> Float[Array, "T n #C R"]:
+        """Give the covariances of a grid of cells with the anchors."""
+        of_inputs = self.inputs.covariance(cells.inputs, anchors.inputs)[:, None]
+        of_steps = self.clocks.covariance(clocks(jnp.asarray(cells.steps)), anchors.clocks)[:, None, None]
+        return of_inputs * of_steps * self.of_pasts(cells.past, anchors.past)
+
+
+class CellCandidates:
+    """The cells to choose anchors from, with the matrix √W Σ √W, which is the ratio of signal to noise."""
+
+    def __init__(self, process: CellProcess, cells: Locations, weights: PerCell) -> None:
+        with_data = np.flatnonzero(weights)
+        kept = with_data[scattered_subset(len(with_data), _MOST_CANDIDATES)]
+        steps, sites, slots = np.unravel_index(kept, weights.shape)
+        distinct_sites, self._site = np.unique(sites, return_inverse=True)
+        self._step = steps
+        self._inputs = cells.inputs[distinct_sites]
+        self._clocks = clocks(cells.steps)
+        self._past = cells.past[steps, sites, slots, : len(process.past_theta)]
+        self._process = process
+        self._root = np.sqrt(raised_weights(weights).ravel()[kept] * len(with_data) / len(kept))
+        self._diagonal = self._root**2 * diagonal_on_host(process.inputs, self._inputs)[self._site]
+
+    def _cells(self, places: Int[Array, " R"]) -> AnchorCells:
+        """Give the candidates at these places."""
+        return AnchorCells(self._inputs[self._site[places]], self._clocks[self._step[places]], self._past[places])
+
+    def _column(self, place: Count) -> Float[Array, " candidates"]:
+        """Give one column of the matrix."""
+        process = self._process
+        cell = self._cells(np.reshape(place, 1))
+        of_inputs = covariance_on_host(process.inputs, self._inputs, cell.inputs)[self._site]
+        of_steps = covariance_on_host(process.clocks, self._clocks, cell.clocks)[self._step]
+        return self._root * (of_inputs * of_steps * process.of_pasts(self._past, cell.past))[:, 0] * self._root[place]
+
+    def first(self, rank: int) -> tuple[AnchorCells, float]:
+        """Take one by one the cell in which the data say most about what the earlier anchors leave out.
+
+        It also gives what leaving out the rest costs the variational bound, ½ Σ W × variance. With fewer candidates
+        than the `rank`, they are repeated, so that the shapes of a fit do not depend on how many cells are missing.
+        """
+        _, pivots, left = pivoted_cholesky(
+            self._column, self._diagonal, min(rank, len(self._root)), 1e-12 * self._diagonal.max()
+        )
+        return self._cells(np.resize(pivots, rank)), float(left.sum() / 2)

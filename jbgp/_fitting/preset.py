@@ -1,0 +1,69 @@
+"""`jbgp.fit_emulator`: the options of `fit` that suit a simulator."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jbgp._base.along_steps import after_first
+from jbgp._base.arguments import require_concrete
+from jbgp._base.types import Data
+from jbgp._data.gaps import absorbing_value
+from jbgp._data.inputs import read_training_inputs
+from jbgp._data.responses import read_series
+from jbgp._fitting.fit import fit
+from jbgp._fitting.model import Model, read_model
+from jbgp._kernels.correlation import Matern
+from jbgp._memory.interface import UNKNOWN
+from jbgp._response.observed import Responses
+from jbgp._search.transient import without_needless_transient
+
+_KERNEL = Matern(2.5)
+
+
+def _how_series_run(responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Choose any absorbing value, and the start: the other value, or else the one that most series begin with."""
+    absorbing = keywords["absorbing"] if "absorbing" in keywords else absorbing_value(responses)
+    if absorbing in (0, 1):
+        return {"initial": 1 - absorbing, "absorbing": absorbing}
+    is_first = (responses.trials > 0) & ~after_first(responses.trials > 0)
+    return {"initial": int(2 * np.sum(responses.successes * is_first) > is_first.sum())}
+
+
+def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Choose the options for these runs, so that none conflicts with the `keywords` that the user gave."""
+    table, _, _ = read_training_inputs(X)
+    trials = keywords.get("trials")
+    responses = read_series(Y, table.cells.shape, trials=trials, rows=table.axes[0]).responses
+    choices: dict[str, Any] = {"kernel": _KERNEL, "method": "variational"}
+    if responses.steps == 1:
+        return choices
+    if trials is not None:  # Pooled responses do not say which series had which past.
+        return choices | {"evolving": True}
+    choices |= _how_series_run(responses, keywords)
+    if keywords.get("initial") == UNKNOWN or keywords.get("memory") == "lags" or keywords.get("evolving") is False:
+        return choices | {"ar_order": 1, "evolving": True}
+    # Every prior of this surface is proper, and further starts have only found the same optimum.
+    return choices | {"ar_order": 1, "memory": "history", "starts": 1}
+
+
+def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
+    """Fit an emulator to a simulator's runs, with the options of `fit` that suit those.
+
+    The model has a Matérn surface over the inputs, the step and summaries of the whole past, and is fitted
+    variationally, which keeps it from learning the runs by heart. The data decide how the series start, whether they
+    have a value that they never leave, and whether they share a shock Z_t at each step. Its summary prints the call of
+    `fit` that was chosen.
+
+    Args:
+        X: The inputs of the runs, as in `fit`.
+        Y: Their series, as in `fit`.
+        **keywords: Any arguments of `fit`. They override the choices.
+
+    Returns:
+        The `Model`.
+    """
+    require_concrete("fit_emulator", X, Y, keywords.get("trials"))
+    fitted = without_needless_transient(read_model(fit(X, Y, **_choices(X, Y, keywords) | keywords)))
+    return Model(dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True)))

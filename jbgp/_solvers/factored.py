@@ -1,0 +1,117 @@
+"""The effects' features F in forms that can be multiplied, and so differentiated, without forming F."""
+
+import abc
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, CellColumns
+from jbgp._solvers.design import sum_like
+from jbgp._solvers.sums import inner, sum_blocks
+
+
+class Factored(abc.ABC):
+    """F as a product of factors. Subclasses are pytrees."""
+
+    @property
+    @abc.abstractmethod
+    def rank(self) -> int:
+        """R, the number of features."""
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "T n #C R"]:
+        """Form F whole."""
+
+    @abc.abstractmethod
+    def times(self, coordinates: Float[Array, "R p"]) -> Float[Array, "T n #C p"]:
+        """Multiply coordinates by F."""
+
+    @abc.abstractmethod
+    def transposed_times(self, values: CellColumns) -> Float[Array, "R p"]:
+        """Multiply values at the cells by F′."""
+
+    @abc.abstractmethod
+    def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
+        """Give F v at a single step, where each draw has its own v. The slots hold a past for each draw, or one."""
+
+    @abc.abstractmethod
+    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> Self:
+        """Turn a gradient in F into one in the factors."""
+
+
+@pytree
+class Projected(Factored):
+    """F = covariances @ projection, where the covariances are those of each cell with the anchors."""
+
+    covariances: Float[Array, "T n #C R"]
+    projection: Float[Array, "R R"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.projection)
+
+    def dense(self) -> Float[Array, "T n #C R"]:
+        return self.covariances @ self.projection
+
+    def times(self, coordinates: Float[Array, "R p"]) -> Float[Array, "T n #C p"]:
+        return self.covariances @ (self.projection @ coordinates)
+
+    def transposed_times(self, values: CellColumns) -> Float[Array, "R p"]:
+        return self.projection.T @ inner(self.covariances, sum_like(values, self.covariances))
+
+    def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
+        return each_draw_times(self.covariances[0], coordinates @ self.projection.T)
+
+    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> "Projected":
+        return Projected(gradient @ self.projection.T, inner(self.covariances, gradient))
+
+
+def each_draw_times(features: Float[Array, " n #draws R"], v: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
+    """Multiply each draw's coordinates by its own features, or by those that all the draws share."""
+    return v @ features[:, 0].T if features.shape[1] == 1 else jnp.einsum("njr,jr->jn", features, v)
+
+
+@pytree
+class Products(Factored):
+    """F[t, i, c, j] = steps[t, j] · inputs[i, j] · signs[t, i, c, m], where m is the mode that `modes[j]` marks.
+
+    The signs and the modes are constants.
+    """
+
+    steps: Float[Array, "T R"]
+    inputs: Float[Array, "n R"]
+    signs: Float[Array, "#T #n #C M"]
+    modes: Float[Array, "R M"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.modes)
+
+    def _signs(self) -> Float[Array, "#T #n #C R"]:
+        """Give each feature the signs of its own mode."""
+        return sum((self.signs[..., m, None] * mode for m, mode in enumerate(self.modes.T)), jnp.zeros(()))
+
+    def dense(self) -> Float[Array, "T n #C R"]:
+        return self.steps[:, None, None] * self.inputs[:, None] * self._signs()
+
+    def times(self, coordinates: Float[Array, "R p"]) -> Float[Array, "T n #C p"]:
+        """The features of one mode are summed before they meet the slots."""
+        by_step = self.steps[:, None, None] * self.modes.T[:, None] * coordinates.T
+        return self.signs @ jnp.einsum("tmpj,ij->timp", by_step, self.inputs)
+
+    def transposed_times(self, values: CellColumns) -> Float[Array, "R p"]:
+        by_mode = jnp.sum(self.signs[..., None] * values[:, :, :, None], axis=2)
+        by_step = jnp.einsum("timp,ij->tmpj", by_mode, self.inputs) * self.steps[:, None, None]
+        return jnp.sum(sum_blocks(by_step) * self.modes.T[:, None], axis=0).T
+
+    def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
+        by_mode = jnp.einsum("jr,rm,nr->njm", coordinates * self.steps, self.modes, self.inputs)
+        return jnp.sum(by_mode * self.signs[0], axis=-1).T
+
+    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> "Products":
+        signed = jnp.sum(gradient * self._signs(), axis=2)
+        steps = (jnp.ones((len(signed), 1, len(self.inputs))) @ (signed * self.inputs))[:, 0]
+        inputs = sum_blocks(signed * self.steps[:, None])
+        return Products(steps, inputs, jnp.zeros_like(self.signs), jnp.zeros_like(self.modes))
