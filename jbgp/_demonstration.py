@@ -62,7 +62,7 @@ def epidemic(seed: int) -> Drawing:
         for key, runs in ((seed, 150), (seed + 1, 20))
     )
     with _timed("Fitted 150 outbreaks of 30 days"):
-        model = jbgp.fit(X, _outbreak(generator, **X), ar_order=1, evolving=True, box=_BOX)
+        model = jbgp.fit_emulator(X, _outbreak(generator, **X), box=_BOX)
     print(model.summary(), end="\n\n")
 
     middle = {name: np.r_[np.mean(_BOX[name]), values] for name, values in held_out.items()}

@@ -3,7 +3,7 @@
 import collections
 import multiprocessing
 
-from benchmarks.few_data.problems import SOUND, Setting, outcome
+from benchmarks.few_data.problems import SOUND, WITHOUT_PRESET, Setting, outcome
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 
@@ -26,12 +26,18 @@ def run(group: int, size: int) -> Row:
     return {"method": setting.options.get("method", "fit_emulator"), "ends": ends}
 
 
-def report(rows: list[Row]) -> dict[str, str]:
+def _table(rows: list[Row]) -> str:
     table = []
     for method in sorted({row["method"] for row in rows}):
         own = [row for row in rows if row["method"] == method]
         ends = collections.Counter(end for row in own for end in row["ends"])
         faults = "; ".join(f"{count} × {end}" for end, count in ends.items() if end not in SOUND)
         table.append([method, *(ends[end] for end in SOUND), faults or "none"])
-    header = ["method", "finite", "finite, with a warning", "refused by name", "faults"]
-    return {"random-problems": markdown(header, table)}
+    return markdown(["method", "finite", "finite, with a warning", "refused by name", "faults"], table)
+
+
+def report(rows: list[Row]) -> dict[str, str]:
+    return {
+        "random-problems": _table([row for row in rows if row["group"] < WITHOUT_PRESET]),
+        "random-preset-problems": _table([row for row in rows if row["group"] >= WITHOUT_PRESET]),
+    }

@@ -4,6 +4,7 @@ from benchmarks.runner import read_arguments, run_studies
 
 STUDIES = (
     "long_memory",
+    "path_check",
     "preset",
     "many_inputs",
     "comparison",

@@ -14,7 +14,7 @@ from benchmarks.simulators.calibration import calibrations
 from benchmarks.simulators.runs import SCORED_SERIES, Runs, stored_runs
 
 _STARTS = {"outbreak": 0, "prey": 1, "reactor": 0, "repair": 1}
-_DESIGNS = 3
+DESIGNS = 3
 _PATHS = 300
 
 
@@ -23,11 +23,11 @@ def tasks(settings: Settings) -> list[Row]:
         {"simulator": name, "method": method, "design": design, "folder": settings.data}
         for name in (_STARTS if settings.data else ())
         for method in emulators.METHODS
-        for design in settings.seeds(_DESIGNS)
+        for design in settings.seeds(DESIGNS)
     ]
 
 
-def _read(simulator: str, design: int, folder: str) -> Runs:
+def read_design(simulator: str, design: int, folder: str) -> Runs:
     stored = stored_runs(folder, simulator)
     truth = stored["Y_test"].astype(float)
     return stored | {
@@ -42,18 +42,17 @@ def _read(simulator: str, design: int, folder: str) -> Runs:
 
 
 def _whole_paths(model: jbgp.Model, runs: Runs) -> Row:
-    """Compare the chance of any 1 and the spread of the time at 1 with the truth's, and run the model's own check."""
+    """Compare the chance of any 1 and the spread of the time at 1 with the truth's."""
     totals = jbgp.emulate(model, runs["X_test"], 0, _PATHS).y.sum(axis=2).T
     true_totals = runs["every_Y_test"].sum(axis=2)
     return {
         "any": float(np.mean(totals > 0) - np.mean(true_totals > 0)),
         "spread": float(totals.std(axis=1).mean() / true_totals.std(axis=1).mean()),
-        "p": float(jbgp.predictive_check(model, 0, _PATHS)["p"].min()),
     }
 
 
 def run(simulator: str, method: str, design: int, folder: str) -> Row:
-    runs = _read(simulator, design, folder)
+    runs = read_design(simulator, design, folder)
     facts = {"initial": _STARTS[simulator]}
     if method not in emulators.OURS:
         return emulators.score(method, runs, facts)
@@ -66,7 +65,6 @@ def _details(rows: list[Row]) -> list[str]:
         emulators.band(rows),
         f"{column(rows, 'any').mean():+.3f}",
         f"{column(rows, 'spread').mean():.2f}",
-        f"{np.sum(column(rows, 'p') < 0.05)} of {len(rows)}",
         f"{np.mean(column(rows, 'calibration') ** 2) ** 0.5:.3f}",
         f"{column(rows, 'covered').sum():.0f} of {column(rows, 'problems').sum():.0f}",
     ]
@@ -82,7 +80,7 @@ def report(rows: list[Row]) -> dict[str, str]:
         for name in _STARTS
         for method in emulators.OURS
     ]
-    header = ["runs", "fit", "band holds / width", "bias of P(any 1)", "sd of the time at 1 ÷ truth", "check rejects"]
+    header = ["runs", "fit", "band holds / width", "bias of P(any 1)", "sd of the time at 1 ÷ truth"]
     return {
         "long-memory-errors": markdown(["runs", *emulators.METHODS], errors),
         "long-memory-details": markdown([*header, "calibration error", "intervals cover"], details),

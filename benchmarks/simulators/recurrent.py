@@ -1,7 +1,8 @@
 """An ensemble of small recurrent networks, which can remember the whole past of a series.
 
 Each is a GRU (Cho et al., 2014) that reads the inputs, two clocks and the last response. It is trained on four fifths
-of the runs, and stopped where it best predicts the other fifth. Nothing is tuned to a simulator.
+of the runs, and stopped where it best predicts the other fifth. The scaling of the inputs and the weight decay
+are the best of a few that were tried on the stored runs, and are the same for every simulator.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ _MEMBERS = 5
 _UNITS = 16
 _EPOCHS = 600
 _LEARNING_RATE = 0.01
+_WEIGHT_DECAY = 3e-4
 _PATHS = 1000
 
 Weights = dict[str, jax.Array]
@@ -64,7 +66,7 @@ def _logits(weights: Weights, X: jax.Array, lags: jax.Array) -> jax.Array:
 @jax.jit
 def _train(key: jax.Array, X: jax.Array, lags: jax.Array, Y: jax.Array, is_held_out: jax.Array) -> Weights:
     """Train one network by Adam, and keep the weights with the least loss on the runs that are held out."""
-    optimiser = optax.adam(_LEARNING_RATE)
+    optimiser = optax.chain(optax.add_decayed_weights(_WEIGHT_DECAY), optax.adam(_LEARNING_RATE))
 
     def losses(weights: Weights) -> tuple[jax.Array, jax.Array]:
         by_run = optax.sigmoid_binary_cross_entropy(_logits(weights, X, lags), Y).mean(axis=1)
@@ -74,7 +76,7 @@ def _train(key: jax.Array, X: jax.Array, lags: jax.Array, Y: jax.Array, is_held_
         weights, state, best, least = carry
         gradient, held_out = jax.grad(losses, has_aux=True)(weights)
         best = jax.tree.map(lambda new, old: jnp.where(held_out < least, new, old), weights, best)
-        change, state = optimiser.update(gradient, state)
+        change, state = optimiser.update(gradient, state, weights)
         return optax.apply_updates(weights, change), state, best, jnp.minimum(held_out, least)
 
     first = _first_weights(key, X.shape[1])
@@ -93,7 +95,7 @@ class Ensemble:
     @classmethod
     def fit(cls, X: np.ndarray, Y: np.ndarray, initial: int) -> "Ensemble":
         centre = X.mean(axis=0)
-        spread = X.std(axis=0)
+        spread = 2 * np.ptp(X, axis=0)
         fold = np.random.default_rng(0).permutation(len(X)) % _MEMBERS
         members = [
             _train(jax.random.key(member), (X - centre) / spread, lags_of(Y, initial), Y, fold == member)

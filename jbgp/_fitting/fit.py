@@ -92,8 +92,8 @@ def fit(
         evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
             parameter. It implies `persistent`.
         memory: `"lags"`, or `"history"` for a surface that evolves and also sees three summaries of the whole past:
-            the time in the present state, the share of 1s, and whether the series has ever switched. Fit that with
-            `method="variational"`, as `fit_emulator` does.
+            the time in the present state, the share of 1s, and whether the series has ever switched. With that,
+            `"pql"` always becomes `"variational"`.
         initial: The responses before step 1: 0, 1 or `"unknown"`. If unknown, the first responses enter the fit
             only as lags.
         absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
@@ -126,7 +126,7 @@ def fit(
         orthogonal=orthogonal,
         effects=chosen_effects({"persistent": persistent, "evolving": evolving, "history": memory == "history"}),
         memory=memory,
-        method=method,
+        method="variational" if (method, memory) == ("pql", "history") else method,
         rank=rank,
         starts=starts,
         max_iterations=max_iterations,

@@ -147,7 +147,10 @@ class Model:
 
     @property
     def log_likelihood(self) -> Numbers:
-        """The Laplace log marginal likelihood at the estimates. Only `method="laplace"` maximises it."""
+        """The Laplace log marginal likelihood at the estimates. Only `method="laplace"` maximises it.
+
+        A variational model gives its own approximation, which is lower, so do not compare the two.
+        """
         return _scalar(self._fitted.report.log_likelihood)
 
     @property

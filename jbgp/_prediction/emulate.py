@@ -108,7 +108,8 @@ def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, 
     if gaps or learn:
         copies += (gaps + 4 * learn) * memory.group_count(steps)
     if fitted.approximation.field.varying:
-        copies += 6 * min(memory.state_count, MOST_MODES + memory.size)
+        modes = 1 if memory.states is None else min(memory.state_count, MOST_MODES + memory.size)
+        copies += 6 * modes + 3 * fitted.approximation.field.rank / steps
     require_memory(
         8.0 * number * (copies * rows * steps + 3 * fitted.approximation.weights.size),
         device_bytes(),
