@@ -65,5 +65,6 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
         The `Model`.
     """
     require_concrete("fit_emulator", X, Y, keywords.get("trials"))
-    fitted = without_needless_transient(read_model(fit(X, Y, **_choices(X, Y, keywords) | keywords)))
+    arguments: dict[str, Any] = _choices(X, Y, keywords) | keywords
+    fitted = without_needless_transient(read_model(fit(X, Y, **arguments)))
     return Model(dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True)))
