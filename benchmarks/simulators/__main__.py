@@ -1,4 +1,4 @@
-"""Compare jbgp with other emulators on simulators with dynamics, and measure what `evolving=True` gains and costs."""
+"""Compare jbgp with other emulators on simulators with dynamics, and measure what its options gain and cost."""
 
 from benchmarks.runner import read_arguments, run_studies
 

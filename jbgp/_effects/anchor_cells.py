@@ -4,7 +4,6 @@ Summaries of a past are continuous, and they go together with the step and the i
 part of their space. Products of features would spread over all of it. Anchors among the cells lie where the data do.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -62,7 +61,7 @@ class CellProcess:
     def with_anchors(self, cells: Locations, anchors: AnchorCells) -> Float[Array, "T n #C R"]:
         """Give the covariances of a grid of cells with the anchors."""
         of_inputs = self.inputs.covariance(cells.inputs, anchors.inputs)[:, None]
-        of_steps = self.clocks.covariance(clocks(jnp.asarray(cells.steps)), anchors.clocks)[:, None, None]
+        of_steps = self.clocks.covariance(clocks(cells.steps), anchors.clocks)[:, None, None]
         return of_inputs * of_steps * self.of_pasts(cells.past, anchors.past)
 
 

@@ -88,9 +88,8 @@ def correlation(
 ) -> Float[Array, "a b"]:
     """Give the correlations between two sets of points. The loop over inputs fuses, so no (a, b, d) array is formed."""
     parts = [kernel._parts(*each) for each in zip(differences(left, right, levels), 1 / theta, strict=True)]
-    xp = namespace(left, right, theta)
-    exponent = sum((exponent for _, exponent in parts), xp.zeros((len(left), len(right)), left.dtype))
-    return functools.reduce(operator.mul, (factor for factor, _ in parts), xp.exp(-exponent))
+    factors, exponents = zip(*parts, strict=True)
+    return functools.reduce(operator.mul, factors, namespace(exponents).exp(-sum(exponents)))
 
 
 def correlation_less_one(

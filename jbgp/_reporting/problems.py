@@ -46,7 +46,9 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         )
         found.append((message, SeparationWarning))
     if overfits(fitted):
-        remedy = "Add runs, or leave out inputs" if fitted.options.family.variational else "Use method='variational'"
+        remedy = "Use memory='history' and method='variational', as fit_emulator does"
+        if fitted.options.memory == "history" and fitted.options.family.variational:
+            remedy = "Add runs, or leave out inputs"
         message = (
             "The fit overfits: it seems to predict runs that it has not seen much worse than a logistic regression "
             f"would. {remedy}, and check the result with cross_validate."

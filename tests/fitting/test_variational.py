@@ -81,7 +81,7 @@ def test_the_estimates_have_their_derivatives(fitted, estimate):
         value, slope = jax.jit(jax.value_and_grad(slope_of_lag))(0.0)
         up, down = map(jax.jit(slope_of_lag), (1e-3, -1e-3))
     assert_allclose(value, fitted.coef[-1], atol=1e-3)
-    assert_allclose(slope, (up - down) / 2e-3, rtol=0.01)
+    assert_allclose(slope, (float(up) - float(down)) / 2e-3, rtol=0.01)
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ CASES = [
 FURTHER = {
     "0200100001111": {"method": "variational", "memory": "history"},
     "1000000101100": {"method": "variational", "memory": "history"},
-    "2010001011011": {"method": "variational"},
+    "0010001011011": {"method": "variational"},
 }
 
 
