@@ -1,4 +1,4 @@
-"""The simulators. Each gives one series of `STEPS` responses for each row of its inputs."""
+"""The simulators. Each gives one series for each row of its inputs, of `STEPS` responses unless it says otherwise."""
 
 import dataclasses
 import random
@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit
+
+from jbgp._demonstration import _outbreak
 
 STEPS = 40
 WAVE_MEMORY = 0.8
@@ -87,17 +89,8 @@ def oscillator(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 
 def outbreak(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Whether over 20 of 200 people are ill, in the README's outbreak."""
-    contact, recovery = X.T
-    healthy = np.full(len(X), 195)
-    ill = np.full(len(X), 5)
-    Y = np.zeros((len(X), 30))
-    for day in range(30):
-        infected = generator.binomial(healthy, 1 - np.exp(-contact * ill / 200))
-        healthy = healthy - infected
-        ill = ill + infected - generator.binomial(ill, recovery)
-        Y[:, day] = ill > 20
-    return Y
+    """Whether over 20 of 200 people are ill, on each of the 30 days of the README's outbreak."""
+    return _outbreak(generator, *X.T).astype(float)
 
 
 def fishery(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:

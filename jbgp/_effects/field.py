@@ -110,7 +110,10 @@ class Field:
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
     def prior(self, cells: Locations, with_omitted: bool = False) -> Prior:
-        """Give the prior at the training cells. `with_omitted`, it also knows what a lone varying effect leaves out."""
+        """Give the prior at the training cells.
+
+        The variational bound needs the variance that a surface's features leave out, and asks for it `with_omitted`.
+        """
         whole_variance = None
         if with_omitted and len(self.effects) == 1 and isinstance(self.effects[0], VaryingBasis):
             whole_variance = self.effects[0].whole_variance(cells.inputs)

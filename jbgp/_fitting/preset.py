@@ -44,7 +44,7 @@ def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
     choices |= _how_series_run(responses, keywords)
     if keywords.get("initial") == UNKNOWN or keywords.get("memory") == "lags" or keywords.get("evolving") is False:
         return choices | {"ar_order": 1, "evolving": True}
-    # Every prior of this surface is proper, and further starts have only found the same optimum.
+    # Every prior of this surface is proper, which removes most false optima, and each start costs a whole search.
     return choices | {"ar_order": 1, "memory": "history", "starts": 1}
 
 
@@ -54,12 +54,11 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     The model has a Matérn surface over the inputs, the step and summaries of the whole past, and is fitted
     variationally, which keeps it from learning the runs by heart. The data decide how the series start, whether they
     have a value that they never leave, and whether they share a shock Z_t at each step. Its summary prints the call of
-    `fit` that was chosen.
+    `fit` that was chosen. Any keyword of `fit` may be passed, and overrides the choice.
 
     Args:
         X: The inputs of the runs, as in `fit`.
         Y: Their series, as in `fit`.
-        **keywords: Any arguments of `fit`. They override the choices.
 
     Returns:
         The `Model`.

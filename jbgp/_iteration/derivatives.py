@@ -55,9 +55,8 @@ def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, 
     features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
     series = _gradient_in_series_variance(system, step.newton.alpha, root)
-    return prior.gradient(
-        jax.tree.map(lambda leaf: leaf / 2, covariance), features, series, system.weights / 2
-    ), leverage
+    halved = jax.tree.map(lambda leaf: leaf / 2, covariance)
+    return prior.gradient(halved, features, series, omitted=system.weights / 2), leverage
 
 
 def gradient_in_parameters(

@@ -135,7 +135,8 @@ def iterate(
     def prior_at(groups: Sequence[Array]) -> Prior:
         return field_at(groups).prior(cells, with_omitted=family.variational)
 
-    prior = prior_at(groups)
+    field = field_at(groups)
+    prior = field.prior(cells, with_omitted=family.variational)
     mode = Mode(warm.mode.alpha, beta) if laplace else warm.mode
     start = Estimate(mode, _expected_eta(warm, move[idle:]), warm.variance)
     if family.variational:
@@ -175,7 +176,7 @@ def iterate(
         variance=typical_variance(variance, problem.trials, placement) if family.restricted_laplace else None,
     )
     warm = WarmStart(step.mode, step.eta, start.variance, jacobian, leverage)
-    return objective, warm, approximate(field_at(groups), step.system, centre)
+    return objective, warm, approximate(field, step.system, centre)
 
 
 def evaluate(

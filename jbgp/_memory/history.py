@@ -3,6 +3,8 @@
 Its states are too many to list, so a filter gathers them in *groups*. The series of a group have the same lags, and
 they last switched at about the same step. That is exact for a recent switch, and coarser in proportion for an older
 one. Which groups merge depends on the step alone, so a filter's result is as smooth in the inputs as the surface is.
+
+A *cohort* is all the series that last switched at about the same step, whatever their lags.
 """
 
 import dataclasses
@@ -35,7 +37,9 @@ def _nearest_observed(responses: Responses, before: float) -> Float[Array, "rows
     place = np.arange(1, responses.steps + 1)
     is_observed = responses.trials > 0
     earlier = accumulate(xp.where(is_observed, place, 0), axis=2)
-    later = -accumulate(xp.where(is_observed, -place, -3 * len(place))[..., ::-1], axis=2)[..., ::-1]
+    never = 3 * len(place)  # This lies further from every step than the start does.
+    backwards = xp.where(is_observed, place, never)[..., ::-1]
+    later = -accumulate(-backwards, axis=2)[..., ::-1]
     nearest = xp.where(later - place < place - earlier, later, earlier)
     values = xp.pad(responses.successes, [(0, 0), (0, 0), (1, 0)], constant_values=before)
     return xp.take_along_axis(values, nearest, axis=2)

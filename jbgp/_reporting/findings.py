@@ -66,14 +66,12 @@ def _lag_finding(fitted: Fitted, lag: int, varies: bool, quantile: float) -> str
     )
 
 
-def _summary_z(fitted: Fitted, feature: int, last: int) -> float:
-    """Give the z value of a summary's average effect, in the cells that follow the response `last`.
+def _summary_z(fitted: Fitted, feature: int, weights: PerCell) -> float:
+    """Give the z value of a summary's effect, averaged over the cells by these weights.
 
     Each cell's summary moves by half its spread to either side, so that the pasts stay near those that occurred.
     """
-    past = fitted.training.cells.past
-    weights = fitted.weights * (past[..., 0] == last)
-    values = past[..., feature]
+    values = fitted.training.cells.past[..., feature]
     seen = values[weights > 0]
     if not len(seen) or np.ptp(seen) == 0:
         return 0.0
@@ -85,9 +83,11 @@ def _summary_z(fitted: Fitted, feature: int, last: int) -> float:
 def _history_findings(fitted: Fitted) -> list[str]:
     """Say which summaries of the earlier past clearly matter, after a 0 and after a 1."""
     names = fitted.training.memory.names
+    weights = fitted.weights
     sentences = []
     for last in (0, 1):
-        z_values = {name: _summary_z(fitted, names.index(name), last) for name in _LIKELIER}
+        after_last = weights * (fitted.training.cells.past[..., 0] == last)
+        z_values = {name: _summary_z(fitted, names.index(name), after_last) for name in _LIKELIER}
         clear = [
             f"{'more' if z > 0 else 'less'} likely {_LIKELIER[name]}"
             for name, z in z_values.items()

@@ -80,7 +80,6 @@ FEATURE_MARGIN = 0.7
 REFIT_MARGIN = 0.7
 """So does a rank that `refit` raises, since it gets no second chance."""
 
-
 MOST_BASES = 12
 """That covers a move across the whole span of a coordinate. The last basis is kept, so that the search ends."""
 

@@ -150,6 +150,5 @@ def without_needless_transient(fitted: Fitted) -> Fitted:
     options = fitted.options.without_transient(sites.shape[1])
     theta = fitted.layout.scaled({"theta": np.full(sites.shape[1], np.inf)})["theta"]
     values: dict[str, Array] = {"variance": np.zeros(()), "theta": np.asarray(theta)}
-    return _with_blank_transient(
-        fitted, options, run(_build, values, sites, None, transient=options.family.transient), values
-    )
+    basis = run(_build, values, sites, None, transient=options.family.transient)
+    return _with_blank_transient(fitted, options, basis, values)

@@ -55,7 +55,7 @@ def test_the_filter_over_groups_is_close_to_a_sum_over_every_path(initial):
 
 
 class NaiveHistory(NaiveVariational):
-    """The summaries ride along as covariates, and the inputs of each series say which they are."""
+    """`pasts` holds the summaries of the training cells and of the new ones, each under its number of cells."""
 
     def covariance(self, left, right):
         given = self.parameters
