@@ -172,7 +172,7 @@ class Evolving(Surface):
         inputs = self.load_basis(read)
         masks = read("lag_masks", "ML")
         index = read("index", "R3")
-        process = Process(np.ones(()), read("step_theta", "2"), self.kernel, None)
+        process = Process(np.ones(()), read("step_theta", "2"), self.step_kernel, None)
         steps = Basis(process, read("step_anchors", "q2"), read("step_projection", "qq"))
         sizes = len(inputs.anchors), len(steps.anchors), len(masks)
         if (

@@ -17,7 +17,7 @@ from jbgp._effects.interface import Read, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.surface import Surface, clocks
-from jbgp._kernels.correlation import PowerExponential
+from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._kernels.process import Leftover, Process, jitter
 from jbgp._solvers.factored import Projected
 from jbgp._solvers.factors import inverse_root
@@ -27,7 +27,7 @@ _JITTER = 1e-5  # as a share of the variance; so much lets the projection surviv
 _STEP_PIVOTS = 64
 _TOLERATED_LOSS = 0.0025
 """What the rank may cost the bound for each cell with data. That is also about the most that it costs a log score."""
-_PULL = 0.5  # of each range's prior
+_PULL = 0.5  # of the priors on the ranges of the step and the past
 
 
 @pytree
@@ -108,6 +108,11 @@ class HistorySurface(Surface):
     reach = 2.0  # Anchors depend less on the ranges than products of principal axes do.
 
     @property
+    def step_kernel(self) -> Kernel:
+        """The smoothest kernel, which needs the fewest anchors. The summaries already allow for a sudden change."""
+        return PowerExponential()
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         """Every prior is proper, since runs are seldom so many that they can rule a coordinate out.
 
@@ -117,7 +122,7 @@ class HistorySurface(Surface):
         assert step.usual is not None
         return (
             dataclasses.replace(variance, usual=50.0, pull=2.0),
-            dataclasses.replace(theta, usual=0.5, pull=_PULL, pulled_with=None),
+            dataclasses.replace(theta, usual=0.5, firm=True),
             dataclasses.replace(step, usual=step.usual / 10, pull=_PULL),
             dataclasses.replace(onset, usual=5.0, pull=1.0),
             *past,
@@ -163,6 +168,6 @@ class HistorySurface(Surface):
 
     def load(self, read: Read) -> HistoryBasis:
         inputs = Process(read("variance", ""), read("theta", "d"), self.kernel, self.orthogonal_to, self.levels)
-        over_steps = Process(np.ones(()), read("step_theta", "2"), self.kernel, None)
+        over_steps = Process(np.ones(()), read("step_theta", "2"), self.step_kernel, None)
         anchors = AnchorCells(read("anchors", "rd"), read("step_anchors", "r2"), read("past_anchors", "rL"))
         return HistoryBasis(CellProcess(inputs, over_steps, read("past_theta", "L")), anchors, read("projection", "rr"))

@@ -28,6 +28,7 @@ class Parameter:
     usual: float | None = None  # the strength at which a weak prior begins to tell, if not that of `priors.py`
     pull: float = 0.0  # how firmly that prior keeps it from 0
     pulled_with: str | None = None  # a parameter whose being switched off ends the pull
+    firm: bool = False  # whether an input's θ always has the pull that a Bayes model gives it, in place of `pull`
     when_weakest: str = ""  # a note's meaning and remedy; empty for no note
     when_strongest: str = ""
     scaled_by: str | None = None  # the variance without which it means nothing

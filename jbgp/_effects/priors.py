@@ -55,17 +55,27 @@ def _priors(
     return Priors(knee, factor * usual, pull, free)
 
 
+def _firm_pull(dimension: int) -> float:
+    """Give the pull on an input's range under which intervals are honest.
+
+    Each of a few inputs surely matters, so there the pull is strong. Of many, most do not, and strengths that stayed
+    large would turn the GP into noise, which a fit to few data takes for steep coefficients.
+    """
+    return min(max(6 / dimension, 0.5), 2.0)
+
+
 def selecting_priors(
     entries: Sequence[Parameter],
     scales: Mapping[str, float],
     free: Bool[Array, " p"],
     switched_off: Bool[Array, " p"],
     information: Scalar,
+    dimension: int,
 ) -> Priors:
     """Give the priors under which a search may switch parameters off.
 
     `information` is the total weight of a plain regression. On the inputs' ranges the pull fades as that grows, since
-    there it would only roughen the surface.
+    there it would only roughen the surface. A range that is `firm` keeps its pull.
     """
     xp = namespace(switched_off, information)
     is_range = np.array([entry.per_input for entry in entries])
@@ -73,23 +83,20 @@ def selecting_priors(
     is_partner = np.array([[entry.pulled_with == other.name for other in entries] for entry in entries])
     partner_is_off = (is_partner & switched_off).any(axis=1)
     pull = np.array([entry.pull for entry in entries]) * fading * ~partner_is_off
+    pull = xp.where(np.array([entry.firm for entry in entries]), _firm_pull(dimension), pull)
     return _priors(entries, [entry.usual or 10.0 for entry in entries], pull, scales, free)
 
 
 def proper_priors(
     entries: Sequence[Parameter], scales: Mapping[str, float], free: Bool[Array, " p"], dimension: int
 ) -> Priors:
-    """Give the priors that a Bayes model averages over.
-
-    Each of a few inputs surely matters, so there the pull is firm. Of many, most do not, and strengths that stayed
-    large would turn the GP into noise, which a fit to few data takes for steep coefficients.
-    """
+    """Give the priors that a Bayes model averages over."""
     usual = []
     pull = []
     for entry in entries:
         if entry.per_input:
             usual.append(entry.usual or min(10 / dimension**1.5, 4.0))
-            pull.append(min(max(6 / dimension, 0.5), 2.0))
+            pull.append(_firm_pull(dimension))
         else:
             usual.append(entry.usual or 1.5)
             pull.append(1.0 if entry.power > 0 else 0.5)

@@ -13,7 +13,7 @@ from jbgp._effects.interface import AdaptiveEffect, Start
 from jbgp._effects.over_inputs import OverInputs
 from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.score_tests import Residuals, ScoreTest, score_test_over_time
-from jbgp._kernels.correlation import theta_powers
+from jbgp._kernels.correlation import Kernel, theta_powers
 from jbgp._kernels.process import Process
 
 _SHORTEST_RANGE = 0.5  # in steps
@@ -45,23 +45,29 @@ class Surface(OverInputs, AdaptiveEffect):
         """The θ that has one entry for each feature of the past."""
 
     @property
+    def step_kernel(self) -> Kernel:
+        """The kernel over the two clocks."""
+        return self.kernel
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         variance, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", self.kernel)
-        roughness = theta_powers(self.kernel)[1]
+        _, clock_theta = gp_parameters("Z0", "the surface that evolves", "persistent_", self.step_kernel)
+        roughness = theta_powers(self.step_kernel)[1]
         shrink = max(self.steps, 1) ** -roughness
         step = dataclasses.replace(
-            theta,
+            clock_theta,
             name="step_theta",
             per_input=False,
-            knee=theta.knee * shrink,
-            weakest=theta.weakest * shrink,
+            knee=clock_theta.knee * shrink,
+            weakest=clock_theta.weakest * shrink,
             usual=100 * shrink,
             strongest=_SHORTEST_RANGE**-roughness,
             when_weakest="",
             when_strongest="Z0 is drawn anew at each step, so it cannot forecast. Record the series more often",
         )
         onset = dataclasses.replace(
-            theta,
+            clock_theta,
             name="onset_theta",
             per_input=False,
             strongest=1e3,
@@ -88,7 +94,7 @@ class Surface(OverInputs, AdaptiveEffect):
         """
         tested, tested_step_theta, rest = score_test_over_time(residuals)
         smooth = ScoreTest(evidence=0.0, variance=1.0, theta=2.0 * residuals.sites.shape[1])
-        units, _ = theta_powers(self.kernel)
+        units, _ = theta_powers(self.step_kernel)
 
         def guess(halvings: float) -> Values:
             over_inputs = self.guess(smooth if halvings else tested, halvings)
@@ -105,11 +111,10 @@ class Surface(OverInputs, AdaptiveEffect):
     def starts_in_place_of(self, transient: Process) -> list[Values]:
         """The one start has Z_t's variance and ranges, and a range of about two steps."""
         own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
-        return [
-            own | {"step_theta": 2.0 ** theta_powers(self.kernel)[0], "onset_theta": 2.0, self.over_past.name: 10.0}
-        ]
+        units, _ = theta_powers(self.step_kernel)
+        return [own | {"step_theta": 2.0**units, "onset_theta": 2.0, self.over_past.name: 10.0}]
 
     def over_steps(self, values: Values) -> Process:
         """Give the GP over the two clocks, whose variance is 1."""
         theta = namespace(values).stack([values["step_theta"], values["onset_theta"]])
-        return Process(np.ones(()), theta, self.kernel, None)
+        return Process(np.ones(()), theta, self.step_kernel, None)

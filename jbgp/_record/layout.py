@@ -45,7 +45,7 @@ class Layout:
         """Give the priors under which a search may switch parameters off."""
         free = ~self.held
         scales = dict(self.options.prior_scales)
-        return selecting_priors(self.entries, scales, free, switched_off & free, information)
+        return selecting_priors(self.entries, scales, free, switched_off & free, information, len(self.scaling.width))
 
     def _each(self, attribute: str) -> Float[np.ndarray, " p"]:
         """Collect one attribute of each coordinate's parameter."""

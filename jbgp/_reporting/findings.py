@@ -9,6 +9,7 @@ from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
+from jbgp._effects.surface import Surface
 from jbgp._kernels.correlation import theta_powers
 from jbgp._record.fitted import Fitted
 from jbgp._solvers.design import SharedDesign
@@ -100,18 +101,19 @@ def _history_findings(fitted: Fitted) -> list[str]:
 
 def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     """Give a title and a sentence for each finding. `quantile` is the normal quantile of the intervals."""
-    if "step_theta" not in fitted.parameters:
+    surface = next((effect for effect in fitted.options.family.effects if isinstance(effect, Surface)), None)
+    if surface is None:
         return []
     names = np.array([entry.name for entry in fitted.layout.entries])
     is_in_use = fitted.layout.at_limit(fitted.parameters) <= 0
     moves = []
     if is_in_use[names == "step_theta"].any():
-        units, _ = theta_powers(fitted.options.kernel)
+        units, _ = theta_powers(surface.step_kernel)
         reach = fitted.parameters["step_theta"] ** (1 / units)
         moves.append(f"over about {reach:.3g} steps" if reach < fitted.steps else "slowly")
     if is_in_use[names == "onset_theta"].any():
         moves.append("faster at first" if moves else "in the first steps, and then settles")
-    surface = f"it moves with the step, {' and '.join(moves)}." if moves else "it is the same at every step."
+    in_time = f"it moves with the step, {' and '.join(moves)}." if moves else "it is the same at every step."
     of_past = is_in_use[np.isin(names, ("lag_theta", "history_theta"))]
     has_summaries = "history_theta" in fitted.parameters
     of_lags = of_past[: -len(_LIKELIER)] if has_summaries else of_past
@@ -119,4 +121,4 @@ def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     if has_summaries:
         memory += _history_findings(fitted)
     rank = fitted.approximation.field.rank
-    return [("Surface", f"{surface} Its rank is {rank}."), *(("Memory", text) for text in memory)]
+    return [("Surface", f"{in_time} Its rank is {rank}."), *(("Memory", text) for text in memory)]

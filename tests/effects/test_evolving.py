@@ -129,7 +129,7 @@ def test_the_lag_modes_give_the_correlation(theta):
 @given(st.floats(0.01, 6), st.floats(1, 1e4))
 def test_the_penalty_has_its_slope(moving_model, at, information):
     entries = read_model(moving_model).layout.entries
-    priors = selecting_priors(entries, {}, np.ones(len(entries), bool), np.zeros(len(entries), bool), information)
+    priors = selecting_priors(entries, {}, np.ones(len(entries), bool), np.zeros(len(entries), bool), information, 2)
     down, here, up = (priors.penalty(np.full(len(entries), at + h)) for h in (-1e-6, 0, 1e-6))
     assert_allclose(here[1], (up[0] - down[0]) / 2e-6, rtol=1e-5, atol=1e-8)
     assert np.all(here[2] > 0)
