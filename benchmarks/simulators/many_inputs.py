@@ -39,7 +39,7 @@ def run(method: str, seed: int, runs: int, held_out: int, replicates: int) -> Ro
     own = jbgp.log_likelihood(model, data["X_test"], data["Y_test"]) / data["Y_test"].size
     return {
         "ratio": float(own / _regression_score(data)),
-        "variational": "variational, with" in summary,
+        "restrained": "is held at" in summary,
         "warned": "overfits" in summary,
     }
 
@@ -49,9 +49,9 @@ def report(rows: list[Row]) -> dict[str, str]:
     for method in emulators.OURS:
         own = select(rows, method=method)
         ratios = column(own, "ratio")
-        counts = (np.sum(ratios > 1), column(own, "variational").sum(), column(own, "warned").sum())
+        counts = (np.sum(ratios > 1), column(own, "restrained").sum(), column(own, "warned").sum())
         table.append(
             [method, f"{ratios.mean():.3f}", f"{ratios.max():.3f}", *(f"{n:.0f} of {len(own)}" for n in counts)]
         )
-    header = ["fit", "log loss ÷ regression's", "at worst", "worse than it", "fitted variationally", "warned"]
+    header = ["fit", "log loss ÷ regression's", "at worst", "worse than it", "variance held", "warned"]
     return {"many-inputs": markdown(header, table)}

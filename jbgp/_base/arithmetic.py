@@ -21,3 +21,10 @@ def gauss_hermite(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.nda
     """Give the nodes and weights of the Gauss rule for a standard normal. The weights add up to 1."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def normal_grid(count: int, reach: float = 5.5) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """Give the nodes and weights of the trapezoid rule for a standard normal. They `reach` so far to either side."""
+    nodes = np.linspace(-reach, reach, count)
+    density = np.exp(-(nodes**2) / 2)
+    return nodes, density / density.sum()

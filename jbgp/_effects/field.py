@@ -109,6 +109,11 @@ class Field:
             lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
+    def noise_variance(self, sites: Sites) -> Float[Array, " n"]:
+        """Give the variance that each site has to itself at each step: the nugget, and what a low rank leaves out."""
+        covariance = self._covariance(sites)
+        return covariance.diagonal if isinstance(covariance, LowRank) else jnp.full(len(sites), self.nugget)
+
     def prior(self, cells: Locations, with_omitted: bool = False) -> Prior:
         """Give the prior at the training cells.
 

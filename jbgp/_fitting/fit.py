@@ -20,11 +20,11 @@ from jbgp._data.responses import read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
 from jbgp._fitting.model import Model
+from jbgp._fitting.restraint import restrained
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
-from jbgp._reporting.overfitting import overfits
 from jbgp._reporting.problems import data_warnings, problems
 from jbgp._search.budget import Budget
 from jbgp._search.state import Search
@@ -74,14 +74,14 @@ def fit(
         ar_order: How many past responses enter the mean.
         interaction_order: How many past responses enter the mean multiplied by the inputs.
         mean: `"linear"` in the inputs, or `"constant"`.
-        kernel: `PowerExponential(power)` or `Matern(nu)`.
+        kernel: `PowerExponential(power)` or `Matern(nu)`. With `memory="history"` it applies to the inputs alone.
         orthogonal: Make the GPs orthogonal, over `box`, to 1 and (for a linear mean) to each input.
         persistent: Add a second GP, Z₀, that all steps share.
         method: `"pql"` for the paper's PQL and REML, `"laplace"` for the Laplace marginal likelihood, or `"bayes"` to
             average over the covariance parameters under weak priors, which keeps intervals honest when data are few.
             `"variational"` takes the normal that is nearest to the posterior, in place of the one at its mode, which
             is much better for nearly separated series. With a surface that evolves, `"pql"` becomes Laplace's method
-            with the coefficients integrated out, or `"variational"` if that would overfit.
+            with the coefficients integrated out.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`, `"series_variance"`,
             `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"`, `"lag_theta"` and
             `"history_theta"`. A dict holds some θ by name, and inf means no effect. A variance of 0 removes its
@@ -90,7 +90,8 @@ def fit(
             evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
-            parameter. It implies `persistent`.
+            parameter. It implies `persistent`. If the surface would learn the runs by heart, its variance is held
+            lower, and the summary says so.
         memory: `"lags"`, or `"history"` for a surface that evolves and also sees three summaries of the whole past:
             the time in the present state, the share of 1s, and whether the series has ever switched. With that,
             `"pql"` always becomes `"variational"`.
@@ -171,11 +172,7 @@ def fit(
 def estimate(
     training: Training, options: Options, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
 ) -> Fitted:
-    """Fit checked data, and warn of any problem.
-
-    PQL cannot fit a surface that needs priors, so there the default method leaves the choice to us. We take Laplace's
-    method, which is quicker, unless it learns the runs by heart.
-    """
+    """Fit checked data, and warn of any problem."""
     placement = read_mesh(mesh)
     Budget.of(training, options, placement.mesh).first_ranks()
     design = training.design
@@ -183,9 +180,11 @@ def estimate(
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
         check_full_rank(training, design)
         stepper = Stepper(training, design, placement, bar.update)
-        fitted = find_estimates(Search.of(stepper, options))
-        if options.method == "pql" and options.family.needs_priors and overfits(fitted):
-            fitted = find_estimates(Search.of(stepper, dataclasses.replace(options, method="variational")))
+
+        def fit_with(options: Options) -> Fitted:
+            return find_estimates(Search.of(stepper, options))
+
+        fitted = restrained(fit_with(options), fit_with)
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

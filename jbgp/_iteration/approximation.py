@@ -6,11 +6,17 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array
+from jbgp._base.types import Array, Inputs
 from jbgp._effects.field import Field
 from jbgp._iteration.iwls import Mode
 from jbgp._kernels.single_precision import RotatedBlocks, rotate_blocks
 from jbgp._solvers.system import System
+
+
+def _quadratic_forms(matrices: Float[Array, "T r r"], rows: Float[Array, "rows r"]) -> Float[Array, "rows T"]:
+    """Give c′ M_t c for each row c and each matrix, in one large product."""
+    smoothed = rows @ matrices.reshape(-1, rows.shape[1]).T
+    return jnp.einsum("ntr,nr->nt", smoothed.reshape(len(rows), len(matrices), rows.shape[1]), rows)
 
 
 @pytree
@@ -40,6 +46,29 @@ class Approximation:
         """Their covariance. The root is upper triangular, so its last corner is enough."""
         root = self.root[self.field.rank :, self.field.rank :]
         return root @ root.T
+
+    def transient_at(
+        self, inputs: Inputs, steps: int
+    ) -> tuple[Float[Array, "rows steps"], Float[Array, "rows steps k"], Float[Array, "rows steps"]]:
+        """Give Z_t's mean, its coupling to u, and its variance given u, at the first `steps`."""
+        basis = self.field.transient
+        weights = self.weights[:steps]
+        coupling = self.coupling[:steps]
+        if self.rotated is None or inputs.dtype != jnp.float32:
+            features = basis.features(inputs)
+            variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(self.reduction[:steps], features)
+            return features @ weights.T, jnp.einsum("nr,trk->ntk", features, coupling), variance
+
+        # In float32, the same three are found as changes from their values at the centre of the box.
+        rotated = self.rotated.reduction
+        change, prior = rotated.split(basis, inputs)
+        along = change @ rotated.axes
+        explained = 2 * along @ rotated.at_centre[:steps].T + _quadratic_forms(rotated.matrix[:steps], along)
+        return (
+            self.rotated.weights[:steps] + change @ weights.T,
+            self.rotated.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
+            prior[:, None] + rotated.left[:steps] - explained,
+        )
 
     def with_float32_forms(self) -> "Approximation":
         """Add what it needs to survive rounding to float32."""

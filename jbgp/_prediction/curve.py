@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jbgp._base.arguments import flag
-from jbgp._base.arithmetic import smooth_root
+from jbgp._base.arithmetic import normal_grid, smooth_root
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
 from jbgp._base.ram import host_bytes, require_memory
@@ -34,7 +34,6 @@ from jbgp._prediction.scenarios import (
     Components,
     Scenarios,
     gaussian_scenarios,
-    normal_grid,
     sampled_eta,
     sampled_scenarios,
     scratch_per_row,

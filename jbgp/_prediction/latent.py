@@ -7,9 +7,8 @@ from jaxtyping import Float
 
 from jbgp._base.arithmetic import squared_norm
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Inputs, Pasts, Scalar
+from jbgp._base.types import Array, Pasts, Scalar
 from jbgp._data.covariates import Points
-from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._solvers.design import SharedDesign
@@ -72,36 +71,6 @@ class Latent:
         return covariance / jnp.sqrt(variance)[:, None, None]
 
 
-def _quadratic_forms(matrices: Float[Array, "T r r"], rows: Float[Array, "rows r"]) -> Float[Array, "rows T"]:
-    """Give c′ M_t c for each row c and each matrix, in one large product."""
-    smoothed = rows @ matrices.reshape(-1, rows.shape[1]).T
-    return jnp.einsum("ntr,nr->nt", smoothed.reshape(len(rows), len(matrices), rows.shape[1]), rows)
-
-
-def _transient_at(
-    fit: Approximation, inputs: Inputs, steps: int
-) -> tuple[Float[Array, "rows steps"], Float[Array, "rows steps k"], Float[Array, "rows steps"]]:
-    """Give Z_t's mean, its coupling to u, and its variance given u, at the first `steps`. See equation 15."""
-    basis = fit.field.transient
-    weights = fit.weights[:steps]
-    coupling = fit.coupling[:steps]
-    if fit.rotated is None or inputs.dtype != jnp.float32:
-        features = basis.features(inputs)
-        variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(fit.reduction[:steps], features)
-        return features @ weights.T, jnp.einsum("nr,trk->ntk", features, coupling), variance
-
-    # In float32, the same three are found as changes from their values at the centre of the box.
-    rotated = fit.rotated.reduction
-    change, prior = rotated.split(basis, inputs)
-    along = change @ rotated.axes
-    explained = 2 * along @ rotated.at_centre[:steps].T + _quadratic_forms(rotated.matrix[:steps], along)
-    return (
-        fit.rotated.weights[:steps] + change @ weights.T,
-        fit.rotated.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
-        prior[:, None] + rotated.left[:steps] - explained,
-    )
-
-
 def _series_factor(emulator: Emulator, points: Points, latent: Latent, variance: Scalar, same_z: bool) -> SeriesFactor:
     """Split off the factor that a new series' history informs.
 
@@ -144,7 +113,7 @@ def gaussian_latent(emulator: Emulator, points: Points, past: Pasts, steps: int,
     field = emulator.field
     inputs = points.inputs
     known = emulator.known_steps(steps, same_z)
-    transient, coupling, variance = (pad_steps(part, steps) for part in _transient_at(fit, inputs, known))
+    transient, coupling, variance = (pad_steps(part, steps) for part in fit.transient_at(inputs, known))
     variance = jnp.where(jnp.arange(steps) < known, variance, field.transient.process.diagonal(inputs)[:, None])
     features = field.features_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past)
     design = SharedDesign(features, emulator.design(points, past))

@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from jbgp._base.arithmetic import normal_grid
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, Count, Key, Scalar
 from jbgp._memory.recursion import look_back
 from jbgp._prediction.filtering import states_and_scores, tally_history
-from jbgp._prediction.scenarios import grid_size, normal_grid
+from jbgp._prediction.scenarios import grid_size
 from jbgp._prediction.surfaces import ByDraw, GroupByDraw, PastByDraw, Surfaces
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
-from jbgp._base.arithmetic import gauss_hermite
+from jbgp._base.arithmetic import gauss_hermite, normal_grid
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree, static
 from jbgp._base.subsets import golden_sequence
@@ -33,7 +33,6 @@ LASTING_NODES = 16
 INTERCEPTS_FOR_A_DRAW = 4
 """So many intercepts are tried with each posterior draw."""
 
-_GRID_REACH = 5.5  # in standard deviations
 _GRID_BLUR = 0.4  # in the grid's spacings
 
 Components: TypeAlias = Float[Array, "rows steps #pasts #draws"]
@@ -71,15 +70,6 @@ def grid_size_for(responses: Responses) -> int:
     """Give the `grid_size` for these series. Pooled trials make a series longer than its steps."""
     most_trials = 0 if has_tracer(responses) else float(responses.trials.sum(axis=2).max())
     return grid_size(max(responses.steps, most_trials))
-
-
-def normal_grid(
-    count: int, reach: float = _GRID_REACH
-) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """Give the nodes and weights of the trapezoid rule for a standard normal."""
-    nodes = np.linspace(-reach, reach, count)
-    density = np.exp(-(nodes**2) / 2)
-    return nodes, density / density.sum()
 
 
 def known_past_scenarios(latent: Latent, intercepts: int) -> Scenarios:

@@ -71,6 +71,7 @@ class Options:
     levels: Levels = ()
     prior_scales: Sequence[tuple[str, float]] = ()
     preset: bool = False  # whether `fit_emulator` chose them
+    restrained: str | None = None  # a variance in `fixed` that the fit itself held, because it overfitted
 
     def __post_init__(self) -> None:
         instance("kernel", self.kernel, Kernel, "jbgp.PowerExponential(power=2.0) or jbgp.Matern(nu=2.5)")
@@ -92,6 +93,7 @@ class Options:
             "removed": tuple(map(str, self.removed)),
             "series_effect": flag("series_effect", self.series_effect),
             "preset": flag("preset", self.preset),
+            "restrained": choice("restrained", self.restrained, (None, *dict(self.fixed))),
             "covariates": tuple(map(str, self.covariates)),
             "levels": tuple(tuple(map(str, own)) for own in self.levels),
             "prior_scales": tuple((str(name), float(scale)) for name, scale in self.prior_scales),
@@ -143,10 +145,13 @@ class Options:
     def bayes(self) -> bool:
         return self.method == "bayes"
 
+    def holding(self, values: Mapping[str, Any]) -> "Options":
+        """Give the options that also hold these parameters, whose values have the form of those in `fixed`."""
+        return dataclasses.replace(self, fixed=tuple(sorted({**dict(self.fixed), **values}.items())))
+
     def without_transient(self, dimension: int) -> "Options":
         """Give the options of the same model with Z_t removed, as `fixed={"variance": 0}` does."""
-        fixed = dict(self.fixed) | {"variance": 0.0, "theta": (np.inf,) * dimension}
-        return dataclasses.replace(self, fixed=tuple(sorted(fixed.items())))
+        return self.holding({"variance": 0.0, "theta": (np.inf,) * dimension})
 
     @property
     def has_objective(self) -> bool:

@@ -28,6 +28,7 @@ from jbgp._reporting.notes import (
     seed_notes,
     signal_notes,
 )
+from jbgp._reporting.overfitting import restraint_notes
 from jbgp._reporting.problems import problems
 
 
@@ -199,6 +200,7 @@ def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
         notes=(
             *(message for message, _ in problems(fitted)),
             *gap_warnings(fitted.training.responses, fitted.training.memory, "Y"),
+            *restraint_notes(fitted),
             *scale_notes(fitted),
             *limit_notes(fitted),
             *signal_notes(fitted),

@@ -1,15 +1,12 @@
-"""What `fit_emulator` chooses and prints, and the guard against fits that learn their runs by heart."""
+"""What `fit_emulator` chooses and prints."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import X_NEW, make_data, make_series, make_wearing_data
+from support import X_NEW, make_data, make_wearing_data
 
 import jbgp
-from jbgp._fitting import fit
-from jbgp._fitting.model import read_model
 from jbgp._fitting.preset import _choices
-from jbgp._reporting.overfitting import held_out_loss_ratio
 
 X, Y = make_wearing_data()
 ENDED = np.maximum.accumulate(Y, axis=1)
@@ -55,31 +52,3 @@ def test_shared_shocks_get_a_z_t_and_keywords_override_the_choices():
     assert model.variance > 1 and "variance" in model.summary().parameters["parameter"]
     assert printed_call(model).endswith("starts=1, fixed={'persistent_theta': {'x1': float('inf')}})")
     assert "kernel" not in printed_call(model)
-
-
-def sticky_runs():
-    """Long spells, which a rough surface can mistake for a level of each run's own."""
-    generator = np.random.default_rng(0)
-    X = generator.random((40, 4))
-    return X, make_series(generator, np.full((40, 20), -3.0) + X[:, :1], deviation=0.0, memory=5.5)
-
-
-@pytest.mark.slow
-def test_a_fit_that_learns_its_runs_by_heart_says_so_and_cross_validation_agrees():
-    rough = {"variance": 0, "persistent_variance": 30.0, "persistent_theta": 0.01}
-    with pytest.warns(jbgp.JbgpWarning, match="overfits.*method='variational'"):
-        model = jbgp.fit(*sticky_runs(), ar_order=1, persistent=True, fixed=rough)
-        held_out = jbgp.cross_validate(model, 0).scores["logarithmic"].mean()
-    plain = jbgp.fit(*sticky_runs(), ar_order=1, fixed={"variance": 0})
-    assert_allclose(held_out_loss_ratio(read_model(model)), held_out * 800 / plain.log_likelihood, rtol=0.15)
-    assert "overfits" in " ".join(model.summary().notes)
-
-
-@pytest.mark.slow
-def test_an_evolving_fit_that_overfits_is_made_variationally(monkeypatch):
-    """Real collapses need a rank in the thousands, so the benchmarks have those."""
-    monkeypatch.setattr(fit, "overfits", lambda fitted: True)
-    options = {"ar_order": 1, "evolving": True, "fixed": {"variance": 0}}
-    found, expected = (jbgp.fit(*sticky_runs(), **options, method=method) for method in ("pql", "variational"))
-    assert str(found.summary()).count("variational") == 1
-    assert_allclose(found.coef, expected.coef)

@@ -47,6 +47,7 @@ def _fit_field(
         nugget=False,
         drop=list(itertools.compress(fitted.options.covariates, is_constant)),
         fixed=(),
+        restrained=None,
         rank=None,
         levels=levels,
     )

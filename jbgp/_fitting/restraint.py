@@ -1,0 +1,47 @@
+"""Hold the variance of a surface that overfits at the value that predicts held-out runs best.
+
+The likelihood is a poor guide to that variance once the model is wrong about how a run's responses depend on each
+other. The loss on held-out runs is still a good one. As the variance shrinks the model becomes a plain regression,
+so a value can always be found at which it is not much worse than one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+from jbgp._record.fitted import Fitted
+from jbgp._record.options import Options
+from jbgp._reporting.held_out import held_out_loss_ratio
+from jbgp._reporting.overfitting import overfits
+
+_LEAST_VARIANCE = 0.125  # A surface with this variance is little more than no surface.
+_GROWTH = 4.0  # Each try has twice the standard deviation of the last.
+
+
+def _free_variance(options: Options) -> str | None:
+    """Name the variance of the model's surface, if it has one whose variance the user left free."""
+    names = (effect.parameters[0].name for effect in options.family.effects if effect.needs_priors)
+    return next((name for name in names if name not in dict(options.fixed)), None)
+
+
+def restrained(fitted: Fitted, fit_with: Callable[[Options], Fitted]) -> Fitted:
+    """Give the fit itself, unless it overfits. Then fit at rising variances for as long as the held-out loss falls.
+
+    They rise, and do not fall from the estimate, because a small variance needs a low rank and so is quick to fit.
+    Laplace's method is never restrained, since its purpose is to report the likelihood's maximum.
+    """
+    name = _free_variance(fitted.options)
+    if name is None or fitted.options.laplace or not overfits(fitted):
+        return fitted
+
+    def fit_at(variance: float) -> Fitted:
+        return fit_with(dataclasses.replace(fitted.options.holding({name: variance}), restrained=name))
+
+    variance = _LEAST_VARIANCE
+    best = fit_at(variance)
+    while _GROWTH * variance < fitted.parameters[name]:
+        variance *= _GROWTH
+        rival = fit_at(variance)
+        if held_out_loss_ratio(rival) >= held_out_loss_ratio(best):
+            break
+        best = rival
+    return min(best, fitted, key=held_out_loss_ratio)

@@ -1,0 +1,152 @@
+"""Estimate how a fit would predict each of its sites from all the others, without fitting again.
+
+The fit's normal is the prior times one normal factor for each cell. Dividing a site's factors out leaves what the other
+sites say about it. All of its cells must go at once, since the cells of one run are no independent evidence about a
+surface over the inputs.
+
+The result errs on the hopeful side, because the covariance parameters keep their estimates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jbgp._base.arithmetic import normal_grid, squared_norm
+from jbgp._base.devices import cached
+from jbgp._base.precision import run
+from jbgp._base.subsets import scattered_subset
+from jbgp._base.types import Array, PerCell, Scalar
+from jbgp._data.cells import Locations
+from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.iwls import Problem
+from jbgp._iteration.regression import SEPARATION_SD, plain_regression
+from jbgp._record.fitted import Fitted
+from jbgp._response.interface import Response
+from jbgp._solvers.design import SharedDesign
+from jbgp._solvers.factors import spectrum
+
+_MOST_CELLS = 20_000  # A larger fit is judged by a subset of its sites, but by at least the next number of those.
+_LEAST_SITES = 16
+_INTERCEPTS = 64  # the nodes that stand for a held-out series' intercept
+_LEAST_SHARE = 1e-6  # of a precision that the other sites are taken to supply, which keeps a variance finite
+
+
+class _Site(NamedTuple):
+    """A site's data, and what the whole fit says about its η. Several sites lie along a first axis."""
+
+    successes: Float[Array, "*sites T C"]
+    trials: Float[Array, "*sites T C"]
+    eta: Float[Array, "*sites T C"]
+    score: Float[Array, "*sites T C"]
+    weights: Float[Array, "*sites T C"]
+    loading: Float[Array, "*sites T C k"]  # on coordinates of u that are standard normal in the whole fit
+    transient_variance: Float[Array, "*sites T"]  # of Z_t, given u
+    transient_prior: Float[Array, "*sites"]  # its variance without any data
+    noise_variance: Float[Array, "*sites"]  # as in `Field.noise_variance`
+    omitted_variance: Float[Array, "*sites T C"]  # of what the effects' features leave out
+
+
+def _sites(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell) -> _Site:
+    """Describe every site."""
+    field = fit.field
+    steps = len(eta)
+    _, coupling, transient_variance = fit.transient_at(cells.inputs, steps)
+    if field.is_low_rank:  # What the rank leaves out is counted in the noise.
+        transient_variance -= field.transient.leftover(cells.inputs).variance[:, None]
+    loading = SharedDesign(field.features(cells), problem.design).times(fit.root).swapaxes(0, 1)
+    omitted_variance = field.omitted_variance(cells.inputs, steps, cells.past.swapaxes(0, 1))
+    score, weights = problem.score_and_weight(eta)
+    return _Site(
+        successes=problem.successes.swapaxes(0, 1),
+        trials=problem.trials.swapaxes(0, 1),
+        eta=eta.swapaxes(0, 1),
+        score=score.swapaxes(0, 1),
+        weights=weights.swapaxes(0, 1),
+        loading=loading - (coupling @ fit.root)[:, :, None],
+        transient_variance=transient_variance,
+        transient_prior=field.transient.process.diagonal(cells.inputs),
+        noise_variance=field.noise_variance(cells.inputs),
+        omitted_variance=jnp.broadcast_to(omitted_variance, loading.shape[:3]),
+    )
+
+
+def _with_few_columns(loading: Float[Array, "T C k"]) -> Float[Array, "T C j"]:
+    """Give a loading that has the same covariance, and no more columns than there are cells."""
+    triangle = jnp.linalg.qr(loading.reshape(-1, loading.shape[2]).T, mode="r")
+    return triangle.T.reshape(*loading.shape[:2], -1)
+
+
+def _held_out_eta(site: _Site, series_variance: Scalar) -> tuple[Float[Array, "T C"], Float[Array, "T C"]]:
+    """Give the mean and the variance that the other sites give to this site's η, without its series' intercepts."""
+    loading = _with_few_columns(site.loading)
+
+    # Noise makes the site's data say less about everything else.
+    weights = site.weights / (1 + site.noise_variance * site.weights.sum(axis=1, keepdims=True))
+
+    # Without those data Z_t is less certain, and no longer offsets a part of any change in u.
+    share_of_others = jnp.maximum(1 - site.transient_variance * weights.sum(axis=1), _LEAST_SHARE)
+    transient_variance = jnp.minimum(site.transient_variance / share_of_others, site.transient_prior)[:, None]
+    offset_by_transient = transient_variance[..., None] * jnp.einsum("tc,tcj->tj", weights, loading)[:, None]
+    # Intercepts tie the steps of Z_t together in a way that a fit does not keep, so beside them that part is left out.
+    widened = loading + jnp.where(series_variance > 0, 0.0, offset_by_transient)
+
+    # The data say nothing about u in a direction that a series' intercept can take up.
+    intercept_variance = series_variance / (1 + series_variance * weights.sum(axis=0))
+    net = widened - intercept_variance[:, None] * jnp.einsum("tc,tcj->cj", weights, widened)
+
+    # The precision of u's coordinates is the identity in the whole fit, and loses what the site's data gave it.
+    given = jnp.einsum("tcj,tc,tcl->jl", loading, weights, net)
+    shares, axes = spectrum(jnp.eye(len(given)) - (given + given.T) / 2)
+    root = widened @ (axes / jnp.sqrt(jnp.maximum(shares, _LEAST_SHARE)))
+
+    # Each part of η moves back by its covariance times the score with which the site's data pulled it.
+    step_variance = transient_variance + site.noise_variance
+    by_shared = root @ jnp.einsum("tcj,tc->j", root, site.score)
+    by_step = step_variance * site.score.sum(axis=1, keepdims=True)
+    by_series = series_variance * site.score.sum(axis=0)
+    return site.eta - by_shared - by_step - by_series, squared_norm(root) + step_variance + site.omitted_variance
+
+
+def _log_score(site: _Site, series_variance: Scalar | None, response: Response) -> Scalar:
+    """Score a held-out site. Averaging a whole series over its intercept is the same as learning that step by step."""
+    if series_variance is None:
+        mean, variance = _held_out_eta(site, jnp.zeros(()))
+        intercepts = jnp.zeros(1)
+        prior = np.ones(1)
+    else:
+        mean, variance = _held_out_eta(site, series_variance)
+        nodes, prior = normal_grid(_INTERCEPTS)
+        intercepts = jnp.sqrt(series_variance) * nodes
+    tally = response.tally(site.successes[..., None], site.trials[..., None])
+    chances = response.chance(tally.values, mean[..., None] + intercepts, variance[..., None])
+    return jax.nn.logsumexp(tally.log_score(chances).sum(axis=0), axis=1, b=prior).sum()
+
+
+def _held_out_log_score(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell) -> Scalar:
+    """Sum the log score that each of these sites would get from a fit to all the other sites."""
+    sites = _sites(problem, cells, fit, eta)
+    return lax.map(lambda site: _log_score(site, fit.field.series_variance, problem.response), sites).sum()
+
+
+def _loss_ratio(fitted: Fitted) -> float:
+    """Compare the two losses at the same sites. As in AIC, each coefficient adds 1 to the regression's whole loss."""
+    training = fitted.training
+    whole = Problem.of(training, SEPARATION_SD**-2)
+    beta = plain_regression(whole).beta
+    kept = scattered_subset(len(training.sites), max(_MOST_CELLS // fitted.eta[:, 0].size, _LEAST_SITES))
+    by_site = training.cells, whole.design, fitted.eta, fitted.eta_variance
+    cells, design, eta, variance = jax.tree.map(lambda part: part[:, kept], by_site)
+    problem = Problem(cells.successes, cells.trials, design, whole.ridge, None, training.response)
+    locations = Locations(training.sites[kept], training.locations.steps, cells.past)
+    held_out = run(_held_out_log_score, problem.averaged(variance), locations, fitted.approximation, eta)
+    optimism = len(beta) * len(kept) / len(training.sites)
+    return float(held_out / (problem.log_density(design.predictor(beta)).sum() - optimism))
+
+
+def held_out_loss_ratio(fitted: Fitted) -> float:
+    """Estimate the fit's log loss on runs that it has not seen, as a multiple of a plain regression's on its mean."""
+    return cached(fitted, "held-out loss ratio", lambda: _loss_ratio(fitted))
