@@ -41,6 +41,11 @@ class Field:
         """Whether there is a Z_t, with the low-rank solver."""
         return self.each_step == "gp" and self.transient.projection is not None
 
+    @property
+    def _is_dense(self) -> bool:
+        """Whether there is a Z_t, with the dense solver."""
+        return self.each_step == "gp" and self.transient.projection is None
+
     def anchors(self, sites: int) -> Anchors:
         """Give the anchors that it was built on, with None for a component that rests on all of so many sites."""
         found = [self.transient.anchors if self.is_low_rank else None]
@@ -94,25 +99,27 @@ class Field:
         lasting = (effect.omitted(inputs, 1) for effect in self.effects if isinstance(effect, LastingBasis))
         return sum((omitted.over_inputs.variance for omitted in lasting), jnp.zeros(len(inputs)))
 
-    def _covariance(self, sites: Sites) -> Covariance:
-        """Give K in the form for its solver.
-
-        At low rank, what the lasting effects' features leave out joins its diagonal, so that variances stay exact.
-        """
-        if self.each_step == "nothing":
-            return Absent(jnp.zeros((len(sites), 1)))
-        if self.transient.projection is None and self.each_step == "gp":
-            return Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites)))
+    def _low_rank_covariance(self, sites: Sites) -> LowRank:
+        """Give K at low rank. What the lasting effects' features leave out joins its diagonal, to keep that exact."""
         own = self.transient.leftover(sites)
         lasting = self.lasting_variance(sites)
         if self.effects and self.each_step == "gp":  # An idle Z_t must give what none gives.
             lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
+    def _covariance(self, sites: Sites) -> Covariance:
+        """Give K in the form for its solver."""
+        if self.each_step == "nothing":
+            return Absent(jnp.zeros((len(sites), 1)))
+        if self._is_dense:
+            return Dense(self.transient.features(sites) + self.nugget * jnp.eye(len(sites)))
+        return self._low_rank_covariance(sites)
+
     def noise_variance(self, sites: Sites) -> Float[Array, " n"]:
         """Give the variance that each site has to itself at each step: the nugget, and what a low rank leaves out."""
-        covariance = self._covariance(sites)
-        return covariance.diagonal if isinstance(covariance, LowRank) else jnp.full(len(sites), self.nugget)
+        if self.each_step == "nothing" or self._is_dense:
+            return jnp.full(len(sites), self.nugget)
+        return self._low_rank_covariance(sites).diagonal
 
     def prior(self, cells: Locations, with_omitted: bool = False) -> Prior:
         """Give the prior at the training cells.

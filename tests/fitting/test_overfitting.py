@@ -8,18 +8,20 @@ from scipy.special import expit, logsumexp
 from support import make_data, make_series, slow_but_first
 
 import jbgp
+from jbgp._base.subsets import scattered_subset
 from jbgp._fitting.model import read_model
+from jbgp._reporting import held_out
 from jbgp._reporting.held_out import held_out_loss_ratio
 
 
-def naive_held_out_log_score(X, Y, parameters):
-    """Krige each input's cells from the working responses of all the others, and score each of its series."""
+def naive_held_out_log_score(X, Y, parameters, inputs):
+    """Krige the cells of each of these `inputs` from the working responses of all the others, and score its series."""
     fit = naive.Naive(X, Y, parameters)
     series_variance = parameters.get("series_variance", 0.0)
     grid = np.linspace(-6, 6, 61)
     log_prior = -(grid**2) / 2 - logsumexp(-(grid**2) / 2)
     total = 0.0
-    for x in X:
+    for x in inputs:
         out = (fit.x == x).all(axis=1)
         inverse = np.linalg.inv(fit.S[np.ix_(~out, ~out)] + np.diag(1 / fit.w[~out]))
         coef_covariance = np.linalg.inv(fit.D[~out].T @ inverse @ fit.D[~out])
@@ -57,7 +59,23 @@ def test_the_held_out_loss_is_that_of_kriging_each_input_from_the_others(held, r
     # A fit factors its last system one step before the mode, and `condition` does so at the mode.
     model = jbgp.condition(jbgp.fit(X, Y, ar_order=1, fixed=fixed, **options))
     plain = jbgp.fit(X, Y, ar_order=1, fixed={"variance": 0})
-    expected = naive_held_out_log_score(X, Y, model.parameters) / (-plain.aic / 2)
+    expected = naive_held_out_log_score(X, Y, model.parameters, X) / (-plain.aic / 2)
+    assert_allclose(held_out_loss_ratio(read_model(model)), expected, rtol=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit overfits", "ignore::jbgp.RankWarning")
+@pytest.mark.parametrize(("rank", "tolerance"), [(None, 1e-4), (32, 0.01)])
+def test_a_large_fit_is_judged_by_a_subset_of_its_sites_with_either_solver(monkeypatch, rank, tolerance):
+    monkeypatch.setattr(held_out, "_MOST_CELLS", 0)
+    X, Y = make_data(n=40, steps=6, persistent=1.5)
+    fixed = WITH_Z | {"persistent_variance": 3.0, "persistent_theta": 0.2}
+    model = jbgp.condition(jbgp.fit(X, Y, ar_order=1, persistent=True, fixed=fixed, rank=rank))
+    kept = np.argsort(X[:, 0])[scattered_subset(40, 16)]
+    coef = jbgp.fit(X, Y, ar_order=1, fixed={"variance": 0}).coef
+    _, _, design, y = naive.rows(X[kept], Y[kept])
+    of_regression = np.log(expit((2 * y - 1) * (design @ coef))).sum() - len(coef) * 16 / 40
+    expected = naive_held_out_log_score(X, Y, model.parameters, X[kept]) / of_regression
     assert_allclose(held_out_loss_ratio(read_model(model)), expected, rtol=tolerance)
 
 
