@@ -4,7 +4,7 @@ The fit's normal is the prior times one normal factor for each cell. Dividing a 
 sites say about it. All of its cells must go at once, since the cells of one run are no independent evidence about a
 surface over the inputs.
 
-The result errs on the hopeful side, because the covariance parameters keep their estimates.
+The covariance parameters keep their estimates, which flatters a surface that has many of them.
 """
 
 from typing import NamedTuple

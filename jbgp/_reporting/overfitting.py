@@ -9,7 +9,7 @@ from jbgp._record.fitted import Fitted
 from jbgp._reporting.held_out import held_out_loss_ratio
 
 _SMALL_VARIANCE = 1.0  # Effects with no more than this move a prediction little, so they are not checked.
-_MUCH_WORSE = 1.05  # as a ratio of log losses, whose estimate is hopeful
+_MUCH_WORSE = 1.05  # as a ratio of log losses; the true ratio of a rough surface can be well above its estimate
 
 
 def overfits(fitted: Fitted) -> bool:
