@@ -221,7 +221,9 @@ def test_the_summary_names_it_only_where_series_differ(lasting_model, lasting_da
 
     X = lasting_data[0]
     Y = make_series(np.random.default_rng(3), np.tile(X[:, :1] - 0.5, 12), 2.0, 0.0)
-    assert named(jbgp.fit(X, Y, ar_order=1)) and named(jbgp.fit(X, Y, ar_order=1, persistent=True))
+    with pytest.warns(jbgp.JbgpWarning, match="overfits"):  # Z₀ gives each series a level of its own.
+        with_surface = jbgp.fit(X, Y, ar_order=1, persistent=True)
+    assert named(jbgp.fit(X, Y, ar_order=1)) and named(with_surface)
     assert not (named(lasting_model) or named(jbgp.fit(*lasting_data, ar_order=1)) or named(plain))
 
 
