@@ -51,10 +51,10 @@ def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
 def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     """Fit an emulator to a simulator's runs, with the options of `fit` that suit those.
 
-    The model has a Matérn surface over the inputs, the step and summaries of the whole past, and is fitted
-    variationally, which keeps it from learning the runs by heart. The data decide how the series start, whether they
-    have a value that they never leave, and whether they share a shock Z_t at each step. Its summary prints the call of
-    `fit` that was chosen. Any keyword of `fit` may be passed, and overrides the choice.
+    The model has a surface over the inputs, the step and summaries of the whole past, with a Matérn kernel over the
+    inputs. It is fitted variationally, which makes it less apt to learn the runs by heart. The data decide how the
+    series start, whether they have a value that they never leave, and whether they share a shock Z_t at each step. Its
+    summary prints the call of `fit` that was chosen. Any keyword of `fit` may be passed, and overrides the choice.
 
     Args:
         X: The inputs of the runs, as in `fit`.

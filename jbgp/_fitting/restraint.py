@@ -1,8 +1,8 @@
 """Hold the variance of a surface that overfits at the value that predicts held-out runs best.
 
 The likelihood is a poor guide to that variance once the model is wrong about how a run's responses depend on each
-other. The loss on held-out runs is still a good one. As the variance shrinks the model becomes a plain regression,
-so a value can always be found at which it is not much worse than one.
+other. The loss on held-out runs is still a good one. As the variance shrinks the surface vanishes, and
+with it the harm that it can do.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ def restrained(fitted: Fitted, fit_with: Callable[[Options], Fitted]) -> Fitted:
     """Give the fit itself, unless it overfits. Then fit at rising variances for as long as the held-out loss falls.
 
     They rise, and do not fall from the estimate, because a small variance needs a low rank and so is quick to fit.
+    If none does better than the fit itself, that is kept, and it will warn.
     Laplace's method is never restrained, since its purpose is to report the likelihood's maximum.
     """
     name = _free_variance(fitted.options)

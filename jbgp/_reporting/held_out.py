@@ -29,8 +29,8 @@ from jbgp._response.interface import Response
 from jbgp._solvers.design import SharedDesign
 from jbgp._solvers.factors import spectrum
 
-_MOST_CELLS = 20_000  # A larger fit is judged by a subset of its sites, but by at least the next number of those.
-_LEAST_SITES = 16
+_MOST_CELLS = 20_000  # A fit with more is judged by a subset of its sites.
+_LEAST_SITES = 16  # That subset has at least so many, however many cells each has.
 _INTERCEPTS = 64  # the nodes that stand for a held-out series' intercept
 _LEAST_SHARE = 1e-6  # of a precision that the other sites are taken to supply, which keeps a variance finite
 
@@ -87,20 +87,21 @@ def _held_out_eta(site: _Site, series_variance: Scalar) -> tuple[Float[Array, "T
     # Noise makes the site's data say less about everything else.
     weights = site.weights / (1 + site.noise_variance * site.weights.sum(axis=1, keepdims=True))
 
-    # Without those data Z_t is less certain, and no longer offsets a part of any change in u.
+    # Without those data Z_t is less certain, and no longer cancels a part of any change in u.
     share_of_others = jnp.maximum(1 - site.transient_variance * weights.sum(axis=1), _LEAST_SHARE)
     transient_variance = jnp.minimum(site.transient_variance / share_of_others, site.transient_prior)[:, None]
-    offset_by_transient = transient_variance[..., None] * jnp.einsum("tc,tcj->tj", weights, loading)[:, None]
+    cancelled = transient_variance[..., None] * jnp.einsum("tc,tcj->tj", weights, loading)[:, None]
     # Intercepts tie the steps of Z_t together in a way that a fit does not keep, so beside them that part is left out.
-    widened = loading + jnp.where(series_variance > 0, 0.0, offset_by_transient)
+    widened = loading + jnp.where(series_variance > 0, 0.0, cancelled)
 
     # The data say nothing about u in a direction that a series' intercept can take up.
     intercept_variance = series_variance / (1 + series_variance * weights.sum(axis=0))
     net = widened - intercept_variance[:, None] * jnp.einsum("tc,tcj->cj", weights, widened)
 
     # The precision of u's coordinates is the identity in the whole fit, and loses what the site's data gave it.
-    given = jnp.einsum("tcj,tc,tcl->jl", loading, weights, net)
-    shares, axes = spectrum(jnp.eye(len(given)) - (given + given.T) / 2)
+    own_precision = jnp.einsum("tcj,tc,tcl->jl", loading, weights, net)
+    other_precision = jnp.eye(len(own_precision)) - (own_precision + own_precision.T) / 2
+    shares, axes = spectrum(other_precision)
     root = widened @ (axes / jnp.sqrt(jnp.maximum(shares, _LEAST_SHARE)))
 
     # Each part of η moves back by its covariance times the score with which the site's data pulled it.

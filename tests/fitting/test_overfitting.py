@@ -91,9 +91,9 @@ def test_a_fit_that_learns_its_runs_by_heart_says_so_and_cross_validation_agrees
     rough = {"variance": 0, "persistent_variance": 30.0, "persistent_theta": 0.01}
     with pytest.warns(jbgp.JbgpWarning, match="overfits.*method='variational'"):
         model = jbgp.fit(*sticky_runs(), ar_order=1, persistent=True, fixed=rough)
-        held_out = jbgp.cross_validate(model, 0).scores["logarithmic"].mean()
+        mean_score = jbgp.cross_validate(model, 0).scores["logarithmic"].mean()
     plain = jbgp.fit(*sticky_runs(), ar_order=1, fixed={"variance": 0})
-    assert_allclose(held_out_loss_ratio(read_model(model)), held_out * 800 / (-plain.aic / 2), rtol=0.15)
+    assert_allclose(held_out_loss_ratio(read_model(model)), mean_score * 800 / (-plain.aic / 2), rtol=0.15)
     assert "overfits" in " ".join(model.summary().notes)
 
 
