@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 import jbgp
 from jbgp import plots
@@ -39,10 +39,10 @@ def _report(what: str, truth: Float[np.ndarray, "rows T"], prediction: jbgp.Pred
     print(f"95% intervals hold {np.mean((lower - slack <= truth) & (truth <= upper + slack)):.1%} of the true {what}")
 
 
-def _outbreak(
+def outbreak_counts(
     generator: np.random.Generator, contact: Float[np.ndarray, " n"], recovery: Float[np.ndarray, " n"] | float
-) -> Bool[np.ndarray, "n 30"]:
-    """Simulate an outbreak among 200 people at each input, and mark the days on which over 20 are ill."""
+) -> Int[np.ndarray, "2 n 30"]:
+    """Simulate an outbreak among 200 people at each input. Give each day's number of the ill, and of new cases."""
     healthy = np.full(len(contact), 195)
     ill = np.full(len(contact), 5)
     days = []
@@ -50,8 +50,15 @@ def _outbreak(
         infected = generator.binomial(healthy, 1 - np.exp(-contact * ill / 200))
         healthy = healthy - infected
         ill = ill + infected - generator.binomial(ill, recovery)
-        days.append(ill > 20)
-    return np.transpose(days)
+        days.append([ill, infected])
+    return np.stack(days, axis=-1)
+
+
+def _outbreak(
+    generator: np.random.Generator, contact: Float[np.ndarray, " n"], recovery: Float[np.ndarray, " n"] | float
+) -> Bool[np.ndarray, "n 30"]:
+    """Mark the days of such outbreaks on which over 20 are ill."""
+    return outbreak_counts(generator, contact, recovery)[0] > 20
 
 
 def epidemic(seed: int) -> Drawing:

@@ -14,11 +14,12 @@ from jbgp._base.optional import require
 from jbgp._base.types import Data
 from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
+from jbgp._data.covariates import with_exposure
 from jbgp._data.inputs import column_indices
 from jbgp._data.steps import check_step_order
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
-from jbgp._prediction.prediction import Prediction
+from jbgp._prediction.prediction import Band, Prediction, counts_of
 from jbgp._sampling.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 __all__ = ["calibration", "coefficients", "density", "main_effects", "over_input", "over_time", "reliability", "trace"]
 
+_QUANTILES = 2000
+_BINS = 30
 _LEGEND_ROW = 0.12
 _LEGEND_COLUMNS = 3  # A row's height is a share of the axes'.
 _BELOW_LEGEND = {"ymax": 1 - _LEGEND_ROW}
@@ -58,13 +61,24 @@ def _index(name: str, value: int, length: int) -> int:
     return value % length
 
 
+def _quantity(prediction: Prediction) -> str:
+    """Name what a prediction is of."""
+    if counts_of(prediction) is not None:
+        return "count"
+    mixture = prediction._mixture
+    return "mean count" if isinstance(mixture, Band) and not mixture.is_probability else "probability"
+
+
 def _band(ax: Any, x: np.ndarray, prediction: Prediction, cells: Any, level: float, apart: bool = False) -> Any:
     """Draw the mean and interval of some cells: as a line in a band, or if they are `apart` as points on bars."""
     lower, upper = prediction.interval(level)
     (line,) = ax.plot(x, prediction.mean[cells], "o" if apart else "-", label="predictive mean")
     style = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g}% interval"}
     (ax.vlines if apart else ax.fill_between)(x, lower[cells], upper[cells], linewidth=8 if apart else 0, **style)
-    ax.set(ylabel="probability", ylim=(-0.03, 1.03))
+    quantity = _quantity(prediction)
+    ax.set_ylabel(quantity)
+    if quantity == "probability":
+        ax.set_ylim(-0.03, 1.03)
     return ax
 
 
@@ -78,12 +92,14 @@ def over_input(
     posterior: Posterior | None = None,
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> "Axes":
     """Plot the predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
 
     A two-valued input is drawn at its two values, and by default is held at the lower; a category likewise at its
-    levels, and its first. Each of the `covariates` is a number or (1, T).
+    levels, and its first. Each of the `covariates`, and any `exposure`, is a number or (1, T).
     """
+    covariates = with_exposure(covariates, exposure)
     training = read_model(model).training
     steps = count("step", step, 0) + 1
     region = training.read_box()
@@ -125,6 +141,28 @@ def over_time(
     return ax
 
 
+def _density_of_mixture(prediction: Prediction, row: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the edges of some bins of p, and the chance of each. Those stay smooth where the normals are narrow."""
+    whole = prediction._mixture
+    assert not isinstance(whole, Band)
+    mixture = whole.of_row(row)
+    weight, mean, variance = (
+        a[0, step].ravel() for a in np.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
+    )
+    edges = np.linspace(0, 1, 201 if mixture.mean.shape[-1] == 1 else 51)
+    return edges, np.diff(ndtr((mixture.response.link(edges)[:, None] - mean) / np.sqrt(variance + 1e-300)) @ weight)
+
+
+def _density_of_quantiles(prediction: Prediction, row: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the same for a count or its curve, from evenly spaced quantiles. A count's bins hold whole numbers."""
+    values = prediction.quantile((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, row, step]
+    edges = np.histogram_bin_edges(values, _BINS)
+    if counts_of(prediction) is not None:
+        width = np.ceil((np.ptp(values) + 1) / _BINS)
+        edges = np.arange(values.min() - width, values.max() + 2 * width, width) - 0.5
+    return edges, np.histogram(values, edges)[0] / _QUANTILES
+
+
 def density(
     prediction: Prediction,
     row: int = 0,
@@ -134,18 +172,13 @@ def density(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the predictive density of p in one cell, with its mean and central interval."""
+    """Plot the predictive density of p, or of the count, in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
-    mixture = prediction._mixture.of_row(cell[0])
-    weight, mean, variance = (
-        a[0, cell[1]].ravel() for a in np.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
-    )
-    # Bins of the distribution function stay smooth where a posterior's components are narrow.
-    edges = np.linspace(0, 1, 201 if mixture.mean.shape[-1] == 1 else 51)
-    cumulative = ndtr((mixture.response.link(edges)[:, None] - mean) / np.sqrt(variance + 1e-300)) @ weight
+    is_binary = counts_of(prediction) is None and not isinstance(prediction._mixture, Band)
+    edges, chances = (_density_of_mixture if is_binary else _density_of_quantiles)(prediction, *cell)
     centres = (edges[1:] + edges[:-1]) / 2
-    heights = np.diff(cumulative) / np.diff(edges)
+    heights = chances / np.diff(edges)
     lower, upper = (end[cell] for end in prediction.interval(level))
     ax = _axes(ax)
     inside = np.linspace(lower, upper, 200)
@@ -161,7 +194,7 @@ def density(
     ax.axvline(prediction.mean[cell], color=colour, linestyle="--", label="mean", **_BELOW_LEGEND)
     if truth is not None:
         ax.axvline(truth, color="black", linestyle=":", label="truth", **_BELOW_LEGEND)
-    ax.set(xlabel="probability", ylabel="density", xlim=(0, 1), ylim=(0, None))
+    ax.set(xlabel=_quantity(prediction), ylabel="density", xlim=(edges[0], edges[-1]), ylim=(0, None))
     _legend(ax)
     return ax
 
@@ -214,17 +247,20 @@ def main_effects(
     step: int | None = None,
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> "Axes":
     """Plot the curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
+    covariates = with_exposure(covariates, exposure)
     table = _main_effects(model, step=step, covariates=covariates)
     ax = _axes(ax)
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
     two_valued = read_model(model).training.read_box().two_valued
+    are_counts = read_model(model).training.memory.response.is_count
     lines = []
     for index in chosen:
         rows = table["input"] == names[index]
-        curve = table["probability"][rows]
+        curve = table["mean" if are_counts else "probability"][rows]
         values = table["value"][rows]
         is_category = isinstance(values[0], str)
         if two_valued[index]:
@@ -236,7 +272,7 @@ def main_effects(
                 _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
     legend = _legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS))
     _plain(*legend.get_texts())
-    ax.set(xlabel="position in the input's range", ylabel="mean probability")
+    ax.set(xlabel="position in the input's range", ylabel="mean count" if are_counts else "mean probability")
     return ax
 
 

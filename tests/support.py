@@ -119,3 +119,25 @@ def finish(process, timeout=300):
 
 def run_script(script, *arguments, **env):
     return finish(start_script(script, *arguments, **env))
+
+
+def make_population(generator, X, steps=14):
+    """Births that slow down as a resource is used up, and deaths. Some of the runs die out."""
+    size, used, C = np.full(len(X), 6), 0, []
+    for _ in range(steps):
+        births = generator.binomial(size, (0.3 + 0.5 * X[:, 0]) * np.exp(-used / 60))
+        size, used = size + births - generator.binomial(size, 0.15 + 0.3 * X[:, 1]), used + births
+        C.append(size)
+    return np.transpose(C).astype(float)
+
+
+def make_counts(seed=0, n=24, steps=6, size=np.inf, memory=0.3, level=0.8):
+    """Two inputs, a GP for each step, and log(1 + y) as a lag. With a finite `size` they are negative binomial."""
+    generator = np.random.default_rng(seed)
+    X = generator.random((n, 2))
+    root = np.linalg.cholesky(power_exponential(X, X, [0.3, 0.6]) + 1e-9 * np.eye(n))
+    Y = np.zeros((n, steps + 1))
+    for step in range(steps):
+        mean = np.exp(level + X @ [1.0, -0.5] + 0.6 * root @ generator.normal(size=n) + memory * np.log1p(Y[:, step]))
+        Y[:, step + 1] = generator.poisson(mean * (generator.gamma(size, 1 / size, n) if size < np.inf else 1))
+    return X, Y[:, 1:]

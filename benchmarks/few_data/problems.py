@@ -5,7 +5,7 @@ import re
 import tempfile
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -141,9 +141,9 @@ def _is_refusal(error: Exception) -> bool:
     return ours and type(error) is ValueError and bool(_NAMES_AN_ARGUMENT.search(str(error)))
 
 
-def outcome(setting: Setting, seed: int) -> str:
+def outcome(setting: Setting, seed: int, make: Callable[..., Any] = make_problem) -> str:
     """One of `SOUND`, or else a description of the fault."""
-    X, Y, covariates = make_problem(setting, seed)
+    X, Y, covariates = make(setting, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -2,8 +2,10 @@
 
 import collections
 import multiprocessing
+from collections.abc import Callable
+from typing import Any
 
-from benchmarks.few_data.problems import SOUND, WITHOUT_PRESET, Setting, outcome
+from benchmarks.few_data.problems import SOUND, WITHOUT_PRESET, Setting, make_problem, outcome
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 
@@ -14,30 +16,37 @@ def tasks(settings: Settings) -> list[Row]:
     return [{"group": group, "size": settings.size(_GROUP)} for group in settings.seeds(70)]
 
 
-def run(group: int, size: int) -> Row:
-    setting, ends = Setting.draw(group), []
+def run_group(setting: Setting, seeds: range, make: Callable[..., Any] = make_problem) -> list[str]:
+    """How each of these problems ends."""
+    ends = []
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        for seed in range(group * _GROUP, group * _GROUP + size):
+        for seed in seeds:
             try:
-                ends.append(pool.apply_async(outcome, (setting, seed)).get(_PATIENCE))
+                ends.append(pool.apply_async(outcome, (setting, seed, make)).get(_PATIENCE))
             except multiprocessing.TimeoutError:
                 ends.append("hung")
                 break
+    return ends
+
+
+def run(group: int, size: int) -> Row:
+    setting = Setting.draw(group)
+    ends = run_group(setting, range(group * _GROUP, group * _GROUP + size))
     return {"method": setting.options.get("method", "fit_emulator"), "ends": ends}
 
 
-def _table(rows: list[Row]) -> str:
+def table_of_ends(rows: list[Row], by: str = "method") -> str:
     table = []
-    for method in sorted({row["method"] for row in rows}):
-        own = [row for row in rows if row["method"] == method]
+    for method in sorted({row[by] for row in rows}):
+        own = [row for row in rows if row[by] == method]
         ends = collections.Counter(end for row in own for end in row["ends"])
         faults = "; ".join(f"{count} × {end}" for end, count in ends.items() if end not in SOUND)
         table.append([method, *(ends[end] for end in SOUND), faults or "none"])
-    return markdown(["method", "finite", "finite, with a warning", "refused by name", "faults"], table)
+    return markdown([by, "finite", "finite, with a warning", "refused by name", "faults"], table)
 
 
 def report(rows: list[Row]) -> dict[str, str]:
     return {
-        "random-problems": _table([row for row in rows if row["group"] < WITHOUT_PRESET]),
-        "random-preset-problems": _table([row for row in rows if row["group"] >= WITHOUT_PRESET]),
+        "random-problems": table_of_ends([row for row in rows if row["group"] < WITHOUT_PRESET]),
+        "random-preset-problems": table_of_ends([row for row in rows if row["group"] >= WITHOUT_PRESET]),
     }

@@ -4,9 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jbgp._analysis.scoring import mean_scores
+from jbgp._analysis.scoring import count_scores, mean_over_counts, mean_scores
 from jbgp._base.arguments import count, numpy_generator
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
@@ -19,6 +19,7 @@ from jbgp._data.training import Training
 from jbgp._fitting.fit import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
+from jbgp._prediction.prediction import Prediction
 from jbgp._record.options import Options
 
 
@@ -26,9 +27,9 @@ class CrossValidation(NamedTuple):
     """What `cross_validate` returns.
 
     Attributes:
-        scores: A table with one row for each fold: the four `jbgp.scores`, and whether the fit converged.
+        scores: A table with one row for each fold: its `jbgp.scores`, and whether the fit converged.
         fold: The fold (n,) of each row.
-        p: The held-out one-step-ahead probabilities, (n, T) or (n, replicates, T).
+        p: The held-out one-step-ahead probabilities or mean counts, (n, T) or (n, replicates, T).
     """
 
     scores: Table
@@ -61,6 +62,14 @@ def _fit_fold(training: Training, options: Options, fold: int) -> Model:
     return Model(estimate(training, options))
 
 
+def _count_scores(
+    series: Float[np.ndarray, "rows replicates T"], predictions: list[Prediction], out: Bool[np.ndarray, " rows"]
+) -> dict[str, float]:
+    """Score the rows that were held `out`, from a prediction for each replicate."""
+    each = [count_scores(own, prediction) for own, prediction in zip(series.swapaxes(0, 1), predictions, strict=True)]
+    return mean_over_counts({name: np.stack([scores[name][out] for scores in each]) for name in each[0]})
+
+
 def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | None = None) -> CrossValidation:
     """Fit again without each fold, and score its series one step ahead.
 
@@ -83,7 +92,7 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     site_fold = np.zeros(len(whole.sites), int)
     site_fold[numpy_generator(key).permutation(observed)] = np.arange(len(observed)) % folds
     fold = site_fold[whole.site]
-    # Counts occur only without lags, where the history is never read.
+    # Several trials occur only without lags, where the history is never read.
     series = np.where(responses.trials == 1, responses.successes, np.nan)
     p = np.empty(series.shape)
     rows = []
@@ -93,9 +102,12 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
         for index in range(folds):
             out = fold == index
             fitted = _fit_fold(whole.with_cells(responses.keep(~out), whole.terms), source.options, index)
-            for replicate in range(series.shape[1]):
-                p[out, replicate] = predict(fitted, inputs, series[:, replicate], covariates=covariates).mean[out]
-            found = mean_scores(responses.successes[out], responses.trials[out], p[out])
+            predictions = [predict(fitted, inputs, own, covariates=covariates) for own in series.swapaxes(0, 1)]
+            p[out] = np.stack([prediction.mean[out] for prediction in predictions], axis=1)
+            if whole.memory.response.is_count:
+                found = _count_scores(series, predictions, out)
+            else:
+                found = mean_scores(responses.successes[out], responses.trials[out], p[out])
             rows.append({"fold": index, **found, "converged": fitted.converged})
             bar.update()
     table = Table({name: [row[name] for row in rows] for name in rows[0]})

@@ -16,7 +16,7 @@ from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._base.types import Array, Data, Inputs
 from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
-from jbgp._data.covariates import Points
+from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
@@ -34,8 +34,15 @@ _STEPS = 6  # An evolving surface is compared between inputs at so many steps.
 
 @jax.jit
 def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-    """Average two things over the steps and pasts: the variance of p, and that of a response, which is its weight."""
+    """Average two things over the steps and pasts: the variance of p, and the weight of a response.
+
+    The variance of a mean count grows with its size, so it is taken as a share of the count's own noise.
+    """
     past = usual_pasts(emulator, points)
+    if emulator.response.is_count:
+        latent = gaussian_latent(emulator, points, past, emulator.steps)
+        weights = latent.response.moments(latent.mean, jnp.zeros_like(latent.mean)).weight
+        return jnp.mean(latent.variance * weights, axis=(1, 2)), weights.mean(axis=(1, 2))
     if emulator.memory.states is None:
         latent = gaussian_latent(emulator, points, past, emulator.steps)
         shares = jnp.full((1, 1, 1, 1), 1 / past.shape[2])
@@ -134,12 +141,14 @@ def next_inputs(
     box: Data | None = None,
     covariates: Mapping[str, Data] | None = None,
     calibration: Calibration | None = None,
+    exposure: Data | None = None,
 ) -> Shaped[np.ndarray, "count d"]:
     """Choose where to run the simulator next, as (count, d). With categories that is an array of objects, with labels.
 
-    The first input has the largest variance of p given the past, averaged over steps; or it most narrows a
-    `calibration`. Each later one allows for what runs at the earlier ones will teach, so a batch spreads out. A run is
-    taken to have as many steps and replicates as the model's.
+    The first input has the largest variance of p given the past, averaged over steps; for counts, that of their
+    mean as a share of their noise. Or it most narrows a `calibration`. Each later one allows for what runs at the
+    earlier ones will teach, so a batch spreads out. A run is taken to have as many steps and replicates as the
+    model's.
 
     Args:
         model: A fitted model.
@@ -151,7 +160,9 @@ def next_inputs(
         covariates: Those of the candidates, as in `predict`. Without `candidates`, each is a number or (1, T).
         calibration: A result of `calibrate` with these inputs. The runs then most reduce the sum of its
             `emulator_share`.
+        exposure: Like a covariate, if the model was fitted with one.
     """
+    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     count = checked_count("count", count)
     region = fitted.training.read_box(box)
@@ -166,7 +177,8 @@ def next_inputs(
     pool = table.cells
     if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
-    training.memory.require_groups(model.steps, "New runs have no history", "Use a model with fewer lags.")
+    if not training.memory.response.is_count:
+        training.memory.require_groups(model.steps, "New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)
     chosen = (
         _least_certain(fitted, points, count) if calibration is None else aimed_runs(fitted, calibration, points, count)

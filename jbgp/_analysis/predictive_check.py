@@ -1,20 +1,24 @@
 """A posterior predictive check of the series' dynamics."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._analysis.count_statistics import count_statistics
 from jbgp._base.along_steps import from_first, shifted, until_last
 from jbgp._base.arguments import count, random_key
 from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
 from jbgp._base.types import Array, Key, Seed
+from jbgp._base.warnings import JbgpWarning
 from jbgp._data.categories import coded
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
+from jbgp._memory.interface import Memory
 from jbgp._prediction.emulate import emulate
 from jbgp._record.options import Options
 from jbgp._sampling.posterior import Posterior
@@ -75,6 +79,13 @@ def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "se
     return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)} | path_statistics(ones, seen)
 
 
+def _statistics(
+    memory: Memory, series: Float[Array, "*sets series T"], seen: Bool[Array, "series T"]
+) -> dict[str, Array]:
+    """Give the statistics that suit the response."""
+    return count_statistics(series, seen) if memory.response.is_count else series_statistics(series == 1, seen)
+
+
 def _emulated_statistics(
     model: Model,
     key: Key,
@@ -91,8 +102,10 @@ def _emulated_statistics(
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // seen.size))
     batches = []
     for part in jax.random.split(key, -(-num_draws // batch)):
-        paths = emulate(model, inputs, part, batch, posterior=posterior, history=history, covariates=covariates)
-        batches.append(list(series_statistics(paths.y > 0, seen).values()))
+        with warnings.catch_warnings():  # The run with the largest count is among these, and its paths may pass that.
+            warnings.filterwarnings("ignore", "Paths leave the range", JbgpWarning)
+            paths = emulate(model, inputs, part, batch, posterior=posterior, history=history, covariates=covariates)
+        batches.append(list(_statistics(training.memory, paths.y, seen).values()))
     return np.concatenate(batches, axis=1)[:, :num_draws]
 
 
@@ -102,7 +115,7 @@ def _notes(options: Options, names: Sequence[str], p_values: Float[np.ndarray, "
     if not missed:
         return ()
     remedy = "They may remember more than their lags: fit again with memory='history', as fit_emulator does."
-    if options.memory == "history" or options.absorbing is not None:
+    if options.memory == "history" or options.past_is_constant:
         remedy = "Look for a cause that the inputs lack, and try covariates= or series_effect=True."
     return (f"The series differ from emulated ones in {listing(missed, len(missed))}. {remedy}",)
 
@@ -111,7 +124,7 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     """Compare the data's transitions, runs and whole paths with those of series emulated from the model.
 
     Of whole paths it asks whether a 1 ever occurs, when it first does, how many spells of 1s there are and how far
-    apart, and how widely their totals spread.
+    apart, and how widely their totals spread. Of counts it asks about their 0s, changes, peaks and totals.
 
     The emulated series have the data's inputs, covariates, replicates and missing cells, and with `initial="unknown"`
     its first responses. With `absorbing`, which cells are missing depends on when the event came. So each emulated
@@ -131,15 +144,15 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     training = read_model(model).training
     memory = training.memory
     if model.steps < 2 or training.responses.trials.max() > 1:
-        raise ValueError("model was fitted to one step or to counts, which have no runs. Use jbgp.cross_validate.")
+        raise ValueError("model was fitted to one step or to trials, which have no runs. Use jbgp.cross_validate.")
     key = random_key(key)
     num_draws = count("num_draws", num_draws)
     responses = memory.completed(training.responses)
     series = np.where(responses.trials > 0, responses.successes, np.nan).reshape(-1, model.steps)
     seen = ~np.isnan(series)
-    observed = series_statistics(series == 1, seen)
+    observed = _statistics(memory, series, seen)
 
-    if memory.absorbing is None or seen.all():
+    if not read_model(model).options.past_is_constant or seen.all():
         values = np.array(list(observed.values()))[:, None]
         given = series[:, : memory.skipped] if memory.skipped else None
     else:

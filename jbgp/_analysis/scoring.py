@@ -1,4 +1,4 @@
-"""Scores of predicted probabilities."""
+"""Scores of predicted probabilities, and of predicted counts."""
 
 from typing import Any
 
@@ -7,8 +7,12 @@ from jaxtyping import Float
 
 from jbgp._base.arguments import probability
 from jbgp._base.types import Array, Data, Elementwise
-from jbgp._data.containers import unpack_pair
-from jbgp._data.responses import read_responses
+from jbgp._data.containers import unpack, unpack_pair
+from jbgp._data.responses import looks_like_counts, read_responses
+from jbgp._prediction.prediction import Prediction, counts_of
+from jbgp._response.interface import Response
+
+_LEVELS = 200  # of the quantiles that give a ranked probability score
 
 
 def mean_scores(
@@ -31,9 +35,46 @@ def mean_scores(
     }
 
 
+def count_scores(counts: Float[Array, "rows steps"], prediction: Prediction) -> dict[str, Float[Array, "rows steps"]]:
+    """Give each scoring rule in each cell, with NaN where the count is missing.
+
+    The ranked probability score is twice the mean, over all levels, of the pinball loss of the quantile.
+    """
+    mixture = counts_of(prediction)
+    assert mixture is not None
+    levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    excess = mixture.quantiles(levels) - counts[..., None]
+    return {
+        "logarithmic": np.where(np.isnan(counts), np.nan, mixture.log_chances(np.nan_to_num(counts))),
+        "ranked_probability": -2 * np.mean(excess * ((excess > 0) - levels), axis=-1),
+        "squared_error": -((counts - prediction.mean) ** 2),
+    }
+
+
+def mean_over_counts(by_cell: dict[str, Float[Array, "*cells"]]) -> dict[str, float]:
+    """Average each rule over the counts that were observed."""
+    if np.isnan(by_cell["logarithmic"]).all():
+        raise ValueError("Every response to be scored is missing. Pass at least one observed cell.")
+    return {name: float(np.nanmean(values)) for name, values in by_cell.items()}
+
+
+def _read_counts(y: Any, prediction: Prediction, response: Response) -> Float[Array, "rows steps"]:
+    """Check counts against their prediction, and give them with NaN for any that is missing."""
+    cells = unpack(y, "y").cells
+    if cells.shape != prediction.mean.shape:
+        raise ValueError(f"y has shape {cells.shape}, but p has shape {prediction.mean.shape}. Pass equal shapes.")
+    responses = read_responses(cells, cells.shape, name="y", response=response)
+    return np.where(responses.trials > 0, responses.successes, np.nan)[:, 0]
+
+
 def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
     """Check responses against their probabilities, and give the successes, the trials and the probabilities, flat."""
     y, p = unpack_pair(y, p, ("y", "p"))
+    if looks_like_counts(y, "y"):
+        raise ValueError(
+            "y holds counts, but p holds one number for each. Pass the Prediction of jbgp.predict itself to "
+            "jbgp.scores; or pass y > limit, with the mean of jbgp.predict_curve(above=limit)."
+        )
     p = probability("p", p.floats("p"), closed=True)
     if y.cells.shape != p.shape:
         raise ValueError(f"y has shape {y.cells.shape}, but p has shape {p.shape}. Pass one p for each response.")
@@ -41,25 +82,36 @@ def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " ce
     return responses.successes.ravel(), responses.trials.ravel(), p.ravel()
 
 
-def scores(y: Data, p: Data, threshold: float = 0.5) -> dict[str, float]:
+def scores(y: Data, p: Data | Prediction, threshold: float = 0.5) -> dict[str, float]:
     """Give the mean `brier`, `spherical`, `logarithmic` and `zero_one` scores. Larger is better for all.
 
     The Brier score is −(y − p)². The zero-one score gives 1 − threshold for a 1 predicted above the
     threshold, and the threshold for a 0 predicted at or below it, so at 0.5 it is half the accuracy.
 
+    Counts get three other scores: `logarithmic`, `ranked_probability`, which is minus the CRPS, and `squared_error`,
+    which is −(y − mean)².
+
     Args:
-        y: Responses of 0 and 1. Missing ones are skipped.
-        p: The predicted probabilities, of the same shape.
+        y: Responses of 0 and 1, or counts. Missing ones are skipped.
+        p: The predicted probabilities, of the same shape; or the `Prediction` of `predict`, which counts need.
         threshold: The zero-one score's threshold.
     """
+    if isinstance(p, Prediction):
+        counts = counts_of(p)
+        if counts is not None:
+            return mean_over_counts(count_scores(_read_counts(y, p, counts.response), p))
+        p = p.mean
     return mean_scores(*read_pair(y, p), float(probability("threshold", threshold)))
 
 
 def rmspe(truth: Data, p: Data) -> float:
-    """Give the root mean squared difference between true probabilities and predicted ones, `p`."""
+    """Give the root mean squared difference between true probabilities, or mean counts, and predicted ones, `p`."""
     tables = unpack_pair(truth, p, ("truth", "p"))
-    truth = probability("truth", tables[0].floats("truth"), closed=True)
-    p = probability("p", tables[1].floats("p"), closed=True)
+    truth = tables[0].floats("truth")
+    p = tables[1].floats("p")
+    for name, values in {"truth": truth, "p": p}.items():
+        if not np.all(np.isfinite(values) & (values >= 0)):
+            raise ValueError(f"{name} has values that are negative or not finite. Pass probabilities or mean counts.")
     if truth.shape != p.shape:
         raise ValueError(f"truth has shape {truth.shape}, but p has shape {p.shape}. Pass equal shapes.")
     return float(np.sqrt(np.mean((truth - p) ** 2)))

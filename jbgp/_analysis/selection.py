@@ -111,14 +111,16 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     orders = [count("orders", order, 0) for order in orders]
     if not orders:
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")
-    if fitted.options.absorbing is not None:
+    if fitted.options.past_is_constant:
         raise ValueError("model has absorbing=, under which lags have no effect, so there is no order to choose.")
     if fitted.options.memory == "history":
         raise ValueError(
             "model has memory='history', whose surface sees the past at any order. Compare a model with memory='lags'."
         )
+    if fitted.options.response == "count":
+        raise ValueError("model has response='count', which Laplace's method cannot fit. Use jbgp.cross_validate.")
     if max(orders) and fitted.training.responses.trials.max() > 1:
-        raise ValueError("model was fitted to counts, which have no lags. Fit the series as replicates.")
+        raise ValueError("model was fitted to counts of successes, which have no lags. Fit the series as replicates.")
     base = dataclasses.replace(fitted.options, method="laplace", drop=())
     fits = []
     longest = dataclasses.replace(

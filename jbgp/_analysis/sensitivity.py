@@ -1,4 +1,4 @@
-"""How the emulated probability depends on the inputs."""
+"""How the emulated probability, or the mean count, depends on the inputs."""
 
 import functools
 from collections.abc import Mapping
@@ -13,15 +13,20 @@ from jbgp._base.precision import numerics
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Pasts, Seed
 from jbgp._data.categories import coded, with_labels
-from jbgp._data.covariates import Points
+from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.fixed_paths import path_scratch, typical_paths
 from jbgp._prediction.latent import gaussian_latent
 from jbgp._prediction.pasts import typical_states
 from jbgp._prediction.predict import predict
 from jbgp._prediction.scenarios import scratch_per_row
+from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
+
+_PATHS = 128  # of counts, at each input
+_PAIRS_OF_PASTS = 32  # that a memory effect of counts is averaged over
 
 
 def _steps_needed(model: Model, step: int | None) -> int:
@@ -34,13 +39,26 @@ def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Arra
     return values.mean(axis=1) if step is None else values[:, -1]
 
 
-def _probability(
+@functools.partial(jax.jit, static_argnames="steps")
+def _mean_counts(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
+    """Average some paths on the emulator's mean surface. Every input has the same noise, so differences are smooth."""
+    paths = typical_paths(emulator, points, steps, _PATHS)
+    return paths.count.mean(axis=(1, 2)).T
+
+
+def _mean_response(
     model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
-) -> Float[np.ndarray, " rows"]:
+) -> Float[Array, " rows"]:
     """Predict the mean at many inputs, in parts whose whole distributions fit in memory."""
     steps = _steps_needed(model, step)
     at_once = 8192 if model.series_variance is None else 512
-    covariates = read_model(model).training.common_covariates(covariates, steps)
+    fitted = read_model(model)
+    covariates = fitted.training.common_covariates(covariates, steps)
+    if fitted.training.memory.response.is_count and fitted.training.memory.size:
+        warn_of_forecast(fitted, steps)
+        points = fitted.training.points(coded(inputs), covariates, steps)
+        per_row = path_scratch(fitted, steps, _PATHS)
+        return _at_step(map_rows(_mean_counts, Emulator.of(fitted), points, per_row, steps=steps), step)
     parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
     return np.concatenate([_at_step(predict(model, x, steps=steps, covariates=covariates).mean, step) for x in parts])
 
@@ -53,6 +71,7 @@ def main_effects(
     num_values: int = 21,
     num_samples: int = 128,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Table:
     """Give the emulated probability as each input varies, averaged over the others, uniform on the box.
 
@@ -63,11 +82,14 @@ def main_effects(
         num_values: How many values of each input.
         num_samples: The least number of Sobol points to average over.
         covariates: Those that the model was fitted with: for each, a number or shape (1, T).
+        exposure: Like a covariate, if the model was fitted with one.
 
     Returns:
         A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
         two-valued input repeat its two values. A category has one row for each level, with its label as the value.
+        For counts the last column is `mean`, the mean count.
     """
+    covariates = with_exposure(covariates, exposure)
     training = read_model(model).training
     region = training.read_box(box)
     others = region.spread(count("num_samples", num_samples))
@@ -79,12 +101,12 @@ def main_effects(
     values = region.at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
     is_moved = np.eye(dimension, dtype=bool)[moved]
     inputs = np.where(is_moved[:, None], values[:, None], others)
-    probabilities = _probability(model, inputs.reshape(-1, dimension), step, covariates)
+    means = _mean_response(model, inputs.reshape(-1, dimension), step, covariates)
     return Table(
         {
             "input": [model.input_names[index] for index in moved],
             "value": with_labels(values, training.terms.levels)[is_moved],
-            "probability": probabilities.reshape(len(moved), -1).mean(axis=1),
+            "mean" if training.memory.response.is_count else "probability": means.reshape(len(moved), -1).mean(axis=1),
         }
     )
 
@@ -97,8 +119,9 @@ def sobol_indices(
     box: Data | None = None,
     num_samples: int = 2048,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Table:
-    """Share out the variance of the emulated probability, for independent inputs uniform on the box.
+    """Share out the variance of the emulated probability or mean count, for independent inputs uniform on the box.
 
     They describe the predictive mean, and leave out the emulator's uncertainty. An input with two values in the
     training data takes each half the time, and a category each level equally often.
@@ -110,15 +133,17 @@ def sobol_indices(
         box: The inputs' limits, as in `fit`. By default, the model's.
         num_samples: The base sample size, rounded up to a power of two. The cost is d + 2 times it.
         covariates: Those that the model was fitted with: for each, a number or shape (1, T).
+        exposure: Like a covariate, if the model was fitted with one.
 
     Returns:
         A table of `input`, `first_order` and `total`.
     """
     from scipy import stats
 
+    covariates = with_exposure(covariates, exposure)
     region = read_model(model).training.read_box(box)
     found = stats.sobol_indices(
-        func=lambda shares: _probability(model, region.at(shares.T), step, covariates)[None],
+        func=lambda shares: _mean_response(model, region.at(shares.T), step, covariates)[None],
         n=2 ** (count("num_samples", num_samples, 2) - 1).bit_length(),
         dists=[stats.uniform()] * len(region.limits),
         rng=numpy_generator(key),
@@ -142,39 +167,64 @@ def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, F
     return memory.features(jnp.concatenate(advanced, axis=2)), weights[:, earlier]
 
 
+def _two_pasts_of_counts(
+    emulator: Emulator, points: Points, steps: int
+) -> tuple[Pasts, Float[Array, "#rows #steps groups"]]:
+    """Give the pasts of some typical paths, then the same with one more in their last count, and each pair's weight."""
+    memory = emulator.memory
+    paths = typical_paths(emulator, points, steps, _PAIRS_OF_PASTS)
+    earlier = np.maximum(np.arange(steps) - 1, 0)
+    state = paths.state[earlier, :, 0].transpose(2, 0, 1, 3)
+    last = paths.state[:, :, 0, :, 0].transpose(2, 0, 1)
+    advanced = [memory.advance(state, last + more) for more in (0, 1)]
+    return memory.features(jnp.concatenate(advanced, axis=2)), jnp.full((1, 1, last.shape[2]), 1 / last.shape[2])
+
+
 @functools.partial(jax.jit, static_argnames="steps")
 def _memory_effect(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
     """Compare the mean response after pasts that differ in their last response alone."""
-    past, weights = _two_pasts(emulator, points, steps)
+    past, weights = (_two_pasts_of_counts if emulator.response.is_count else _two_pasts)(emulator, points, steps)
     latent = gaussian_latent(emulator, points, past, steps)
-    after_zero, after_one = jnp.split(emulator.response.moments(latent.mean, latent.whole_variance).mean, 2, axis=2)
+    after_zero, after_one = jnp.split(latent.response.moments(latent.mean, latent.whole_variance).mean, 2, axis=2)
     return jnp.sum(weights * (after_one - after_zero), axis=2)
 
 
 @numerics()
 def memory_effect(
-    model: Model, X_new: Data, *, step: int | None = None, covariates: Mapping[str, Data] | None = None
+    model: Model,
+    X_new: Data,
+    *,
+    step: int | None = None,
+    covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Float[Array, " rows"]:
     """Give P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
     It compares a series with itself, and is averaged over any series effect. With `memory="history"` it is averaged
-    over the earlier pasts too. It works under `jit`, `vmap` and `grad`.
+    over the earlier pasts too. For counts it is how much one more at the step before raises the mean count, averaged
+    over typical pasts. It works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A model with lags.
         X_new: Inputs (n_new, d).
         step: The step to look at, counted from 0. None averages over the training steps.
         covariates: As in `predict`.
+        exposure: As in `predict`.
 
     Returns:
         The effect at each input, (n_new,).
     """
+    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     if not fitted.training.memory.size:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
     steps = _steps_needed(model, step)
     points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
     memory = fitted.training.memory
-    groups = memory.require_groups(steps, "There is no history", "Use fewer lags.") if memory.states is None else 1
+    groups = 1
+    if memory.response.is_count:
+        groups = _PAIRS_OF_PASTS
+    elif memory.states is None:
+        groups = memory.require_groups(steps, "There is no history", "Use fewer lags.")
     per_row = scratch_per_row(fitted, steps, 2 * groups)
     return _at_step(map_rows(_memory_effect, Emulator.of(fitted, points), points, per_row, steps=steps), step)

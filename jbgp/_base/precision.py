@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 from jbgp._base.devices import new_views, outermost_jit, upload
 from jbgp._base.meshes import no_ambient_mesh, varying_like, with_automatic_axes
@@ -29,6 +30,11 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """Give `jax.numpy` if any leaf is traced, and otherwise NumPy, which keeps float64 whatever JAX's setting is."""
     return jnp if has_tracer(*trees) else np
+
+
+def special_functions(*trees: Any) -> Any:
+    """Give the module of special functions that goes with the `namespace` of these trees."""
+    return jax.scipy.special if has_tracer(*trees) else scipy.special
 
 
 @contextlib.contextmanager

@@ -22,6 +22,9 @@ from jbgp._response.observed import Responses
 
 _EXAMPLE = "a dict such as {'dose': values}, each of shape (n, T), (n, 1) or (1, T)"
 
+EXPOSURE = "exposure="
+"""The name under which the logarithm of an exposure is the last covariate. It is an offset, so it has no term."""
+
 DIRECTIONS = ("row", "step", "cell")
 """What a covariate's values can vary with. A model remembers it, since the shape of a vector cannot tell."""
 
@@ -76,13 +79,29 @@ def covariate_names(covariates: Any) -> tuple[str, ...]:
     return tuple(map(str, covariates))
 
 
-def covariate_scaling(values: Float[Array, "rows T K"]) -> Scaling | None:
-    """Give the scaling that takes each covariate to a range of 1, or None if there are no covariates."""
+def with_exposure(covariates: Any, exposure: Any) -> Any:
+    """Check an `exposure` argument, and add it to the `covariates`, with which it is then read and matched."""
+    if exposure is None:
+        return covariates
+    table = unpack(exposure, "exposure")
+    values = table.floats("exposure")
+    if not has_tracer(values) and np.any(values <= 0):
+        raise ValueError(
+            f"exposure holds {np.nanmin(values):g}, but it multiplies a mean, so it must be positive. Where nothing "
+            "was exposed, make both it and the response NaN."
+        )
+    logs = Labelled(namespace(values).asarray(namespace(values).log(values)), table.axes)
+    return {**(covariates if covariate_names(covariates) else {}), EXPOSURE: logs}
+
+
+def covariate_scaling(values: Float[Array, "rows T K"], names: Sequence[str]) -> Scaling | None:
+    """Give the scaling that takes each covariate but an exposure to a range of 1, or None if there are none."""
     if not values.size:
         return None
     low = values.min(axis=(0, 1))
     high = values.max(axis=(0, 1))
-    return Scaling((low + high) / 2, np.where(high > low, high - low, 1.0))
+    has_term = np.array(names) != EXPOSURE
+    return Scaling(has_term * (low + high) / 2, np.where(has_term & (high > low), high - low, 1.0))
 
 
 def covariate_directions(values: Float[Array, "rows T K"]) -> tuple[str, ...]:
@@ -205,6 +224,10 @@ def read_covariates(
     """
     names = list(directions)
     given = covariate_names(covariates)
+    if EXPOSURE in names and EXPOSURE not in given:
+        raise ValueError("exposure is missing, which the model was fitted with. Pass it, or exposure=1 for a rate.")
+    if EXPOSURE in given and EXPOSURE not in names:
+        raise ValueError("exposure was given, but the model was not fitted with one. Leave it out, or fit with it.")
     places = [find_label(name, given) for name in names]
     lacking = [name for name, place in zip(names, places, strict=True) if place is None and name in in_use]
     if lacking:
@@ -218,7 +241,7 @@ def read_covariates(
     shape = needs.required.shape
     columns = []
     for name, place in zip(names, places, strict=True):
-        title = f"covariates[{name!r}]"
+        title = "exposure" if name == EXPOSURE else f"covariates[{name!r}]"
         grid = _on_grid(0.0 if place is None else values[place], title, directions[name], axes, shape, exact)
         columns.append(_without_gaps(grid, title, needs))
     return namespace(columns).stack(columns, axis=-1) if columns else np.zeros((*shape, 0))

@@ -26,10 +26,13 @@ def check_enough_runs(training: Training, remedy: str) -> None:
 
 def check_responses_vary(training: Training) -> None:
     """Refuse responses that are all alike. Tables that list only their events are a common cause."""
-    successes = training.cells.successes.sum()
-    trials = training.cells.trials.sum()
-    lowest, highest = training.response.mean_range
-    if trials > 0 and lowest < successes / trials < highest:
+    cells = training.cells
+    successes = cells.successes.sum()
+    trials = cells.trials.sum()
+    lowest, highest = training.memory.response.mean_range
+    # Counts that are all alike would have a spread of 0.
+    lacks_spread = training.terms.has_spread_surface and len(np.unique(cells.successes[cells.trials > 0])) < 2
+    if trials > 0 and lowest < successes / trials < highest and not lacks_spread:
         return
     hint = ""
     if not training.responses.trials.all():
@@ -38,7 +41,7 @@ def check_responses_vary(training: Training) -> None:
         raise ValueError(f"Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.{hint}")
     raise ValueError(
         f"Y is all {successes / trials:g} in its {trials:.0f} usable cells, so there is nothing to fit. "
-        f"Check the coding, or add runs where the other outcome occurs.{hint}"
+        f"Check the coding, or add runs where another outcome occurs.{hint}"
     )
 
 
@@ -88,7 +91,7 @@ def check_full_rank(training: Training, design: Design, remedy: str | None = Non
             + (remedy or "Add such a run, or leave out the rows at that level.")
         )
     _, lag = training.terms.pairs[training.terms.names(training.names).index(term)]
-    if remedy is None and lag:
+    if remedy is None and lag and training.memory.response.is_binary:
         value = final_value(training.responses)
         remedy = None if value is None else absorbing_advice("Y", value)
     cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"

@@ -186,7 +186,7 @@ def gap_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
 
 def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     """Say whether far fewer of the series that enter late have had their event than the later hazard implies."""
-    if memory.absorbing is None or not _may_mislead(responses):
+    if memory.absorbing is None or not (memory.response.is_binary and _may_mislead(responses)):
         return False
     entries = late_entries(responses)
     if not entries.any():

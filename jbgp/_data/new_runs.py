@@ -93,4 +93,6 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
         responses = jax.tree.map(_joined, old.responses, responses)
         rows = Axis(digests=old_rows.keys + rows.keys if old_rows.labelled and rows.labelled else ())
     new = assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, (rows, old.columns, steps))
-    return dataclasses.replace(new, covariate_directions=old.covariate_directions, box_given=old.box_given)
+    return dataclasses.replace(
+        new, covariate_directions=old.covariate_directions, box_given=old.box_given, spread=old.spread
+    )

@@ -48,6 +48,9 @@ def _coding_error(name: str, values: list[Any], response: Response, among_number
     others = [value for value in distinct if tidy(value) not in ("0", "1", "0.0", "1.0")]
     is_stray_text = among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct))
     codes = [value for value in others if is_stray_text or tidy(value).casefold() in _MISSING_CODES]
+    numbers = [value for value in distinct if isinstance(value, float) and value not in codes]
+    if len(numbers) > 2:  # Among many other numbers, 99 is only a count.
+        codes = [value for value in codes if not (isinstance(value, float) and value > 0)]
     if codes:
         remedy = f"If {listing(codes)} means not observed, make it missing: NaN, or na_values= in pandas.read_csv"
         if codes != others and response.is_binary:
@@ -65,6 +68,15 @@ def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Respons
         return to_floats(cells)
     except NotNumericError as error:
         raise _coding_error(name, [str(value) for value in error.values], response, error.among_numbers) from None
+
+
+def looks_like_counts(value: Any, name: str) -> bool:
+    """Say whether the argument `name` holds counts, and not two outcomes, however labelled, with codes for missing."""
+    values = response_floats(unpack(value, name).cells, name)
+    distinct = np.unique(values[~np.isnan(values)]).tolist()
+    if len(distinct) == 1:
+        return distinct[0] not in (0, 1)
+    return sum(tidy(own) not in _MISSING_CODES for own in distinct) > 2
 
 
 def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."]:

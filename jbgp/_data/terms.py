@@ -9,10 +9,13 @@ from jaxtyping import Float
 
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array
+from jbgp._base.types import Array, Elementwise
 from jbgp._data.categories import Levels
+from jbgp._data.covariates import EXPOSURE
 from jbgp._data.scaling import Scaling
+from jbgp._data.spread import SpreadBasis, SpreadSurface
 from jbgp._memory.interface import Memory
+from jbgp._response.interface import Response
 
 
 @pytree
@@ -61,6 +64,7 @@ class Terms:
     levels: Levels = ()
     covariates: tuple[str, ...] = ()
     series_effect: bool = False
+    spread: SpreadBasis | None = None  # of a response that has one
 
     @classmethod
     def full(
@@ -80,7 +84,7 @@ class Terms:
             *((regressor, 0) for regressor in inputs if linear),
             *((0, feature) for feature in range(1, ar_order + 1)),
             *((regressor, feature) for feature in range(1, interaction_order + 1) for regressor in inputs),
-            *((inputs.stop + covariate, 0) for covariate in range(len(covariates))),
+            *((inputs.stop + place, 0) for place, name in enumerate(covariates) if name != EXPOSURE),
         )
         return cls(pairs, memory, levels, tuple(covariates))
 
@@ -149,7 +153,26 @@ class Terms:
         is_uncentred = 1 - self._parents().sum(axis=0)
         matrix = (regressors[..., regressor] + is_uncentred * own.center / own.width) * _after_one(past)[..., feature]
         offset = self.memory.offset(past)
+        if EXPOSURE in self.covariates:
+            offset = covariates[..., -1] if offset is None else offset + covariates[..., -1]
         return Design(matrix, None if offset is None else namespace(offset).broadcast_to(offset, matrix.shape[:-1]))
+
+    @property
+    def has_spread_surface(self) -> bool:
+        """Whether the response has a spread that differs from cell to cell."""
+        return isinstance(self.spread, SpreadSurface)
+
+    def response_at(
+        self,
+        coefficients: Float[Array, " q"] | None,
+        scaled: Float[Array, "*#cells d"],
+        step: Elementwise,
+        past: Float[Array, "*#cells L"],
+    ) -> Response:
+        """Give the response of some cells, with the spread that these `coefficients` give it there, if it has one."""
+        if self.spread is None or coefficients is None:
+            return self.memory.response
+        return self.memory.response.with_spread(self.spread.spread(coefficients, scaled, step, past))
 
     def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Float[Array, "m m"]:
         """Give the matrix that takes the coefficients of `design` to the user's units, or back."""

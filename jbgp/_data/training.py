@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, UInt8
 
 from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs, Pasts, PerCell
+from jbgp._base.types import Array, Inputs, Pasts, PerCell, Scalar
 from jbgp._data.bounds import read_input_box
 from jbgp._data.box import Box
 from jbgp._data.categories import level_counts
@@ -67,6 +67,7 @@ class Training:
     column_names: tuple[str, ...] | None = static()
     covariate_directions: tuple[str, ...] = static(default=())  # one of `DIRECTIONS` for each covariate
     box_given: tuple[bool, ...] = static(default=())  # whether the user set each input's limits
+    spread: Float[Array, " q"] | None = None  # the coefficients of the response's spread, once a fit has found them
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -78,14 +79,22 @@ class Training:
 
     @property
     def response(self) -> Response:
-        return self.terms.memory.response
+        """The response of the cells, with any spread that it has there."""
+        cells = self.locations
+        return self.terms.response_at(self.spread, cells.inputs[:, None], cells.steps[:, None, None], cells.past)
+
+    def with_size(self, size: Scalar | None) -> "Training":
+        """Give the same data with the spread of a negative binomial of this size, or as they are without one."""
+        if size is None or self.terms.spread is None:
+            return self
+        return dataclasses.replace(self, spread=self.terms.spread.constant(namespace(size).asarray(size)))
 
     def score_and_weight(self, eta: PerCell, variance: PerCell | None = None) -> tuple[PerCell, PerCell]:
         """Give each cell's score and IWLS weight at this linear predictor, or their means if it has a `variance`."""
         cells = self.cells.successes, self.cells.trials
         if variance is None:
             return self.response.score_and_weight(*cells, eta)
-        return run(_expected_score_and_weight, *cells, eta, variance, response=self.response)
+        return run(_expected_score_and_weight, *cells, eta, variance, self.response)
 
     def weights(self, eta: PerCell, variance: PerCell | None = None) -> PerCell:
         """Give the IWLS weights alone."""
@@ -192,7 +201,7 @@ class Training:
             value,
             inputs.cells.shape,
             name=name,
-            response=self.response,
+            response=self.memory.response,
             lags=self.memory.size,
             rows=inputs.axes[0],
             steps=self.step_labels,

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Anchors, Array, Sites, Values
+from jbgp._effects.dispersion import Dispersion
 from jbgp._effects.field import Field
 from jbgp._effects.interface import AdaptiveEffect, Anchored, Component, Effect
 from jbgp._effects.parameters import Parameter
@@ -26,6 +27,7 @@ class Family:
     series: SeriesEffect | None = None
     under_priors: bool = False  # whether its parameters have priors
     variational: bool = False  # whether it is fitted by the variational bound
+    dispersion: Dispersion | None = None  # whose coordinate is the last
 
     @property
     def restricted_laplace(self) -> bool:
@@ -39,7 +41,7 @@ class Family:
 
     @property
     def components(self) -> tuple[Component, ...]:
-        return self.anchored if self.series is None else (*self.anchored, self.series)
+        return *self.anchored, *(part for part in (self.series, self.dispersion) if part is not None)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +104,9 @@ class HistorySurface(Surface):
 
     option = "memory='history'"
     description = "a surface that evolves with the whole past"
-    replaces = ("persistent", "evolving")
+    replaces: ClassVar[tuple[str, ...]] = ("persistent", "evolving")
+    past_theta_name: ClassVar[str] = "history_theta"
+    usual_strength: ClassVar[float] = 0.5  # of an input
     resolution = 1e-2
     reach = 2.0  # Anchors depend less on the ranges than products of principal axes do.
 
@@ -122,7 +125,7 @@ class HistorySurface(Surface):
         assert step.usual is not None
         return (
             dataclasses.replace(variance, usual=50.0, pull=2.0),
-            dataclasses.replace(theta, usual=0.5, firm=True),
+            dataclasses.replace(theta, usual=self.usual_strength, firm=True),
             dataclasses.replace(step, usual=step.usual / 10, pull=_PULL),
             dataclasses.replace(onset, usual=5.0, pull=1.0),
             *past,
@@ -130,23 +133,26 @@ class HistorySurface(Surface):
 
     @property
     def over_past(self) -> Parameter:
-        """Each feature spans about 0 to 1, so its θ is like an input's."""
+        """Measured by the features' span, each θ is like an input's."""
+        shrink = self.past_span**-2
         _, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", PowerExponential())
         return dataclasses.replace(
             theta,
-            name="history_theta",
+            name=self.past_theta_name,
             per_input=False,
             labels=self.past_names,
-            usual=1.0,
+            knee=theta.knee * shrink,
+            weakest=theta.weakest * shrink,
+            usual=shrink,
             pull=_PULL,
-            strongest=1e3,
+            strongest=1e3 * shrink,
             when_weakest="",
             when_strongest="pasts that differ in this are unrelated. Check that the series are not copies of a few",
         )
 
     def _process(self, values: Values) -> CellProcess:
         """Give the GP at these values. Until a series is absorbed its past is constant, so then it has no θ for one."""
-        past_theta = namespace(values).asarray(values.get("history_theta", np.zeros(0)))
+        past_theta = namespace(values).asarray(values.get(self.past_theta_name, np.zeros(0)))
         return CellProcess(self.process(values), self.over_steps(values), past_theta)
 
     def adapt(
@@ -171,3 +177,22 @@ class HistorySurface(Surface):
         over_steps = Process(np.ones(()), read("step_theta", "2"), self.step_kernel, None)
         anchors = AnchorCells(read("anchors", "rd"), read("step_anchors", "r2"), read("past_anchors", "rL"))
         return HistoryBasis(CellProcess(inputs, over_steps, read("past_theta", "L")), anchors, read("projection", "rr"))
+
+
+class CountHistorySurface(HistorySurface):
+    """The effect that `memory="history"` adds for counts.
+
+    Most of its variance goes on how a count follows the last, so the inputs are expected to move a smaller share of it.
+    """
+
+    replaces: ClassVar[tuple[str, ...]] = ("persistent", "evolving_counts")
+    usual_strength = 0.02
+
+
+class CountLagSurface(CountHistorySurface):
+    """The effect that `evolving=True` adds for counts. Their lags are continuous, so it too rests on cells."""
+
+    option = "evolving=True"
+    description = "a surface that evolves"
+    replaces = ("persistent",)
+    past_theta_name = "lag_theta"

@@ -144,6 +144,7 @@ class Effect(Anchored):
 
     steps: int = 0
     past_names: tuple[str, ...] = ()
+    past_span: float = 1.0  # about how far each of those ranges
 
     description: ClassVar[str]  # for the summary's heading
     replaces: ClassVar[tuple[str, ...]] = ()  # the effects that are special cases of it

@@ -30,6 +30,7 @@ class Residuals:
     weights: Float[Array, "T n"]
     explained: Float[Array, "n n"]
     series: float  # at the average site
+    size: float = np.inf  # that the regression found for a negative binomial
 
 
 @dataclasses.dataclass(frozen=True)

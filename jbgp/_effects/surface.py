@@ -103,7 +103,7 @@ class Surface(OverInputs, AdaptiveEffect):
             return over_inputs | {
                 "step_theta": squared_range ** (units / 2),
                 "onset_theta": 2.0,
-                self.over_past.name: past_theta,
+                self.over_past.name: past_theta * self.past_span**2,
             }
 
         return Start(tested.evidence, guess, rest, decisive=False)
@@ -112,7 +112,7 @@ class Surface(OverInputs, AdaptiveEffect):
         """The one start has Z_t's variance and ranges, and a range of about two steps."""
         own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
         units, _ = theta_powers(self.step_kernel)
-        return [own | {"step_theta": 2.0**units, "onset_theta": 2.0, self.over_past.name: 10.0}]
+        return [own | {"step_theta": 2.0**units, "onset_theta": 2.0, self.over_past.name: 10.0 * self.past_span**2}]
 
     def over_steps(self, values: Values) -> Process:
         """Give the GP over the two clocks, whose variance is 1."""

@@ -10,6 +10,7 @@ from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
+from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.interface import Adapted
 from jbgp._fitting.model import Model, read_model
@@ -124,6 +125,7 @@ def condition(
     trials: Data | None = None,
     append: bool | None = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Model:
     """Condition a model on data at given parameters, without estimating the covariance again.
 
@@ -141,14 +143,16 @@ def condition(
             with the same weights.
         X: New training inputs; by default the model's.
         Y: New training responses.
-        trials: The numbers of trials, when `Y` holds counts.
+        trials: The numbers of trials, when `Y` holds counts of successes.
         append: True adds these runs to the model's, and False replaces the model's with them. None replaces
             them too, but warns if they are fewer and new.
         covariates: Those of the new runs, as in `fit`. The model's are kept unless both X and Y are new.
+        exposure: That of the new runs, which goes with their covariates.
 
     Returns:
         A `Model` whose covariance parameters count as fixed.
     """
+    covariates = with_exposure(covariates, exposure)
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append)
     given = {} if parameters is None else parameters

@@ -6,14 +6,21 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jbgp._base.arguments import require_concrete
+from jbgp._base.arguments import choice, flag, require_concrete
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Data
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.bounds import inputs_in_box, read_input_box, warn_if_outside_box
-from jbgp._data.covariates import Needs, covariate_directions, covariate_names, covariate_scaling, read_covariates
+from jbgp._data.covariates import (
+    Needs,
+    covariate_directions,
+    covariate_names,
+    covariate_scaling,
+    read_covariates,
+    with_exposure,
+)
 from jbgp._data.estimable import check_full_rank, check_responses_vary
 from jbgp._data.inputs import default_names, read_training_inputs
 from jbgp._data.responses import read_series
@@ -24,7 +31,7 @@ from jbgp._fitting.restraint import restrained
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
-from jbgp._record.options import Options, chosen_effects
+from jbgp._record.options import FOR_COUNTS, RESPONSES, Options, chosen_effects
 from jbgp._reporting.problems import data_warnings, problems
 from jbgp._search.budget import Budget
 from jbgp._search.state import Search
@@ -49,6 +56,9 @@ def fit(
     rank: int | None = None,
     progress: bool | None = None,
     *,
+    response: str = "binary",
+    exposure: Data | None = None,
+    upper: int | None = None,
     evolving: bool = False,
     memory: str = "lags",
     initial: int | str = 0,
@@ -64,12 +74,12 @@ def fit(
     max_iterations: int = 200,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Model:
-    """Fit a generalized Gaussian process to binary time series. `fit_emulator` chooses the options for a simulator.
+    """Fit a generalized Gaussian process to binary or count series. `fit_emulator` chooses options for a simulator.
 
     Args:
         X: Inputs (n, d) or (n,): an array, a list, or a pandas or Polars frame. A categorical column of labels is
             a category.
-        Y: Responses of 0 and 1, shaped (n,), (n, T) or (n, replicates, T). NaN marks a missing cell.
+        Y: Responses of 0 and 1, or counts, shaped (n,), (n, T) or (n, replicates, T). NaN marks a missing cell.
             Labelled rows are matched to those of X.
         ar_order: How many past responses enter the mean.
         interaction_order: How many past responses enter the mean multiplied by the inputs.
@@ -83,30 +93,36 @@ def fit(
             is much better for nearly separated series. With a surface that evolves, `"pql"` becomes Laplace's method
             with the coefficients integrated out.
         fixed: Values to hold, in the units of X, for any of `"variance"`, `"theta"`, `"nugget"`, `"series_variance"`,
-            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"`, `"lag_theta"` and
-            `"history_theta"`. A dict holds some θ by name, and inf means no effect. A variance of 0 removes its
-            term, and the cost of it.
+            `"persistent_variance"`, `"persistent_theta"`, `"step_theta"`, `"onset_theta"`, `"lag_theta"`,
+            `"history_theta"` and `"dispersion"`. A dict holds some θ by name, and inf means no effect. A variance of 0
+            removes its term, and the cost of it.
         rank: The rank of the low-rank solver; n or more means dense. None chooses by size and tolerance. An
             evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
+        response: `"binary"`; `"poisson"` or `"negative_binomial"`, whose link is the log and whose lags enter as
+            log(1 + y); or `"count"`, for a simulator's counts. That has a spread of its own in each cell, which may
+            be less than Poisson's, and with it `"pql"` always becomes `"variational"`.
+        exposure: For `"poisson"` and `"negative_binomial"`: positive factors on the mean, shaped like a covariate.
+        upper: For `"count"`: the largest value that is possible.
         evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
             parameter. It implies `persistent`. If the surface would learn the runs by heart, its variance is held
             lower, and the summary says so.
         memory: `"lags"`, or `"history"` for a surface that evolves and also sees three summaries of the whole past:
-            the time in the present state, the share of 1s, and whether the series has ever switched. With that,
-            `"pql"` always becomes `"variational"`.
-        initial: The responses before step 1: 0, 1 or `"unknown"`. If unknown, the first responses enter the fit
-            only as lags.
+            the time in the present state, the share of 1s, and whether the series has ever switched. For counts it
+            sees their recent and their running level. With that, `"pql"` always becomes `"variational"`.
+        initial: The responses before step 1: 0, 1, any count, or `"unknown"`. If unknown, the first responses enter
+            the fit only as lags.
         absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
-            all have the same past, the mean has no lags.
+            all have the same past, the mean has no lags. Counts may have 0, at which they die out, and keep theirs.
         series_effect: Give each series, replicates included, its own normal intercept. Without one, differences
             between series are mistaken for memory.
         covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
             last. A value may be missing where the response is missing or unused.
         prior_scales: With `method="bayes"` or a surface that evolves: factors that move the priors, named as in
             `fixed`. `{"variance": 10}` expects a variance ten times as large. They have no units.
-        nugget: The variance of independent noise on each logit, or `"estimate"`.
-        trials: The numbers of trials when Y holds counts: a number, (n,) or Y's shape. Needs no lags.
+        nugget: The variance of independent noise on each linear predictor, or `"estimate"`.
+        trials: The numbers of trials when Y holds counts of successes: a number, (n,) or Y's shape. Needs
+            no lags.
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
         box: The inputs' limits: one pair, a pair for each, the vectors (lower, upper), or a dict by name. By
             default it is the range of the runs, and follows them when `condition` or `refit` brings others.
@@ -118,16 +134,22 @@ def fit(
     Returns:
         The `Model`.
     """
-    require_concrete("fit", X, Y, fixed, nugget, trials, covariates)
+    require_concrete("fit", X, Y, fixed, nugget, trials, covariates, exposure)
+    covariates = with_exposure(covariates, exposure)
+    form = FOR_COUNTS if RESPONSES[choice("response", response, list(RESPONSES))].is_count else ""
+    surfaces = {"evolving": flag("evolving", evolving), "history": memory == "history"}
+    needs_bound = memory == "history" or response == "count"
     options = Options(
         ar_order=ar_order,
         interaction_order=interaction_order,
         mean=mean,
         kernel=kernel,
         orthogonal=orthogonal,
-        effects=chosen_effects({"persistent": persistent, "evolving": evolving, "history": memory == "history"}),
+        effects=chosen_effects({"persistent": persistent} | {name + form: on for name, on in surfaces.items()}),
+        response=response,
+        upper=upper,
         memory=memory,
-        method="variational" if (method, memory) == ("pql", "history") else method,
+        method="variational" if method == "pql" and needs_bound else method,
         rank=rank,
         starts=starts,
         max_iterations=max_iterations,
@@ -145,7 +167,7 @@ def fit(
     options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
     whole = options.whole_memory
     series = read_series(Y, inputs.shape, trials=trials, response=whole.response, lags=whole.size, rows=rows)
-    options = options.for_series(series.responses.trials.shape)
+    options = options.for_series(series.responses.trials.shape).for_counts(series.responses)
     options = with_prior_scales(options, prior_scales)
     terms = options.terms(names)
     terms.memory.check(series.responses, "Y")
@@ -156,7 +178,7 @@ def fit(
     directions = dict.fromkeys(options.covariates, "cell")
     needs = Needs.to_fit(series.responses, terms.memory)
     values = read_covariates(covariates, directions, options.covariates, (series.rows, series.steps), needs, exact=True)
-    scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values))
+    scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values, options.covariates))
     axes = (series.rows, columns, series.steps)
     training = dataclasses.replace(
         assemble(inputs, series.responses, values, scaling, terms, column_names, axes),

@@ -87,7 +87,7 @@ class Model:
 
     @property
     def nugget(self) -> Numbers:
-        """The variance of independent noise on the logit of each input and step; 0 without one."""
+        """The variance of independent noise on the linear predictor of each input and step; 0 without one."""
         return _scalar(self._fitted.parameters.get("nugget", np.zeros(())))
 
     @property
@@ -99,6 +99,12 @@ class Model:
     def series_variance(self) -> Numbers | None:
         """The variance of the series' intercepts; None without `series_effect=True`."""
         return self._variance("series_variance")
+
+    @property
+    def dispersion(self) -> Numbers | None:
+        """The size of a negative binomial, whose variance is μ + μ² / size; None for any other response."""
+        size = self._fitted.parameters.get("dispersion")
+        return None if size is None else _scalar(size)
 
     def _variance(self, name: str) -> Numbers | None:
         """Give the variance of an optional term: 0 if it was held at that, and None if it was never asked for."""
@@ -160,7 +166,7 @@ class Model:
 
     @property
     def bic(self) -> Numbers:
-        """The Bayesian criterion, with the number of binary responses used as the sample size."""
+        """The Bayesian criterion, with the number of responses used as the sample size."""
         return _scalar(_of_each(self._fitted, lambda one: one.criteria()[1]))
 
     def summary(self, level: float = 0.95, stderr: str = "marginal") -> Summary:

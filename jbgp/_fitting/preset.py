@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from jbgp._base.along_steps import after_first
-from jbgp._base.arguments import require_concrete
+from jbgp._base.arguments import choice, require_concrete
 from jbgp._base.types import Data
+from jbgp._data.counts import dies_out, piled_up_limit, usual_first_count
 from jbgp._data.gaps import absorbing_value
 from jbgp._data.inputs import read_training_inputs
-from jbgp._data.responses import read_series
+from jbgp._data.responses import looks_like_counts, read_series
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.correlation import Matern
 from jbgp._memory.interface import UNKNOWN
+from jbgp._record.options import RESPONSES
 from jbgp._response.observed import Responses
 from jbgp._search.transient import without_needless_transient
 
@@ -31,17 +33,43 @@ def _how_series_run(responses: Responses, keywords: Mapping[str, Any]) -> dict[s
     return {"initial": int(2 * np.sum(responses.successes * is_first) > is_first.sum())}
 
 
+def _how_counts_run(responses: Responses) -> dict[str, Any]:
+    """Choose whether series of counts die out at 0, and start them at the count that they usually begin with.
+
+    An input usually sets a rate, which multiplies the last count. So the mean gets those products.
+    """
+    absorbing = 0 if dies_out(responses) else None
+    return {"initial": usual_first_count(responses), "absorbing": absorbing, "interaction_order": 1}
+
+
+def _response(Y: Data, keywords: Mapping[str, Any]) -> str:
+    """Choose the response: the one that a keyword names or needs, and otherwise by the values of Y."""
+    if "response" in keywords:
+        return choice("response", keywords["response"], list(RESPONSES))
+    if keywords.get("upper") is not None:
+        return "count"
+    if keywords.get("exposure") is not None:
+        return "negative_binomial"
+    if keywords.get("trials") is not None or not looks_like_counts(Y, "Y"):
+        return "binary"
+    return "count" if keywords.get("method", "variational") in ("variational", "pql") else "negative_binomial"
+
+
 def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Choose the options for these runs, so that none conflicts with the `keywords` that the user gave."""
     table, _, _ = read_training_inputs(X)
     trials = keywords.get("trials")
-    responses = read_series(Y, table.cells.shape, trials=trials, rows=table.axes[0]).responses
-    choices: dict[str, Any] = {"kernel": _KERNEL, "method": "variational"}
+    name = _response(Y, keywords)
+    response = RESPONSES[name]()
+    responses = read_series(Y, table.cells.shape, trials=trials, response=response, rows=table.axes[0]).responses
+    choices: dict[str, Any] = {"response": name, "kernel": _KERNEL, "method": "variational"}
+    if name == "count":
+        choices["upper"] = piled_up_limit(responses)
     if responses.steps == 1:
         return choices
     if trials is not None:  # Pooled responses do not say which series had which past.
         return choices | {"evolving": True}
-    choices |= _how_series_run(responses, keywords)
+    choices |= _how_counts_run(responses) if response.is_count else _how_series_run(responses, keywords)
     if keywords.get("initial") == UNKNOWN or keywords.get("memory") == "lags" or keywords.get("evolving") is False:
         return choices | {"ar_order": 1, "evolving": True}
     # Every prior of this surface is proper, which removes most false optima, and each start costs a whole search.
@@ -53,17 +81,19 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
 
     The model has a surface over the inputs, the step and summaries of the whole past, with a Matérn kernel over the
     inputs. It is fitted variationally, which makes it less apt to learn the runs by heart. The data decide how the
-    series start, whether they have a value that they never leave, and whether they share a shock Z_t at each step. Its
-    summary prints the call of `fit` that was chosen. Any keyword of `fit` may be passed, and overrides the choice.
+    series start, whether they have a value that they never leave, whether counts have an upper limit, and whether
+    they share a shock Z_t at each step. Its summary prints the call of `fit` that was chosen. Any keyword of `fit` may
+    be passed, and overrides the choice.
 
     Args:
         X: The inputs of the runs, as in `fit`.
-        Y: Their series, as in `fit`.
+        Y: Their series, as in `fit`: of 0 and 1, or of counts, which get `response="count"`. Two other values are
+            taken for labels, and refused unless a `response` is named.
 
     Returns:
         The `Model`.
     """
-    require_concrete("fit_emulator", X, Y, keywords.get("trials"))
+    require_concrete("fit_emulator", X, Y, keywords.get("trials"), keywords.get("exposure"))
     arguments: dict[str, Any] = _choices(X, Y, keywords) | keywords
     fitted = without_needless_transient(read_model(fit(X, Y, **arguments)))
     return Model(dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True)))

@@ -10,6 +10,7 @@ from jbgp._base.precision import has_tracer, numerics, run, to_numpy
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
+from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import residuals_follow_time
 from jbgp._fitting.fit import estimate
@@ -17,6 +18,7 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import plain_regression
+from jbgp._iteration.spread import better_spread
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.problems import problems
 from jbgp._search.again import estimate_again
@@ -60,11 +62,13 @@ def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
 
 
 def _calls_for_another_form(old: Fitted, new: Fitted) -> bool:
-    """Say whether the data call for a term that `old` had switched off.
+    """Say whether the data call for a term that `old` had switched off, or for another spread of the counts.
 
     A search from the old estimates can give that work to the wrong term: Z_t will take up a change over time that the
     surface has no features for. If Z_t is removed too, the change is left in the residuals.
     """
+    if better_spread(new.training, new.eta, new.eta_variance) is not None:
+        return True
     layout = new.layout
     before = layout.encode(layout.scaled(old.parameters))
     values = layout.scaled(new.parameters)
@@ -87,6 +91,7 @@ def refit(
     trials: Data | None = None,
     append: bool | None = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Model:
     """Estimate everything again, with the model's options, in one compiled loop that starts from its estimates.
 
@@ -97,7 +102,8 @@ def refit(
     It makes one search, where `fit` may try several starts. A part that the model has switched off stays off unless
     the data clearly call for it, and no other is switched off. If they do call for it, a concrete call runs the whole
     search of `fit`. Under a transformation the part is only switched on. There the model's ranks are also kept, and
-    `converged` is False if one that it chose itself falls far short.
+    `converged` is False if one that it chose itself falls far short. The spread of `response="count"` is like such a
+    part: it stays unless a concrete call's data clearly call for another.
 
     Args:
         model: Supplies the options, any box that the user set, the start, and whatever is not given.
@@ -106,10 +112,12 @@ def refit(
         trials: As in `condition`.
         append: As in `condition`.
         covariates: As in `condition`.
+        exposure: As in `condition`.
 
     Returns:
         The `Model`. One that `vmap` returns is a batch, whose attributes have a leading axis.
     """
+    covariates = with_exposure(covariates, exposure)
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append, must_vary=True)
     new = _estimated(old, training, old.anchors, old.report.missed)

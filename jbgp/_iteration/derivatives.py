@@ -88,6 +88,26 @@ def gradient_in_parameters(
     return jnp.concatenate(slopes), jnp.broadcast_to(shift, (*alpha.shape, shift.shape[3]))
 
 
+def gradient_in_size(
+    problem_at: Callable[[Array], Problem], coordinate: Float[Array, "1"], step: Step, variance: PerCell
+) -> tuple[Scalar, PerCell]:
+    """Equation 25: give ∂f/∂s = −∂ℓ/∂s + ½ Σ Var(η) ∂W/∂s at fixed η, and δ = −(∂score/∂s) / W.
+
+    Here s is the coordinate of a negative binomial's size. A variational fit has the first term alone.
+    """
+
+    def terms(own: Array) -> tuple[Scalar, PerCell]:
+        problem = problem_at(own)
+        score, weights = problem.score_and_weight(step.eta)
+        of_weights = variance * weights / 2 if problem.variance is None else 0.0
+        return jnp.sum(jnp.where(problem.trials > 0, of_weights - problem.log_density(step.eta), 0.0)), score
+
+    _, (slope, change_of_score) = jax.jvp(terms, (coordinate,), (jnp.ones_like(coordinate),))
+    weights = step.system.weights
+    has_weight = weights > jnp.finfo(weights.dtype).eps ** 2
+    return slope, -change_of_score * has_weight / jnp.where(has_weight, weights, 1.0)
+
+
 def mode_jacobian(system: System, shift: CellColumns, hold_coef: bool) -> CellColumns:
     """Equation 10: give the mode's derivative, J = δ + X Δβ + Σ Δα = −Δα / W, where Δα solves for e = −Wδ and g = 0.
 

@@ -9,10 +9,11 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jbgp._base.meshes import varying_like
-from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, PerCell, Scalar
+from jbgp._base.pytree import pytree
+from jbgp._base.types import Array, PerCell, Scalar, Values
 from jbgp._data.terms import Design
 from jbgp._data.training import Training
+from jbgp._effects.dispersion import DISPERSION
 from jbgp._response.interface import Response
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
@@ -35,7 +36,7 @@ class Problem:
     design: Design  # X, and any offset
     ridge: Scalar  # λ, the prior precision of every coefficient
     series: Int[Array, "rows replicates"] | None  # as in `Training.series`
-    response: Response = static()
+    response: Response  # with any spread that it has in each cell
     variance: Float[Array, "T n C"] | None = None  # V, in a variational fit
 
     @classmethod
@@ -48,6 +49,12 @@ class Problem:
     def averaged(self, variance: PerCell | None) -> "Problem":
         """Give the same problem with another variance."""
         return dataclasses.replace(self, variance=variance)
+
+    def given(self, values: Values) -> "Problem":
+        """Give the same problem with any size of a negative binomial that is among these parameters."""
+        if DISPERSION not in values:
+            return self
+        return dataclasses.replace(self, response=self.response.with_spread(jnp.asarray(values[DISPERSION])))
 
     def log_density(self, eta: PerCell) -> PerCell:
         """Give each cell's term of the log-likelihood ℓ."""

@@ -57,7 +57,8 @@ def _iterated(
 ) -> tuple[Count, Estimate, Flag]:
     """Take IWLS steps to the mode, and give their number, the mode, and whether it was reached.
 
-    The first step linearises at η = 0. Without effects to offset them, large coefficients would leave no weight.
+    The first step linearises where the response finds that safe. Without effects to offset them, large coefficients
+    would leave no weight.
     """
     tolerance = jnp.finfo(beta.dtype).eps ** 0.4
     most_steps = _MOST_VARIATIONAL_STEPS if variational else _MOST_STEPS
@@ -66,7 +67,9 @@ def _iterated(
     def is_going(last: Sweeps) -> Flag:
         return (last.done < most_steps) & (last.drift > tolerance)
 
-    start = Estimate(Mode(zeros, beta), zeros, zeros if variational else None)
+    start = Estimate(
+        Mode(zeros, beta), problem.response.first_eta(problem.successes) + zeros, zeros if variational else None
+    )
     end = sweep_while(is_going, problem, prior, start, hold_coef, Placement())
     return end.done, end.estimate, end.drift <= tolerance
 
@@ -89,7 +92,7 @@ def find_mode(
     """
     field = family.field(values, training.sites, anchors)
     prior = field.prior(training.locations, with_omitted=family.variational)
-    problem = Problem.of(training, ridge)
+    problem = Problem.of(training, ridge).given(values)
     if known is None:
         count, found, converged = _iterated(problem, prior, beta, hold_coef, family.variational)
     else:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Anchors, Array, CellColumns, Flag, PerCell, Scalar
+from jbgp._base.types import Anchors, Array, CellColumns, Flag, PerCell, Scalar, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.family import Family
 from jbgp._effects.field import Field
@@ -129,12 +129,16 @@ def iterate(
     idle = family.idle(dimension)
     groups = groups[1:] if idle else groups
 
+    def values_at(groups: Sequence[Array]) -> Values:
+        return family.decode(jnp.concatenate([point[:idle], *groups]), dimension)
+
     def field_at(groups: Sequence[Array]) -> Field:
-        return family.field(family.decode(jnp.concatenate([point[:idle], *groups]), dimension), cells.inputs, anchors)
+        return family.field(values_at(groups), cells.inputs, anchors)
 
     def prior_at(groups: Sequence[Array]) -> Prior:
         return field_at(groups).prior(cells, with_omitted=family.variational)
 
+    problem = problem.given(values_at(groups))
     field = field_at(groups)
     prior = field.prior(cells, with_omitted=family.variational)
     mode = Mode(warm.mode.alpha, beta) if laplace else warm.mode
@@ -147,12 +151,20 @@ def iterate(
 
     in_prior, leverage = derivatives.gradient_in_prior(step, hold_coef=laplace)
     gradient, shift = derivatives.gradient_in_parameters(prior_at, groups, step, in_prior)
+    variance = derivatives.eta_variance(step.system, leverage, hold_coef=laplace)
+    if family.dispersion is not None:
+        in_size, pull = derivatives.gradient_in_size(
+            lambda own: problem.given(values_at([*groups[:-1], own])), groups[-1], step, variance
+        )
+        gradient = jnp.asarray(gradient).at[-1].set(in_size)
+        shift = jnp.asarray(shift).at[..., -1].set(pull)
     jacobian = derivatives.mode_jacobian(step.system, shift, hold_coef=laplace)
     information = derivatives.average_information(step.system, shift, jacobian)
+    if family.dispersion is not None:  # The size pulls on the mode as a shift would, but does not itself move η.
+        jacobian = jnp.asarray(jacobian).at[..., -1].add(-shift[..., -1])
     if laplace:
         jacobian = jnp.concatenate([jacobian, derivatives.jacobian_in_coef(step.system)], axis=-1)
         information = block_diag(information, derivatives.information_in_coef(step.system))
-    variance = derivatives.eta_variance(step.system, leverage, hold_coef=laplace)
     slope = derivatives.log_determinant_slope(problem, at, variance)
     if laplace or family.restricted_laplace:
         gradient = _laplace_gradient(problem, step, gradient, jacobian, slope)
@@ -197,7 +209,7 @@ def evaluate(
     If `buffer` is donated, the new `reduction` takes it over.
     """
     warm_spec = WarmStart(Mode(alpha=SPLIT, beta=WHOLE), eta=SPLIT, variance=SPLIT, jacobian=SPLIT, leverage=SPLIT)
-    problem_spec = Problem(SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE, response=problem.response)
+    problem_spec = Problem(SPLIT, trials=SPLIT, design=SPLIT, ridge=WHOLE, series=WHOLE, response=SPLIT)
     result_spec = Approximation(WHOLE, weights=SPLIT, reduction=SPLIT, coupling=SPLIT, shared=WHOLE, root=WHOLE)
     return placement.shard(
         functools.partial(iterate, family=family, laplace=laplace, placement=placement),

@@ -18,6 +18,7 @@ SEPARATION_SD = 10.0
 
 _MOST_STEPS = 30
 _SMALL_CHANGE = 1e-3  # in η
+_SHORTEST_STEP = 1e-9
 
 
 @pytree
@@ -39,15 +40,44 @@ def _inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
         return np.nan * matrix
 
 
+def _step_size(problem: Problem, start: Regression, change: Float[Array, " m"]) -> Scalar:
+    """Halve a step from 1 until it does not raise the loss. Under the log link a whole one can overshoot by far."""
+    xp = namespace(problem, start)
+    if xp is not np:
+        problem, start, change = lax.stop_gradient((problem, start, change))
+
+    def loss(size: Scalar) -> Scalar:
+        beta = start.beta + size * change
+        return start.ridge * beta @ beta / 2 - problem.log_density(problem.design.predictor(beta)).sum()
+
+    before = loss(0.0)
+    ceiling = before + xp.finfo(change.dtype).eps ** 0.5 * (1 + xp.abs(before))
+
+    def overshoots(size: Scalar) -> Flag:
+        return (loss(size) > ceiling) & (size > _SHORTEST_STEP)
+
+    return repeat_while(overshoots, lambda size: size / 2, xp.ones(()), problem, change)
+
+
+def _first_coefficients(problem: Problem) -> Float[Array, " m"]:
+    """Fit the responses' `first_eta` by least squares."""
+    xp = namespace(problem)
+    size = problem.design.matrix.shape[-1]
+    rows = (problem.design.matrix * (problem.trials[..., None] > 0)).reshape(-1, size)
+    target = problem.response.first_eta(problem.successes) - problem.design.predictor(xp.zeros(size))
+    return _inverse(rows.T @ rows + SEPARATION_SD**-2 * xp.eye(size)) @ (target.ravel() @ rows)
+
+
 def _step(problem: Problem, start: Regression) -> tuple[Regression, Flag]:
-    """Take one Newton step, and say whether it was small."""
+    """Take one Newton step, shortened if it overshoots, and say whether the whole step was small."""
     xp = namespace(problem, start)
     rows = problem.design.matrix.reshape(-1, len(start.beta))
     score, weights = problem.score_and_weight(problem.design.predictor(start.beta))
     covariance = _inverse((rows.T * weights.ravel()) @ rows + start.ridge * xp.eye(len(start.beta)))
     change = covariance @ (score.ravel() @ rows - start.ridge * start.beta)
     is_small = abs((rows @ change) * (problem.trials.ravel() > 0)).max() < _SMALL_CHANGE
-    return Regression(start.beta + change, covariance, start.ridge), is_small
+    size = _step_size(problem, start, change)
+    return Regression(start.beta + size * change, covariance, start.ridge), is_small
 
 
 def _newton(problem: Problem, start: Regression, is_done: Flag) -> tuple[Regression, Flag]:
@@ -75,9 +105,10 @@ def plain_regression(problem: Problem) -> Regression:
     xp = namespace(problem)
     size = problem.design.matrix.shape[-1]
     zeros = xp.zeros((size, size))
-    plain = Regression(zeros[0], zeros, xp.asarray(problem.ridge, zeros.dtype))
-    guarded = Regression(zeros[0], zeros, xp.asarray(SEPARATION_SD**-2, zeros.dtype))
     constant = problem if xp is np else lax.stop_gradient(problem)
+    first = _first_coefficients(constant)
+    plain = Regression(first, zeros, xp.asarray(problem.ridge, zeros.dtype))
+    guarded = Regression(first, zeros, xp.asarray(SEPARATION_SD**-2, zeros.dtype))
     with np.errstate(invalid="ignore", over="ignore"):
         found, converged = _newton(constant, plain, xp.asarray(False))
     found, _ = _newton(constant, either(converged, found, guarded), converged)

@@ -30,7 +30,7 @@ def _periods(count: int) -> Int[np.ndarray, " {count}"]:
     return 2 ** (np.arange(count) // _COHORTS_PER_DOUBLING)
 
 
-def _nearest_observed(responses: Responses, before: float) -> Float[Array, "rows replicates T"]:
+def nearest_observed(responses: Responses, before: float) -> Float[Array, "rows replicates T"]:
     """Fill each gap with the nearest observed response. The value `before` step 1 counts as one."""
     xp = namespace(responses)
     accumulate = np.maximum.accumulate if xp is np else lax.cummax
@@ -80,7 +80,7 @@ class History(Memory):
 
     def states_along(self, responses: Responses) -> Float[Array, "rows replicates T S"]:
         """A gap would leave every later state unknown. So the summaries take it for the nearest observed response."""
-        return super().states_along(Responses(_nearest_observed(responses, self.before), responses.trials))
+        return super().states_along(Responses(nearest_observed(responses, self.before), responses.trials))
 
     def with_known_state(self, responses: Responses) -> Responses:
         """A cell is used if its lags were observed."""

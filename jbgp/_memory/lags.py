@@ -6,12 +6,12 @@ the position whose digits are its responses, with the newest as the lowest digit
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jbgp._base.along_steps import shifted
 from jbgp._base.precision import namespace
@@ -62,12 +62,17 @@ class Lags(Memory):
         lags = [shifted(responses.successes, lag, self.before) for lag in range(1, self.order + 1)]
         return xp.stack(lags, axis=-1) if lags else xp.zeros((*responses.trials.shape, 0))
 
-    def with_known_state(self, responses: Responses) -> Responses:
-        """A missing response is forgotten after `order` steps."""
-        is_known: Any = True
+    def lags_are_known(self, responses: Responses) -> Bool[Array, "rows replicates T"]:
+        """Mark the steps whose lags were observed, whether or not their own response was."""
+        is_known: Array = np.ones(responses.trials.shape, bool)
         for lag in range(1, self.order + 1):
             if lag not in self.unread:
                 is_known = is_known & shifted(responses.trials > 0, lag, before=not self.skipped)
+        return is_known
+
+    def with_known_state(self, responses: Responses) -> Responses:
+        """A missing response is forgotten after `order` steps."""
+        is_known = self.lags_are_known(responses)
         return Responses(responses.successes * is_known, responses.trials * is_known)
 
     @property

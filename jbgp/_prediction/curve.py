@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,18 @@ from scipy.special import ndtri
 from jbgp._base.arguments import flag
 from jbgp._base.arithmetic import normal_grid, smooth_root
 from jbgp._base.meshes import varying_like
-from jbgp._base.precision import numerics
+from jbgp._base.precision import has_tracer, numerics
 from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Array, Count, Data, Pasts, Scalar
-from jbgp._data.covariates import Points
+from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.recursion import state_weights
 from jbgp._prediction.chunks import map_rows
+from jbgp._prediction.count_curve import count_curve
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.error_draws import ERROR_DRAWS, FixedNormals, eta_draws
 from jbgp._prediction.filtering import filter_states, tally_history
+from jbgp._prediction.fixed_paths import path_scratch
 from jbgp._prediction.history import read_history
 from jbgp._prediction.latent import gaussian_latent
 from jbgp._prediction.pasts import possible_pasts
@@ -38,6 +40,7 @@ from jbgp._prediction.scenarios import (
     sampled_scenarios,
     scratch_per_row,
 )
+from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
@@ -152,6 +155,38 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
     return Prediction(mean, response.mean(drawn).var(axis=-1), _smoothed(drawn, response))
 
 
+def _read_above(above: Any, fitted: Fitted) -> Scalar | None:
+    """Check the `above` argument."""
+    if above is None:
+        return None
+    if not fitted.training.memory.response.is_count:
+        raise ValueError("above is a limit on counts, but the model is binary. Leave it out, or fit the counts.")
+    if has_tracer(above):
+        return 1.0 * above
+    if np.ndim(above) or np.asarray(above).dtype.kind not in "fiu" or not 0 <= above < np.inf:
+        raise ValueError(f"above={above!r} is not a count. Pass one number of at least 0.")
+    return np.array(above, float)
+
+
+def _curve_of_counts(
+    fitted: Fitted,
+    X_new: Data,
+    steps: int | None,
+    posterior: Posterior | None,
+    covariates: Mapping[str, Data] | None,
+    same_z: bool,
+    above: Scalar | None,
+) -> Prediction:
+    """Check the other arguments, and give the curve of a model of counts."""
+    table = fitted.training.read_inputs(X_new)
+    draws = read_draws(posterior, fitted)
+    unobserved = read_history(None, steps, table, fitted)
+    points = fitted.training.points(table, covariates, unobserved.steps)
+    warn_of_forecast(fitted, unobserved.steps)
+    source = Emulator.of(fitted, draws, points, above), draws, above
+    return map_rows(count_curve, source, (points, unobserved), path_scratch(fitted, unobserved.steps), same_z=same_z)
+
+
 @numerics()
 def predict_curve(
     model: Model,
@@ -161,8 +196,12 @@ def predict_curve(
     posterior: Posterior | None = None,
     covariates: Mapping[str, Data] | None = None,
     same_z: bool = True,
+    above: float | None = None,
+    exposure: Data | None = None,
 ) -> Prediction:
     """Give the distribution of P(y_t = 1 | x), the share of many runs at x that have a 1 at step t.
+
+    For counts it is that of the mean count of many runs, or of the share of them that are `above` a limit.
 
     The pasts and any series effect are averaged out, so its intervals show the emulator's error alone. By default
     its mean is that of `predict` without a history. It is deterministic, and works under `jit`, `vmap` and `grad`.
@@ -175,13 +214,19 @@ def predict_curve(
         covariates: As in `predict`.
         same_z: Whether new runs share the training runs' Z_t, as they do a common driver. If not, as when that Z_t
             came from using the same seeds at every input, it and any nugget are averaged out too.
+        above: For counts: give P(y_t > above | x).
+        exposure: As in `predict`.
 
     Returns:
         A `Prediction` of the curve, which `jbgp.plots.over_time` draws.
     """
+    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     memory = fitted.training.memory
     same_z = flag("same_z", same_z)
+    limit = _read_above(above, fitted)
+    if memory.response.is_count:
+        return _curve_of_counts(fitted, X_new, steps, posterior, covariates, same_z, limit)
     if same_z and not memory.size and not fitted.options.series_effect:
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
     remedy = "Average the draws of jbgp.emulate."

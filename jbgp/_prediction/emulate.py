@@ -14,19 +14,24 @@ from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numer
 from jbgp._base.pytree import pytree
 from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Array, Data, Key, Seed
-from jbgp._data.covariates import Points
+from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._data.covariates import Points, with_exposure
 from jbgp._effects.lag_modes import MOST_MODES
 from jbgp._fitting.model import Model, read_model
+from jbgp._prediction.count_paths import RandomNoise, simulate_counts
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.history import read_history
 from jbgp._prediction.pasts import possible_pasts
 from jbgp._prediction.paths import simulate_paths
-from jbgp._prediction.surfaces import PathKeys, Surfaces, draw_unknowns
+from jbgp._prediction.surfaces import PathKeys, RandomSurfaces, draw_unknowns
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
+
+_PARTICLES = 16  # So many candidates compete for each missing count that a later one informs.
+_FAR_BEYOND = 3  # as a multiple of the largest count that a model has seen, to which as many are first added
 
 
 @pytree
@@ -34,8 +39,8 @@ class Paths:
     """What `emulate` returns.
 
     Attributes:
-        p: Probabilities (draws, n_new, steps), each given the earlier `y` of its own path.
-        y: Responses of 0 and 1, (draws, n_new, steps).
+        p: Probabilities, or mean counts, (draws, n_new, steps), each given the earlier `y` of its own path.
+        y: Responses of 0 and 1, or whole counts, (draws, n_new, steps).
     """
 
     p: Float[Array, "draws rows steps"]
@@ -48,8 +53,8 @@ class Paths:
 
     @property
     def median_y(self) -> Float[Array, "rows steps"]:
-        """The pointwise median of `y`, (n_new, steps). A tie gives 0."""
-        return (self.y.mean(axis=0) > 0.5).astype(self.y.dtype)
+        """The pointwise median of `y`, (n_new, steps). A tie gives the lower value."""
+        return namespace(self).sort(self.y, axis=0)[(len(self.y) - 1) // 2]
 
     def __repr__(self) -> str:
         return f"<jbgp.Paths: p and y of shape {self.p.shape}>"
@@ -71,7 +76,13 @@ def _emulate(
     source_key, omitted_key, path_key = jax.random.split(key, 3)
     draws = draw_unknowns(source_key, source, number)
     pasts = possible_pasts(emulator, points, history) if by_group else None
-    surfaces = Surfaces(emulator, draws, points, pasts, omitted_key, PathKeys(path_key, history.steps))
+    keys = PathKeys(path_key, history.steps)
+    surfaces = RandomSurfaces(emulator, draws, points, pasts, omitted_key, keys)
+    if emulator.response.is_count:
+        noise = RandomNoise(keys, _PARTICLES if gaps else 1, number, len(points.inputs))
+        paths = simulate_counts(surfaces, history, noise, gaps, learn)
+        means = paths.alive * paths.response.mean(paths.eta)
+        return Paths(jnp.moveaxis(means[:, 0], 0, -1), jnp.moveaxis(paths.count[:, 0], 0, -1))
     eta, responses = simulate_paths(surfaces, history, gaps, learn)
     return Paths(jnp.moveaxis(emulator.response.mean(eta), 0, -1), jnp.moveaxis(responses, 0, -1))
 
@@ -90,6 +101,8 @@ def _has_gaps(history: Responses) -> bool:
 def _needs_groups(fitted: Fitted, steps: int, gaps: bool, learn: bool) -> bool:
     """Say whether a simulation must look at every group of states, and refuse it if those are too many."""
     memory = fitted.training.memory
+    if memory.response.is_count:
+        return False
     causes = {
         "history has gaps or is traced": gaps,
         "history informs a series effect": learn,
@@ -105,7 +118,9 @@ def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, 
     """Refuse a simulation that would not fit in the device's memory."""
     memory = fitted.training.memory
     copies = 4.0
-    if gaps or learn:
+    if memory.response.is_count:
+        copies += 32 + 16 * _PARTICLES * gaps
+    elif gaps or learn:
         copies += (gaps + 4 * learn) * memory.group_count(steps)
     if fitted.approximation.field.varying:
         modes = 1 if memory.states is None else min(memory.state_count, MOST_MODES + memory.size)
@@ -116,6 +131,29 @@ def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, 
         f"Emulating {number} draws of {rows} inputs and {steps} steps",
         "Lower num_draws, or emulate fewer rows at a time.",
     )
+
+
+def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -> None:
+    """Warn of counts that are fed back although they lie beyond all that the model has seen.
+
+    A few paths are bound to pass the largest count a little. It is a sign of trouble if any passes it by far, or if
+    most of those at some input do.
+    """
+    memory = fitted.training.memory
+    if not (memory.response.is_count and memory.size) or has_tracer(paths):
+        return
+    largest = fitted.training.responses.successes.max()
+    peaks = np.max(paths.y * (history.trials[:, 0] == 0), axis=2)
+    most_pass = np.sum(peaks > largest, axis=0) > len(peaks) / 2 + np.sqrt(len(peaks))
+    is_beyond = most_pass | np.any(peaks > _FAR_BEYOND * (largest + _FAR_BEYOND), axis=0)
+    if is_beyond.any():
+        warn(
+            f"Paths leave the range that training supports at {is_beyond.sum()} of the {len(is_beyond)} inputs, first "
+            f"in row {np.argmax(is_beyond)}: they reach {peaks.max():.0f}, and no training count is over "
+            f"{largest:.0f}. They are kept from growing on, so their upper tail is unreliable. Add such runs"
+            + ("." if fitted.options.response == "count" else ", or use fit_emulator."),
+            JbgpWarning,
+        )
 
 
 @numerics()
@@ -129,6 +167,7 @@ def emulate(
     *,
     history: Data | None = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Paths:
     """Draw whole series at new inputs, feeding each response back as the next lag.
 
@@ -146,10 +185,12 @@ def emulate(
         history: Observed series (n_new, any length) to continue. Observed responses are kept, and the rest are
             drawn given them. As in `predict`, they act only through the lags and any series effect.
         covariates: As in `predict`.
+        exposure: As in `predict`.
 
     Returns:
         The `Paths`.
     """
+    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     table = fitted.training.read_inputs(X_new)
     number = count("num_draws", num_draws)
@@ -162,4 +203,6 @@ def emulate(
     warn_of_forecast(fitted, series.steps)
     source = read_draws(posterior, fitted) or _whitened(fitted, is_traced(fitted, points, series, key))
     arrays = Emulator.of(fitted, points, series), source, points, series, random_key(key)
-    return run(_emulate, *arrays, number=number, gaps=gaps, learn=learn, by_group=by_group)
+    paths = run(_emulate, *arrays, number=number, gaps=gaps, learn=learn, by_group=by_group)
+    _warn_if_beyond_training(paths, fitted, series)
+    return paths

@@ -1,6 +1,7 @@
 """The part of a fitted model that prediction reads."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,13 +10,14 @@ from jaxtyping import Float
 from jbgp._base.devices import Reused, cached
 from jbgp._base.precision import is_traced, namespace
 from jbgp._base.pytree import pytree, static
-from jbgp._base.types import Array, Inputs, Pasts, Scalar
+from jbgp._base.types import Array, Elementwise, Inputs, Pasts, Scalar
 from jbgp._data.covariates import Points
 from jbgp._data.scaling import Scaling
 from jbgp._data.terms import Design, Terms
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
+from jbgp._memory.counts import CountLags
 from jbgp._memory.interface import Memory
 from jbgp._record.fitted import Fitted
 from jbgp._response.interface import Response
@@ -44,6 +46,8 @@ class Emulator(Reused):
     scaling: Scaling
     terms: Terms = static()
     ensemble: Ensemble | None = None
+    spread: Float[Array, " q"] | None = None  # as in `Training`
+    largest_count: Scalar | None = None  # in the training data, if they are counts
 
     @classmethod
     def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
@@ -54,7 +58,10 @@ class Emulator(Reused):
         """
 
         def build(fit: Approximation) -> Emulator:
-            emulator = cls(fit, fitted.training.scaling, fitted.training.terms, fitted.ensemble)
+            training = fitted.training
+            counts = training.responses.successes
+            largest = namespace(counts).asarray(counts.max()) if training.memory.response.is_count else None
+            emulator = cls(fit, training.scaling, training.terms, fitted.ensemble, training.spread, largest)
             if fitted.ensemble is None or fit.field.series_variance is None:
                 return emulator
             return emulator.with_series_variance(fitted.ensemble.series_variance)
@@ -72,6 +79,10 @@ class Emulator(Reused):
         """Give the emulator of a series whose intercept is 0."""
         return self if self.field.series_variance is None else self.with_series_variance(None)
 
+    def at_centre(self) -> "Emulator":
+        """Give the emulator at the posterior's mode of the covariance parameters, without any average about that."""
+        return dataclasses.replace(self, ensemble=None)
+
     @property
     def field(self) -> Field:
         return self.approximation.field
@@ -81,8 +92,23 @@ class Emulator(Reused):
         return self.terms.memory
 
     @property
+    def count_memory(self) -> CountLags:
+        """The same memory, for code that serves counts alone."""
+        assert isinstance(self.memory, CountLags)
+        return self.memory
+
+    @property
     def response(self) -> Response:
+        """The response, without any spread."""
         return self.terms.memory.response
+
+    def response_at(self, inputs: Float[Array, "*#cells d"], step: Elementwise, past: Float[Array, "*#cells L"]) -> Any:
+        """Give the response with any spread that it has in these cells."""
+        return self.terms.response_at(self.spread, inputs, step, past)
+
+    def response_by_row(self, inputs: Inputs, steps: int, past: Pasts) -> Any:
+        """Give the same at the first `steps`, with axes for the rows, the steps and the pasts."""
+        return self.response_at(inputs[:, None, None], jnp.arange(steps, dtype=inputs.dtype)[:, None], past)
 
     @property
     def steps(self) -> int:

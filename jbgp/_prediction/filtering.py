@@ -16,8 +16,10 @@ from jbgp._base.types import Array
 from jbgp._data.cells import Cells
 from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import state_weights
+from jbgp._prediction.count_forecast import eta_given_earlier
+from jbgp._prediction.latent import Latent
 from jbgp._prediction.prediction import Mixture
-from jbgp._prediction.scenarios import Components, Scenarios
+from jbgp._prediction.scenarios import Components, Scenarios, known_past_scenarios
 from jbgp._response.interface import Response, Tally
 from jbgp._response.observed import Responses
 
@@ -27,7 +29,7 @@ def tally_history(history: Responses, response: Response) -> Tally:
     return response.tally(history.successes.mT[..., None], history.trials.mT[..., None])
 
 
-def _learnt_weights(log_scores: Components, prior: Float[Array, " #draws"]) -> Components:
+def learnt_weights(log_scores: Components, prior: Float[Array, " #draws"]) -> Components:
     """Weigh the scenarios at each step by Bayes' rule, from the log scores that they had at the steps before."""
     so_far = jnp.moveaxis(jnp.cumsum(log_scores, axis=1), 1, -1)
     earlier = jnp.moveaxis(shifted(so_far, 1), -1, 1)
@@ -66,7 +68,7 @@ def filter_states(scenarios: Scenarios, history: Responses, memory: Memory) -> M
         of_states, log_scores = states_and_scores(scenarios.mean, scenarios.variance, history, memory)
         if scenarios.merged:
             return _merged(scenarios, of_states, memory.response)
-        weights = of_states * (_learnt_weights(log_scores, scenarios.prior) if scenarios.learnt else scenarios.prior)
+        weights = of_states * (learnt_weights(log_scores, scenarios.prior) if scenarios.learnt else scenarios.prior)
     assert scenarios.variance is not None
     return Mixture(weights, scenarios.mean, scenarios.variance, memory.response, scenarios.blur)
 
@@ -79,15 +81,28 @@ class Forecast(NamedTuple):
     log_score: Float[Array, "rows steps slots"]
 
 
-def forecast_cells(scenarios: Scenarios, cells: Cells, response: Response) -> Forecast:
+def _forecast_counts(latent: Latent, cells: Cells) -> Forecast:
+    """Forecast counts, whose η stays one normal however much is learnt of an intercept."""
+    mean, variance = eta_given_earlier(latent, cells)
+    moments = latent.response.moments(mean, variance)
+    log_chances = latent.response.log_chance(cells.successes, mean, variance)
+    return Forecast(moments.mean, moments.variance + moments.noise, jnp.where(cells.trials > 0, log_chances, 0.0))
+
+
+def forecast_cells(latent: Latent, cells: Cells, intercepts: int) -> Forecast:
     """Filter series whose states are all known, which lets replicates be pooled.
 
-    The scenarios' third axis is the cells' slots. Where scenarios are learnt, each slot is one series.
+    The third axis of η is the cells' slots. With a series effect each slot is one series, and unless they are counts,
+    so many `intercepts` are tried for it.
     """
+    response = latent.response
+    if response.is_count:
+        return _forecast_counts(latent, cells)
+    scenarios = known_past_scenarios(latent, intercepts)
     assert scenarios.variance is not None
     tally = response.tally(cells.successes[..., None], cells.trials[..., None])
     chances = response.chance(tally.values, scenarios.mean, scenarios.variance)
-    weights = _learnt_weights(tally.log_score(chances), scenarios.prior) if scenarios.learnt else scenarios.prior
+    weights = learnt_weights(tally.log_score(chances), scenarios.prior) if scenarios.learnt else scenarios.prior
     chances = jnp.sum(weights * chances, axis=-1, keepdims=True)
     if response.outcome_count is None:
         moments = response.moments(scenarios.mean, scenarios.variance)

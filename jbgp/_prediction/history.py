@@ -33,9 +33,11 @@ def read_history(
 
 
 def states_are_known(series: Responses, memory: Memory) -> bool:
-    """Say whether the series settle their state at every step. If not, the states must be few enough to filter."""
+    """Say whether the series settle their state at every step. If not, binary ones must have few to filter."""
     if memory.is_known(series):
         return True
+    if memory.response.is_count:
+        return not memory.size
     if memory.stationary:
         memory.require_groups(series.steps, "The model has initial='unknown'", "Use fewer lags.")
     remedy = "Pass a complete history, or average the draws of jbgp.emulate."

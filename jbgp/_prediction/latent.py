@@ -1,6 +1,7 @@
 """The normal distribution of the linear predictor η at new inputs, for each step and each past."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -40,6 +41,7 @@ class Latent:
     past_loading: Float[Array, " rows #steps pasts k"]
     own_variance: Float[Array, "rows steps"]  # of Z_t given u, and the nugget
     omitted_variance: Float[Array, " rows #steps #pasts"]  # of the part of the effects that u leaves out
+    response: Any  # with any spread that it has in each cell
     series: SeriesFactor | None = None
 
     @property
@@ -104,6 +106,7 @@ def _averaged(
         past_loading=jnp.concatenate(by_past, axis=3),
         own_variance=ensemble.widening * centre.own_variance,
         omitted_variance=ensemble.widening * centre.omitted_variance,
+        response=centre.response,
     )
 
 
@@ -123,6 +126,7 @@ def gaussian_latent(emulator: Emulator, points: Points, past: Pasts, steps: int,
         past_loading=design.times(fit.root),
         own_variance=variance + field.nugget,
         omitted_variance=field.omitted_variance(inputs, steps, past),
+        response=emulator.response_by_row(inputs, steps, past),
     )
     if emulator.ensemble is not None:
         latent = _averaged(emulator, emulator.ensemble, points, past, latent, known)

@@ -10,6 +10,7 @@ from jbgp._data.covariates import Points
 from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import mean_states
 from jbgp._prediction.emulator import Emulator, pad_steps
+from jbgp._prediction.fixed_paths import typical_paths
 from jbgp._response.observed import Responses
 
 _SAMPLED_PASTS = 4
@@ -64,11 +65,15 @@ def usual_past_count(memory: Memory) -> int:
 def usual_pasts(emulator: Emulator, points: Points) -> Pasts:
     """Give a few pasts that stand for those of a new run, which is all that choosing runs needs.
 
-    They are the listed states, or else a systematic sample of the groups, in which all are equally likely.
+    They are the listed states, or those of a few paths of counts, or else a systematic sample of the groups. Unless
+    they are listed, all are equally likely.
     """
     memory = emulator.memory
     if memory.states is not None:
         return memory.every_past
+    if memory.response.is_count:
+        states = typical_paths(emulator, points, emulator.steps, _SAMPLED_PASTS).state
+        return memory.features(states[:, :, 0].transpose(2, 0, 1, 3))
     weights, states = typical_states(emulator, points, Responses.unobserved(len(points.inputs), emulator.steps))
     levels = (np.arange(_SAMPLED_PASTS) + golden_sequence(emulator.steps)[:, None]) / _SAMPLED_PASTS
     groups = jnp.sum(jnp.cumsum(weights, axis=2)[:, :, None, :-1] < levels[..., None], axis=3)

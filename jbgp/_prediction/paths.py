@@ -20,7 +20,7 @@ from jbgp._base.types import Array, Count, Key, Scalar
 from jbgp._memory.recursion import look_back
 from jbgp._prediction.filtering import states_and_scores, tally_history
 from jbgp._prediction.scenarios import grid_size
-from jbgp._prediction.surfaces import ByDraw, GroupByDraw, PastByDraw, Surfaces
+from jbgp._prediction.surfaces import ByDraw, GroupByDraw, PastByDraw, RandomSurfaces
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
@@ -29,7 +29,7 @@ ByStateAndDraw: TypeAlias = Float[Array, "rows states draws"]
 
 
 def _in_each_group(
-    eta_after: Callable[[PastByDraw, GroupByDraw], ByDraw], step: Count, surfaces: Surfaces
+    eta_after: Callable[[PastByDraw, GroupByDraw], ByDraw], step: Count, surfaces: RandomSurfaces
 ) -> ByStateAndDraw:
     """Evaluate η as if every path were in each group in turn."""
     pasts = surfaces.pasts
@@ -43,7 +43,7 @@ def _in_each_group(
     return lax.map(in_group, jnp.arange(pasts.shape[2])).transpose(2, 0, 1)
 
 
-def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses, learn: bool) -> ByDraw | float:
+def _draw_intercepts(surfaces: RandomSurfaces, start: StateByDraw, history: Responses, learn: bool) -> ByDraw | float:
     """Draw an intercept for each path: from its prior, or if it is to `learn`, given the history on that surface."""
     memory = surfaces.emulator.memory
     variance = surfaces.emulator.field.series_variance
@@ -69,7 +69,7 @@ def _draw_intercepts(surfaces: Surfaces, start: StateByDraw, history: Responses,
 
 
 def _later_likelihoods(
-    surfaces: Surfaces, start: StateByDraw, intercepts: ByDraw | float, history: Responses
+    surfaces: RandomSurfaces, start: StateByDraw, intercepts: ByDraw | float, history: Responses
 ) -> tuple[ByStateAndDraw, Float[Array, "T rows states draws"]]:
     """Run the backward recursion on every surface.
 
@@ -90,7 +90,7 @@ def _later_likelihoods(
 
 
 def _draw_first_groups(
-    surfaces: Surfaces, intercepts: ByDraw | float, likelihood: ByStateAndDraw | float
+    surfaces: RandomSurfaces, intercepts: ByDraw | float, likelihood: ByStateAndDraw | float
 ) -> GroupByDraw:
     """Draw each path's state from the long-run distribution of its surface, times the `likelihood` of its history."""
     memory = surfaces.emulator.memory
@@ -110,7 +110,7 @@ def _draw_given_later(
 
 
 def simulate_paths(
-    surfaces: Surfaces, history: Responses, gaps: bool, learn: bool
+    surfaces: RandomSurfaces, history: Responses, gaps: bool, learn: bool
 ) -> tuple[Float[Array, "T draws rows"], Float[Array, "T draws rows"]]:
     """Simulate one series at each input on each surface, and give its η and its responses.
 

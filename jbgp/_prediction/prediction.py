@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jbgp._base.arguments import probability
-from jbgp._base.precision import has_tracer, namespace, run
+from jbgp._base.arithmetic import smooth_root
+from jbgp._base.precision import has_tracer, namespace, run, special_functions
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import to_frame
 from jbgp._base.types import Array, Data
 from jbgp._data.containers import unpack_pair
 from jbgp._prediction.chunks import map_rows
 from jbgp._response.binary import Binary
+from jbgp._response.counts import QUANTILE_DRAWS, Counts
 from jbgp._response.interface import Response
 
 
@@ -32,7 +33,7 @@ class Mixture:
     weight: Float[Array, " rows #steps #pasts #draws"]
     mean: Float[Array, "rows steps pasts draws"]
     variance: Float[Array, "rows steps #pasts #draws"]
-    response: Response = static()
+    response: Response  # with any spread that it has beside each normal
     blur: Float[Array, "rows steps #pasts 1"] | None = None
 
     def blurred(self) -> "Mixture":
@@ -42,12 +43,41 @@ class Mixture:
         return Mixture(self.weight, self.mean, jnp.maximum(self.variance, self.blur), self.response)
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
-        """Give these quantiles of the mean response in each cell."""
-        return map_rows(_quantiles, levels, self, 4 * int(np.prod(self.mean.shape[1:])))
+        """Give these quantiles in each cell: of the probability, or of the count."""
+        _, steps, pasts, draws = self.mean.shape
+        return map_rows(_quantiles, levels, self, 4 * steps * (pasts * draws + QUANTILE_DRAWS * self.response.is_count))
+
+    def log_chances(self, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
+        """Give the log probability of these counts."""
+        return run(_log_chances, self, counts)
 
     def of_row(self, row: int) -> "Mixture":
         """Keep one row, with its axis."""
         return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
+
+
+def stabilised(values: Float[Array, "*cells"], highest: float) -> Float[Array, "*cells"]:
+    """Take a mean count to its root, or one with a `highest` value to an angle. Its errors are more even there."""
+    if highest == np.inf:
+        return smooth_root(values)
+    return jnp.arctan2(smooth_root(values), smooth_root(highest - values))
+
+
+@pytree
+class Band:
+    """A normal distribution for a curve of counts, on the scale that `stabilised` gives."""
+
+    mean: Float[Array, "rows steps"]
+    variance: Float[Array, "rows steps"]
+    highest: float = static()
+    is_probability: bool = static()
+
+    def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
+        """Give these quantiles of the curve in each cell."""
+        xp = namespace(self, levels)
+        deviation = xp.sqrt(self.variance + xp.finfo(self.variance.dtype).tiny)
+        at = xp.maximum(self.mean[..., None] + deviation[..., None] * special_functions(levels).ndtri(levels), 0.0)
+        return at**2 if self.highest == np.inf else self.highest * xp.sin(xp.minimum(at, np.pi / 2)) ** 2
 
 
 @pytree
@@ -58,12 +88,17 @@ class Deferred:
     source: Any = static()
     build: Callable[[Any, Any], Mixture] = static()
     numbers_per_row: int = static()
+    response: Response = static()  # without any spread
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
         """Give what `Mixture.quantiles` would, without ever holding the whole mixture."""
         return map_rows(
             _deferred_quantiles, (self.source, levels), self.rows, 2 * self.numbers_per_row, build=self.build
         )
+
+    def log_chances(self, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
+        """Give what `Mixture.log_chances` would, in the same way."""
+        return map_rows(_deferred_log_chances, self.source, (self.rows, counts), self.numbers_per_row, build=self.build)
 
     def of_row(self, row: int) -> Mixture:
         """Build the mixture of one row."""
@@ -79,36 +114,58 @@ def _deferred_quantiles(
     return _quantiles(levels, build(source, rows))
 
 
+@functools.partial(jax.jit, static_argnames="build")
+def _deferred_log_chances(
+    source: Any, rows: tuple[Any, Float[Array, "rows steps"]], build: Callable[[Any, Any], Mixture]
+) -> Float[Array, "rows steps"]:
+    """Build the mixture of some rows and score their counts, in one compiled call."""
+    own, counts = rows
+    return _log_chances(build(source, own), counts)
+
+
+@jax.jit
+def _log_chances(mixture: Mixture, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
+    """Sum each count's probability over the pasts and scenarios of its cell."""
+    assert isinstance(mixture.response, Counts)
+    of_each = mixture.response.log_chance(counts[..., None, None], mixture.mean, mixture.variance)
+    tiny = jnp.finfo(of_each.dtype).tiny
+    return jax.nn.logsumexp(of_each + jnp.log(jnp.maximum(mixture.weight, tiny)), axis=(-2, -1))
+
+
 @jax.jit
 def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "rows steps q"]:
-    """Take one level at a time, over all the pasts and scenarios of each cell."""
-    parts = jnp.broadcast_arrays(mixture.weight, mixture.mean, mixture.variance)
-    flat = [part.reshape(*part.shape[:-2], -1) for part in parts]
-    return jnp.moveaxis(lax.map(lambda level: mixture.response.quantile(level, *flat), levels), 0, -1)
+    """Take quantiles over all the pasts and scenarios of each cell."""
+    parts = mixture.response, mixture.weight, mixture.mean, mixture.variance
+    shape = jnp.broadcast_shapes(*(part.shape for part in jax.tree.leaves(parts)))
+    response, *flat = jax.tree.map(lambda part: jnp.broadcast_to(part, shape).reshape(*shape[:-2], -1), parts)
+    return response.quantiles(levels, *flat)
 
 
 @pytree
 class Prediction:
-    """What `predict` and `predict_curve` return: the distribution of a probability p at each new input and step.
+    """What `predict` and `predict_curve` return: a distribution at each new input and step.
+
+    For a binary model it is that of the probability p. For counts, `predict` gives that of the count itself, and
+    `predict_curve` that of the curve.
 
     Attributes:
-        mean: The mean of p, (n_new, steps). It is also the probability that y is 1.
-        variance: The variance of p, (n_new, steps).
+        mean: Its mean, (n_new, steps). That of p is also the probability that y is 1.
+        variance: Its variance, (n_new, steps).
     """
 
     mean: Float[Array, "*cells"]
     variance: Float[Array, "*cells"]
-    _mixture: Mixture | Deferred
+    _mixture: Mixture | Deferred | Band
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
-        """Give the `q` quantile of p, with shape (n_new, steps). Several levels add a leading axis."""
+        """Give the `q` quantile, with shape (n_new, steps). Several levels add a leading axis."""
         xp = namespace(self, q)
         levels = xp.asarray(probability("q", q, closed=True))
         found = self._mixture.quantiles(levels.reshape(-1))
         return namespace(found).moveaxis(found, -1, 0).reshape(levels.shape + self.mean.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "*cells"], Float[Array, "*cells"]]:
-        """Give the lower and upper ends of the central interval that holds p with probability `level`."""
+        """Give the lower and upper ends of the central interval that has the probability `level`."""
         tail = (1 - probability("level", level)) / 2
         lower, upper = self.quantile(namespace(tail).stack([tail, 1 - tail]))
         return lower, upper
@@ -123,12 +180,19 @@ class Prediction:
         return f"<jbgp.Prediction: mean and variance of shape {self.mean.shape}>"
 
 
+def counts_of(prediction: Prediction) -> Mixture | Deferred | None:
+    """Give the distribution of the counts that a prediction is of, or None if it is of a probability or a curve."""
+    mixture = prediction._mixture
+    return mixture if not isinstance(mixture, Band) and mixture.response.is_count else None
+
+
 def prediction_of(mixture: Mixture) -> Prediction:
     """Combine the components' moments by the law of total variance, as in the paper's Theorem 4.4."""
     moments = mixture.response.moments(mixture.mean, mixture.variance)
     weight = jnp.broadcast_to(mixture.weight, moments.mean.shape)
     mean = jnp.einsum("ntsj,ntsj->nt", weight, moments.mean)
-    variance = jnp.einsum("ntsj,ntsj->nt", weight, moments.variance + (moments.mean - mean[..., None, None]) ** 2)
+    within = moments.variance + moments.noise if mixture.response.is_count else moments.variance
+    variance = jnp.einsum("ntsj,ntsj->nt", weight, within + (moments.mean - mean[..., None, None]) ** 2)
     _, highest = mixture.response.mean_range  # The weights can add up to just over 1.
     return Prediction(jnp.minimum(mean, highest), variance, mixture.blurred())
 

@@ -1,5 +1,6 @@
 """Joint random draws of η at new inputs, as functions of the step and the past. Paths are simulated on them."""
 
+import abc
 import math
 from typing import NamedTuple, TypeAlias
 
@@ -11,9 +12,11 @@ from jaxtyping import Float, Int
 
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, Count, Key, Pasts, Scalar
+from jbgp._base.types import Array, Count, Inputs, Key, Pasts, Scalar
 from jbgp._data.covariates import Points
 from jbgp._effects.omitted import Modes
+from jbgp._iteration.approximation import Approximation
+from jbgp._iteration.ensemble import Node
 from jbgp._kernels.process import Leftover
 from jbgp._prediction.emulator import Emulator
 from jbgp._sampling.posterior import Draws
@@ -88,46 +91,46 @@ class PathKeys(NamedTuple):
         return jax.random.fold_in(self.key, self.steps + 2)
 
 
-class Surfaces:
+OmittedDraws: TypeAlias = list[tuple[Modes, Float[Array, "_ draws rows _"]]]
+"""What each effect's features leave out, as its modes and their coefficients at each step."""
+
+
+class Surfaces(abc.ABC):
     """One surface for each draw of the unknowns, without any series' intercept. It lives within one trace.
 
-    `pasts` are those of the memory's groups, if the simulation needs them.
+    `pasts` are those of the memory's groups, if the simulation needs them. The first `known` of its `steps` have the
+    training runs' Z_t. `first_node` says where to begin allotting the nodes of any ensemble.
     """
 
     def __init__(
-        self, emulator: Emulator, draws: Draws, points: Points, pasts: Pasts | None, omitted_key: Key, keys: PathKeys
+        self,
+        emulator: Emulator,
+        points: Points,
+        shared: Float[Array, "draws k"],
+        omitted: OmittedDraws,
+        pasts: Pasts | None,
+        steps: int,
+        known: int,
+        first_node: Scalar,
     ) -> None:
         self.emulator = emulator
-        self.draws = draws
         self.points = points
         self.pasts = pasts
-        self.keys = keys
-        self.field = draws.field
-        self.v, self.beta = jnp.split(draws.shared, [self.field.rank], axis=1)
-        self.leftover = self.field.transient.leftover(points.inputs)
-        self.noise = _Noise.of(self.leftover, self.field.nugget)
-        self.omitted = self._draw_omitted(omitted_key)
+        self.omitted = omitted
+        self.field = emulator.field
+        self.v, self.beta = jnp.split(shared, [self.field.rank], axis=1)
 
         # Effects that depend on neither the step nor the past are the same all along a path.
-        no_past = np.zeros((1, 1, emulator.memory.size))
-        self.constant_effects = None if self.field.varying else self._effects(0, no_past)
+        self.no_past = np.zeros((1, 1, emulator.memory.size))
+        self.constant_effects = None if self.field.varying else self._effects(0, self.no_past)
         if emulator.ensemble is not None:
-            self.nodes = emulator.ensemble.allot(len(self.beta), jax.random.uniform(keys.nodes))
-            past = no_past[None] if pasts is None else pasts
-            known = emulator.known_steps(keys.steps, same_z=True)
-            self.beta_shifts, self.latent_shifts = emulator.node_shifts(points.inputs, past, keys.steps, known)
+            self.nodes = emulator.ensemble.allot(len(self.beta), first_node)
+            past = self.no_past[None] if pasts is None else pasts
+            self.beta_shifts, self.latent_shifts = emulator.node_shifts(points.inputs, past, steps, known)
 
-    def _draw_omitted(self, key: Key) -> list[tuple[Modes, Float[Array, "_ draws rows _"]]]:
-        """Draw what each effect's features leave out, as the coefficients of its modes at each step."""
-        inputs = self.points.inputs
-        found = []
-        for effect in self.field.effects:
-            omitted = effect.omitted(inputs, self.keys.steps)
-            shape = (len(inputs), *omitted.scale.shape[1:], len(self.beta))
-            copies = _Noise.of(omitted.over_inputs).draw(key, math.prod(shape[1:])).T.reshape(shape)
-            found.append((omitted.over_past, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
-            key = jax.random.fold_in(key, 1)
-        return found
+    @abc.abstractmethod
+    def _transient(self, step: Count) -> ByDraw:
+        """Give Z_t with any nugget."""
 
     def _effects(self, step: Count, past: Float[Array, "#draws #rows L"]) -> ByDraw:
         """Give the sum of the effects, with what their features leave out."""
@@ -140,18 +143,6 @@ class Surfaces:
             total += jnp.sum(modes * coefficients[step % len(coefficients)], axis=-1)
         return total
 
-    def _transient(self, step: Count) -> ByDraw:
-        """Give Z_t with any nugget. After the steps that were fitted, its coordinates follow their prior."""
-        transient_key, leftover_key, _ = self.keys.at(step)
-        fitted = self.draws.transient
-        known = fitted.shape[1]
-        coordinates = lax.cond(
-            step < known,
-            lambda: fitted[:, jnp.minimum(step, known - 1)],
-            lambda: jax.random.normal(transient_key, fitted[:, 0].shape),
-        )
-        return coordinates @ self.leftover.features.T + self.noise.draw(leftover_key, len(fitted))
-
     def _predictor(self, step: Count, past: PastByDraw, beta: Float[Array, "draws m"], latent: ByDraw) -> ByDraw:
         """Add each draw's mean, after its own pasts, to its latent values."""
         emulator = self.emulator
@@ -162,22 +153,81 @@ class Surfaces:
 
         return jax.vmap(of_draw)(jnp.broadcast_to(past, (len(beta), *past.shape[1:])), beta, latent)
 
-    def _node_shift(self, step: Count, group: GroupByDraw) -> ByDraw:
-        """Give the shift of the latent values at each draw's own node of the ensemble, and in its group."""
+    def _shift_of_effects(self, step: Count, past: PastByDraw) -> ByDraw:
+        """Give the part of `_node_shift` that is the effects', from the mean of every node after these pasts."""
+        emulator = self.emulator
+        assert emulator.ensemble is not None
+        inputs = self.points.inputs
+        past = jnp.broadcast_to(past, (len(past), len(inputs), past.shape[-1]))
+
+        def mean_of(fit: Node | Approximation) -> ByDraw:
+            v = jnp.broadcast_to(fit.shared[: self.field.rank], self.v.shape)
+            return fit.field.times_draws(inputs, jnp.asarray(step, inputs.dtype), past, v)
+
+        of_own_node = lax.map(mean_of, emulator.ensemble.nodes)[self.nodes, np.arange(len(self.v))]
+        return of_own_node - emulator.widening**0.5 * mean_of(emulator.approximation)
+
+    def _node_shift(self, step: Count, past: PastByDraw, group: GroupByDraw | None) -> ByDraw:
+        """Give the shift of the latent values at each draw's own node of the ensemble.
+
+        A path that is in a `group` takes that group's shift. Any other changes the one that was found with no past.
+        """
         shifts = self.latent_shifts[:, step][..., self.nodes].transpose(2, 0, 1)
         if not self.field.varying:
             return shifts[..., 0]
+        if group is None:
+            return shifts[..., 0] + self._shift_of_effects(step, past) - self._shift_of_effects(step, self.no_past)
         return jnp.take_along_axis(shifts, group[..., None], axis=2)[..., 0]
 
-    def eta(self, step: Count, past: PastByDraw, group: GroupByDraw) -> ByDraw:
-        """Give η at one step, where each draw may have its own past at each input, which is in that `group`."""
+    def eta(self, step: Count, past: PastByDraw, group: GroupByDraw | None) -> ByDraw:
+        """Give η at one step, where each draw may have its own past at each input, and may be in a `group`."""
         effects = self._effects(step, past) if self.constant_effects is None else self.constant_effects
         latent = effects + self._transient(step)
         beta: Array = self.beta
         if self.emulator.ensemble is not None:
             beta = self.emulator.widening**0.5 * beta + self.beta_shifts[self.nodes]
-            latent = self.emulator.widening**0.5 * latent + self._node_shift(step, group)
+            latent = self.emulator.widening**0.5 * latent + self._node_shift(step, past, group)
         return self.emulator.memory.absorb(self._predictor(step, past, beta, latent), past)
+
+
+def _draw_omitted(key: Key, draws: Draws, inputs: Inputs, steps: int) -> OmittedDraws:
+    """Draw what each effect's features leave out."""
+    found = []
+    for effect in draws.field.effects:
+        omitted = effect.omitted(inputs, steps)
+        shape = (len(inputs), *omitted.scale.shape[1:], len(draws.shared))
+        copies = _Noise.of(omitted.over_inputs).draw(key, math.prod(shape[1:])).T.reshape(shape)
+        found.append((omitted.over_past, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
+        key = jax.random.fold_in(key, 1)
+    return found
+
+
+class RandomSurfaces(Surfaces):
+    """Surfaces that are drawn jointly at all the inputs, with the keys of one simulation."""
+
+    def __init__(
+        self, emulator: Emulator, draws: Draws, points: Points, pasts: Pasts | None, omitted_key: Key, keys: PathKeys
+    ) -> None:
+        self.draws = draws
+        self.keys = keys
+        self.leftover = draws.field.transient.leftover(points.inputs)
+        self.noise = _Noise.of(self.leftover, draws.field.nugget)
+        omitted = _draw_omitted(omitted_key, draws, points.inputs, keys.steps)
+        known = emulator.known_steps(keys.steps, same_z=True)
+        first_node = 0.0 if emulator.ensemble is None else jax.random.uniform(keys.nodes)
+        super().__init__(emulator, points, draws.shared, omitted, pasts, keys.steps, known, first_node)
+
+    def _transient(self, step: Count) -> ByDraw:
+        """After the steps that were fitted, its coordinates follow their prior."""
+        transient_key, leftover_key, _ = self.keys.at(step)
+        fitted = self.draws.transient
+        known = fitted.shape[1]
+        coordinates = lax.cond(
+            step < known,
+            lambda: fitted[:, jnp.minimum(step, known - 1)],
+            lambda: jax.random.normal(transient_key, fitted[:, 0].shape),
+        )
+        return coordinates @ self.leftover.features.T + self.noise.draw(leftover_key, len(fitted))
 
     def mean_before_start(self, past: PastByDraw) -> ByDraw:
         """Give the mean of η at the steps before the first, which are like it but for their own Z_t."""

@@ -9,6 +9,7 @@ from jbgp._base.precision import namespace, numerics
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar
 from jbgp._data.training import Training
+from jbgp._effects.dispersion import DISPERSION
 from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
@@ -80,6 +81,7 @@ class Fitted:
             held=held,
         )
         mode = solution.approximation, solution.alpha, solution.eta
+        training = training.with_size(Layout(options, training.scaling).scaled(parameters).get(DISPERSION))
         return cls(training, parameters, *mode, report, options, ensemble, solution.eta_variance)
 
     def with_float32_forms(self) -> "Fitted":

@@ -3,10 +3,14 @@
 import re
 from typing import Any
 
+from jbgp._data.covariates import EXPOSURE
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._record.fitted import Fitted
+from jbgp._record.options import FOR_COUNTS
 
 _DEFAULTS = {
+    "response": "binary",
+    "upper": None,
     "ar_order": 0,
     "interaction_order": 0,
     "mean": "linear",
@@ -51,7 +55,8 @@ def fit_call(fitted: Fitted) -> str:
     options = fitted.options
     training = fitted.training
     values = {name: getattr(options, name) for name, usual in _DEFAULTS.items() if getattr(options, name) != usual}
-    values |= {name: True for name in options.effects if name != options.memory}
+    effects = (name.removesuffix(FOR_COUNTS) for name in options.effects)
+    values |= {name: True for name in effects if name != options.memory}
     if "persistent_variance" in options.removed and options.memory != "history":
         values["evolving"] = True
     if "series_variance" in options.removed:
@@ -61,7 +66,8 @@ def fit_call(fitted: Fitted) -> str:
         values["nugget"] = "estimate"
     values |= {name: own for name, own in (("fixed", held), ("prior_scales", dict(options.prior_scales))) if own}
     data = {
-        "covariates": bool(options.covariates),
+        "covariates": any(name != EXPOSURE for name in options.covariates),
+        "exposure": EXPOSURE in options.covariates,
         "trials": training.responses.trials.max() > 1,
         "box": any(training.box_given),
     }

@@ -139,7 +139,11 @@ def initial_notes(fitted: Fitted) -> list[str]:
 def absorbing_notes(fitted: Fitted) -> list[str]:
     """Recommend `absorbing=` if many series reach a value, and none ever leaves it."""
     responses = fitted.training.responses
-    if fitted.options.absorbing is not None or responses.trials.max() > 1 or not fitted.training.response.is_binary:
+    if (
+        fitted.options.absorbing is not None
+        or responses.trials.max() > 1
+        or not fitted.training.memory.response.is_binary
+    ):
         return []
     value = absorbing_value(responses)
     if value is None or final_value(responses) is not None:  # Series that end on it are the subject of a warning.

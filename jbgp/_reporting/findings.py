@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jbgp._base.precision import run
 from jbgp._base.types import Array, PerCell
@@ -99,6 +99,26 @@ def _history_findings(fitted: Fitted) -> list[str]:
     return sentences or ["nothing else in the past has a clear effect on average."]
 
 
+def _count_findings(fitted: Fitted) -> list[str]:
+    """Say which features of a past of counts clearly matter, with the others held."""
+    weights = fitted.weights
+    z_values = {name: _summary_z(fitted, place, weights) for place, name in enumerate(fitted.training.memory.names)}
+    clear = [
+        f"{'rises' if z > 0 else 'falls'} with {'the ' * name.endswith('level')}{name.replace('_', ' ')}"
+        for name, z in z_values.items()
+        if abs(z) > _CLEAR_Z
+    ]
+    return [f"a count {', and '.join(clear)}." if clear else "nothing in the past has a clear effect on average."]
+
+
+def _binary_findings(fitted: Fitted, varies: Bool[np.ndarray, " features"], quantile: float) -> list[str]:
+    """Describe the effect of each lag, which the surface `varies` with or not, and then that of any summaries."""
+    has_summaries = "history_theta" in fitted.parameters
+    of_lags = varies[: -len(_LIKELIER)] if has_summaries else varies
+    sentences = [_lag_finding(fitted, lag, bool(own), quantile) for lag, own in enumerate(of_lags)]
+    return sentences + _history_findings(fitted) if has_summaries else sentences
+
+
 def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     """Give a title and a sentence for each finding. `quantile` is the normal quantile of the intervals."""
     surface = next((effect for effect in fitted.options.family.effects if isinstance(effect, Surface)), None)
@@ -115,10 +135,7 @@ def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
         moves.append("faster at first" if moves else "in the first steps, and then settles")
     in_time = f"it moves with the step, {' and '.join(moves)}." if moves else "it is the same at every step."
     of_past = is_in_use[np.isin(names, ("lag_theta", "history_theta"))]
-    has_summaries = "history_theta" in fitted.parameters
-    of_lags = of_past[: -len(_LIKELIER)] if has_summaries else of_past
-    memory = [_lag_finding(fitted, lag, bool(varies), quantile) for lag, varies in enumerate(of_lags)]
-    if has_summaries:
-        memory += _history_findings(fitted)
+    are_counts = fitted.training.memory.response.is_count
+    memory = _count_findings(fitted) if are_counts and len(of_past) else _binary_findings(fitted, of_past, quantile)
     rank = fitted.approximation.field.rank
     return [("Surface", f"{in_time} Its rank is {rank}."), *(("Memory", text) for text in memory)]

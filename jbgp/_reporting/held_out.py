@@ -7,7 +7,7 @@ surface over the inputs.
 The covariance parameters keep their estimates, which flatters a surface that has many of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ from jbgp._base.types import Array, PerCell, Scalar
 from jbgp._data.cells import Locations
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.iwls import Problem
-from jbgp._iteration.regression import SEPARATION_SD, plain_regression
+from jbgp._iteration.regression import SEPARATION_SD
+from jbgp._iteration.spread import regression_with_spread
 from jbgp._record.fitted import Fitted
-from jbgp._response.interface import Response
 from jbgp._solvers.design import SharedDesign
 from jbgp._solvers.factors import spectrum
 
@@ -48,6 +48,7 @@ class _Site(NamedTuple):
     transient_prior: Float[Array, "*sites"]  # its variance without any data
     noise_variance: Float[Array, "*sites"]  # as in `Field.noise_variance`
     omitted_variance: Float[Array, "*sites T C"]  # of what the effects' features leave out
+    response: Any  # with any spread that it has in each cell
 
 
 def _sites(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell) -> _Site:
@@ -71,6 +72,7 @@ def _sites(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell)
         transient_prior=field.transient.process.diagonal(cells.inputs),
         noise_variance=field.noise_variance(cells.inputs),
         omitted_variance=jnp.broadcast_to(omitted_variance, loading.shape[:3]),
+        response=jax.tree.map(lambda spread: spread.swapaxes(0, 1), problem.response),
     )
 
 
@@ -112,7 +114,7 @@ def _held_out_eta(site: _Site, series_variance: Scalar) -> tuple[Float[Array, "T
     return site.eta - by_shared - by_step - by_series, squared_norm(root) + step_variance + site.omitted_variance
 
 
-def _log_score(site: _Site, series_variance: Scalar | None, response: Response) -> Scalar:
+def _log_score(site: _Site, series_variance: Scalar | None) -> Scalar:
     """Score a held-out site. Averaging a whole series over its intercept is the same as learning that step by step."""
     if series_variance is None:
         mean, variance = _held_out_eta(site, jnp.zeros(()))
@@ -122,6 +124,7 @@ def _log_score(site: _Site, series_variance: Scalar | None, response: Response) 
         mean, variance = _held_out_eta(site, series_variance)
         nodes, prior = normal_grid(_INTERCEPTS)
         intercepts = jnp.sqrt(series_variance) * nodes
+    response = site.response.with_last_axis()
     tally = response.tally(site.successes[..., None], site.trials[..., None])
     chances = response.chance(tally.values, mean[..., None] + intercepts, variance[..., None])
     return jax.nn.logsumexp(tally.log_score(chances).sum(axis=0), axis=1, b=prior).sum()
@@ -130,22 +133,24 @@ def _log_score(site: _Site, series_variance: Scalar | None, response: Response) 
 def _held_out_log_score(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell) -> Scalar:
     """Sum the log score that each of these sites would get from a fit to all the other sites."""
     sites = _sites(problem, cells, fit, eta)
-    return lax.map(lambda site: _log_score(site, fit.field.series_variance, problem.response), sites).sum()
+    return lax.map(lambda site: _log_score(site, fit.field.series_variance), sites).sum()
 
 
 def _loss_ratio(fitted: Fitted) -> float:
     """Compare the two losses at the same sites. As in AIC, each coefficient adds 1 to the regression's whole loss."""
     training = fitted.training
     whole = Problem.of(training, SEPARATION_SD**-2)
-    beta = plain_regression(whole).beta
+    plain, regression = regression_with_spread(training, SEPARATION_SD**-2, whole.design)
+    beta = regression.beta
     kept = scattered_subset(len(training.sites), max(_MOST_CELLS // fitted.eta[:, 0].size, _LEAST_SITES))
-    by_site = training.cells, whole.design, fitted.eta, fitted.eta_variance
-    cells, design, eta, variance = jax.tree.map(lambda part: part[:, kept], by_site)
-    problem = Problem(cells.successes, cells.trials, design, whole.ridge, None, training.response)
+    by_site = training.cells, whole.design, fitted.eta, fitted.eta_variance, training.response, plain.response
+    cells, design, eta, variance, response, plain_response = jax.tree.map(lambda part: part[:, kept], by_site)
+    problem = Problem(cells.successes, cells.trials, design, whole.ridge, None, response)
     locations = Locations(training.sites[kept], training.locations.steps, cells.past)
     held_out = run(_held_out_log_score, problem.averaged(variance), locations, fitted.approximation, eta)
     optimism = len(beta) * len(kept) / len(training.sites)
-    return float(held_out / (problem.log_density(design.predictor(beta)).sum() - optimism))
+    of_regression = plain_response.log_density(cells.successes, cells.trials, design.predictor(beta)).sum()
+    return float(held_out / (of_regression - optimism))
 
 
 def held_out_loss_ratio(fitted: Fitted) -> float:

@@ -110,7 +110,7 @@ def _sample(fitted: Fitted) -> _Sample | None:
         terms=design_after(0 * past).matrix.mean(axis=1),
         squares=np.square(differences(inputs, inputs, fit.field.transient.process.levels)),
         of_steps=(fitted.parameters["variance"] + fit.field.nugget) / np.count_nonzero(trials, axis=1),
-        response=training.response,
+        response=training.terms.response_at(training.spread, inputs[:, None], training.locations.steps, past),
     )
 
 
@@ -179,7 +179,7 @@ def series_notes(fitted: Fitted) -> list[str]:
     learns that level from the share of 1s.
     """
     options = fitted.options
-    if options.series_effect or options.absorbing is not None or options.memory == "history":
+    if options.series_effect or options.past_is_constant or options.memory == "history":
         return []
     if not series_differ(fitted):
         return []

@@ -45,6 +45,7 @@ def signal_notes(fitted: Fitted) -> list[str]:
     """Say if a lone Z_t does no better than a plain regression. Pure noise often gives a small positive variance."""
     report = fitted.report
     has_other_terms = fitted.options.effects or fitted.options.nugget or fitted.options.series_effect
+    has_other_terms = has_other_terms or fitted.training.spread is not None
     if has_other_terms or report.held[0] or fitted.at_limit[0]:
         return []
     problem = Problem.of(fitted.training, float(report.ridge))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
+from jbgp._data.counts import cumulative_warnings
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.training import Training
@@ -39,7 +40,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         if fitted.options.laplace:
             message += " Laplace's method is poor at huge variances: compare method='pql'."
         found.append((message, SeparationWarning))
-    elif fitted.training.response.is_binary and _never_switches(fitted.training.responses):
+    elif fitted.training.memory.response.is_binary and _never_switches(fitted.training.responses):
         message = (
             "No series in Y ever switches, which is a form of separation: the steps repeat one response "
             "and overstate the evidence. Fit one step of each series."
@@ -50,7 +51,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         if fitted.options.memory == "history" and fitted.options.family.variational:
             remedy = "Add runs, or leave out inputs"
         message = (
-            "The fit overfits: it seems to predict runs that it has not seen much worse than a logistic regression "
+            "The fit overfits: it seems to predict runs that it has not seen much worse than a plain regression "
             f"would. {remedy}, and check the result with cross_validate."
         )
         found.append((message, JbgpWarning))
@@ -71,7 +72,7 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     gps = " and ".join(gp for gp, rank in zip(("Z_t", "Z0"), fitted.ranks, strict=True) if rank)
     message = (
         f"rank={fitted.rank} is too low for the fitted theta of {gps}: it leaves out a mean variance of "
-        f"{fitted.report.left_out:.3g} on the logit scale, against a tolerance of {RANK_TOLERANCE}. "
+        f"{fitted.report.left_out:.3g} in the linear predictor, against a tolerance of {RANK_TOLERANCE}. "
         f"Fit with a higher rank, or rank={len(fitted.training.sites)} for the dense solver."
     )
     return [*found, (message, RankWarning)]
@@ -85,5 +86,7 @@ def data_warnings(training: Training, options: Options) -> list[str]:
     """
     responses = training.responses
     memory = training.memory
+    if memory.response.is_count:
+        return cumulative_warnings(responses, "Y")
     learns_first_step = bool(options.family.adaptive) and not memory.skipped
     return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))

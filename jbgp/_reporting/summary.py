@@ -11,6 +11,8 @@ from scipy.special import ndtr, ndtri
 from jbgp._base.arguments import choice, probability, require_concrete
 from jbgp._base.table import Table, html_notes, plain_html, wrapped_notes
 from jbgp._base.types import Array
+from jbgp._data.counts import cumulative_warnings
+from jbgp._data.covariates import EXPOSURE
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._memory.interface import UNKNOWN
@@ -117,13 +119,27 @@ def _series_lines(options: Options) -> list[str]:
     parts = []
     if options.series_effect:
         parts.append("have their own intercepts")
-    if options.initial == 1:
-        parts.append("start at 1")
+    if options.initial not in (0, UNKNOWN):
+        parts.append(f"start at {options.initial}")
     if options.initial == UNKNOWN:
         parts.append("have an unknown start, so their first steps are only lags")
-    if options.absorbing is not None:
+    if options.past_is_constant:
         parts.append(f"stay at {options.absorbing} once there, so the model is of the steps before that, with no lags")
+    elif options.absorbing is not None:
+        parts.append("die out at 0")
     return [f"Series:  {'; '.join(parts)}"] if parts else []
+
+
+def _count_lines(options: Options) -> list[str]:
+    """Describe the response, unless it is binary."""
+    if not options.bare_response.is_count:
+        return []
+    if options.response != "count":
+        name = "Poisson" if options.response == "poisson" else "negative binomial"
+        return [f"Counts:  {name}, with the log link{' and an exposure' * (EXPOSURE in options.covariates)}"]
+    limit = "" if options.upper is None else f", up to {options.upper}"
+    scale = f"(y + 1/2)^(1/{options.root}) in units of {options.unit:g}"
+    return [f"Counts:  a rounded normal for {scale}, with a spread that varies{limit}"]
 
 
 def _describe_kernel(options: Options) -> str:
@@ -160,6 +176,7 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     lines = [
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
+        *_count_lines(fitted.options),
         f"Kernel:  {_describe_kernel(fitted.options)}",
         *_series_lines(fitted.options),
         f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations; solver: {solver}",
@@ -182,6 +199,8 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     """
     training = fitted.training
     notes = start_warnings(training.responses, training.memory) + absorbing_notes(fitted)
+    if training.memory.response.is_count:
+        notes = cumulative_warnings(training.responses, "Y")
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)

@@ -155,9 +155,13 @@ class Binary(Response):
         if any(isinstance(value, float) and not value.is_integer() for value in distinct):
             return "Recode proportions as counts and pass trials=, or threshold them"
         if len(distinct) <= 2:
-            return f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
+            advice = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
+            return advice + ("; or if they are counts, pass response='count'" if isinstance(distinct[0], float) else "")
         if isinstance(distinct[0], float):
-            return "Recode it, with NaN for missing; for counts of successes pass trials="
+            return (
+                "For counts, use jbgp.fit_emulator, or fit with response='count', 'poisson' or 'negative_binomial'; "
+                "for counts of successes pass trials=; for a binary model, threshold them, with NaN for missing"
+            )
         return "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
 
     def score_and_weight(

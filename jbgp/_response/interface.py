@@ -11,7 +11,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,6 @@ from jbgp._base.arithmetic import gauss_hermite, smooth_root
 from jbgp._base.precision import namespace, run
 from jbgp._base.types import Array, Elementwise, Flag, Key, Scalar
 from jbgp._response.normal_mixture import Parts, mixture_quantile
-
-_QUADRATURE_NODES = 48
 
 
 class Moments(NamedTuple):
@@ -67,22 +65,36 @@ def _derivatives(
     return first(eta), second(eta), third(eta)
 
 
-def _quadrature(mean: Elementwise, variance: Elementwise) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
-    """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
-    nodes, weights = gauss_hermite(_QUADRATURE_NODES)
-    return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
-
-
 @dataclasses.dataclass(frozen=True)
 class Response(abc.ABC):
     """The distribution of a response given η. Its log density must be concave in η, and its mean must rise with η.
 
     `log_density`, `mean` and `link` are called on NumPy arrays as well as under a trace, so they use `namespace`.
+
+    A response may have a second parameter, its `spread`, which broadcasts with η. That is its one leaf as a pytree. A
+    memory holds the response without it, and `Terms.response_at` gives the response of particular cells.
     """
 
-    possible_values: ClassVar[str]  # in words, for an error message
-    mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    spread: Any = dataclasses.field(default=None, kw_only=True)
+
+    is_count: ClassVar[bool] = False  # whether it is one of the `Counts`
+    quadrature_nodes: ClassVar[int] = 48
     outcome_count: ClassVar[int | None] = None  # k, if a response is always one of 0, 1, ..., k − 1
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls, lambda own: ([own.spread], own.with_spread(None)), lambda bare, leaves: bare.with_spread(*leaves)
+        )
+
+    @property
+    @abc.abstractmethod
+    def possible_values(self) -> str:
+        """The values that it can take, in words, for an error message."""
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The limits of μ."""
+        return -np.inf, np.inf
 
     @abc.abstractmethod
     def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
@@ -113,33 +125,52 @@ class Response(abc.ABC):
         """Say what to do about the argument `name`, not all of whose `distinct` values are accepted."""
         return "Recode it, with NaN for missing"
 
+    def with_spread(self, spread: Any) -> Self:
+        """Give the same response with this spread."""
+        return dataclasses.replace(self, spread=spread)
+
+    def with_last_axis(self) -> Self:
+        """Give the response for an η that has one more axis at its end."""
+        return jax.tree.map(lambda spread: spread[..., None], self)
+
+    def _quadrature(
+        self, mean: Elementwise, variance: Elementwise
+    ) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
+        """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
+        nodes, weights = gauss_hermite(self.quadrature_nodes)
+        return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
+
     # Fitting and sampling read the following.
+
+    def first_eta(self, successes: Elementwise) -> Elementwise:
+        """Give an η for each cell at which it is safe to linearise the likelihood, before anything is known."""
+        return namespace(successes).zeros_like(successes)
 
     def score_and_weight(
         self, successes: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the first derivative of the log density in η, and minus the second, which is the IWLS weight."""
-        first, second, _ = run(_derivatives, successes, trials, eta, response=self)
+        first, second, _ = run(_derivatives, successes, trials, eta, self)
         return first, -second
 
     def expected_log_density(
         self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> Elementwise:
         """Give the mean of the log density over a normal η. It is called under a trace."""
-        eta, weights = _quadrature(mean, variance)
-        return self.log_density(successes[..., None], trials[..., None], eta) @ weights
+        eta, weights = self._quadrature(mean, variance)
+        return self.with_last_axis().log_density(successes[..., None], trials[..., None], eta) @ weights
 
     def expected_score_and_weight(
         self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the means of the score and the weight over a normal η. It is called under a trace."""
-        eta, weights = _quadrature(mean, variance)
-        score, weight = self.score_and_weight(successes[..., None], trials[..., None], eta)
+        eta, weights = self._quadrature(mean, variance)
+        score, weight = self.with_last_axis().score_and_weight(successes[..., None], trials[..., None], eta)
         return score @ weights, weight @ weights
 
     def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """Give the derivative of the IWLS weight in η."""
-        return -run(_derivatives, successes, trials, eta, response=self)[2]
+        return -run(_derivatives, successes, trials, eta, self)[2]
 
     def total_log_density(
         self,
@@ -163,7 +194,7 @@ class Response(abc.ABC):
 
     def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
         """Give the moments for a normal η."""
-        eta, weights = _quadrature(mean, variance)
+        eta, weights = self._quadrature(mean, variance)
         mu = self.mean(eta)
         slope = _derivative(self.mean)(eta)
         _, information = self.score_and_weight(mu, jnp.ones(()), eta)
@@ -175,14 +206,20 @@ class Response(abc.ABC):
         """Give the probability that one response has this value, for a normal η. With no variance, η is known."""
         if variance is None:
             return jnp.exp(self.log_density(value, jnp.ones(()), mean))
-        eta, weights = _quadrature(mean, variance)
+        eta, weights = self._quadrature(mean, variance)
         return self.chance(value[..., None], eta, None) @ weights
 
-    def quantile(self, level: Scalar, weight: Parts, mean: Parts, variance: Parts) -> Float[Array, "*cells"]:
-        """Give the `level` quantile of μ, where η is a mixture of normals along the last axis."""
+    def quantiles(
+        self, levels: Float[Array, " q"], weight: Parts, mean: Parts, variance: Parts
+    ) -> Float[Array, "*cells q"]:
+        """Give quantiles of μ, where η is a mixture of normals along the last axis. The levels go one at a time."""
         lowest, highest = self.mean_range
-        inside = self.mean(mixture_quantile(level, weight, mean, variance))
-        return jnp.where(level <= 0, lowest, jnp.where(level >= 1, highest, inside))
+
+        def at(level: Scalar) -> Float[Array, "*cells"]:
+            inside = self.mean(mixture_quantile(level, weight, mean, variance))
+            return jnp.where(level <= 0, lowest, jnp.where(level >= 1, highest, inside))
+
+        return jnp.moveaxis(jax.lax.map(at, levels), 0, -1)
 
     def outcomes(self, axes: int) -> Float[Array, " outcomes *ones"]:
         """List every value that a response can take, ahead of so many axes of length 1. They must be finitely many."""

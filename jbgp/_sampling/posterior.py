@@ -33,7 +33,7 @@ class Posterior:
 
     Attributes:
         p: Draws (chains, draws, n, T) at the training rows. Where a row has replicates or a missing lag,
-            p is averaged over their pasts.
+            p is averaged over their pasts. For counts it is the mean count.
         coef: Draws (chains, draws, m) of the coefficients; constant unless they were sampled.
         acceptance: The mean acceptance probability (chains, T) of each time block.
         shared_acceptance: The same (chains,) for the step of Z₀ and the coefficients; 1 without one.

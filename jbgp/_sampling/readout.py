@@ -12,6 +12,7 @@ from jbgp._effects.field import Field
 from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import state_weights
 from jbgp._record.fitted import Fitted
+from jbgp._response.interface import Response
 from jbgp._sampling.target import Position, Shared, Target
 from jbgp._solvers.design import SharedDesign
 
@@ -25,6 +26,7 @@ class Readout:
     past: Float[Array, "#rows #T pasts L"]
     weights: Float[Array, "rows T pasts #replicates"]
     series: Int[Array, " rows #pasts #replicates"] | None  # the slots whose intercepts they get
+    response: Response  # with any spread that it has after each past
     memory: Memory = static()
 
     def draw(
@@ -36,7 +38,7 @@ class Readout:
         intercepts = target.at(series).intercepts
         if intercepts is not None:
             eta += intercepts.values(u - target.shared).ravel()[self.series][:, None]
-        p = jnp.sum(self.weights * self.memory.response.mean(eta), axis=(-2, -1))
+        p = jnp.sum(self.weights * self.response.with_last_axis().mean(eta), axis=(-2, -1))
         xi, _ = target.coordinates(blocks, shared)
         return p, xi, u
 
@@ -78,7 +80,7 @@ def build_readout(fitted: Fitted) -> Readout:
     replicates = training.responses.trials.shape[1]
     weights: Array
     are_few = replicates <= memory.state_count or series is not None
-    if memory.states is None or (memory.is_known(training.responses) and are_few):
+    if memory.states is None or memory.response.is_count or (memory.is_known(training.responses) and are_few):
         past = memory.pasts_along(training.responses)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
@@ -90,4 +92,6 @@ def build_readout(fitted: Fitted) -> Readout:
         design = launch(_design, training, field, past)
         weights = launch(_state_weights, training, field, design, fitted.approximation.shared, fitted.eta)
         slots = None if series is None else series[:, None]
-    return Readout(training.site, design, past, weights, slots, memory)
+    inputs = training.sites[training.site][:, None, None]
+    response = training.terms.response_at(training.spread, inputs, training.locations.steps[:, None], past)
+    return Readout(training.site, design, past, weights, slots, response, memory)

@@ -60,7 +60,7 @@ def sample_posterior(
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Posterior:
-    """Draw p given Y at the training inputs, with the covariance parameters held at their estimates.
+    """Draw p, or the mean count, given Y at the training inputs, with the covariance parameters at their estimates.
 
     For a Bayes model those are the posterior's mode. Predictions from the draws are still averaged about it.
 

@@ -8,16 +8,18 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jbgp._base.precision import run
 from jbgp._base.types import Anchors, PerCell, Scalar, Sites, Values
 from jbgp._data.cells import Locations
+from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import Field
 from jbgp._effects.interface import Adapted, AdaptiveEffect
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
 from jbgp._search.budget import Budget, Ranks
-from jbgp._search.constants import ADAPTIVE_RANKS, FEATURE_MARGIN, NEGLIGIBLE_INFORMATION
+from jbgp._search.constants import ADAPTIVE_RANKS, FEATURE_MARGIN, MOST_WEIGHT, NEGLIGIBLE_INFORMATION
 
 
 def _is_low_rank(anchors: Any) -> bool:
@@ -108,6 +110,11 @@ def anchors_within_tolerance(
         new = choose_anchors(family, values, sites, budget, ranks, new, kept=variances.keys() - {worst})
 
 
+def weights_for_bases(training: Training, eta: PerCell, variance: PerCell | None) -> PerCell:
+    """Give the IWLS weights, but no more than `MOST_WEIGHT` for each response."""
+    return np.minimum(training.weights(eta, variance), MOST_WEIGHT * training.cells.trials)
+
+
 def adapt_bases(
     anchors: Anchors,
     family: Family,
@@ -158,4 +165,5 @@ def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:
     values = new.layout.scaled(new.parameters)
     budget = Budget.of(new.training, new.options)
     ranks = ranks_from(new.anchors)
-    return adapt_bases(new.anchors, family, values, new.training.locations, new.weights, budget, ranks)
+    weights = weights_for_bases(new.training, new.eta, new.eta_variance)
+    return adapt_bases(new.anchors, family, values, new.training.locations, weights, budget, ranks)

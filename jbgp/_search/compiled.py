@@ -194,12 +194,13 @@ def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     options = task.options
     if task.given is not None:
         point = jnp.concatenate([task.given, point[len(task.given) :]])
-    field = options.family.field(task.layout.scaled_at(point), task.cells.inputs, task.anchors)
+    values = task.layout.scaled_at(point)
+    field = options.family.field(values, task.cells.inputs, task.anchors)
     prior = field.prior(task.cells, with_omitted=options.family.variational)
     start = found.warm
     if options.laplace:
         start = dataclasses.replace(start, mode=Mode(start.mode.alpha, point[len(found.off) :]))
-    estimate = with_derivatives(task.problem, prior, start, options.laplace)
+    estimate = with_derivatives(task.problem.given(values), prior, start, options.laplace)
     objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(estimate, point), found.off)
     return objective
 

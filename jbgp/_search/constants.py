@@ -80,6 +80,9 @@ FEATURE_MARGIN = 0.7
 REFIT_MARGIN = 0.7
 """So does a rank that `refit` raises, since it gets no second chance."""
 
+MOST_WEIGHT = 1.0
+"""No rank would satisfy the huge weight of a large count. At this one, a basis leaves out as little as Z_t's."""
+
 MOST_BASES = 12
 """That covers a move across the whole span of a coordinate. The last basis is kept, so that the search ends."""
 

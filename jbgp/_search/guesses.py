@@ -27,10 +27,10 @@ class Guesses(NamedTuple):
 def _residuals(training: Training, design: Design, regression: Regression) -> Residuals:
     """Give the regression's residuals at as many sites as a score test can compare."""
     kept = even_subset(len(training.sites), TESTED_SITES)
-    cells, design = jax.tree.map(lambda by_site: by_site[:, kept], (training.cells, design))
-    score, weights = training.response.score_and_weight(
-        cells.successes, cells.trials, design.predictor(regression.beta)
+    cells, design, response = jax.tree.map(
+        lambda by_site: by_site[:, kept], (training.cells, design, training.response)
     )
+    score, weights = response.score_and_weight(cells.successes, cells.trials, design.predictor(regression.beta))
     coupling = np.einsum("tic,ticm->im", weights, design.matrix)
     return Residuals(
         sites=training.sites[kept],
@@ -38,6 +38,7 @@ def _residuals(training: Training, design: Design, regression: Regression) -> Re
         weights=weights.sum(axis=2),
         explained=coupling @ regression.covariance @ coupling.T,
         series=math.prod(training.responses.trials.shape[:2]) / len(training.sites),
+        size=np.inf if response.spread is None else float(response.spread.max()),
     )
 
 

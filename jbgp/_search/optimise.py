@@ -10,12 +10,13 @@ from jbgp._base.types import Flag, PerCell
 from jbgp._data.training import Training
 from jbgp._iteration.objective import WarmStart
 from jbgp._iteration.regression import SEPARATION_SD
+from jbgp._iteration.spread import better_spread
 from jbgp._optimiser.minimise import Visit, minimise
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region
 from jbgp._record.fitted import MISSED_TOLERANCE
 from jbgp._record.layout import Layout
-from jbgp._search.bases import adapt_bases, ranks_from
+from jbgp._search.bases import adapt_bases, ranks_from, weights_for_bases
 from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES
 from jbgp._search.state import Search, State
 
@@ -35,7 +36,7 @@ def separates(layout: Layout, point: Point, training: Training, eta: PerCell) ->
     overrates huge, noise-like variances, and REML rewards inflating β and σ together.
     """
     cells = training.cells
-    return _has_huge_variance(layout, point) & training.response.is_separated(cells.successes, cells.trials, eta)
+    return _has_huge_variance(layout, point) & training.memory.response.is_separated(cells.successes, cells.trials, eta)
 
 
 def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:
@@ -80,7 +81,7 @@ def _with_adapted_bases(state: State, is_start: bool) -> State:
     search = state.search
     if not search.family.adaptive:
         return state
-    weights = padded_by_zeros(search.training.weights(state.eta, state.eta_variance))
+    weights = padded_by_zeros(weights_for_bases(state.training, state.eta, state.eta_variance))
     ranks = ADAPTIVE_RANKS[:1] if is_start else ranks_from(state.anchors)
     cells = search.stepper.locations
     anchors, missed = adapt_bases(state.anchors, search.family, state.values, cells, weights, search.budget, ranks)
@@ -105,14 +106,19 @@ def _stop_rule(origin: State, may_go_stale: bool) -> Stop:
 
 
 def optimise(state: State, tolerance: float, is_start: bool = False) -> State:
-    """Find the nearest optimum to within `tolerance`, choosing the adaptive bases again whenever they go stale."""
+    """Find the nearest optimum to within `tolerance`, renewing the adaptive bases and any spread as they go stale."""
     for bases in range(1, MOST_BASES + 1):
         state = _with_adapted_bases(state, is_start)
         if state.tolerance <= tolerance:
             break
         state = descend(state, tolerance, _stop_rule(state, may_go_stale=bases < MOST_BASES))
         needs_more_rank = is_start and bases >= BASES_FOR_A_START and state.missed > MISSED_TOLERANCE
-        if not state.interrupted or is_separated(state) or needs_more_rank:
+        if is_separated(state) or needs_more_rank or bases == MOST_BASES:
+            break
+        spread = better_spread(state.training, state.eta, state.eta_variance)
+        if spread is not None:
+            state = state.changed(spread=spread)
+        elif not state.interrupted:
             break
     return state
 

@@ -89,7 +89,7 @@ def collect(state: State) -> Fitted:
         variance=1.0 if objective.variance is None else objective.variance,
     )
     fitted = Fitted.of(
-        search.training,
+        state.training,
         search.options,
         search.layout.parameters(state.point),
         solution,

@@ -21,7 +21,8 @@ def first_state(search: Search, point: Point) -> State:
     if search.options.laplace:
         point = np.concatenate([point, beta])
     warm = search.stepper.warm_start(beta, len(point) - search.family.idle(search.dimension), search.family.variational)
-    return State(search, point, warm, anchors, search.first_priors, off=np.zeros(len(layout.held), bool))
+    off = np.zeros(len(layout.held), bool)
+    return State(search, point, warm, anchors, search.first_priors, off, search.training.spread)
 
 
 def _held_out_score(state: State) -> float:
@@ -31,7 +32,7 @@ def _held_out_score(state: State) -> float:
     leverage and w its weight.
     """
     stepper = state.search.stepper
-    training = stepper.training
+    training = state.training
     eta = state.eta
     alpha = stepper.on_host(state.warm.mode.alpha).sum(axis=2, keepdims=True)
     leverage = np.clip(stepper.on_host(state.warm.leverage), 0.0, 1 - 1e-9)

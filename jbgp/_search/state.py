@@ -9,11 +9,12 @@ from jaxtyping import Bool, Float
 
 from jbgp._base.types import Anchors, Array, Scalar, Values
 from jbgp._data.training import Training
+from jbgp._effects.dispersion import DISPERSION
 from jbgp._effects.family import Family
 from jbgp._effects.priors import Priors
-from jbgp._iteration.iwls import Problem
 from jbgp._iteration.objective import Objective, WarmStart
-from jbgp._iteration.regression import SEPARATION_SD, Regression, plain_regression
+from jbgp._iteration.regression import SEPARATION_SD, Regression
+from jbgp._iteration.spread import regression_with_spread
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Pairs
 from jbgp._record.layout import Layout
@@ -39,6 +40,7 @@ class Search:
     """One model of one data set, with the plain regression and the guesses that its starts come from."""
 
     stepper: Stepper
+    training: Training  # the stepper's, with any spread that the regression found
     options: Options
     regression: Regression
     guesses: Guesses
@@ -46,9 +48,9 @@ class Search:
     @classmethod
     def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0) -> "Search":
         """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
-        regression = plain_regression(Problem.of(stepper.training, ridge, stepper.design))
-        guesses = first_guesses(stepper.training, stepper.design, regression, options.family)
-        return cls(stepper, options, regression, guesses)
+        training, regression = regression_with_spread(stepper.training, ridge, stepper.design)
+        guesses = first_guesses(training, stepper.design, regression, options.family)
+        return cls(stepper, training, options, regression, guesses)
 
     def with_ridge(self) -> "Search":
         """Give the same search with a normal prior on the coefficients, which keeps them finite under separation."""
@@ -57,10 +59,6 @@ class Search:
     def without_transient(self) -> "Search":
         """Give the search for the same model with Z_t removed."""
         return dataclasses.replace(self, options=self.options.without_transient(self.dimension))
-
-    @property
-    def training(self) -> Training:
-        return self.stepper.training
 
     @property
     def dimension(self) -> int:
@@ -114,6 +112,7 @@ class State:
     anchors: Anchors
     priors: Priors | None
     off: Bool[np.ndarray, " coordinates"]  # those that the search has switched off
+    spread: Float[Array, " q"] | None  # as in `Training`
 
     # The rest is filled in by optimising.
     objective: Objective | None = None
@@ -127,6 +126,11 @@ class State:
     def values(self) -> Values:
         """The covariance parameters, on scaled inputs."""
         return self.search.layout.scaled_at(self.point)
+
+    @property
+    def training(self) -> Training:
+        """The data, with the spread that the response has here."""
+        return dataclasses.replace(self.search.training, spread=self.spread).with_size(self.values.get(DISPERSION))
 
     @property
     def value(self) -> float:
@@ -151,11 +155,12 @@ class State:
         return self.search.final_tolerance if is_exact else ROUGH_TOLERANCE
 
     def changed(self, **changes: object) -> "State":
-        """Give a state with another point, other anchors or other priors, whose objective is not known yet."""
+        """Give a state with another point, anchors, priors or spread, whose objective is not known yet."""
         return dataclasses.replace(self, objective=None, tolerance=np.inf, **changes)  # type: ignore[arg-type]
 
     def evaluate(self, point: Point, move: Point, warm: WarmStart) -> tuple[Objective, WarmStart]:
         """Run one iteration with this state's anchors and priors, at a point that lies `move` away from `warm`."""
         search = self.search
+        search.stepper.use_spread(self.spread)
         objective, warm = search.stepper.evaluate(search.options, search.ridge, self.anchors, point, move, warm)
         return objective.penalised(self.priors, point), warm

@@ -94,8 +94,22 @@ class Stepper:
             design=placement.put(jax.tree.map(padded_by_zeros, design), SPLIT),
             ridge=placement.put(np.zeros(())),
             series=placement.put(_padded_series(training, len(self.locations.inputs))),
-            response=training.response,
+            response=training.memory.response,
         )
+        self._spread: Array | None = None
+
+    def use_spread(self, coefficients: Float[Array, " q"] | None) -> None:
+        """Give the response this spread from now on. It is sent to the devices only when it changes."""
+        if coefficients is self._spread:
+            return
+        self._spread = coefficients
+        cells = self.locations
+        steps = np.arange(self.placement.padded(len(cells.steps)))  # A spread of 0 would not do as padding.
+        past = np.asarray(cells.past)[np.minimum(steps, len(cells.steps) - 1)]
+        response = self.training.terms.response_at(
+            coefficients, cells.inputs[:, None], 1.0 * steps[:, None, None], past
+        )
+        self.problem = dataclasses.replace(self.problem, response=self.placement.put(response, SPLIT))
 
     def warm_start(self, beta: Float[Array, " m"], coordinates: int, variational: bool) -> WarmStart:
         """Give a start with these coefficients and no latent part, for a point with so many moving coordinates."""

@@ -77,7 +77,7 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
     stepper = state.search.stepper
     sites = stepper.locations.inputs
     centres = sites[even_subset(len(sites), SCORE_TEST_BINS)]
-    problem = stepper.problem.averaged(state.warm.variance)
+    problem = stepper.problem.given(stepper.placement.put(state.values)).averaged(state.warm.variance)
     arrays = problem, stepper.device_locations, stepper.newest.field, stepper.newest.root, state.warm.eta
     if stepper.placement.mesh is not None:
         arrays = stepper.placement.fetch(arrays)

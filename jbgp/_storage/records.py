@@ -35,6 +35,7 @@ _CELLS = {"successes": "TnC", "trials": "TnC", "past": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
 _COVARIATE_SCALING = {"center": "K", "width": "K"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
+_SPREAD = {"spread": "s"}
 _LABELS = {"rows": "Nb", "inputs": "db", "steps": "Tb", "step_texts": "Tw"}
 _APPROXIMATION = {"weights": "Tr", "reduction": "Trr", "coupling": "Trk", "shared": "k", "root": "kk"}
 _REPORT = dict.fromkeys(("converged", "iterations", "log_likelihood", "ridge", "left_out", "missed"), "")
@@ -182,6 +183,7 @@ def encode_model(fitted: Fitted) -> Record:
     if training.terms.covariates:
         arrays |= {"covariates/values": training.covariates}
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
+    arrays |= {} if training.spread is None else _collect("training", training, _SPREAD)
     arrays |= {} if fitted.ensemble is None else _encode_ensemble(fitted.ensemble)
     arrays |= {} if fitted.eta_variance is None else _collect("mode", fitted, _VARIATIONAL)
     arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
@@ -256,7 +258,7 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
     # A damaged header could ask for endless terms, so their number is checked before they are listed.
     lag_terms = options.ar_order + options.interaction_order * sizes["d"]
     droppable = len(options.drop) * max(map(len, options.levels), default=1)
-    if options.absorbing is None and lag_terms > coefficients + droppable:
+    if options.order and lag_terms > coefficients + droppable:
         raise ValueError("its lag orders exceed its coefficients")
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
@@ -270,6 +272,10 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
         terms=options.terms(names or default_names(sizes["d"])),
         column_names=names,
     )
+    if training.terms.spread is not None:
+        first_cell = training.terms.spread.features(training.sites[0], np.zeros(()), cells.past[0, 0, 0])
+        reader.expect("s", len(first_cell), "the list of the spread's features")
+        training = dataclasses.replace(training, **reader.group("training", _SPREAD))
     return _with_meanings(training, header)
 
 

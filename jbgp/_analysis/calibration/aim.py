@@ -97,9 +97,10 @@ def _measurements(
 
     slopes, (mean, variance) = jax.jacfwd(mean_after, has_aux=True)(jnp.zeros(len(unknown)))
     shares: Array | float = 1 / past.shape[2]
-    if memory.states is not None:
+    if memory.states is not None and not memory.response.is_count:
         shares, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
-    weights = series * shares * emulator.response.moments(mean, variance).weight
+    response = emulator.response_by_row(points.inputs, emulator.steps, past).with_last_axis()
+    weights = series * shares * response.moments(mean, variance).weight
 
     # The nugget is common to the pasts of one step, and the intercept to all the cells.
     solved = _less_common(weights * slopes, weights, emulator.field.nugget, (2,))

@@ -23,6 +23,7 @@ from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
 from jbgp._data.categories import select_levels
 from jbgp._data.cells import cells_by_row
+from jbgp._data.covariates import with_exposure
 from jbgp._data.inputs import column_indices
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
@@ -152,6 +153,7 @@ def calibrate(
     num_draws: int = 500,
     progress: bool | None = None,
     covariates: Mapping[str, Data] | None = None,
+    exposure: Data | None = None,
 ) -> Calibration:
     """Find the values of some inputs that make the emulator match field data.
 
@@ -167,21 +169,24 @@ def calibrate(
         same_z: True if Z_t belongs to the system, so that the field has the same p_t(x) as the simulator.
             False if each experiment draws its own Z_t.
         starts: How many starting points to search from. By default, 8 for each parameter.
-        trials: The numbers of trials, when `Y_field` holds counts.
+        trials: The numbers of trials, when `Y_field` holds counts of successes.
         key: For `"bayes"`: a JAX key or an integer seed.
         priors: For `"bayes"`: NumPyro distributions in the units of X, as a list or a dict by name. They are
             truncated to the bounds, and are uniform by default.
-        discrepancy: For `"bayes"`: add a constant and a smooth GP in the other inputs to the field's logit. A
-            number is the prior scale of the constant and of the GP's standard deviation; True means 0.5.
+        discrepancy: For `"bayes"`: add a constant and a smooth GP in the other inputs to the field's linear
+            predictor. A number is the prior scale of the constant and of the GP's standard deviation; True means
+            0.5.
         num_chains: For `"bayes"`: how many chains.
         num_warmup: For `"bayes"`: tuning draws for each chain.
         num_draws: For `"bayes"`: kept draws for each chain.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         covariates: Those that the model was fitted with, for the field runs; see `fit`.
+        exposure: As in `predict`.
 
     Returns:
         The `Calibration`. An `IdentifiabilityWarning` is given for a parameter that it flags.
     """
+    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     require_concrete("calibrate", model, X_field, Y_field, covariates)
     method = choice("method", method, ("likelihood", "l2", "bayes"))

@@ -40,7 +40,7 @@ def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows
     """Give each cell's weight, and each run's weighted sum of working responses."""
     cells = comparison.cells
     latent = comparison.latent(point)
-    moments = comparison.emulator.response.moments(latent.mean, latent.variance)
+    moments = latent.response.moments(latent.mean, latent.variance)
     gain = moments.slope / jnp.maximum(moments.noise + moments.variance, 1e-12)
     if latent.series is not None:  # Each series' own intercept takes up most of an offset.
         gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from jbgp._base.types import Array, Pasts
 from jbgp._data.box import Box, has_two_values
 from jbgp._data.categories import Levels, level_counts, select_levels
 from jbgp._data.cells import Cells
-from jbgp._data.covariates import Points, covariate_scaling
+from jbgp._data.covariates import EXPOSURE, Points, covariate_scaling
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import assemble
 from jbgp._fitting.fit import estimate
@@ -31,7 +31,7 @@ _POINTS = 128
 def _surface(emulator: Emulator, points: Points, past: Pasts) -> Float[Array, "rows steps pasts"]:
     """Give the mean response at each of these points, steps and pasts."""
     latent = gaussian_latent(emulator, points, past, emulator.steps)
-    return emulator.response.moments(latent.mean, latent.variance).mean
+    return latent.response.moments(latent.mean, latent.variance).mean
 
 
 def _fit_field(
@@ -45,7 +45,7 @@ def _fit_field(
         effects=chosen_effects(dict.fromkeys(("persistent", *fitted.approximation.field.varying), responses.steps > 1)),
         orthogonal=False,
         nugget=False,
-        drop=list(itertools.compress(fitted.options.covariates, is_constant)),
+        drop=[name for name in itertools.compress(fitted.options.covariates, is_constant) if name != EXPOSURE],
         fixed=(),
         restrained=None,
         rank=None,
@@ -53,7 +53,7 @@ def _fit_field(
     )
     lower = observed.controls.min(axis=0)
     upper = observed.controls.max(axis=0)
-    scaling = Scaling((lower + upper) / 2, upper - lower, covariate_scaling(covariates))
+    scaling = Scaling((lower + upper) / 2, upper - lower, covariate_scaling(covariates, options.covariates))
     try:
         options = options.for_series(responses.trials.shape)
         return estimate(

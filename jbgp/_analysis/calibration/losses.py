@@ -17,7 +17,6 @@ from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.error_covariance import error_covariance
 from jbgp._prediction.filtering import Forecast, forecast_cells
 from jbgp._prediction.latent import Latent, gaussian_latent
-from jbgp._prediction.scenarios import known_past_scenarios
 
 _L2_VARIANCE = 0.25  # Dividing by it makes the L2 loss agree with a binary likelihood near p = 1/2.
 
@@ -62,7 +61,7 @@ class Comparison:
     def forecast(self, latent: Latent, mean: Float[Array, "rows steps pasts"] | None = None) -> Forecast:
         """Forecast each of the field's responses one step ahead, with the mean of η replaced by any that is given."""
         latent = latent if mean is None else dataclasses.replace(latent, mean=mean)
-        return forecast_cells(known_past_scenarios(latent, self.intercepts), self.cells, self.emulator.response)
+        return forecast_cells(latent, self.cells, self.intercepts)
 
     def losses(self, forecast: Forecast) -> Float[Array, " rows"]:
         """Give each field run's part of the loss."""
@@ -112,9 +111,9 @@ def linearise(comparison: Comparison, point: Point) -> Local:
     )
 
 
-def _on_eta(emulator: Emulator, latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
+def _on_eta(latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
     """Turn the gradient's derivative in each cell's mean response into one in its η."""
-    slope = emulator.response.moments(latent.mean, latent.variance).slope
+    slope = latent.response.moments(latent.mean, latent.variance).slope
     return leverage * (cells.trials * slope)[..., None]
 
 
@@ -122,7 +121,7 @@ def _on_eta(emulator: Emulator, latent: Latent, cells: Cells, leverage: Leverage
 def surface_noise(emulator: Emulator, points: Points, cells: Cells, leverage: Leverage) -> Float[Array, "q q"]:
     """Give the covariance that the errors of a surface fitted to the field data give the loss's gradient."""
     latent = gaussian_latent(emulator, points, cells.past, cells.trials.shape[1])
-    directions = _on_eta(emulator, latent, cells, leverage)
+    directions = _on_eta(latent, cells, leverage)
     learnable, anew = error_covariance(emulator, points, cells.past, latent, directions, same_z=True)
     return learnable + anew
 
@@ -138,7 +137,7 @@ def emulator_noise(
     cells = comparison.cells
     latent = comparison.latent(point)
     if latent.series is None:
-        directions = _on_eta(comparison.emulator, latent, cells, leverage)
+        directions = _on_eta(latent, cells, leverage)
     else:
         _, pull_back = jax.vjp(lambda mean: comparison.forecast(latent, mean).mean, latent.mean)
         (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
@@ -151,7 +150,7 @@ def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> 
     """Give the covariance that the field responses' own randomness gives the gradient."""
     latent = comparison.latent(point)
     if latent.series is None:
-        variance = comparison.emulator.response.moments(latent.mean, latent.variance).noise
+        variance = latent.response.moments(latent.mean, latent.variance).noise
     else:  # What is not yet known of a series' intercept is part of its randomness.
         variance = comparison.forecast(latent).variance
     return jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials * variance, leverage)
