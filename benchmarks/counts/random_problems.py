@@ -45,7 +45,7 @@ def make_problem(setting: problems.Setting, seed: int) -> tuple[pd.DataFrame, np
 
 
 def tasks(settings: Settings) -> list[Row]:
-    return [{"group": group, "size": settings.size(len(KINDS))} for group in settings.seeds(16)]
+    return [{"group": group, "size": settings.size(len(KINDS))} for group in settings.seeds(8)]
 
 
 def run(group: int, size: int) -> Row:

@@ -127,7 +127,9 @@ def refit(
         report = dataclasses.replace(new.report, converged=new.report.converged & suits)
         return Model(dataclasses.replace(new, report=report))
     if training is not old.training and _calls_for_another_form(old, new):
-        return Model(estimate(training, dataclasses.replace(old.options, steps=new.steps)))
+        options = dataclasses.replace(old.options, steps=new.steps)
+        terms = dataclasses.replace(training.terms, spread=options.terms(training.names).spread)
+        return Model(estimate(dataclasses.replace(training, terms=terms), options))
     better = _better_anchors(old, new) if new.report.converged else None
     if better:
         new = _estimated(new, training, *better)

@@ -102,7 +102,7 @@ def _check_model(fitted: Fitted) -> None:
     responses = fitted.training.responses
     beyond_theorem = {"memory='history'": fitted.options.memory == "history"}
     beyond_theorem |= {f"{name}=True": True for name in field.varying} | {
-        "response='count'": fitted.options.response == "count",
+        f"response={fitted.options.response!r}": memory.response.is_count,
         "absorbing=": memory.absorbing is not None,
         "series_effect=True": fitted.options.series_effect,
         "variance 0": field.each_step != "gp",

@@ -89,6 +89,8 @@ class _Problem:
                 offsets, of_discrepancy = self.discrepancy.offsets(mean, values["size"], values["errors"])
                 mean += offsets[:, None, None]
                 density += of_discrepancy
+                # Once the mean may be off, the spread of counts would decide alone, and its errors are not allowed for.
+                latent = dataclasses.replace(latent, response=self.discrepancy.response)
             return density - comparison.losses(comparison.forecast(latent, mean)).sum()
 
         return jnp.asarray(jax.vmap(at)(self.points(values["share"])))

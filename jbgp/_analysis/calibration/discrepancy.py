@@ -20,6 +20,7 @@ from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Scalar
 from jbgp._kernels.correlation import PowerExponential, correlation
+from jbgp._response.interface import Response
 
 _THETA = 0.25  # for each input, on the unit box
 
@@ -36,8 +37,10 @@ def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Fl
 
 
 @jax.jit
-def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"]]:
-    """Give each cell's weight, and each run's weighted sum of working responses."""
+def _linearise(
+    comparison: Comparison, point: Point
+) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"], Response]:
+    """Give each cell's weight, each run's weighted sum of working responses, and the cells' response."""
     cells = comparison.cells
     latent = comparison.latent(point)
     moments = latent.response.moments(latent.mean, latent.variance)
@@ -46,7 +49,7 @@ def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, "rows
         gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)
     weights = cells.trials * moments.slope * gain
     residuals = cells.successes - cells.trials * moments.mean
-    return weights, jnp.sum(weights * latent.mean + gain * residuals, axis=(1, 2))
+    return weights, jnp.sum(weights * latent.mean + gain * residuals, axis=(1, 2)), latent.response
 
 
 @pytree
@@ -58,18 +61,19 @@ class Discrepancy:
     working: Float[Array, " rows"]
     features: Float[Array, "rows k"]  # rotated so that the data inform each column's coefficient independently
     information: Float[Array, " k"]  # about those coefficients, with the level integrated out
+    response: Response  # with any spread that it has there
 
     @classmethod
     def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
         """Linearise the field data at these values of the parameters."""
-        weights, working = _linearise(comparison, point)
+        weights, working, response = _linearise(comparison, point)
         levels = [len(own) for i, own in enumerate(comparison.emulator.terms.levels) if i not in comparison.unknown]
         by_run = np.asarray(weights).sum(axis=(1, 2))
         features = _features(comparison.controls, levels)
         with_level = by_run @ features
         precision = features.T @ (by_run[:, None] * features)
         values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))
-        return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0))
+        return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0), response)
 
     def offsets(
         self, eta: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
