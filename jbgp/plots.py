@@ -19,7 +19,7 @@ from jbgp._data.inputs import column_indices
 from jbgp._data.steps import check_step_order
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
-from jbgp._prediction.prediction import Band, Prediction, counts_of
+from jbgp._prediction.prediction import Band, Prediction, counts_of, distribution_of
 from jbgp._sampling.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def _quantity(prediction: Prediction) -> str:
     """Name what a prediction is of."""
     if counts_of(prediction) is not None:
         return "count"
-    mixture = prediction._mixture
+    mixture = distribution_of(prediction)
     return "mean count" if isinstance(mixture, Band) and not mixture.is_probability else "probability"
 
 
@@ -143,7 +143,7 @@ def over_time(
 
 def _density_of_mixture(prediction: Prediction, row: int, step: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the edges of some bins of p, and the chance of each. Those stay smooth where the normals are narrow."""
-    whole = prediction._mixture
+    whole = distribution_of(prediction)
     assert not isinstance(whole, Band)
     mixture = whole.of_row(row)
     weight, mean, variance = (
@@ -175,7 +175,7 @@ def density(
     """Plot the predictive density of p, or of the count, in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
-    is_binary = counts_of(prediction) is None and not isinstance(prediction._mixture, Band)
+    is_binary = counts_of(prediction) is None and not isinstance(distribution_of(prediction), Band)
     edges, chances = (_density_of_mixture if is_binary else _density_of_quantiles)(prediction, *cell)
     centres = (edges[1:] + edges[:-1]) / 2
     heights = chances / np.diff(edges)

@@ -94,7 +94,7 @@ class SpreadSurface(SpreadBasis):
             pairs += itertools.product(of_inputs, [of_step, of_past[0]])
             sudden.append(xp.maximum(1 - last, 0.0))
         return [
-            *super()._columns(inputs, step, past),
+            np.array(_VAGUE),
             *(_SUDDEN * indicator for indicator in sudden),
             *(_GRADUAL / order * cosine for cosines in functions for order, cosine in enumerate(cosines, 1)),
             *(_PRODUCT * first[0] * second[0] for first, second in pairs),

@@ -62,7 +62,9 @@ def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
     name = _response(Y, keywords)
     response = RESPONSES[name]()
     responses = read_series(Y, table.cells.shape, trials=trials, response=response, rows=table.axes[0]).responses
-    choices: dict[str, Any] = {"response": name, "kernel": _KERNEL, "method": "variational"}
+    choices: dict[str, Any] = {"kernel": _KERNEL, "method": "variational"}
+    if response.is_count:
+        choices["response"] = name
     if name == "count":
         choices["upper"] = piled_up_limit(responses)
     if responses.steps == 1:

@@ -180,9 +180,14 @@ class Prediction:
         return f"<jbgp.Prediction: mean and variance of shape {self.mean.shape}>"
 
 
+def distribution_of(prediction: Prediction) -> Mixture | Deferred | Band:
+    """Give what a prediction takes its quantiles from."""
+    return prediction._mixture
+
+
 def counts_of(prediction: Prediction) -> Mixture | Deferred | None:
     """Give the distribution of the counts that a prediction is of, or None if it is of a probability or a curve."""
-    mixture = prediction._mixture
+    mixture = distribution_of(prediction)
     return mixture if not isinstance(mixture, Band) and mixture.response.is_count else None
 
 
@@ -202,7 +207,7 @@ def _logit_normal(mean: Float[Array, "*cells"], variance: Float[Array, "*cells"]
     """Treat each cell as a mixture of one normal."""
     flat = [part.reshape(-1, 1, 1, 1) for part in (mean, variance)]
     found = prediction_of(Mixture(jnp.ones_like(flat[0]), flat[0], flat[1], Binary()))
-    return Prediction(found.mean.reshape(mean.shape), found.variance.reshape(mean.shape), found._mixture)
+    return Prediction(found.mean.reshape(mean.shape), found.variance.reshape(mean.shape), distribution_of(found))
 
 
 def logit_normal(mean: Data, variance: Data) -> Prediction:

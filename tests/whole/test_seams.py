@@ -18,7 +18,6 @@ from support import X_NEW, slopes
 
 import jbgp
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._fitting import fit
 from jbgp._memory.interface import Memory
 from jbgp._record import options
 from jbgp._response.interface import Response
@@ -222,12 +221,8 @@ def listed():
 
 
 def fit_toy(toy, X, Y, **more):
-    """In place of a public argument, the response is always the toy's."""
-    chosen = functools.partial(options.Options, response=toy.response.__name__)
-    more = {"memory": toy.memory.__name__} | more
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fit, "Options", chosen)
-        return jbgp.fit(X, Y, ar_order=1, box=(0, 1), **{"method": "laplace", "fixed": {"theta": THETA}} | more)
+    more = {"response": toy.response.__name__, "memory": toy.memory.__name__} | more
+    return jbgp.fit(X, Y, ar_order=1, box=(0, 1), **{"method": "laplace", "fixed": {"theta": THETA}} | more)
 
 
 def make_case(toy):
