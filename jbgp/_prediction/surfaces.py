@@ -153,7 +153,7 @@ class Surfaces(abc.ABC):
 
         return jax.vmap(of_draw)(jnp.broadcast_to(past, (len(beta), *past.shape[1:])), beta, latent)
 
-    def _shift_of_effects(self, step: Count, past: PastByDraw) -> ByDraw:
+    def _shift_of_effects(self, step: Count, past: Float[Array, "#draws #rows L"]) -> ByDraw:
         """Give the part of `_node_shift` that is the effects', from the mean of every node after these pasts."""
         emulator = self.emulator
         assert emulator.ensemble is not None

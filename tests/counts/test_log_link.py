@@ -216,6 +216,8 @@ def test_counts_in_the_millions_teach_a_series_its_intercept():
     so_far = np.cumsum(counts[0, :-1]) / np.arange(1, 5)
     assert_allclose(prediction.mean[0, 1:], so_far, rtol=2e-5)
     assert_allclose(prediction.variance[0, 1:], so_far * (1 + 1 / np.arange(1, 5)), rtol=0.01)
+    later = jbgp.emulate(model, x[:1], 0, 500, history=counts[:1, :2]).y[:, 0, 2:]
+    assert_allclose([later.mean(), later.var()], [so_far[1], 1.5 * so_far[1]], rtol=0.15)
 
 
 @pytest.mark.slow
@@ -229,3 +231,12 @@ def test_paths_that_would_explode_are_held_and_warned_of():
     with pytest.warns(jbgp.JbgpWarning, match="Paths leave the range that training supports at 1 of the 1 inputs"):
         paths = jbgp.emulate(model, [[0.5]], 0, 200, steps=40)
     assert counts.max() < paths.y.max() < 3 * counts.max()
+
+
+@pytest.mark.slow
+def test_paths_of_an_averaged_surface_follow_its_predictions():
+    options = {"evolving": True, "method": "bayes", "starts": 1, "fixed": {"variance": 0}}
+    model = jbgp.fit(*make_counts(3), ar_order=1, response="poisson", **options)
+    paths = jbgp.emulate(model, X_NEW[:2], 0, 4000, history=HISTORY[:2, :3], steps=4)
+    assert "lag_theta" in model.parameters
+    assert_allclose(paths.p.mean(axis=0), jbgp.predict(model, X_NEW[:2], HISTORY[:2, :4]).mean, rtol=0.03)
