@@ -1,6 +1,7 @@
 """Read and check Y."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _UNLABELLED = Axis()
 _BINARY = Binary()
 _MISSING_CODES = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n/d", "n.d.", "null", "none"}
 _MISSING_CODES |= {"missing", "unknown", "99", "999", "9999", "-9", "-99", "-999", "-9999"}
+_GROUPED_DIGITS = re.compile(r"\s*\d{1,3}([,.'’\s]\d{3})+\s*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +69,14 @@ def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Respons
     try:
         return to_floats(cells)
     except NotNumericError as error:
-        raise _coding_error(name, [str(value) for value in error.values], response, error.among_numbers) from None
+        texts = [str(value) for value in error.values]
+        grouped = list(filter(_GROUPED_DIGITS.fullmatch, texts))
+        if grouped:
+            raise ValueError(
+                f"{name} has numbers whose thousands are separated, so they are text: {listing(grouped)}. Remove the "
+                "separators, as thousands= does in pandas.read_csv."
+            ) from None
+        raise _coding_error(name, texts, response, error.among_numbers) from None
 
 
 def looks_like_counts(value: Any, name: str) -> bool:

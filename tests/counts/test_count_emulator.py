@@ -116,6 +116,8 @@ def test_a_long_table_of_counts_is_read_as_it_is():
     rows, steps = np.indices(C.shape).reshape(2, -1)
     table = pd.DataFrame({"unit": rows, "time": steps, "birth": X[rows, 0], "y": C.ravel().astype(int)})
     assert_array_equal(jbgp.from_long(table)[1], C)
+    with pytest.raises(ValueError, match=r"thousands are separated.*thousands="):
+        jbgp.from_long(table.assign(y=(100 * table.y).map("{:,}".format)))
 
 
 def test_cumulative_counts_are_warned_of():
