@@ -10,22 +10,27 @@ from jbgp._demonstration import outbreak_counts
 
 _LIMIT = 20
 _FIELD_RUNS = 30
-_KINDS = ("counts", "over 20 or not")
+_KINDS = ("counts", "over 20 or not", "counts, on 20 other designs")
 
 
 def tasks(settings: Settings) -> list[Row]:
-    sizes = {"size": settings.size(150), "problems": settings.size(25)}
-    return [{"kind": kind, "design": design} | sizes for design in settings.seeds(4) for kind in _KINDS]
+    """The calibrations of one design share its emulator's error, so coverage is also judged over many designs."""
+    few = {"size": settings.size(150), "problems": settings.size(25)}
+    many = few | {"problems": settings.size(5)}
+    both_ways = [{"kind": kind, "design": design} | few for design in settings.seeds(4) for kind in _KINDS[:2]]
+    return both_ways + [{"kind": _KINDS[2], "design": 4 + design} | many for design in settings.seeds(20)]
 
 
 def run(kind: str, design: int, size: int, problems: int) -> Row:
+    keeps_counts = kind.startswith("counts")
+
     def observed(counts: np.ndarray) -> np.ndarray:
-        return counts if kind == "counts" else counts > _LIMIT
+        return counts if keeps_counts else counts > _LIMIT
 
     runs = readme_runs("ill", design, size)
     assert runs.more is not None
     model = jbgp.fit_emulator(runs.X, observed(runs.counts), box=BOX)
-    curve = jbgp.predict_curve(model, runs.X_test, above=_LIMIT if kind == "counts" else None)
+    curve = jbgp.predict_curve(model, runs.X_test, above=_LIMIT if keeps_counts else None)
 
     generator = np.random.default_rng([1, design])
     errors, covers = [], []
