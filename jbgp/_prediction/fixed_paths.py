@@ -154,7 +154,8 @@ def fixed_paths(
     if same_z:
         transient += deviation[..., None] * _paired_normals(1, steps)
     noise = _FixedNoise(PARTICLES, 2 * PAIRS, steps, None if same_z else emulator.widening**0.5 * deviation)
-    return simulate_counts(_FixedSurfaces(emulator, points, shared, transient, same_z), history, noise, False, learn)
+    surfaces = _FixedSurfaces(emulator, points, shared, transient, same_z)
+    return simulate_counts(surfaces, history, noise, gaps=False, learn=learn)
 
 
 def typical_paths(emulator: Emulator, points: Points, steps: int, particles: int) -> CountPaths:
@@ -165,4 +166,4 @@ def typical_paths(emulator: Emulator, points: Points, steps: int, particles: int
     shared, transient, variance = _gaussian_unknowns(emulator, points, steps, known, no_error)
     noise = _FixedNoise(particles, 1, steps, smooth_root(_whole_variance(emulator, points, variance, known)))
     surfaces = _FixedSurfaces(emulator, points, shared, transient, same_z=True)
-    return simulate_counts(surfaces, Responses.unobserved(len(points.inputs), steps), noise, False, False)
+    return simulate_counts(surfaces, Responses.unobserved(len(points.inputs), steps), noise, gaps=False, learn=False)

@@ -107,8 +107,8 @@ class Options:
     restrained: str | None = None  # a variance in `fixed` that the fit itself held, because it overfitted
     upper: int | None = None
     count_range: Sequence[float] = (0.0, 1.0)  # round limits of the counts that were first fitted
-    root: int = 2  # and the next, as in `RoundedNormal`
-    unit: float = 1.0
+    root: int = 2  # as in `RoundedNormal`
+    unit: float = 1.0  # as in `RoundedNormal`
 
     def __post_init__(self) -> None:
         instance("kernel", self.kernel, Kernel, "jbgp.PowerExponential(power=2.0) or jbgp.Matern(nu=2.5)")
@@ -167,9 +167,10 @@ class Options:
         """The components of the latent sum."""
         orthogonal_to = self.mean if self.orthogonal else None
         levels = tuple(map(len, self.levels))
-        past = () if self.past_is_constant else self.whole_memory.names, self._past_span
+        past_names = () if self.past_is_constant else self.whole_memory.names
         effects = tuple(
-            EFFECTS[name](self.kernel, orthogonal_to, self.steps, *past, levels=levels) for name in self.effects
+            EFFECTS[name](self.kernel, orthogonal_to, self.steps, past_names, self._past_span, levels=levels)
+            for name in self.effects
         )
         is_removed = ("variance", 0) in self.fixed
         transient = Transient(self.kernel, orthogonal_to, self.nugget, is_removed, levels=levels)

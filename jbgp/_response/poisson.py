@@ -186,9 +186,9 @@ class NegativeBinomial(Poisson):
         """The weight is the observed curvature, as Laplace's method needs, and not the expected one."""
         mean = self.mean(eta)
         inflation = 1 + mean / self.spread
-        return (successes - trials * mean) / inflation, mean / inflation * (
-            trials + successes / self.spread
-        ) / inflation
+        score = (successes - trials * mean) / inflation
+        weight = mean / inflation * (trials + successes / self.spread) / inflation
+        return score, weight
 
     def _noise(self, mean: Elementwise, variance: Elementwise) -> Elementwise:
         return mean + (mean**2 + variance) / self.spread
