@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -13,7 +12,7 @@ from jbgp._base.arguments import count as checked_count
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.precision import run
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
-from jbgp._base.types import Array, Data, Inputs
+from jbgp._base.types import Array, Data, Inputs, Pasts
 from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points, with_exposure
@@ -21,10 +20,10 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states
-from jbgp._prediction.latent import gaussian_latent
+from jbgp._prediction.latent import Latent, gaussian_latent
 from jbgp._prediction.pasts import usual_past_count, usual_pasts
 from jbgp._prediction.prediction import Mixture
-from jbgp._prediction.scenarios import scenarios_at, scratch_per_row
+from jbgp._prediction.scenarios import gaussian_scenarios, scratch_per_row
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
@@ -32,23 +31,21 @@ _CANDIDATES = 1024
 _STEPS = 6  # An evolving surface is compared between inputs at so many steps.
 
 
-@jax.jit
-def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+def _averages(
+    emulator: Emulator, points: Points, past: Pasts, latent: Latent
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Average two things over the steps and pasts: the variance of p, and the weight of a response.
 
     The variance of a mean count grows with its size, so it is taken as a share of the count's own noise.
     """
-    past = usual_pasts(emulator, points)
     if emulator.response.is_count:
-        latent = gaussian_latent(emulator, points, past, emulator.steps)
         weights = latent.response.moments(latent.mean, jnp.zeros_like(latent.mean)).weight
         return jnp.mean(latent.variance * weights, axis=(1, 2)), weights.mean(axis=(1, 2))
     if emulator.memory.states is None:
-        latent = gaussian_latent(emulator, points, past, emulator.steps)
         shares = jnp.full((1, 1, 1, 1), 1 / past.shape[2])
         mixture = Mixture(shares, latent.mean[..., None], latent.variance[..., None], emulator.response)
     else:
-        scenarios = scenarios_at(emulator, None, points, past, emulator.steps, blind=True)
+        scenarios = gaussian_scenarios(emulator.field, points.inputs, past, latent, blind=True)
         mixture = filter_states(scenarios, Responses.unobserved(len(points.inputs), emulator.steps), emulator.memory)
     moments = emulator.response.moments(mixture.mean, mixture.variance)
 
@@ -58,10 +55,8 @@ def _averages(emulator: Emulator, points: Points) -> tuple[Float[Array, " rows"]
     return average(moments.variance), average(moments.variance + moments.noise)
 
 
-@jax.jit
-def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
+def _loadings(emulator: Emulator, latent: Latent) -> Float[Array, "rows _"]:
     """Give vectors whose products are the covariances that u gives η: at the average step, or averaged over a few."""
-    latent = gaussian_latent(emulator, points, usual_pasts(emulator, points), emulator.steps)
     loading = latent.step_loading + latent.past_loading.mean(axis=2)
     if not emulator.field.varying:
         return loading.mean(axis=1)
@@ -69,15 +64,20 @@ def _loadings(emulator: Emulator, points: Points) -> Float[Array, "rows _"]:
     return loading[:, steps].reshape(len(loading), -1) / _STEPS**0.5
 
 
-@jax.jit
-def _omitted_variances(emulator: Emulator, points: Points) -> Float[Array, "rows effects"]:
+def _omitted_variances(emulator: Emulator, points: Points, past: Pasts) -> Float[Array, "rows effects"]:
     """Give the variance that each effect's features leave out, averaged over the steps and pasts."""
-    past = usual_pasts(emulator, points)
     variances = [effect.omitted_variance(points.inputs, emulator.steps, past) for effect in emulator.field.effects]
     return jnp.reshape(jnp.array([own.mean(axis=(1, 2)) for own in variances]), (-1, len(points.inputs))).T
 
 
-@jax.jit
+def _describe(emulator: Emulator, points: Points) -> tuple[Array, ...]:
+    """Give the two `_averages`, the `_loadings` and the `_omitted_variances` of runs at these points."""
+    past = usual_pasts(emulator, points)
+    latent = gaussian_latent(emulator, points, past, emulator.steps)
+    variance, weight = _averages(emulator, points, past, latent)
+    return variance, weight, _loadings(emulator, latent), _omitted_variances(emulator, points, past)
+
+
 def _covariances(
     emulator: Emulator, inputs: Inputs, omitted_variances: Float[Array, "rows effects"]
 ) -> tuple[Float[Array, "rows rows"], Float[Array, "rows rows"]]:
@@ -100,9 +100,7 @@ def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
     require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
     emulator = Emulator.of(fitted).typical()
     per_row = scratch_per_row(fitted, fitted.steps, usual_past_count(emulator.memory))
-    variance, weight = map_rows(_averages, emulator, points, per_row)
-    loading = map_rows(_loadings, emulator, points, per_row)
-    omitted = map_rows(_omitted_variances, emulator, points, per_row)
+    variance, weight, loading, omitted = map_rows(_describe, emulator, points, per_row)
     own, lasting = map(np.array, run(_covariances, emulator, points.inputs, omitted))
     lasting += loading @ loading.T
     series, between_series = fitted.new_run

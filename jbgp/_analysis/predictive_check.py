@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jbgp._analysis.count_statistics import count_statistics
 from jbgp._base.along_steps import from_first, shifted, until_last
 from jbgp._base.arguments import count, random_key
+from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
 from jbgp._base.types import Array, Key, Seed
@@ -101,11 +102,13 @@ def _emulated_statistics(
     covariates = training.covariates_by_name(replicates)
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // seen.size))
     batches = []
-    for part in jax.random.split(key, -(-num_draws // batch)):
-        with warnings.catch_warnings():  # The run with the largest count is among these, and its paths may pass that.
-            warnings.filterwarnings("ignore", "Paths leave the range", JbgpWarning)
+    # The run with the largest count is among these, and its paths may pass that.
+    with warnings.catch_warnings(), progress_bar(None, "Checking", num_draws) as bar:
+        warnings.filterwarnings("ignore", "Paths leave the range", JbgpWarning)
+        for part in jax.random.split(key, -(-num_draws // batch)):
             paths = emulate(model, inputs, part, batch, posterior=posterior, history=history, covariates=covariates)
-        batches.append(list(_statistics(training.memory, paths.y, seen).values()))
+            batches.append(list(_statistics(training.memory, paths.y, seen).values()))
+            bar.update(batch)
     return np.concatenate(batches, axis=1)[:, :num_draws]
 
 

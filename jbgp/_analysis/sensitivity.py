@@ -19,7 +19,7 @@ from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.fixed_paths import path_scratch, typical_paths
 from jbgp._prediction.latent import gaussian_latent
-from jbgp._prediction.pasts import typical_states
+from jbgp._prediction.pasts import group_scratch, typical_groups
 from jbgp._prediction.predict import predict
 from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._reporting.dynamics import warn_of_forecast
@@ -39,11 +39,14 @@ def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Arra
     return values.mean(axis=1) if step is None else values[:, -1]
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def _mean_counts(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
-    """Average some paths on the emulator's mean surface. Every input has the same noise, so differences are smooth."""
-    paths = typical_paths(emulator, points, steps, _PATHS)
-    return paths.count.mean(axis=(1, 2)).T
+def _typical_means(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
+    """Average some paths of counts on the emulator's mean surface, or the groups of a binary memory on a few surfaces.
+
+    That is near the mean of `predict`, and far quicker. Every input has the same noise, so differences are smooth.
+    """
+    if emulator.response.is_count:
+        return typical_paths(emulator, points, steps, _PATHS).count.mean(axis=(1, 2)).T
+    return typical_groups(emulator, points, Responses.unobserved(len(points.inputs), steps)).response
 
 
 def _mean_response(
@@ -51,16 +54,23 @@ def _mean_response(
 ) -> Float[Array, " rows"]:
     """Predict the mean at many inputs, in parts whose whole distributions fit in memory."""
     steps = _steps_needed(model, step)
-    at_once = 8192 if model.series_variance is None else 512
     fitted = read_model(model)
+    memory = fitted.training.memory
     covariates = fitted.training.common_covariates(covariates, steps)
-    if fitted.training.memory.response.is_count and fitted.training.memory.size:
-        warn_of_forecast(fitted, steps)
-        points = fitted.training.points(coded(inputs), covariates, steps)
+    if memory.states is not None:
+        at_once = 8192 if model.series_variance is None else 512
+        parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
+        means = (predict(model, part, steps=steps, covariates=covariates).mean for part in parts)
+        return np.concatenate([_at_step(mean, step) for mean in means])
+
+    if memory.response.is_count:
         per_row = path_scratch(fitted, steps, _PATHS)
-        return _at_step(map_rows(_mean_counts, Emulator.of(fitted), points, per_row, steps=steps), step)
-    parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
-    return np.concatenate([_at_step(predict(model, x, steps=steps, covariates=covariates).mean, step) for x in parts])
+    else:
+        memory.require_groups(steps, "There is no history", "Average the draws of jbgp.emulate.")
+        per_row = group_scratch(fitted, steps)
+    warn_of_forecast(fitted, steps)
+    points = fitted.training.points(coded(inputs), covariates, steps)
+    return _at_step(map_rows(_typical_means, Emulator.of(fitted), points, per_row, steps=steps), step)
 
 
 def main_effects(
@@ -161,7 +171,7 @@ def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, F
     memory = emulator.memory
     if memory.states is not None:
         return jnp.eye(2, memory.size, -1)[None, None], jnp.ones((1, 1, 1))
-    weights, states = typical_states(emulator, points, Responses.unobserved(len(points.inputs), steps))
+    weights, states, _ = typical_groups(emulator, points, Responses.unobserved(len(points.inputs), steps))
     earlier = np.maximum(np.arange(steps) - 1, 0)
     advanced = [memory.advance(states[:, earlier], jnp.full_like(weights, last)) for last in (0, 1)]
     return memory.features(jnp.concatenate(advanced, axis=2)), weights[:, earlier]

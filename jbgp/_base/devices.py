@@ -1,12 +1,10 @@
-"""Concrete calls on a device: how they are compiled, and what stays there between them."""
+"""What concrete calls send to a device, and what stays there between them."""
 
-import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
 import numpy as np
 
 T = TypeVar("T")
@@ -16,30 +14,6 @@ _CACHES: weakref.WeakKeyDictionary[Any, dict[object, Any]] = weakref.WeakKeyDict
 
 class Reused:
     """This base class marks an immutable record that many calls read, so that each device is sent it only once."""
-
-
-def _compiler_options() -> dict[str, Any]:
-    """Give the options with which jaxlib 0.10 compiles for the CPU in half the time, to code that is no slower."""
-    if jaxlib.version.__version_info__ >= (0, 11):
-        return {}
-    # The level would also reach an accelerator's compiler, and would override a user's wish for none.
-    keep_level = jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]
-    return {"xla_cpu_use_fusion_emitters": False} | ({} if keep_level else {"xla_backend_optimization_level": 1})
-
-
-@functools.lru_cache(maxsize=128)
-def _jitted(function: Callable[..., T], static: tuple[str, ...], donated: str, options: Any) -> Callable[..., T]:
-    """Keep one `jit` for each function and set of options, since a new one would compile again."""
-    donation: dict[str, Any] = {"donate_argnames": donated, "keep_unused": True} if donated else {}
-    return jax.jit(function, static_argnames=static, compiler_options=dict(options), **donation)
-
-
-def outermost_jit(function: Callable[..., T], *static: str, donated: str = "") -> Callable[..., T]:
-    """Compile a function for concrete calls alone, because JAX refuses a compiler's options inside another `jit`.
-
-    The `static` arguments are named. The memory of the one that is `donated` may be reused for a result.
-    """
-    return _jitted(function, static, donated, tuple(_compiler_options().items()))
 
 
 def cached(owner: object, name: object, build: Callable[[], T]) -> T:

@@ -1,7 +1,7 @@
 """Round a number of sites up to one of a few, so that fits of nearly the same size share their compiled code."""
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
 from jbgp._base.types import Array
 
@@ -15,9 +15,14 @@ def padded_size(count: int) -> int:
     return -(-count // step) * step
 
 
+def padded_places(count: int) -> Int[np.ndarray, " _"]:
+    """List so many places, and repeat the last up to such a size."""
+    return np.minimum(np.arange(padded_size(count)), count - 1)
+
+
 def padded_by_copies(sites: Shaped[Array, "n d"]) -> Shaped[np.ndarray, "_ d"]:
     """Pad the sites to such a size by repeating the last one."""
-    return np.asarray(sites)[np.minimum(np.arange(padded_size(len(sites))), len(sites) - 1)]
+    return np.asarray(sites)[padded_places(len(sites))]
 
 
 def padded_by_zeros(by_site: Shaped[Array, "T n *rest"]) -> Shaped[np.ndarray, "T _ *rest"]:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jbgp._base.devices import new_views, outermost_jit, upload
+from jbgp._base.devices import new_views, upload
 from jbgp._base.meshes import no_ambient_mesh, varying_like, with_automatic_axes
+from jbgp._base.programs import outermost_jit
 from jbgp._base.pytree import read_only
 
 T = TypeVar("T")

@@ -1,22 +1,34 @@
 """Progress bars. They are driven from Python loops, so that compiled code has no callback and can be cached."""
 
+import contextlib
+import contextvars
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from tqdm import tqdm
 
 _PATIENCE_SECONDS = 2.0
+_IS_INSIDE_A_BAR = contextvars.ContextVar("is inside a bar", default=False)
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Any:
-    """Make a bar on standard error. With `progress=None`, only long work in a terminal or a notebook shows one."""
+@contextlib.contextmanager
+def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Iterator[Any]:
+    """Open a bar on standard error.
+
+    With `progress=None`, only long work in a terminal or a notebook shows one, and only if it is no part of other work
+    that has a bar. tqdm's own variable `TQDM_DISABLE` then hides it too.
+    """
     if progress not in (None, True, False):
         raise ValueError(f"progress={progress!r} is not an option. Choose None, True or False.")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc=description,
-        total=total,
-        disable=not (watched if progress is None else progress),
-        delay=0.0 if progress else _PATIENCE_SECONDS,
-        leave=False,
-    )
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if progress is None and is_watched and not _IS_INSIDE_A_BAR.get():
+        options: dict[str, Any] = {"delay": _PATIENCE_SECONDS}
+    else:
+        options = {"disable": not progress}
+    token = _IS_INSIDE_A_BAR.set(True)
+    try:
+        with tqdm(desc=description, total=total, leave=False, **options) as bar:
+            yield bar
+    finally:
+        _IS_INSIDE_A_BAR.reset(token)

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
+from jbgp._base.padding import padded_places
 from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Pasts, PerCell, Scalar
@@ -94,7 +96,12 @@ class Training:
         cells = self.cells.successes, self.cells.trials
         if variance is None:
             return self.response.score_and_weight(*cells, eta)
-        return run(_expected_score_and_weight, *cells, eta, variance, self.response)
+        arrays = *cells, eta, variance, self.response
+        if has_tracer(arrays):
+            return run(_expected_score_and_weight, *arrays)
+        places = padded_places(len(self.sites))
+        score, weights = run(_expected_score_and_weight, *jax.tree.map(lambda part: part[:, places], arrays))
+        return score[:, : len(self.sites)], weights[:, : len(self.sites)]
 
     def weights(self, eta: PerCell, variance: PerCell | None = None) -> PerCell:
         """Give the IWLS weights alone."""

@@ -7,7 +7,6 @@ part of their space. Products of features would spread over all of it. Anchors a
 import numpy as np
 from jaxtyping import Float, Int
 
-from jbgp._base.precision import namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.subsets import scattered_subset
 from jbgp._base.types import Array, Count, PerCell
@@ -15,6 +14,7 @@ from jbgp._data.cells import Locations
 from jbgp._effects.interface import Adapted
 from jbgp._effects.surface import clocks, raised_weights
 from jbgp._kernels.process import Process, covariance_on_host, diagonal_on_host
+from jbgp._solvers.nystrom import past_correlations
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _MOST_CANDIDATES = 4096
@@ -41,28 +41,15 @@ class CellProcess:
     clocks: Process
     past_theta: Float[Array, " L"]
 
-    def of_pasts(self, pasts: Float[Array, "*cells _"], anchors: Float[Array, "R L"]) -> Float[Array, "*cells R"]:
-        """Give the correlations exp(−Σ (past − anchor)² / θ), over the first L features.
-
-        Every cell has a past of its own, so this is the costly factor. Expanding the square makes it one product.
-        """
-        xp = namespace(self, pasts, anchors)
-        pasts = pasts[..., : len(self.past_theta)]
-        left = xp.concatenate([pasts**2, pasts, xp.ones_like(pasts)], axis=-1)
-        right = xp.stack([xp.ones_like(anchors), -2 * anchors, anchors**2], axis=1) / self.past_theta
-        return xp.exp(-left @ right.reshape(len(anchors), left.shape[-1]).T)
+    def of_pasts(self, pasts: Float[Array, "*cells _"], anchors: Float[Array, "R L"]) -> Float[Array, "*cells #R"]:
+        """Give the correlations of some pasts with those of the anchors."""
+        return past_correlations(pasts, anchors, 1 / self.past_theta)
 
     def among(self, anchors: AnchorCells) -> Float[Array, "R R"]:
         """Give the anchors' own covariance."""
         of_inputs = self.inputs.covariance(anchors.inputs, anchors.inputs)
         of_steps = self.clocks.covariance(anchors.clocks, anchors.clocks)
         return of_inputs * of_steps * self.of_pasts(anchors.past, anchors.past)
-
-    def with_anchors(self, cells: Locations, anchors: AnchorCells) -> Float[Array, "T n #C R"]:
-        """Give the covariances of a grid of cells with the anchors."""
-        of_inputs = self.inputs.covariance(cells.inputs, anchors.inputs)[:, None]
-        of_steps = self.clocks.covariance(clocks(cells.steps), anchors.clocks)[:, None, None]
-        return of_inputs * of_steps * self.of_pasts(cells.past, anchors.past)
 
 
 class CellCandidates:

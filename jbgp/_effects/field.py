@@ -9,7 +9,7 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Inputs, Pasts, Scalar, Sites
 from jbgp._data.cells import Locations
 from jbgp._effects.interface import EffectBasis, LastingBasis, VaryingBasis
-from jbgp._effects.transient import IDLE_VARIANCE
+from jbgp._effects.transient import is_idle
 from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import with_rotated_projection
 from jbgp._solvers.absent import Absent
@@ -72,11 +72,11 @@ class Field:
         return self.features(Locations(inputs, steps, past.swapaxes(0, 1))).swapaxes(0, 1)
 
     def times_by_row(
-        self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts, v: Float[Array, " R"]
-    ) -> Float[Array, " rows #steps #pasts"]:
+        self, inputs: Inputs, steps: Float[Array, " steps"], past: Pasts, v: Float[Array, "R p"]
+    ) -> Float[Array, " rows #steps #pasts p"]:
         """Give F v with the axes that prediction uses, without forming the features if they are factored."""
         features = self._factored(Locations(inputs, steps, past.swapaxes(0, 1)))
-        return (features.times(v[:, None])[..., 0] if isinstance(features, Factored) else features @ v).swapaxes(0, 1)
+        return (features.times(v) if isinstance(features, Factored) else features @ v).swapaxes(0, 1)
 
     def times_draws(
         self, inputs: Inputs, step: Scalar, past: Float[Array, "#draws rows L"], v: Float[Array, "draws R"]
@@ -104,7 +104,7 @@ class Field:
         own = self.transient.leftover(sites)
         lasting = self.lasting_variance(sites)
         if self.effects and self.each_step == "gp":  # An idle Z_t must give what none gives.
-            lasting *= self.transient.process.variance > 2 * IDLE_VARIANCE
+            lasting = jnp.where(is_idle(self.transient.process), 0.0, lasting)
         return LowRank(own.features, own.variance + lasting + self.nugget)
 
     def _covariance(self, sites: Sites) -> Covariance:

@@ -14,14 +14,15 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, Pasts, PerCell, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.anchor_cells import AnchorCells, CellCandidates, CellProcess
-from jbgp._effects.interface import Read, VaryingBasis
+from jbgp._effects.interface import Read, Start, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter, gp_parameters
+from jbgp._effects.score_tests import Residuals
 from jbgp._effects.surface import Surface, clocks
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._kernels.process import Leftover, Process, jitter
-from jbgp._solvers.factored import Projected
 from jbgp._solvers.factors import inverse_root
+from jbgp._solvers.nystrom import Nystrom
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _JITTER = 1e-5  # as a share of the variance; so much lets the projection survive rounding to float32
@@ -29,6 +30,11 @@ _STEP_PIVOTS = 64
 _TOLERATED_LOSS = 0.0025
 """What the rank may cost the bound for each cell with data. That is also about the most that it costs a log score."""
 _PULL = 0.5  # of the priors on the ranges of the step and the past
+
+
+def _among(process: CellProcess, anchors: AnchorCells) -> Float[Array, "R R"]:
+    """Give the anchors' own covariance, with its jitter."""
+    return process.among(anchors) + jitter(process.inputs, anchors.rank, _JITTER) * jnp.eye(anchors.rank)
 
 
 @pytree
@@ -47,8 +53,17 @@ class HistoryBasis(VaryingBasis):
     def rank(self) -> int:
         return self.cells.rank
 
-    def factored(self, cells: Locations) -> Projected:
-        return Projected(self.process.with_anchors(cells, self.cells), self.projection)
+    def factored(self, cells: Locations) -> Nystrom:
+        process = self.process
+        return Nystrom(
+            inputs=process.inputs.covariance(cells.inputs, self.cells.inputs),
+            steps=process.clocks.covariance(clocks(cells.steps), self.cells.clocks),
+            rates=1 / process.past_theta,
+            among=_among(process, self.cells),
+            projection=self.projection,
+            past=cells.past,
+            anchor_pasts=self.cells.past,
+        )
 
     def features(self, cells: Locations) -> Float[Array, "T n #C R"]:
         return self.factored(cells).dense()
@@ -81,6 +96,7 @@ class HistoryBasis(VaryingBasis):
             over_steps=factor.T / smooth_root(squared_norm(factor.T))[:, None],
             over_past=lambda at, past: smooth_root(self._variance_left(inputs, at, past))[..., None],
             scale=jnp.ones((1, len(factor), 1)) / smooth_root(variance)[:, None, None],
+            is_costly=True,
         )
 
     def stored(self) -> dict[str, Array | float]:
@@ -107,7 +123,7 @@ class HistorySurface(Surface):
     replaces: ClassVar[tuple[str, ...]] = ("persistent", "evolving")
     past_theta_name: ClassVar[str] = "history_theta"
     usual_strength: ClassVar[float] = 0.5  # of an input
-    resolution = 1e-2
+    resolution = 0.1
     reach = 2.0  # Anchors depend less on the ranges than products of principal axes do.
 
     @property
@@ -150,6 +166,15 @@ class HistorySurface(Surface):
             when_strongest="pasts that differ in this are unrelated. Check that the series are not copies of a few",
         )
 
+    def start(self, residuals: Residuals) -> Start:
+        """Start first where the priors expect the parameters to be.
+
+        The score test cannot see the past, so it takes memory for a small and rough surface, far from any optimum.
+        """
+        tested = super().start(residuals)
+        usual = {own.name: own.usual**own.power for own in self.parameters if own.usual is not None}
+        return tested._replace(values=lambda halvings: tested.values(halvings) if halvings else usual)
+
     def _process(self, values: Values) -> CellProcess:
         """Give the GP at these values. Until a series is absorbed its past is constant, so then it has no θ for one."""
         past_theta = namespace(values).asarray(values.get(self.past_theta_name, np.zeros(0)))
@@ -169,8 +194,7 @@ class HistorySurface(Surface):
 
     def build(self, values: Values, anchors: AnchorCells) -> HistoryBasis:
         process = self._process(values)
-        own = process.among(anchors) + jitter(process.inputs, anchors.rank, _JITTER) * jnp.eye(anchors.rank)
-        return HistoryBasis(process, anchors, inverse_root(own))
+        return HistoryBasis(process, anchors, inverse_root(_among(process, anchors)))
 
     def load(self, read: Read) -> HistoryBasis:
         inputs = Process(read("variance", ""), read("theta", "d"), self.kernel, self.orthogonal_to, self.levels)

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.arithmetic import smooth_root
-from jbgp._base.types import Array, Pasts
+from jbgp._base.types import Array, Pasts, Scalar
 from jbgp._kernels.process import Leftover, covariance_of_sums
+
+_NEAR_PAST = 1e-2  # Pasts that are nearer to each other than this count as one.
 
 Modes: TypeAlias = Callable[[Float[Array, " steps"], Pasts], Float[Array, "#rows #steps #pasts M"]]
 """Gives some functions of the past, at these steps and after these pasts."""
@@ -20,13 +23,14 @@ class Omitted:
     """A sum of independent GPs, at some inputs and the first steps. It lives within one trace.
 
     It is Σ_bc over_steps[t, b] · over_past(t, past)[c] · scale[x, b, c] · G_bc(x), where each G_bc is a copy of the GP
-    `over_inputs`.
+    `over_inputs`. If `over_past` `is_costly`, it is smooth in the past, and paths interpolate it.
     """
 
     over_inputs: Leftover
     over_steps: Float[Array, "#steps B"]
     over_past: Modes
     scale: Float[Array, "#rows B M"]
+    is_costly: bool = False
 
     @classmethod
     def lasting(cls, leftover: Leftover) -> "Omitted":
@@ -36,6 +40,29 @@ class Omitted:
     def _modes(self, past: Pasts) -> Float[Array, "#rows #steps #pasts M"]:
         """Give the functions of the past at every step."""
         return self.over_past(jnp.arange(len(self.over_steps), dtype=self.over_steps.dtype), past)
+
+    def along_paths(
+        self, step: Scalar, past: Float[Array, "paths rows L"], references: Float[Array, "few rows L"]
+    ) -> Float[Array, "#paths #rows M"]:
+        """Give the functions of the past at one step, for many paths at each input.
+
+        Costly ones are found after the `references`, which are the pasts of a few of those paths. The others weigh
+        them by their inverse distance (Shepard, 1968), which is smooth, and exact at each reference.
+        """
+
+        def after(own: Float[Array, "some rows L"]) -> Float[Array, "#some #rows M"]:
+            return self.over_past(jnp.reshape(step, 1), own.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
+
+        if not self.is_costly or len(past) <= len(references):
+            return after(past)
+        # With the paths along the last axis, the compiler takes several of them at once.
+        by_feature = lax.optimization_barrier(past.transpose(2, 1, 0))
+        squares = jnp.full((past.shape[1], len(references), len(past)), _NEAR_PAST**2)
+        for own, of_references in zip(by_feature, references.transpose(2, 1, 0), strict=True):
+            squares += (own[:, None] - of_references[..., None]) ** 2
+        values = after(references).transpose(1, 2, 0)
+        sums = jnp.concatenate([values, jnp.ones_like(values[:, :1])], axis=1) @ (1 / squares**2)
+        return (sums[:, :-1] / sums[:, -1:]).transpose(2, 0, 1)
 
     def by_mode(self, copies: Float[Array, "rows B M draws"]) -> Float[Array, " rows #steps M draws"]:
         """Give its coefficients of `over_past`, for these draws of the G_bc."""

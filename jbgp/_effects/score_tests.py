@@ -91,12 +91,16 @@ def _correlations(sites: Float[Array, "n d"]) -> Iterator[tuple[np.ndarray, np.n
         correlation = squared
 
 
-def score_test(residuals: Residuals) -> ScoreTest:
-    """Test for a GP that is drawn anew in each block. If no range stands out, a middling one is reported."""
+def _pair_sums(residuals: Residuals) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """Give how much each two sites' residuals agree beyond what is expected, and the weight of that evidence."""
     values = residuals.values
     weights = residuals.weights
-    excess = values.T @ values + residuals.explained - np.diag(weights.sum(axis=0))
-    pair_weights = weights.T @ weights
+    return values.T @ values + residuals.explained - np.diag(weights.sum(axis=0)), weights.T @ weights
+
+
+def score_test(residuals: Residuals) -> ScoreTest:
+    """Test for a GP that is drawn anew in each block. If no range stands out, a middling one is reported."""
+    excess, pair_weights = _pair_sums(residuals)
     scores = []
     information = []
     for correlation, squared in _correlations(residuals.sites):
@@ -106,6 +110,32 @@ def score_test(residuals: Residuals) -> ScoreTest:
     best = int(np.argmax(z)) if z.max() > 1 else 3
     theta = residuals.sites.shape[1] * 2.0 ** (1 - max(best, 2))
     return ScoreTest(z.max(), scores[best] / information[best], theta)
+
+
+def best_net_gain(residuals: Residuals, parameter_cost: float) -> float:
+    """Predict the log-likelihood that a GP drawn anew in each block would gain, less the cost of its parameters.
+
+    The prediction is z² / 2. The inputs begin at the range that `score_test` finds for them all. Each in turn then
+    takes the range of its own that gains most, or none, which saves a parameter.
+    """
+    excess, pair_weights = _pair_sums(residuals)
+    squares = [np.subtract.outer(column, column) ** 2 for column in residuals.sites.T]
+    rates = np.full(len(squares), 1 / score_test(residuals).theta)
+    choices = np.append(0.0, 4.0 ** np.arange(_TESTED_RANGES // 2) / 2)
+
+    def net_gain(exponent: Float[Array, "n n"], ranges: int) -> float:
+        correlation = np.exp(-np.minimum(exponent, 100.0))  # Subnormal numbers would be slow.
+        information = np.vdot(pair_weights, correlation**2) + 1e-12
+        return max(np.vdot(excess, correlation), 0.0) ** 2 / (4 * information) - parameter_cost * (1 + ranges)
+
+    exponent = np.tensordot(rates, squares, 1)
+    for index, own in enumerate(squares):
+        others = exponent - rates[index] * own
+        other_ranges = np.count_nonzero(np.delete(rates, index))
+        gains = {rate: net_gain(others + rate * own, other_ranges + (rate > 0)) for rate in (*choices, rates[index])}
+        rates[index] = max(gains, key=gains.__getitem__)
+        exponent = others + rates[index] * own
+    return float(net_gain(exponent, int(np.count_nonzero(rates))))
 
 
 def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residuals]:

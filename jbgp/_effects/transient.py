@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jbgp._base.types import Array, Sites, Values
+from jbgp._base.types import Array, Flag, Sites, Values
 from jbgp._effects.interface import Start
 from jbgp._effects.over_inputs import OverInputs
 from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.score_tests import Residuals, score_test
-from jbgp._kernels.process import Basis
+from jbgp._kernels.process import Basis, Process
 from jbgp._solvers.whitening import whitened_basis
 
 IDLE_VARIANCE = 1e-10
@@ -20,6 +20,11 @@ _NUGGET = Parameter(
     when_weakest="the data show no noise beside Z_t. You can leave nugget out",
     when_strongest="noise explains every response. Fit again with a small fixed nugget, or with none",
 )
+
+
+def is_idle(process: Process) -> Flag:
+    """Say whether this Z_t is too small to have any effect."""
+    return process.variance <= 2 * IDLE_VARIANCE
 
 
 @dataclasses.dataclass(frozen=True)

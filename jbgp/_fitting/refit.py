@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jbgp._base.devices import new_views
-from jbgp._base.precision import has_tracer, numerics, run, to_numpy
+from jbgp._base.precision import float64, has_tracer, is_traced, numerics, run, to_numpy
+from jbgp._base.progress import progress_bar
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
@@ -25,7 +26,11 @@ from jbgp._search.again import estimate_again
 from jbgp._search.bases import anchors_within_tolerance, bases_for_new_fit
 from jbgp._search.budget import Budget
 from jbgp._search.constants import REFIT_MARGIN
+from jbgp._search.state import Search
+from jbgp._search.stepper import Stepper
+from jbgp._search.strategy import follow_estimates
 from jbgp._search.switches import all_switches
+from jbgp._solvers.placement import Placement
 
 _FAR_SHORT = 10 * RANK_TOLERANCE  # of an automatic rank, which under a transformation cannot be raised
 
@@ -44,9 +49,30 @@ def _ridge(start: Fitted) -> Scalar:
 
 def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scalar) -> Fitted:
     """Run the compiled search on these data, from the estimates of `start`."""
-    check_room(training, start.options, anchors)
     arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
     return run(estimate_again, *arrays, options=start.options).with_float32_forms()
+
+
+def _under_transformation(old: Fitted, training: Training) -> Fitted:
+    """Run the compiled search with the old bases. It has not converged if a rank that the fit chose falls far short."""
+    new = _estimated(old, training, old.anchors, old.report.missed)
+    check_traced_steps(old, new)
+    suits = new.options.rank is not None or new.report.left_out < _FAR_SHORT
+    return dataclasses.replace(new, report=dataclasses.replace(new.report, converged=new.report.converged & suits))
+
+
+def _followed(old: Fitted, training: Training) -> Fitted | None:
+    """Go on from the old estimates with the iteration of `fit`, which pads the runs and so is seldom compiled again."""
+    with float64(), progress_bar(None, "Refitting") as bar:
+        stepper = Stepper(training, training.design, Placement(), bar.update)
+        return follow_estimates(Search.of(stepper, old.options, float(_ridge(old)), keep_spread=True), old)
+
+
+def _fitted_anew(old: Fitted, training: Training) -> Model:
+    """Run the whole search of `fit`, with the old options."""
+    options = dataclasses.replace(old.options, steps=training.responses.steps)
+    terms = dataclasses.replace(training.terms, spread=options.terms(training.names).spread)
+    return Model(estimate(dataclasses.replace(training, terms=terms), options))
 
 
 def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
@@ -93,7 +119,7 @@ def refit(
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
 ) -> Model:
-    """Estimate everything again, with the model's options, in one compiled loop that starts from its estimates.
+    """Estimate everything again, with the model's options, by a search that starts from its estimates.
 
     This is a pure function. It works under `jit`, under `vmap` over data sets, and under `grad`, where the derivatives
     in `X` and `covariates` pass through the estimated covariance parameters. Under those no warning is possible, so
@@ -104,6 +130,9 @@ def refit(
     search of `fit`. Under a transformation the part is only switched on. There the model's ranks are also kept, and
     `converged` is False if one that it chose itself falls far short. The spread of `response="count"` is like such a
     part: it stays unless a concrete call's data clearly call for another.
+
+    A concrete call with more or fewer runs or steps goes on with the search of `fit`, to the same tolerance, and seldom
+    compiles anything. Any other call runs one compiled loop, which goes further, so that it is smooth in the data.
 
     Args:
         model: Supplies the options, any box that the user set, the start, and whatever is not given.
@@ -120,18 +149,17 @@ def refit(
     covariates = with_exposure(covariates, exposure)
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append, must_vary=True)
-    new = _estimated(old, training, old.anchors, old.report.missed)
-    if has_tracer(new):
-        check_traced_steps(old, new)
-        suits = new.options.rank is not None or new.report.left_out < _FAR_SHORT
-        report = dataclasses.replace(new.report, converged=new.report.converged & suits)
-        return Model(dataclasses.replace(new, report=report))
-    if training is not old.training and _calls_for_another_form(old, new):
-        options = dataclasses.replace(old.options, steps=new.steps)
-        terms = dataclasses.replace(training.terms, spread=options.terms(training.names).spread)
-        return Model(estimate(dataclasses.replace(training, terms=terms), options))
-    better = _better_anchors(old, new) if new.report.converged else None
+    check_room(training, old.options, old.anchors)
+    if is_traced(old, training):
+        return Model(_under_transformation(old, training))
+
+    is_resized = training.responses.trials.shape != old.training.responses.trials.shape
+    new = _followed(old, training) if is_resized else _estimated(old, training, old.anchors, old.report.missed)
+    if new is None or (training is not old.training and _calls_for_another_form(old, new)):
+        return _fitted_anew(old, training)
+    better = _better_anchors(old, new) if new.report.converged and not is_resized else None
     if better:
+        check_room(training, old.options, better[0])
         new = _estimated(new, training, *better)
     for message, category in problems(new):
         warn(message, category)

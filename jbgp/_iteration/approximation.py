@@ -3,12 +3,16 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.padding import padded_by_copies, padded_by_zeros
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs
 from jbgp._effects.field import Field
+from jbgp._effects.transient import is_idle
 from jbgp._iteration.iwls import Mode
+from jbgp._kernels.process import Basis
 from jbgp._kernels.single_precision import RotatedBlocks, rotate_blocks
 from jbgp._solvers.system import System
 
@@ -54,6 +58,9 @@ class Approximation:
         basis = self.field.transient
         weights = self.weights[:steps]
         coupling = self.coupling[:steps]
+        if self.field.each_step != "gp":
+            zeros = jnp.zeros((len(inputs), len(weights)))
+            return zeros, jnp.zeros((*zeros.shape, len(self.shared))), zeros
         if self.rotated is None or inputs.dtype != jnp.float32:
             features = basis.features(inputs)
             variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(self.reduction[:steps], features)
@@ -68,6 +75,32 @@ class Approximation:
             self.rotated.weights[:steps] + change @ weights.T,
             self.rotated.coupling[:steps] + jnp.einsum("nr,trk->ntk", change, coupling),
             prior[:, None] + rotated.left[:steps] - explained,
+        )
+
+    def in_usual_shapes(self) -> "Approximation":
+        """Give a concrete approximation shapes that models with nearly as many runs share, and so their programs.
+
+        An idle Z_t is dropped, with its work. The dense solver's sites are padded with copies of which the data say
+        nothing. The rotated form, which only float32 reads, is left behind.
+        """
+        field = self.field
+        transient = field.transient
+        if field.each_step == "gp" and is_idle(transient.process):
+            blank = Basis(transient.process, transient.anchors[:1], None)
+            field = dataclasses.replace(field, transient=blank, each_step="nugget" if field.nugget else "nothing")
+            zeros = np.zeros((len(self.weights), 1, len(self.shared)))
+            return Approximation(field, zeros[..., 0], zeros[..., :1], zeros, self.shared, self.root)
+        if field.each_step != "gp" or field.is_low_rank:
+            return dataclasses.replace(self, rotated=None)
+        padded = dataclasses.replace(transient, anchors=padded_by_copies(transient.anchors))
+        added = len(padded.anchors) - len(transient.anchors)
+        return Approximation(
+            field=dataclasses.replace(field, transient=padded),
+            weights=padded_by_zeros(self.weights),
+            reduction=np.pad(self.reduction, [(0, 0), (0, added), (0, added)]),
+            coupling=padded_by_zeros(self.coupling),
+            shared=self.shared,
+            root=self.root,
         )
 
     def with_float32_forms(self) -> "Approximation":

@@ -4,6 +4,7 @@ A gradient here is one device's share, which the caller sums over the devices.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from jaxtyping import Float
 from jbgp._base.arithmetic import squared_norm
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
-from jbgp._iteration.iwls import Mode, Problem, Step, latent
+from jbgp._iteration.iwls import Mode, Problem, Step
 from jbgp._solvers.design import sum_like
-from jbgp._solvers.prior import Prior
+from jbgp._solvers.prior import Prior, PriorParts
 from jbgp._solvers.sums import inner, sum_blocks
 from jbgp._solvers.system import System
 
@@ -30,62 +31,68 @@ def _gradient_in_series_variance(system: System, alpha: PerCell, root: Float[Arr
     return (trace - jnp.sum(total(sum_blocks(alpha)) ** 2)) / (2 * total(1.0))
 
 
-def gradient_in_prior(step: Step, hold_coef: bool) -> tuple[Prior, Float[Array, "T n"]]:
+def _in_covariance(step: Step, hold_coef: bool) -> tuple[Any, Float[Array, "T n"]]:
+    """Give 2 ∂f/∂K, and the diagonal of Q − G H⁻¹ G′."""
+    system = step.system
+    coupled = system.coupling @ system.free_root(hold_coef)
+    by_site = step.newton.alpha.sum(axis=2, keepdims=True)
+    vectors = [coupled, by_site, *([system.intercepts.coupled] if system.intercepts else [])]
+    gradient, diagonal = system.blocks.derivative(jnp.concatenate(vectors, axis=2))
+    return gradient, diagonal - squared_norm(coupled)
+
+
+def site_leverage(step: Step, hold_coef: bool) -> Float[Array, "T n"]:
+    """Give each site's leverage, h = 1 − diag(Q − G H⁻¹ G′) / w."""
+    system = step.system
+    _, diagonal = _in_covariance(step, hold_coef)
+    leverage = 1 - diagonal / system.site_weights
+    if system.intercepts is None:
+        return leverage
+    return leverage + system.site_weights * system.intercepts.site_variance
+
+
+def gradient_in_prior(prior: Prior, step: Step, hold_coef: bool) -> PriorParts:
     """Equation 8: give the gradient in the prior, at fixed weights. With G_t = Q_t Ū_t and ᾱ = E′α,
 
     ∂f/∂K = ½ Σ_t (Q_t − G_t H⁻¹ G_t′ − ᾱ_t ᾱ_t′)
     ∂f/∂F = (s G + W Ũ) H⁻¹[:, v] − α v′
-
-    It also gives each site's leverage, h = 1 − diag(Q − G H⁻¹ G′) / w.
     """
     system = step.system
     alpha = step.newton.alpha[..., None]
-    prior = system.prior
     root = system.free_root(hold_coef)
-    coupled = system.coupling @ root
-    vectors = [coupled, alpha.sum(axis=2), *([system.intercepts.coupled] if system.intercepts else [])]
-    covariance, diagonal = system.blocks.derivative(jnp.concatenate(vectors, axis=2))
-    leverage = 1 - (diagonal - squared_norm(coupled)) / system.site_weights
-    if system.intercepts is not None:
-        leverage += system.site_weights * system.intercepts.site_variance
-
-    by_cell = coupled[:, :, None]
+    with_v = root @ root[: prior.rank].T
+    features = sum_like(system.coupling[:, :, None], prior.features) @ with_v
     if prior.features.shape[2] > 1:
-        by_cell = system.shares[..., None] * by_cell + system.weights[..., None] * system.deviations.times(root)
-    features = sum_like(by_cell, prior.features) @ root[: prior.rank].T
+        of_deviations = system.weights[..., None] * system.deviations.times(with_v)
+        features = system.shares[..., None] * features + of_deviations
     features -= sum_like(alpha, prior.features) * prior.coordinates(alpha, system.placement)[:, 0]
     series = _gradient_in_series_variance(system, step.newton.alpha, root)
-    halved = jax.tree.map(lambda leaf: leaf / 2, covariance)
-    return prior.gradient(halved, features, series, omitted=system.weights / 2), leverage
+    halved = jax.tree.map(lambda leaf: leaf / 2, _in_covariance(step, hold_coef)[0])
+    return prior.gradient(halved, features, series, omitted=system.weights / 2)
 
 
 def gradient_in_parameters(
-    prior_at: Callable[[Sequence[Array]], Prior], groups: Sequence[Array], step: Step, gradient: Prior
+    prior_at: Callable[[Sequence[Array]], Prior], groups: Sequence[Array], prior: Prior, step: Step, hold_coef: bool
 ) -> tuple[Float[Array, " p"], CellColumns]:
     """Equation 9: give ∂f/∂ψ = ⟨∂f/∂K, ∂K/∂ψ⟩ + ⟨∂f/∂F, ∂F/∂ψ⟩, and the shift of η at fixed α, δ = (∂Σ/∂ψ) α.
 
-    Each component's group of coordinates is differentiated apart, which skips the derivatives known to be zero.
-    The coordinates go in turn, so that only one ∂K/∂ψ is held.
+    `prior` is `prior_at(groups)`. Each component's group of coordinates is differentiated apart, which skips the
+    derivatives known to be zero. The coordinates go in turn, so that only one ∂K/∂ψ is held.
     """
-    system = step.system
     alpha = step.newton.alpha
-    _, shift_by = jax.linearize(lambda prior: latent(prior, alpha, system.placement), system.prior)
+    gradient = gradient_in_prior(prior, step, hold_coef)
+    shift = prior.shift(alpha[..., None], step.system.placement)
 
-    def of_group(index: int) -> tuple[Float[Array, " j"], Float[Array, "T n #C j"]]:
-        own = groups[index]
-        _, change_of_prior = jax.linearize(lambda moved: prior_at([*groups[:index], moved, *groups[index + 1 :]]), own)
+    def of_group(index: int) -> Any:
+        def read(moved: Float[Array, " j"]) -> tuple[Scalar, Any]:
+            own = prior_at([*groups[:index], moved, *groups[index + 1 :]])
+            return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, own.parts, gradient))), shift.summary(own)
 
-        def along(direction: Array) -> tuple[Scalar, Float[Array, "T n #C"]]:
-            change = change_of_prior(direction)
-            slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, change, gradient)))
-            return slope, shift_by(change)
+        _, derivative = jax.linearize(read, groups[index])
+        return lax.map(derivative, varying_like(jnp.eye(len(groups[index])), groups[index]))
 
-        slopes, shifts = lax.map(along, varying_like(jnp.eye(len(own)), own))
-        return slopes, jnp.moveaxis(shifts, 0, 3)
-
-    slopes, shifts = zip(*map(of_group, range(len(groups))), strict=True)
-    shift = jnp.concatenate(shifts, axis=3)
-    return jnp.concatenate(slopes), jnp.broadcast_to(shift, (*alpha.shape, shift.shape[3]))
+    slopes, summaries = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(of_group, range(len(groups))))
+    return slopes, jnp.broadcast_to(shift.expand(summaries), (*alpha.shape, len(slopes)))
 
 
 def gradient_in_size(

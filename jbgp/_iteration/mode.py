@@ -15,7 +15,7 @@ from jbgp._data.training import Training
 from jbgp._effects.family import Family
 from jbgp._effects.field import left_out
 from jbgp._iteration.approximation import Approximation, approximate
-from jbgp._iteration.derivatives import eta_variance, gradient_in_prior, posterior_mean
+from jbgp._iteration.derivatives import eta_variance, posterior_mean, site_leverage
 from jbgp._iteration.ensemble import Node, typical_variance
 from jbgp._iteration.iwls import Mode, Problem, iwls_step
 from jbgp._iteration.variational import Estimate, Sweeps, sweep_while, with_derivatives
@@ -70,7 +70,7 @@ def _iterated(
     start = Estimate(
         Mode(zeros, beta), problem.response.first_eta(problem.successes) + zeros, zeros if variational else None
     )
-    end = sweep_while(is_going, problem, prior, start, hold_coef, Placement())
+    end, _ = sweep_while(is_going, problem, prior, start, hold_coef, Placement())
     return end.done, end.estimate, end.drift <= tolerance
 
 
@@ -112,7 +112,7 @@ def find_mode(
     if found.variance is not None:
         loss -= jnp.sum(system.weights * (found.variance - prior.omitted_variance)) / 2
     if family.restricted_laplace:
-        variance = eta_variance(system, gradient_in_prior(last, hold_coef)[1], hold_coef)
+        variance = eta_variance(system, site_leverage(last, hold_coef), hold_coef)
         centre = posterior_mean(problem, last, last.eta, variance, hold_coef)
         typical = typical_variance(variance, problem.trials, Placement())
     return Solution(

@@ -4,10 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
@@ -21,8 +19,8 @@ from jbgp._effects.priors import Priors
 from jbgp._iteration import derivatives
 from jbgp._iteration.approximation import Approximation, approximate
 from jbgp._iteration.ensemble import typical_variance
-from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step
-from jbgp._iteration.variational import Estimate, Sweeps, bound, sweep_while, whole_drift, whole_variance
+from jbgp._iteration.iwls import Mode, Problem, Step
+from jbgp._iteration.variational import Estimate, Sweeps, bound, sweep, sweep_while, whole_drift, whole_variance
 from jbgp._solvers.placement import SPLIT, WHOLE, Placement
 from jbgp._solvers.prior import Prior
 from jbgp._solvers.sums import inner
@@ -30,7 +28,7 @@ from jbgp._solvers.sums import inner
 _LARGEST_EXTRAPOLATION = 3.0
 
 _SETTLED_SHARE = 0.2  # of a point's first drift
-_MOST_SWEEPS = 8  # at one point
+_MOST_SWEEPS = 9  # at one point
 
 
 @pytree
@@ -79,17 +77,9 @@ def _expected_eta(warm: WarmStart, move: Float[Array, " p"]) -> PerCell:
     return warm.eta + jnp.clip(warm.jacobian @ move, -_LARGEST_EXTRAPOLATION, _LARGEST_EXTRAPOLATION)
 
 
-def _settled(problem: Problem, prior: Prior, start: Estimate, placement: Placement) -> Estimate:
-    """Bring a variational estimate most of the way to its fixed point, which one step would not.
-
-    Derivatives pass through as if the estimate had not moved, which is so where they are taken.
-    """
-
-    def is_going(last: Sweeps) -> Flag:
-        return (last.done < _MOST_SWEEPS) & (last.drift > _SETTLED_SHARE * last.first_drift)
-
-    end = sweep_while(is_going, problem, prior, start, False, placement).estimate
-    return jax.tree.map(lambda new, old: new + (old - lax.stop_gradient(old)), end, start)
+def _is_unsettled(last: Sweeps) -> Flag:
+    """Say whether a variational estimate needs more sweeps. One alone would leave it far from its fixed point."""
+    return (last.done < _MOST_SWEEPS) & (last.drift > _SETTLED_SHARE * last.first_drift)
 
 
 def _value(step: Step, at: PerCell, slope: PerCell, hold_coef: bool) -> Scalar:
@@ -118,11 +108,14 @@ def iterate(
     family: Family,
     laplace: bool,
     placement: Placement,
+    is_settled: bool = False,
 ) -> tuple[Objective, WarmStart, Approximation]:
     """Evaluate at `point`, which lies `move` away from where `warm` was computed.
 
     For PQL the gradient is REML's at the current working response and weights; its zero, at the mode, is
     the paper's fixed point. The value is the restricted Laplace likelihood, which ranks rival fixed points.
+
+    A variational iteration can be differentiated only if `warm` `is_settled`, which means at its fixed point.
     """
     dimension = cells.inputs.shape[1]
     *groups, beta = jnp.split(point, np.cumsum(family.counts(dimension)))
@@ -143,15 +136,14 @@ def iterate(
     prior = field.prior(cells, with_omitted=family.variational)
     mode = Mode(warm.mode.alpha, beta) if laplace else warm.mode
     start = Estimate(mode, _expected_eta(warm, move[idle:]), warm.variance)
-    if family.variational:
-        start = _settled(problem, prior, start, placement)
+    if family.variational and not is_settled:
+        _, swept = sweep_while(_is_unsettled, problem, prior, start, laplace, placement)
+    else:
+        swept = sweep(problem, prior, start, laplace, placement)
+    start, step, leverage, variance = swept
     at = start.eta
     problem = problem.averaged(start.variance)
-    step = iwls_step(problem, prior, start.mode, at, hold_coef=laplace, placement=placement)
-
-    in_prior, leverage = derivatives.gradient_in_prior(step, hold_coef=laplace)
-    gradient, shift = derivatives.gradient_in_parameters(prior_at, groups, step, in_prior)
-    variance = derivatives.eta_variance(step.system, leverage, hold_coef=laplace)
+    gradient, shift = derivatives.gradient_in_parameters(prior_at, groups, prior, step, hold_coef=laplace)
     if family.dispersion is not None:
         in_size, pull = derivatives.gradient_in_size(
             lambda own: problem.given(values_at([*groups[:-1], own])), groups[-1], step, variance

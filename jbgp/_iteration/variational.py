@@ -6,6 +6,7 @@ Var(η). Without that variance, the same loop is plain IWLS.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jbgp._base.arithmetic import smooth_root
 from jbgp._base.control import repeat_while
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Flag, PerCell, Scalar
-from jbgp._iteration.derivatives import eta_variance, gradient_in_prior
+from jbgp._iteration.derivatives import eta_variance, site_leverage
 from jbgp._iteration.iwls import Mode, Problem, Step, iwls_step, latent
 from jbgp._solvers.placement import Placement
 from jbgp._solvers.prior import Prior
@@ -39,6 +40,15 @@ class Estimate:
     variance: Float[Array, "T n C"] | None
 
 
+class Sweep(NamedTuple):
+    """An IWLS step from an estimate, with the variance that its factorisation gives η."""
+
+    start: Estimate
+    step: Step
+    leverage: Any  # of each site
+    variance: Any  # without what the features leave out
+
+
 class Sweeps(NamedTuple):
     """How far `sweep_while` has got."""
 
@@ -55,10 +65,12 @@ def whole_variance(problem: Problem, system: System, of_unknowns: PerCell) -> Pe
     return jnp.where(problem.trials > 0, jnp.maximum(of_unknowns, 0.0) + system.prior.omitted_variance, 0.0)
 
 
-def _next_variance(problem: Problem, step: Step, hold_coef: bool) -> PerCell:
-    """Give the V that a step's factorisation implies."""
-    _, leverage = gradient_in_prior(step, hold_coef)
-    return whole_variance(problem, step.system, eta_variance(step.system, leverage, hold_coef))
+@functools.partial(jax.jit, static_argnames=("hold_coef", "placement"))
+def sweep(problem: Problem, prior: Prior, start: Estimate, hold_coef: bool, placement: Placement) -> Sweep:
+    """Take one IWLS step, with the likelihood averaged over any variance that `start` has."""
+    step = iwls_step(problem.averaged(start.variance), prior, start.mode, start.eta, hold_coef, placement)
+    leverage = site_leverage(step, hold_coef)
+    return Sweep(start, step, leverage, eta_variance(step.system, leverage, hold_coef))
 
 
 def _weighted_mean(system: System, values: PerCell) -> Scalar:
@@ -81,19 +93,19 @@ def bound(problem: Problem, step: Step, of_unknowns: PerCell, hold_coef: bool) -
     return step.loss + system.placement.total(by_cell.sum()) + system.log_determinant(hold_coef) / 2
 
 
-def _sweep(problem: Problem, prior: Prior, last: Sweeps, hold_coef: bool, placement: Placement) -> Sweeps:
-    """Take one IWLS step, and move any variance a part of the way to the one that the step implies.
+def _advanced(problem: Problem, last: Sweeps, swept: Sweep) -> Sweeps:
+    """Go to the end of a sweep, and move any variance a part of the way to the one that it implies.
 
     A whole move overshoots, because a larger variance raises a rare outcome's weight, which lowers the variance. The
     part follows Aitken's rule, which is the secant method along the last two moves.
     """
     variance = last.estimate.variance
-    step = iwls_step(problem.averaged(variance), prior, last.estimate.mode, last.estimate.eta, hold_coef, placement)
+    step = swept.step
     drift = step.drift
     damping = last.damping
     residual = last.residual
     if variance is not None:
-        implied = _next_variance(problem, step, hold_coef)
+        implied = whole_variance(problem, step.system, swept.variance)
         drift = whole_drift(step, variance, implied)
         residual = smooth_root(implied) - smooth_root(variance)
         change = residual - last.residual
@@ -111,14 +123,22 @@ def sweep_while(
     start: Estimate,
     hold_coef: bool,
     placement: Placement,
-) -> Sweeps:
-    """Sweep from `start` for as long as `is_going` holds. The result has no derivative."""
+) -> tuple[Sweeps, Sweep]:
+    """Sweep from `start` for as long as `is_going` holds, and give the last sweep too. Neither has a derivative."""
     problem, prior, start = lax.stop_gradient((problem, dataclasses.replace(prior, effects=prior.features), start))
+    start = Estimate(start.mode, start.eta, start.variance)
+
+    def again(state: tuple[Sweeps, Sweep]) -> tuple[Sweeps, Sweep]:
+        last, earlier = state
+        # The prior is read from the loop's state, since the compiler would otherwise copy it there at every sweep.
+        swept = sweep(problem, earlier.step.system.prior, last.estimate, hold_coef, placement)
+        return _advanced(problem, last, swept), swept
+
     unknown = jnp.array(jnp.inf)
     first = Sweeps(start, 0, unknown, jnp.zeros(()), jnp.array(_FIRST_DAMPING), jnp.zeros_like(start.eta))
-    return repeat_while(
-        is_going, lambda last: _sweep(problem, prior, last, hold_coef, placement), first, problem, prior
-    )
+    blank = jax.tree.map(jnp.zeros_like, sweep.eval_shape(problem, prior, start, hold_coef, placement))
+    step = dataclasses.replace(blank.step, system=dataclasses.replace(blank.step.system, prior=prior))
+    return repeat_while(lambda state: is_going(state[0]), again, (first, blank._replace(step=step)), problem, prior)
 
 
 def _solve(linear: Callable[[Any], Any], right: Any) -> Any:
@@ -144,7 +164,8 @@ def with_derivatives(problem: Problem, prior: Prior, found: Estimate, hold_coef:
 
     def residual(unknowns: tuple[Mode, PerCell]) -> tuple[Mode, PerCell]:
         step = step_from(*unknowns)
-        return jax.tree.map(jnp.subtract, unknowns, (step.newton, _next_variance(problem, step, hold_coef)))
+        of_unknowns = eta_variance(step.system, site_leverage(step, hold_coef), hold_coef)
+        return jax.tree.map(jnp.subtract, unknowns, (step.newton, whole_variance(problem, step.system, of_unknowns)))
 
     if found.variance is None:
         mode = lax.fori_loop(0, 2, lambda _, at: step_from(at, None).newton, found.mode)

@@ -5,7 +5,7 @@ all 0 where the response is missing. The outcomes are the first axis of each.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,37 +48,48 @@ def state_weights(
     return weights.swapaxes(0, 1)
 
 
+class Groups(NamedTuple):
+    """Series at each step, gathered in a memory's groups."""
+
+    weights: Float[Array, "rows T groups"]  # the probability of each group
+    states: Float[Array, "rows T groups S"]  # the mean state of the series that are in it
+    response: Float[Array, "rows T"]  # the mean response of them all
+
+
 def mean_states(
-    chances_after: Callable[[Count, Float[Array, "rows groups L"]], Float[Array, "outcomes rows groups"]],
+    chances_after: Callable[[Count, Float[Array, "rows groups L"]], Float[Array, "outcomes rows groups draws"]],
     counts: Float[Array, "outcomes rows T 1"],
-    groups: int,
+    draws: int,
     memory: Memory,
     like: Any,
-) -> tuple[Float[Array, "rows T groups"], Float[Array, "rows T groups S"]]:
-    """Give the probability of each group at each step, and the mean state of the series that are in it.
+) -> Groups:
+    """Follow series on so many equally likely `draws` of a surface, and average over those.
 
-    The mean state stands for the whole group: `chances_after(step, past)` is asked about its features alone. An empty
-    group gets the mean of all the series. `like` is whatever that function reads, which may be traced.
+    A group's mean state stands for all of it in every draw: `chances_after(step, past)` is asked about its features
+    alone. An empty group gets the mean of all the series. `like` is whatever that function reads, which may be traced.
     """
     _, rows, steps, _ = counts.shape
+    groups = int(memory.group_count(steps))
     outcomes = memory.response.outcomes(2)
 
-    def advance(carry: tuple[Any, Any], cell: tuple[Array, Array]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def advance(carry: tuple[Any, Any], cell: tuple[Array, Array]) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
         weights, states = carry
         step, observed = cell
-        joint = weights * _possible(chances_after(step, memory.features(states)), observed)
-        joint /= joint.sum(axis=(0, 2), keepdims=True)
-        advanced = jax.vmap(lambda y: memory.advance(states, y + jnp.zeros_like(weights)))(outcomes)
+        by_draw = weights * _possible(chances_after(step, memory.features(states)), observed[..., None])
+        following = memory.merge(by_draw, step)
+        scale = 1 / following.sum(axis=1, keepdims=True)
+        joint = jnp.mean(by_draw * scale, axis=3)
+        advanced = jax.vmap(lambda y: memory.advance(states, y + jnp.zeros((rows, groups))))(outcomes)
         totals = memory.merge(joint[..., None] * advanced, step)
-        merged = memory.merge(joint, step)
-        means = (totals + _EMPTY * totals.sum(axis=1, keepdims=True)) / (merged + _EMPTY)[..., None]
-        return (merged, means), carry
+        shares = memory.merge(joint, step)
+        means = (totals + _EMPTY * totals.sum(axis=1, keepdims=True)) / (shares + _EMPTY)[..., None]
+        return (following * scale, means), (weights.mean(axis=2), states, jnp.sum(outcomes * joint, axis=(0, 2)))
 
-    first_weights = jnp.zeros((rows, groups)).at[:, memory.first_group].set(1.0)
+    first_weights = jnp.zeros((rows, groups, draws)).at[:, memory.first_group].set(1.0)
     first_states = jnp.broadcast_to(memory.start, (rows, groups, len(memory.start)))
     first = varying_like((first_weights, first_states), counts, like)
-    _, (weights, states) = lax.scan(advance, first, (jnp.arange(steps), jnp.moveaxis(counts, 2, 0)))
-    return weights.swapaxes(0, 1), states.swapaxes(0, 1)
+    _, by_step = lax.scan(advance, first, (jnp.arange(steps), jnp.moveaxis(counts, 2, 0)))
+    return Groups(*(part.swapaxes(0, 1) for part in by_step))
 
 
 def look_back(

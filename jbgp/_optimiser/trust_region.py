@@ -10,7 +10,7 @@ import functools
 from typing import Any
 
 import optax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jbgp._base.control import either
 from jbgp._base.precision import namespace
@@ -25,17 +25,24 @@ _RIDGE_TOLERANCE = 1e-3  # the widest that the tolerance of a long search become
 _UNSETTLED = 1.0  # a drift above which the inner solve must always go on before its point is judged
 _TRUSTED_DRIFT = 0.1  # for each unit of the step; a gradient with more drift than this is not relied on
 
+_SHARE_TO_BARRIER = 0.6
+"""A step may go this share of the way to a barrier. From the bound itself, each step would only double the gap."""
+
 SETTLED_DRIFT = _TRUSTED_DRIFT * _WIDEST_RADIUS
 """Below this, an objective's value is fit to be compared with others."""
 
 
 @pytree
 class Region:
-    """Where a search may go. A held coordinate has equal bounds, and a `stride` is a large step in a coordinate."""
+    """Where a search may go. A held coordinate has equal bounds, and a `stride` is a large step in a coordinate.
+
+    The objective rises without limit towards the lower bound of any coordinate that has a `barrier`.
+    """
 
     lower: Point
     upper: Point
     stride: Point
+    barrier: Bool[Array, " p"] | bool = False
 
     def snap(self, point: Point) -> Point:
         """Put back on its bound a coordinate that adding an update has left a rounding error away."""
@@ -115,7 +122,8 @@ def _propose(best: Reading, region: Region, pairs: Pairs, radius: Scalar) -> Poi
     scale, gradient, information = _free_part(best, region)
     curvature = corrected(information, pairs.moves * (scale > 0) / region.stride, pairs.changes * scale)
     reach = radius * (scale > 0)
-    lower = xp.maximum((region.lower - best.point) / region.stride, -reach)
+    room_below = (best.point - region.lower) * xp.where(region.barrier, _SHARE_TO_BARRIER, 1.0)
+    lower = xp.maximum(-room_below / region.stride, -reach)
     upper = xp.minimum((region.upper - best.point) / region.stride, reach)
     step = box_minimum(gradient, curvature, lower, upper)
     return region.snap(best.point + step * region.stride)
@@ -150,7 +158,8 @@ def _judge(
     higher = has_objective & (new.value > best.value + 1e-2 + best.drift + _rounding(new))
     decrement = xp.where(higher, xp.inf, _decrement(new, region))
     widened = xp.maximum(tolerance, _RIDGE_TOLERANCE * 10 ** (xp.minimum(state.iteration - 34, 0) / 5))
-    return xp.maximum(decrement, new.drift**2), (decrement < widened) & (new.drift**2 < tolerance)
+    is_settled = new.drift < min(tolerance**0.5, _TRUSTED_DRIFT)
+    return xp.maximum(decrement, new.drift**2), (decrement < widened) & is_settled
 
 
 def _init(point: Point, pairs: Pairs | None) -> SearchState:

@@ -27,7 +27,7 @@ def count_curve(
     emulator, draws, above = source
     paths = fixed_paths(emulator, draws, *rows, learn=False, same_z=same_z)
     if above is None:
-        values = paths.response.mean(paths.eta)
+        values = paths.means
         _, highest = emulator.response.mean_range
     else:
         values = jnp.clip(paths.drawn - jnp.floor(above), 0.0, 1.0)

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, Count
 from jbgp._prediction.count_forecast import Belief
-from jbgp._prediction.surfaces import PathKeys, Surfaces
+from jbgp._prediction.surfaces import PathKeys, Surfaces, reference_pasts
 from jbgp._response.counts import Uniforms, random_uniforms
 from jbgp._response.observed import Responses
 
@@ -83,6 +83,11 @@ class CountPaths(NamedTuple):
     drawn: Any
     count: Any  # the one that was observed, or else the one that was drawn
 
+    @property
+    def means(self) -> Float[Array, "T particles draws rows"]:
+        """The mean count at each η. A mean may be a sum of many terms, so the steps go in turn."""
+        return lax.map(lambda at_step: at_step[0].mean(at_step[1]), (self.response, self.eta))
+
 
 def _lineage(paths: CountPaths, ancestors: Int[Array, "T particles draws rows"]) -> CountPaths:
     """Follow the first particle back through its ancestors, which gives one path that is drawn given the history."""
@@ -127,13 +132,15 @@ def simulate_counts(surfaces: Surfaces, history: Responses, noise: PathNoise, ga
         time = jnp.maximum(step, 0)
         alive, living = memory.survivors(state)
         past = memory.features(living)
-        surface = jax.vmap(lambda own: surfaces.eta(time, own, None))(past) + noise.of_eta(step)
+        references = reference_pasts(past)
+        surface = jax.vmap(lambda own: surfaces.eta(time, own, None, references))(past) + noise.of_eta(step)
         eta = surface + belief.mean + jnp.sqrt(belief.variance) * of_intercepts
         response = emulator.response_at(inputs, time.astype(inputs.dtype), past)
         drawn = response.from_noise(eta, noise.of_counts(step), noise.smooth)
         count = jnp.where(trials > 0, observed, alive * drawn)
 
-        following = memory.advance(state, jnp.minimum(count, ceiling))
+        # Without the barrier, the compiler would draw the count again for each part of the state.
+        following = memory.advance(state, lax.optimization_barrier(jnp.minimum(count, ceiling)))
         learnt = belief
         if learn:
             learnt = belief.after(response, observed, trials * alive, surface, jnp.ones(()), jnp.zeros(()))

@@ -20,6 +20,7 @@ from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Array, Count, Data, Pasts, Scalar
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
+from jbgp._memory.interface import Memory
 from jbgp._memory.recursion import state_weights
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.count_curve import count_curve
@@ -46,7 +47,6 @@ from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 
-_BATCHES = 4  # of error draws
 _BIN_CENTRES = np.linspace(-3, 3, 13)  # in normal scores
 _BIN_WIDTH = 0.3
 _INTERCEPTS = 25
@@ -95,6 +95,11 @@ def _outcome_shares(
     return lax.scan(add, nothing, (jnp.sqrt(emulator.field.series_variance) * nodes, weights))[0]
 
 
+def _batch_count(memory: Memory) -> int:
+    """Count the batches of error draws behind a band. A draw costs many times more with groups than with states."""
+    return 1 if memory.states is None else 4
+
+
 class _Simulators(NamedTuple):
     """The simulators that the emulator cannot tell apart, as batches of draws of η without any intercept."""
 
@@ -108,9 +113,10 @@ def _gaussian_simulators(emulator: Emulator, points: Points, past: Pasts, steps:
     latent = gaussian_latent(emulator, points, past, steps, same_z)
     own_variance = latent.own_variance if same_z else jnp.zeros_like(latent.own_variance)
     shared = dataclasses.replace(latent, series=None, own_variance=own_variance)
+    batches = _batch_count(emulator.memory)
     return _Simulators(
         scenarios=gaussian_scenarios(emulator.field, points.inputs, past, latent, blind=True),
-        batch=functools.partial(eta_draws, emulator.field, points.inputs, past, shared),
+        batch=functools.partial(eta_draws, emulator.field, points.inputs, past, shared, batches=batches),
         own_variance=latent.own_variance[..., None, None],
     )
 
@@ -121,12 +127,14 @@ def _sampled_simulators(
     """Take possible simulators evenly from the posterior draws, and draw what each leaves unknown of Z_t."""
     sampled = functools.partial(sampled_eta, emulator, draws, points, past, steps, same_z=same_z)
     mean, own_variance = sampled(jointly=True)
+    batches = _batch_count(emulator.memory)
 
     def batch(number: Count) -> Components:
-        chosen = (number * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (_BATCHES * ERROR_DRAWS)
+        chosen = (number * ERROR_DRAWS + jnp.arange(ERROR_DRAWS)) * mean.shape[-1] // (batches * ERROR_DRAWS)
         if not same_z:
             return mean[..., chosen]
-        return mean[..., chosen] + smooth_root(own_variance) * FixedNormals(number, ERROR_DRAWS)("own", (steps, 1))
+        normals = FixedNormals(ERROR_DRAWS, number, batches)
+        return mean[..., chosen] + smooth_root(own_variance) * normals("own", (steps, 1))
 
     return _Simulators(sampled_scenarios(emulator.field, *sampled()), batch, own_variance)
 
@@ -150,7 +158,8 @@ def _curve(source: tuple[Emulator, Draws | None], rows: tuple[Points, Responses]
     def curves(number: Count) -> Float[Array, "rows steps draws"]:
         return response.link_of_chances(_outcome_shares(simulators.batch(number), noise, emulator, unobserved))
 
-    drawn = jnp.moveaxis(lax.map(curves, jnp.arange(_BATCHES)), 0, 2).reshape(len(points.inputs), unobserved.steps, -1)
+    by_batch = lax.map(curves, jnp.arange(_batch_count(emulator.memory)))
+    drawn = jnp.moveaxis(by_batch, 0, 2).reshape(len(points.inputs), unobserved.steps, -1)
     mean = prediction_of(filter_states(simulators.scenarios, unobserved, emulator.memory)).mean
     return Prediction(mean, response.mean(drawn).var(axis=-1), _smoothed(drawn, response))
 
@@ -243,7 +252,7 @@ def predict_curve(
     rows = len(table.cells)
     work = f"Predicting {rows} curves of {steps} steps"
     require_memory(24.0 * rows * steps * len(_BIN_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
-    drawn = _BATCHES * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
+    drawn = _batch_count(memory) * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
     per_row = scratch_per_row(fitted, steps, pasts) + steps * drawn
     source = Emulator.of(fitted, draws, points), draws
     return map_rows(_curve, source, (points, unobserved), per_row, same_z=same_z)

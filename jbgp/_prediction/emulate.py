@@ -1,7 +1,7 @@
 """`jbgp.emulate`: the dynamic emulator."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jaxtyping import Float
 from jbgp._base.arguments import count, random_key
 from jbgp._base.devices import cached_on_device
 from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numerics, run
-from jbgp._base.pytree import pytree
-from jbgp._base.ram import device_bytes, require_memory
-from jbgp._base.types import Array, Data, Key, Seed
+from jbgp._base.progress import progress_bar
+from jbgp._base.pytree import pytree, read_only
+from jbgp._base.ram import device_bytes, host_bytes, require_memory
+from jbgp._base.types import Array, Count, Data, Key, Seed
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._effects.lag_modes import MOST_MODES
@@ -30,6 +31,7 @@ from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
 
+_NUMBERS_AT_ONCE = 2**23
 _PARTICLES = 16  # So many candidates compete for each missing count that a later one informs.
 _FAR_BEYOND = 3  # as a multiple of the largest count that a model has seen, to which as many are first added
 
@@ -63,7 +65,7 @@ class Paths:
 @functools.partial(jax.jit, static_argnames=("number", "gaps", "learn", "by_group"))
 def _emulate(
     emulator: Emulator,
-    source: Target | Draws,
+    source: Target | Draws | None,
     points: Points,
     history: Responses,
     key: Key,
@@ -72,25 +74,60 @@ def _emulate(
     learn: bool,
     by_group: bool,
 ) -> Paths:
-    """Draw so many surfaces from the `source`, and simulate a path on each. Paths may be followed `by_group` too."""
+    """Draw so many surfaces from the `source`, and simulate a path on each. Paths may be followed `by_group` too.
+
+    A model without Z_t needs no source but its emulator.
+    """
     source_key, omitted_key, path_key = jax.random.split(key, 3)
-    draws = draw_unknowns(source_key, source, number)
+    draws = draw_unknowns(source_key, emulator.approximation if source is None else source, number)
     pasts = possible_pasts(emulator, points, history) if by_group else None
     keys = PathKeys(path_key, history.steps)
     surfaces = RandomSurfaces(emulator, draws, points, pasts, omitted_key, keys)
     if emulator.response.is_count:
         noise = RandomNoise(keys, _PARTICLES if gaps else 1, number, len(points.inputs))
         paths = simulate_counts(surfaces, history, noise, gaps, learn)
-        means = paths.alive * paths.response.mean(paths.eta)
+        means = paths.alive * paths.means
         return Paths(jnp.moveaxis(means[:, 0], 0, -1), jnp.moveaxis(paths.count[:, 0], 0, -1))
     eta, responses = simulate_paths(surfaces, history, gaps, learn)
     return Paths(jnp.moveaxis(emulator.response.mean(eta), 0, -1), jnp.moveaxis(responses, 0, -1))
 
 
-def _whitened(fitted: Fitted, traced: bool) -> Target:
-    """Give the Gaussian approximation in a form to draw from. A concrete one stays on the device for the next call."""
+def _whitened(fitted: Fitted, emulator: Emulator, traced: bool) -> Target | None:
+    """Give any Z_t in a form to draw from. A concrete one stays on the device for the next call."""
+    if emulator.field.each_step != "gp":
+        return None
     arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.eta, fitted.eta_variance, fitted.report.ridge
     return run(whiten, *arrays) if traced else cached_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
+
+
+@functools.partial(jax.jit, static_argnames="number")
+def _some_draws(draws: Draws, key: Key, first: Count, number: int) -> Draws:
+    """Take so many of a posterior's draws, from this place in a random order. Each is used once before any is twice."""
+    order = jax.random.permutation(jax.random.split(key, 3)[0], len(draws.shared))
+    chosen = order[(first + jnp.arange(number)) % len(order)]
+    return Draws(draws.field, draws.transient[chosen], draws.shared[chosen])
+
+
+def _batch_size(fitted: Fitted, number: int, rows: int, steps: int) -> int:
+    """Give the size of the fewest equal batches of draws that are each quick and small."""
+    per_draw = rows * (steps + fitted.approximation.field.rank) + fitted.approximation.weights.size
+    batches = -(-number // max(_NUMBERS_AT_ONCE // per_draw, 1))
+    return -(-number // batches)
+
+
+def _in_batches(simulate: Callable[[int, Key], Paths], key: Key, number: int, size: int) -> Paths:
+    """Gather so many paths on the host, from calls of `simulate(first, key)` that each give a batch of this size."""
+    if size == number:
+        return simulate(0, key)
+    paths = None
+    with progress_bar(None, "Emulating", number) as bar:
+        for first, own in zip(range(0, number, size), jax.random.split(key, -(-number // size)), strict=True):
+            batch = simulate(first, own)
+            paths = paths or jax.tree.map(lambda part: np.empty((number, *part.shape[1:])), batch)
+            for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(batch), strict=True):
+                whole[first : first + size] = part[: number - first]
+            bar.update(min(size, number - first))
+    return read_only(paths)  # type: ignore[return-value]
 
 
 def _has_gaps(history: Responses) -> bool:
@@ -114,8 +151,8 @@ def _needs_groups(fitted: Fitted, steps: int, gaps: bool, learn: bool) -> bool:
     return any(causes.values())
 
 
-def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, learn: bool) -> None:
-    """Refuse a simulation that would not fit in the device's memory."""
+def _check_room(fitted: Fitted, number: int, size: int, rows: int, steps: int, gaps: bool, learn: bool) -> None:
+    """Refuse a simulation whose result would not fit in memory, or one of whose batches of this size would not."""
     memory = fitted.training.memory
     copies = 4.0
     if memory.response.is_count:
@@ -125,12 +162,11 @@ def _check_room(fitted: Fitted, number: int, rows: int, steps: int, gaps: bool, 
     if fitted.approximation.field.varying:
         modes = 1 if memory.states is None else min(memory.state_count, MOST_MODES + memory.size)
         copies += 6 * modes + 3 * fitted.approximation.field.rank / steps
-    require_memory(
-        8.0 * number * (copies * rows * steps + 3 * fitted.approximation.weights.size),
-        device_bytes(),
-        f"Emulating {number} draws of {rows} inputs and {steps} steps",
-        "Lower num_draws, or emulate fewer rows at a time.",
-    )
+    work = f"Emulating {number} draws of {rows} inputs and {steps} steps"
+    remedy = "Lower num_draws, or emulate fewer rows at a time."
+    require_memory(16.0 * number * rows * steps, host_bytes(), work, remedy)
+    of_batch = 8.0 * size * (copies * rows * steps + 3 * fitted.approximation.weights.size)
+    require_memory(of_batch, device_bytes(), work, remedy)
 
 
 def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -> None:
@@ -198,11 +234,23 @@ def emulate(
     gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
     learn = history is not None and fitted.options.series_effect
     by_group = _needs_groups(fitted, series.steps, gaps, learn)
-    _check_room(fitted, number, len(table.cells), series.steps, gaps, learn)
+    traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
+    size = number if traced else _batch_size(fitted, number, len(table.cells), series.steps)
+    _check_room(fitted, number, size, len(table.cells), series.steps, gaps, learn)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, series.steps)
-    source = read_draws(posterior, fitted) or _whitened(fitted, is_traced(fitted, points, series, key))
-    arrays = Emulator.of(fitted, points, series), source, points, series, random_key(key)
-    paths = run(_emulate, *arrays, number=number, gaps=gaps, learn=learn, by_group=by_group)
+    emulator = Emulator.of(fitted, points, series, key, posterior)
+    draws = read_draws(posterior, fitted)
+    key = random_key(key)
+
+    def simulate(first: int, own_key: Key) -> Paths:
+        if draws is None:
+            source: Target | Draws | None = _whitened(fitted, emulator, traced)
+        else:
+            source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
+        arrays = emulator, source, points, series, own_key
+        return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn, by_group=by_group)
+
+    paths = _in_batches(simulate, key, number, size)
     _warn_if_beyond_training(paths, fitted, series)
     return paths

@@ -34,8 +34,8 @@ def _latent_means(
     """Give the posterior mean of Z_t, which is 0 after the `known` steps, and that of the effects."""
     field = fit.field
     transient = pad_steps(field.transient.features(inputs) @ fit.weights[:known].T, steps)
-    effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank])
-    return transient, effects
+    effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank, None])
+    return transient, effects[..., 0]
 
 
 @pytree
@@ -53,8 +53,7 @@ class Emulator(Reused):
     def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
         """Give a model's emulator for a call with these other arguments.
 
-        Only a traced call can be in float32. So a concrete one leaves the largest rotated form behind, and gets the
-        same object every time, which stays on the device.
+        A concrete call gets the same object every time, which stays on the device.
         """
 
         def build(fit: Approximation) -> Emulator:
@@ -68,7 +67,7 @@ class Emulator(Reused):
 
         if is_traced(fitted, arguments):
             return build(fitted.approximation)
-        return cached(fitted, "emulator", lambda: build(dataclasses.replace(fitted.approximation, rotated=None)))
+        return cached(fitted, "emulator", lambda: build(fitted.approximation.in_usual_shapes()))
 
     def with_series_variance(self, variance: Scalar | None) -> "Emulator":
         """Give new series intercepts of this variance, or none."""

@@ -4,41 +4,37 @@ They are the nodes of a quadrature rule in many dimensions. Since they never cha
 deterministic, and smooth in the inputs.
 """
 
+import dataclasses
 import math
-import zlib
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.arithmetic import smooth_root, squared_norm
-from jbgp._base.pytree import pytree, static
+from jbgp._base.fixed_normals import fixed_normals
 from jbgp._base.types import Array, Count, Inputs, Pasts
 from jbgp._effects.field import Field
 from jbgp._prediction.latent import Latent
 
 ERROR_DRAWS = 512
-_BITS = 23  # float32 holds so many exactly, so both precisions get the same nodes.
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
 class FixedNormals:
-    """A source of `count` standard normal draws. Other values of `batch` give independent ones."""
+    """A source of `count` standard normal draws, which are one `batch` of so many independent `batches`."""
 
-    batch: Count
-    count: int = static()
+    count: int
+    batch: Count = 0
+    batches: int = 1
 
     def __call__(self, purpose: str, shape: tuple[int, ...]) -> Float[Array, "*shape draws"]:
         """Give draws of this shape.
 
         Those of each purpose are independent, and a longer first axis extends a shorter.
         """
-        key = jax.random.key(zlib.crc32(purpose.encode()) >> 1, impl="threefry2x32")
-        with jax.threefry_partitionable(True):
-            bits = jax.random.bits(jax.random.fold_in(key, self.batch), (math.prod(shape) * self.count,), jnp.uint32)
-        uniform = ((bits >> (32 - _BITS)).astype(float) + 0.5) / 2**_BITS
-        return ndtri(uniform).reshape(*shape, self.count)
+        every = [fixed_normals(purpose, batch, math.prod(shape) * self.count) for batch in range(self.batches)]
+        return jnp.asarray(np.reshape(every, (self.batches, *shape, self.count)))[self.batch]
 
 
 def omitted_draws(
@@ -53,13 +49,13 @@ def omitted_draws(
 
 
 def eta_draws(
-    field: Field, inputs: Inputs, past: Pasts, latent: Latent, batch: Count
+    field: Field, inputs: Inputs, past: Pasts, latent: Latent, batch: Count = 0, batches: int = 1
 ) -> Float[Array, "rows steps pasts draws"]:
-    """Give one batch of draws of η, with the intercept of any `latent.series`.
+    """Give one of so many batches of draws of η, with the intercept of any `latent.series`.
 
     They come in opposite pairs and are rescaled, so in each cell their mean and variance are exactly those of η.
     """
-    normals = FixedNormals(batch, ERROR_DRAWS // 2)
+    normals = FixedNormals(ERROR_DRAWS // 2, batch, batches)
     _, steps, shared = latent.step_loading.shape
     errors = (latent.step_loading[:, :, None] + latent.past_loading) @ normals("shared", (shared,))
     errors += (smooth_root(latent.own_variance)[..., None] * normals("own", (steps,)))[:, :, None]

@@ -16,7 +16,8 @@ from jbgp._base.arithmetic import smooth_root
 from jbgp._base.types import Array, Count
 from jbgp._data.covariates import Points
 from jbgp._prediction.count_paths import BURN_IN, ByParticle, CountPaths, PathNoise, simulate_counts
-from jbgp._prediction.emulator import Emulator, pad_steps
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.fixed_unknowns import gaussian_unknowns, paired_normals, sampled_unknowns
 from jbgp._prediction.surfaces import ByDraw, Surfaces
 from jbgp._record.fitted import Fitted
 from jbgp._response.counts import NOISE_SIZE, Uniforms
@@ -32,23 +33,6 @@ def path_scratch(fitted: Fitted, steps: int, paths: int = 2 * PAIRS * PARTICLES)
     """Estimate how many numbers so many paths, and the averages over them, hold for each input."""
     approximation = fitted.approximation
     return paths * (4 * steps + approximation.field.rank) + steps * sum(approximation.coupling.shape[1:])
-
-
-def _paired_normals(purpose: int, count: int) -> Float[np.ndarray, "{count} draws"]:
-    """Give so many standard normals for each surface. The second of each pair is the opposite of the first.
-
-    Each has a variance of exactly 1, and a larger `count` extends a smaller.
-    """
-    normals = np.random.default_rng(purpose).standard_normal((count, PAIRS))
-    normals /= np.sqrt(np.mean(normals**2, axis=1, keepdims=True))
-    return np.hstack([normals, -normals])
-
-
-def _shared_normals(count: int) -> Float[np.ndarray, "{count} draws"]:
-    """Give such normals for the shared unknowns, made as nearly uncorrelated as their number allows."""
-    left, _, right = np.linalg.svd(_paired_normals(0, count)[:, :PAIRS], full_matrices=False)
-    normals = np.sqrt(max(count, PAIRS)) * left @ right
-    return np.hstack([normals, -normals])
 
 
 class _FixedSurfaces(Surfaces):
@@ -67,9 +51,10 @@ class _FixedSurfaces(Surfaces):
         omitted = []
         for place, effect in enumerate(emulator.field.effects if len(shared) > 1 else ()):
             own = effect.omitted(points.inputs, steps)
-            normals = _paired_normals(2 + place, int(np.prod(own.scale.shape[1:]))).reshape(*own.scale.shape[1:], -1)
+            shape = own.scale.shape[1:]
+            normals = paired_normals(2 + place, int(np.prod(shape)), PAIRS).reshape(*shape, -1)
             copies = smooth_root(own.over_inputs.variance)[:, None, None, None] * normals
-            omitted.append((own.over_past, own.by_mode(copies).transpose(1, 3, 0, 2)))
+            omitted.append((own, own.by_mode(copies).transpose(1, 3, 0, 2)))
         super().__init__(emulator, points, shared, omitted, None, steps, emulator.known_steps(steps, same_z), 0.5)
 
     def _transient(self, step: Count) -> ByDraw:
@@ -110,32 +95,6 @@ class _FixedNoise(PathNoise):
         return self.deviation[:, jnp.maximum(step, 0)] * ndtri(self._uniforms(step)[..., NOISE_SIZE])
 
 
-def _gaussian_unknowns(
-    emulator: Emulator, points: Points, steps: int, known: int, normals: Float[Array, "k draws"]
-) -> tuple[Float[Array, "draws k"], Float[Array, "rows steps draws"], Float[Array, "rows steps"]]:
-    """Give the shared unknowns at these normals, the mean of Z_t given each, and its variance in the `known` steps."""
-    fit = emulator.approximation
-    mean, coupling, variance = (pad_steps(part, steps) for part in fit.transient_at(points.inputs, known))
-    errors = fit.root @ normals
-    return fit.shared + errors.T, mean[..., None] - coupling @ errors, variance
-
-
-def _sampled_unknowns(
-    draws: Draws, points: Points, steps: int, known: int
-) -> tuple[Float[Array, "draws k"], Float[Array, "rows steps draws"], Float[Array, "rows steps"]]:
-    """Give the same for some posterior draws, which are taken evenly from all."""
-    chosen = np.arange(2 * PAIRS) * len(draws.shared) // (2 * PAIRS)
-    leftover = draws.field.transient.leftover(points.inputs)
-    mean = pad_steps(jnp.einsum("nr,jtr->ntj", leftover.features, draws.transient[chosen, :known]), steps)
-    return draws.shared[chosen], mean, jnp.broadcast_to(leftover.variance[:, None], mean.shape[:2])
-
-
-def _whole_variance(emulator: Emulator, points: Points, variance: Float[Array, "rows steps"], known: int) -> Array:
-    """Add any nugget to the variance of Z_t, which after the `known` steps is that of its prior."""
-    prior = emulator.field.transient.process.diagonal(points.inputs)[:, None]
-    return jnp.where(jnp.arange(variance.shape[1]) < known, variance, prior) + emulator.field.nugget
-
-
 def fixed_paths(
     emulator: Emulator, draws: Draws | None, points: Points, history: Responses, learn: bool, same_z: bool = True
 ) -> CountPaths:
@@ -146,15 +105,12 @@ def fixed_paths(
     steps = history.steps
     known = emulator.known_steps(steps, same_z)
     if draws is None:
-        normals = _shared_normals(len(emulator.approximation.shared))
-        shared, transient, variance = _gaussian_unknowns(emulator, points, steps, known, normals)
+        unknowns = gaussian_unknowns(emulator, points, steps, known, PAIRS)
     else:
-        shared, transient, variance = _sampled_unknowns(draws, points, steps, known)
-    deviation = smooth_root(_whole_variance(emulator, points, variance, known))
-    if same_z:
-        transient += deviation[..., None] * _paired_normals(1, steps)
-    noise = _FixedNoise(PARTICLES, 2 * PAIRS, steps, None if same_z else emulator.widening**0.5 * deviation)
-    surfaces = _FixedSurfaces(emulator, points, shared, transient, same_z)
+        unknowns = sampled_unknowns(emulator, draws, points, steps, known, PAIRS)
+    transient = unknowns.drawn_transient() if same_z else unknowns.transient
+    noise = _FixedNoise(PARTICLES, 2 * PAIRS, steps, None if same_z else emulator.widening**0.5 * unknowns.deviation)
+    surfaces = _FixedSurfaces(emulator, points, unknowns.shared, transient, same_z)
     return simulate_counts(surfaces, history, noise, gaps=False, learn=learn)
 
 
@@ -162,8 +118,7 @@ def typical_paths(emulator: Emulator, points: Points, steps: int, particles: int
     """Simulate so many new series on the emulator's mean surface. That is much quicker, and suits comparing inputs."""
     emulator = emulator.at_centre()
     known = emulator.known_steps(steps, same_z=True)
-    no_error = np.zeros((len(emulator.approximation.shared), 1))
-    shared, transient, variance = _gaussian_unknowns(emulator, points, steps, known, no_error)
-    noise = _FixedNoise(particles, 1, steps, smooth_root(_whole_variance(emulator, points, variance, known)))
-    surfaces = _FixedSurfaces(emulator, points, shared, transient, same_z=True)
+    unknowns = gaussian_unknowns(emulator, points, steps, known, pairs=0)
+    noise = _FixedNoise(particles, 1, steps, unknowns.deviation)
+    surfaces = _FixedSurfaces(emulator, points, unknowns.shared, unknowns.transient, same_z=True)
     return simulate_counts(surfaces, Responses.unobserved(len(points.inputs), steps), noise, gaps=False, learn=False)

@@ -109,7 +109,7 @@ def gaussian_scenarios(field: Field, inputs: Inputs, past: Pasts, latent: Latent
     _, steps, pasts = latent.mean.shape
     effects_matter = bool(field.effects) and pasts > 1
     if effects_matter and field.varying and (latent.series is None or blind):
-        return Scenarios.equally_likely(eta_draws(field, inputs, past, latent, 0), None, merged=True)
+        return Scenarios.equally_likely(eta_draws(field, inputs, past, latent), None, merged=True)
     if effects_matter and latent.series is None:
         return _lasting_scenarios(latent)
     return known_past_scenarios(latent, grid_size(steps))
@@ -145,7 +145,7 @@ def sampled_eta(
     may_be_absorbed = emulator.memory.absorbing is not None and past.shape[2] > 1
     steps_are_tied = jointly or may_be_absorbed or field.series_variance is not None
     if field.varying or (field.effects and steps_are_tied):
-        latent += omitted_draws(field, inputs, past, steps, FixedNormals(0, len(draws.shared)))
+        latent += omitted_draws(field, inputs, past, steps, FixedNormals(len(draws.shared)))
     else:
         variance += field.omitted_variance(inputs, steps, past)
 

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.pytree import pytree
+from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Count, Inputs, Key, Pasts, Scalar
 from jbgp._data.covariates import Points
-from jbgp._effects.omitted import Modes
+from jbgp._effects.omitted import Omitted
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Node
 from jbgp._kernels.process import Leftover
@@ -24,6 +25,7 @@ from jbgp._sampling.target import Target
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _JOINT_RANK = 256  # Draws at up to so many inputs have their exact joint distribution.
+_REFERENCES = 32  # At so many paths of each input, what a surface leaves out has its exact variance.
 
 ByDraw: TypeAlias = Float[Array, "draws rows"]
 PastByDraw: TypeAlias = Float[Array, "#draws rows L"]
@@ -52,18 +54,18 @@ class _Noise:
         return joint @ self.factor + separate * self.deviation
 
 
-def draw_unknowns(key: Key, source: Target | Draws, number: int) -> Draws:
-    """Draw the coordinates of Z_t and the shared unknowns, from the Gaussian approximation or from a posterior.
+def draw_unknowns(key: Key, source: Approximation | Target | Draws, number: int) -> Draws:
+    """Draw the coordinates of Z_t and the shared unknowns, unless the `source` is so many draws already.
 
-    Every draw of a posterior is used once before any is used twice.
+    An `Approximation` serves a model without Z_t, which has no blocks to whiten.
     """
     if isinstance(source, Draws):
-        order = jax.random.permutation(key, len(source.shared))
-        chosen = order[jnp.arange(number) % len(order)]
-        return Draws(source.field, source.transient[chosen], source.shared[chosen])
+        return source
     block_key, shared_key = jax.random.split(key)
-    blocks = jax.random.normal(block_key, (number, *source.mode.shape))
     shared = jax.random.normal(shared_key, (number, len(source.shared)))
+    if isinstance(source, Approximation):
+        return Draws(source.field, jnp.zeros((number, *source.weights.shape)), source.shared + shared @ source.root.T)
+    blocks = jax.random.normal(block_key, (number, *source.mode.shape))
     return Draws(source.field, *jax.vmap(source.coordinates)(blocks, shared))
 
 
@@ -91,8 +93,14 @@ class PathKeys(NamedTuple):
         return jax.random.fold_in(self.key, self.steps + 2)
 
 
-OmittedDraws: TypeAlias = list[tuple[Modes, Float[Array, "_ draws rows _"]]]
-"""What each effect's features leave out, as its modes and their coefficients at each step."""
+OmittedDraws: TypeAlias = list[tuple[Omitted, Float[Array, "_ draws rows _"]]]
+"""What each effect's features leave out, with the coefficients of its modes at each step."""
+
+
+def reference_pasts(past: Float[Array, "*paths rows L"]) -> Float[Array, "few rows L"]:
+    """Pick the pasts of a few paths at each input, to stand for those of all."""
+    by_path = past.reshape(math.prod(past.shape[:-2]), *past.shape[-2:])
+    return by_path[even_subset(len(by_path), _REFERENCES)]
 
 
 class Surfaces(abc.ABC):
@@ -132,14 +140,16 @@ class Surfaces(abc.ABC):
     def _transient(self, step: Count) -> ByDraw:
         """Give Z_t with any nugget."""
 
-    def _effects(self, step: Count, past: Float[Array, "#draws #rows L"]) -> ByDraw:
+    def _effects(
+        self, step: Count, past: Float[Array, "#draws #rows L"], references: Float[Array, "few rows L"] | None = None
+    ) -> ByDraw:
         """Give the sum of the effects, with what their features leave out."""
         inputs = self.points.inputs
         time = jnp.asarray(step, inputs.dtype)
         past = jnp.broadcast_to(past, (len(past), len(inputs), past.shape[-1]))
         total = self.field.times_draws(inputs, time, past, self.v)
-        for over_past, coefficients in self.omitted:
-            modes = over_past(time[None], past.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
+        for omitted, coefficients in self.omitted:
+            modes = omitted.along_paths(time, past, reference_pasts(past) if references is None else references)
             total += jnp.sum(modes * coefficients[step % len(coefficients)], axis=-1)
         return total
 
@@ -179,9 +189,18 @@ class Surfaces(abc.ABC):
             return shifts[..., 0] + self._shift_of_effects(step, past) - self._shift_of_effects(step, self.no_past)
         return jnp.take_along_axis(shifts, group[..., None], axis=2)[..., 0]
 
-    def eta(self, step: Count, past: PastByDraw, group: GroupByDraw | None) -> ByDraw:
-        """Give η at one step, where each draw may have its own past at each input, and may be in a `group`."""
-        effects = self._effects(step, past) if self.constant_effects is None else self.constant_effects
+    def eta(
+        self,
+        step: Count,
+        past: PastByDraw,
+        group: GroupByDraw | None,
+        references: Float[Array, "few rows L"] | None = None,
+    ) -> ByDraw:
+        """Give η at one step, where each draw may have its own past at each input, and may be in a `group`.
+
+        A caller that has more paths than these passes the `reference_pasts` of them all.
+        """
+        effects = self._effects(step, past, references) if self.constant_effects is None else self.constant_effects
         latent = effects + self._transient(step)
         beta: Array = self.beta
         if self.emulator.ensemble is not None:
@@ -197,7 +216,7 @@ def _draw_omitted(key: Key, draws: Draws, inputs: Inputs, steps: int) -> Omitted
         omitted = effect.omitted(inputs, steps)
         shape = (len(inputs), *omitted.scale.shape[1:], len(draws.shared))
         copies = _Noise.of(omitted.over_inputs).draw(key, math.prod(shape[1:])).T.reshape(shape)
-        found.append((omitted.over_past, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
+        found.append((omitted, omitted.by_mode(copies).transpose(1, 3, 0, 2)))
         key = jax.random.fold_in(key, 1)
     return found
 
@@ -219,6 +238,8 @@ class RandomSurfaces(Surfaces):
 
     def _transient(self, step: Count) -> ByDraw:
         """After the steps that were fitted, its coordinates follow their prior."""
+        if self.draws.field.each_step == "nothing":
+            return jnp.zeros((len(self.beta), len(self.points.inputs)))
         transient_key, leftover_key, _ = self.keys.at(step)
         fitted = self.draws.transient
         known = fitted.shape[1]

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jbgp._base.precision import run
+from jbgp._base.programs import runs_once
 from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
@@ -23,7 +24,7 @@ _LIKELIER = {
 """For each summary of the past, the words for its being higher."""
 
 
-@jax.jit
+@runs_once
 def _contrast(
     training: Training, field: Field, u: Float[Array, " k"], pasts: Float[Array, "2 T n C L"], shares: PerCell
 ) -> tuple[PerCell, Float[Array, " k"]]:

@@ -17,7 +17,9 @@ from jaxtyping import Float
 
 from jbgp._base.arithmetic import normal_grid, squared_norm
 from jbgp._base.devices import cached
+from jbgp._base.padding import padded_places
 from jbgp._base.precision import run
+from jbgp._base.programs import runs_once
 from jbgp._base.subsets import scattered_subset
 from jbgp._base.types import Array, PerCell, Scalar
 from jbgp._data.cells import Locations
@@ -130,6 +132,7 @@ def _log_score(site: _Site, series_variance: Scalar | None) -> Scalar:
     return jax.nn.logsumexp(tally.log_score(chances).sum(axis=0), axis=1, b=prior).sum()
 
 
+@runs_once
 def _held_out_log_score(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell) -> Scalar:
     """Sum the log score that each of these sites would get from a fit to all the other sites."""
     sites = _sites(problem, cells, fit, eta)
@@ -143,13 +146,17 @@ def _loss_ratio(fitted: Fitted) -> float:
     plain, regression = regression_with_spread(training, SEPARATION_SD**-2, whole.design)
     beta = regression.beta
     kept = scattered_subset(len(training.sites), max(_MOST_CELLS // fitted.eta[:, 0].size, _LEAST_SITES))
+    places = kept[padded_places(len(kept))]
     by_site = training.cells, whole.design, fitted.eta, fitted.eta_variance, training.response, plain.response
-    cells, design, eta, variance, response, plain_response = jax.tree.map(lambda part: part[:, kept], by_site)
-    problem = Problem(cells.successes, cells.trials, design, whole.ridge, None, response)
-    locations = Locations(training.sites[kept], training.locations.steps, cells.past)
-    held_out = run(_held_out_log_score, problem.averaged(variance), locations, fitted.approximation, eta)
+    cells, design, eta, variance, response, plain_response = jax.tree.map(lambda part: part[:, places], by_site)
+    is_kept = np.arange(len(places))[:, None] < len(kept)  # The others only pad the sites to a usual number.
+
+    problem = Problem(cells.successes * is_kept, cells.trials * is_kept, design, whole.ridge, None, response)
+    locations = Locations(training.sites[places], training.locations.steps, cells.past)
+    fit = fitted.approximation.in_usual_shapes()
+    held_out = run(_held_out_log_score, problem.averaged(variance), locations, fit, eta)
     optimism = len(beta) * len(kept) / len(training.sites)
-    of_regression = plain_response.log_density(cells.successes, cells.trials, design.predictor(beta)).sum()
+    of_regression = plain_response.log_density(problem.successes, problem.trials, design.predictor(beta)).sum()
     return float(held_out / (of_regression - optimism))
 
 

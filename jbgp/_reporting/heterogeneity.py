@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jbgp._base.precision import run
+from jbgp._base.programs import runs_once
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, PerCell
 from jbgp._data.cells import place_in_site
@@ -58,7 +59,7 @@ class _Sample:
         return _COEFFICIENT_VARIANCE * self.terms @ self.terms.T
 
 
-@jax.jit
+@runs_once
 def _of_the_past(training: Training, field: Field, v: Float[Array, " R"]) -> PerCell:
     """Give how much of the effects is due to each cell's past, and not to its input or its step."""
     cells = training.locations

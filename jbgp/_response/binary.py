@@ -24,6 +24,7 @@ from jbgp._base.types import Array, Elementwise, Flag, Key
 from jbgp._response.interface import Moments, Response
 
 _NORMALS = 12  # The mixture has so many.
+_TERMS_AT_ONCE = 2**20  # Taking all the normals at once is quicker, but more terms than this would take much memory.
 _SMALL_VARIANCE = 1e-4  # Below it, Var[p] comes from a series.
 _FACTORS = 25  # So many probabilities of at least 1/2 can be multiplied without underflow.
 _SEPARATED_ERRORS = 0.1  # A separated fit misclassifies at most this share of the number of rarer outcomes.
@@ -53,26 +54,34 @@ def _expected_derivative(order: int, mean: Elementwise, variance: Elementwise) -
     The first is E[p(1 − p)]. An order of −1 gives the integral, which is E[log(1 + exp η)].
     """
 
-    def add_normal(total: jax.Array, normal: Float[Array, "2"]) -> tuple[jax.Array, None]:
-        own_variance, weight = normal
-        inverse_scale = lax.rsqrt(variance + own_variance)
-        z = mean * inverse_scale
+    def of_normal(own_variance: Array) -> jax.Array:
+        """Give the result as if the logistic distribution were one normal, of this variance."""
+        scale = jnp.sqrt(variance + own_variance)
+        z = mean / scale
         distribution = erfc(-z / math.sqrt(2)) / 2
         density = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
         if order == -1:
-            return total + weight * (mean * distribution + density / inverse_scale), None
+            return mean * distribution + density * scale
         if order == 0:
-            return total + weight * distribution, None
+            return distribution
         previous = jnp.zeros(())
         hermite = jnp.ones(())
         for degree in range(order - 1):
             following = -z * hermite - degree * previous
             previous = hermite
             hermite = following
-        return total + weight * inverse_scale**order * hermite * density, None
+        return hermite * density / scale**order
 
-    # Unrolled, this loop takes seconds to compile.
-    return lax.scan(add_normal, jnp.zeros_like(mean + variance), new_views(_scale_mixture()))[0]
+    def add_normal(total: jax.Array, normal: Float[Array, "2"]) -> tuple[jax.Array, None]:
+        own_variance, weight = normal
+        return total + weight * of_normal(own_variance), None
+
+    normals = new_views(_scale_mixture())
+    zeros = jnp.zeros_like(mean + variance)
+    if zeros.size * _NORMALS > _TERMS_AT_ONCE:
+        return lax.scan(add_normal, zeros, normals)[0]
+    own_variances, weights = jnp.asarray(normals, zeros.dtype).T
+    return jnp.tensordot(weights, jax.vmap(of_normal)(own_variances), 1)
 
 
 @_expected_derivative.defjvp

@@ -32,6 +32,14 @@ def _log_normal_density(z: Elementwise) -> Elementwise:
     return -(z**2 + math.log(2 * math.pi)) / 2
 
 
+def _root(value: Elementwise, degree: int) -> Elementwise:
+    """Take a root, by square roots as far as they go. They are many times quicker than a power."""
+    while degree % 2 == 0:
+        value = namespace(value).sqrt(value)
+        degree //= 2
+    return value if degree == 1 else value ** (1 / degree)
+
+
 def _interval(near: Elementwise, width: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
     """Give the log probability that a standard normal lies in an interval, and its mean and variance there.
 
@@ -75,7 +83,7 @@ class RoundedNormal(Counts):
         return 0.0, np.inf if self.upper is None else float(self.upper)
 
     def level(self, count: Elementwise) -> Elementwise:
-        return ((count + _SHIFT) ** (1 / self.root) - _SHIFT ** (1 / self.root)) / self.unit
+        return (_root(count + _SHIFT, self.root) - _SHIFT ** (1 / self.root)) / self.unit
 
     def count_at(self, level: Elementwise) -> Elementwise:
         return namespace(level).maximum(self.unit * level + _SHIFT ** (1 / self.root), 0.0) ** self.root - _SHIFT
@@ -93,7 +101,7 @@ class RoundedNormal(Counts):
         lower = (self.level(positive - 0.5) - eta) / deviation
         # The width is found directly, since for a large count it is a tiny difference of levels.
         start = positive - 0.5 + _SHIFT
-        width = start ** (1 / self.root) * xp.expm1(xp.log1p(1 / start) / self.root) / (self.unit * deviation)
+        width = _root(start, self.root) * xp.expm1(xp.log1p(1 / start) / self.root) / (self.unit * deviation)
 
         is_zero = count == 0
         is_highest = count == self.mean_range[1]
@@ -134,7 +142,7 @@ class RoundedNormal(Counts):
         above = xp.minimum(xp.maximum(quantiles - lowest, in_a_row) * (in_a_row > 0), highest - lowest)
         middles = (above[..., 1:] + above[..., :-1]) / 2
         z = (eta[..., None] - self.level(lowest + middles)) / deviation[..., None]
-        exceeded = xp.diff(above, axis=-1) * special_functions(z).ndtr(z)
+        exceeded = xp.diff(above, axis=-1) * special_functions(z).erfc(-z / math.sqrt(2)) / 2
         mean = exceeded.sum(axis=-1)
         return lowest[..., 0] + mean, xp.maximum(2 * xp.sum(middles * exceeded, axis=-1) - mean**2, 0.0)
 

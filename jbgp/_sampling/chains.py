@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import UInt32
 
 from jbgp._base.batching import looped_on_cpu
-from jbgp._base.devices import outermost_jit
+from jbgp._base.programs import outermost_jit
 from jbgp._base.types import Array, Count
 from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
 from jbgp._sampling.noise import Noise

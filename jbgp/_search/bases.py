@@ -7,10 +7,11 @@ adaptive effect chooses its own features, by how much the data say about each.
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
+from jbgp._base.padding import padded_by_copies, padded_by_zeros
 from jbgp._base.precision import run
+from jbgp._base.programs import runs_once
 from jbgp._base.types import Anchors, PerCell, Scalar, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._data.training import Training
@@ -138,7 +139,7 @@ def adapt_bases(
     return tuple(adapted), total
 
 
-@jax.jit
+@runs_once
 def _weighted_omitted_variance(field: Field, cells: Locations, weights: PerCell) -> Scalar:
     """Sum the variance that the effects' features leave out, over the cells and by their weights."""
     omitted = field.omitted_variance(cells.inputs, len(weights), cells.past.swapaxes(0, 1))
@@ -147,7 +148,10 @@ def _weighted_omitted_variance(field: Field, cells: Locations, weights: PerCell)
 
 def _unused_information(fitted: Fitted) -> Scalar:
     """Give how much the data say about what the effects' features leave out."""
-    return run(_weighted_omitted_variance, fitted.approximation.field, fitted.training.locations, fitted.weights)
+    own = fitted.training.locations
+    cells = Locations(padded_by_copies(own.inputs), own.steps, padded_by_zeros(own.past))
+    field = fitted.approximation.in_usual_shapes().field
+    return run(_weighted_omitted_variance, field, cells, padded_by_zeros(fitted.weights))
 
 
 def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:

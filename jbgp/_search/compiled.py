@@ -28,13 +28,13 @@ from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region, SearchState, trust_region
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
-from jbgp._search.constants import COMPILED_TOLERANCES, FLAT_CURVATURE, MOST_FURTHER_ITERATIONS, UNCHECKED_MARGIN
-from jbgp._search.state import final_priors
-from jbgp._search.switches import all_switches
+from jbgp._search.constants import COMPILED_TOLERANCES, FLAT_CURVATURE, MOST_FURTHER_ITERATIONS
+from jbgp._search.state import final_priors, search_region
+from jbgp._search.switches import still_off
 from jbgp._solvers.factors import general_inverse
 from jbgp._solvers.placement import Placement
 
-_iterate = jax.jit(iterate, static_argnames=("family", "laplace", "placement"))
+_iterate = jax.jit(iterate, static_argnames=("family", "laplace", "placement", "is_settled"))
 
 
 @pytree
@@ -58,19 +58,19 @@ class Task:
         return final_priors(self.layout, self.information, off)
 
     def evaluate(
-        self, point: Point, move: Point, warm: WarmStart, off: Bool[Array, " _"]
+        self, point: Point, move: Point, warm: WarmStart, off: Bool[Array, " _"], is_settled: bool = False
     ) -> tuple[Objective, WarmStart]:
         """Run one iteration at a point that lies `move` away from `warm`."""
         arrays = self.problem, self.cells, self.anchors, point, move, warm
         settings = {"family": self.options.family, "laplace": self.options.laplace, "placement": Placement()}
-        objective, warm, _ = _iterate(*arrays, **settings)
+        objective, warm, _ = _iterate(*arrays, **settings, is_settled=is_settled)
         return objective.penalised(self.priors(off), point), warm
 
     def warm_start(self, start: Estimate, point: Point) -> WarmStart:
         return WarmStart.at(start, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
 
     def region(self, point: Point, off: Bool[Array, " _"]) -> Region:
-        return Region(*self.layout.bounds(point, self.layout.held | off))
+        return search_region(self.layout, point, off, self.priors(off))
 
 
 @pytree
@@ -150,29 +150,15 @@ def _descend(task: Task, start: Found) -> Found:
     return repeat_while(going, step, first, task).found
 
 
-def _still_off(task: Task, point: Point, objective: Objective | None) -> Bool[Array, " _"]:
-    """Mark the coordinates of the terms that are off, but for any whose score test clearly predicts that it pays."""
-    layout = task.layout
-    count = len(layout.held)
-    off = jnp.zeros(count, bool)
-    for switch in all_switches(layout):
-        stays_off = switch.is_off(layout, point)
-        if objective is not None:
-            gains = jnp.minimum(objective.gradient, 0) ** 2 / (2 * jnp.diagonal(objective.information) + 1e-2)
-            stays_off &= jnp.sum(gains[:count] * switch.lowered) < switch.price() + UNCHECKED_MARGIN
-        off |= stays_off & switch.held & ~layout.held
-    return off
-
-
 @jax.jit
 def _search(task: Task, point: Point, warm: WarmStart) -> Found:
     """Optimise, switch on what the data call for, and repeat until nothing changes."""
-    off = _still_off(task, point, None)
+    off = still_off(task.layout, point, None)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: task.evaluate(point, point, warm, off)[0]))
 
     def one_round(state: tuple[Found, jax.Array]) -> tuple[Found, jax.Array]:
         found = _descend(task, state[0])
-        off = found.off & _still_off(task, found.point, found.objective)
+        off = found.off & still_off(task.layout, found.point, found.objective)
         return dataclasses.replace(found, off=off), jnp.any(off != found.off)
 
     first = Found(point, blank, warm, off, jnp.array(False), jnp.array(0))
@@ -201,7 +187,8 @@ def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     if options.laplace:
         start = dataclasses.replace(start, mode=Mode(start.mode.alpha, point[len(found.off) :]))
     estimate = with_derivatives(task.problem.given(values), prior, start, options.laplace)
-    objective, _ = task.evaluate(point, jnp.zeros_like(point), task.warm_start(estimate, point), found.off)
+    warm = task.warm_start(estimate, point)
+    objective, _ = task.evaluate(point, jnp.zeros_like(point), warm, found.off, is_settled=True)
     return objective
 
 

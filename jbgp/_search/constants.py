@@ -45,11 +45,8 @@ HOPELESS_LOSS = 30.0
 SCORE_TEST_BINS = 256
 """The score test for Z_t pools the sites in this many bins, because its cost is quadratic in their number."""
 
-SCORE_TEST_REACH = 0.55
-"""That test gives all inputs one range, so its z value can be as little as this share of what a fit would find."""
-
 UNCHECKED_MARGIN = 3.0
-"""A compiled search cannot check a predicted gain by fitting both ways, so it asks for this much more of it."""
+"""A gain that a score test predicts must exceed a term's price by this much, since smaller ones arise by chance."""
 
 # How its bases adapt.
 

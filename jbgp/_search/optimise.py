@@ -13,12 +13,11 @@ from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._iteration.spread import better_spread
 from jbgp._optimiser.minimise import Visit, minimise
 from jbgp._optimiser.quadratic import Point
-from jbgp._optimiser.trust_region import Region
 from jbgp._record.fitted import MISSED_TOLERANCE
 from jbgp._record.layout import Layout
 from jbgp._search.bases import adapt_bases, ranks_from, weights_for_bases
 from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES
-from jbgp._search.state import Search, State
+from jbgp._search.state import Search, State, search_region
 
 Stop = Callable[[Visit[WarmStart]], bool]
 
@@ -57,7 +56,7 @@ def descend(state: State, tolerance: float, stop: Stop) -> State:
     outcome = minimise(
         state.evaluate,
         Visit(state.point, state.objective, state.warm),
-        Region(*search.layout.bounds(state.point, search.layout.held | state.off)),
+        search_region(search.layout, state.point, state.off, state.priors),
         has_objective=search.options.has_objective,
         tolerance=tolerance,
         max_iterations=search.options.max_iterations,

@@ -1,5 +1,8 @@
 """Alternate between ranks that suit the estimates and estimates that suit the ranks."""
 
+import jax
+import numpy as np
+
 from jbgp._base.types import Anchors
 from jbgp._search.bases import adaptive_rank_of, anchors_within_tolerance, choose_anchors, ranks_of
 from jbgp._search.budget import Ranks
@@ -35,9 +38,12 @@ def at_suitable_ranks(state: State) -> State:
 def finish(state: State) -> State:
     """Find the optimum closely, under the final priors. That can move it enough to call for a higher rank."""
     search = state.search
-    if search.family.needs_priors:
-        state = state.changed(priors=final_priors(search.layout, search.information, state.off))
-    state = optimise(_with_suitable_anchors(state, RANK_MARGIN), search.final_tolerance)
+    priors = final_priors(search.layout, search.information, state.off)
+    if search.family.needs_priors and not jax.tree.all(jax.tree.map(np.array_equal, priors, state.priors)):
+        state = state.changed(priors=priors)
+    state = _with_suitable_anchors(state, RANK_MARGIN)
+    if state.tolerance > search.final_tolerance or not state.converged:
+        state = optimise(state, search.final_tolerance)
     while search.options.rank is None:
         adapted = _with_suitable_anchors(state, margin=1.0)
         if adapted is state:

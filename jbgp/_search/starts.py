@@ -5,24 +5,43 @@ from collections.abc import Iterator
 import numpy as np
 
 from jbgp._effects.score_tests import residuals_follow_time
+from jbgp._iteration.objective import WarmStart
 from jbgp._optimiser.quadratic import Point
+from jbgp._record.fitted import Fitted
 from jbgp._search.bases import choose_anchors
 from jbgp._search.constants import BETTER_BY, SMALL_VARIANCE, STARTS_IN_DOUBT, STARTS_UNDER_PRIORS
 from jbgp._search.optimise import is_separated, optimise
-from jbgp._search.state import Search, State
+from jbgp._search.state import Search, State, final_priors, search_region
+from jbgp._search.switches import still_off
+
+
+def _cold_start(search: Search, point: Point) -> WarmStart:
+    """Give the plain regression's fit, as the mode that a search from this point begins with."""
+    coordinates = len(point) - search.family.idle(search.dimension)
+    return search.stepper.warm_start(search.regression.beta, coordinates, search.family.variational)
 
 
 def first_state(search: Search, point: Point) -> State:
     """Give the state at these covariance coordinates, with the plain regression's fit as its mode."""
     layout = search.layout
-    beta = search.regression.beta
     values = layout.scaled_at(point)
     anchors = choose_anchors(search.family, values, search.training.sites, search.budget, search.budget.first_ranks())
     if search.options.laplace:
-        point = np.concatenate([point, beta])
-    warm = search.stepper.warm_start(beta, len(point) - search.family.idle(search.dimension), search.family.variational)
+        point = np.concatenate([point, search.regression.beta])
     off = np.zeros(len(layout.held), bool)
-    return State(search, point, warm, anchors, search.first_priors, off, search.training.spread)
+    return State(search, point, _cold_start(search, point), anchors, search.first_priors, off, search.training.spread)
+
+
+def resumed_state(search: Search, earlier: Fitted) -> State:
+    """Give the state at the estimates of an earlier fit, with its bases, and with the terms that it had off."""
+    layout = search.layout
+    point = layout.point(layout.scaled(earlier.parameters), inside=False)
+    off = np.asarray(still_off(layout, point, None))
+    if search.options.laplace:
+        point = np.concatenate([point, earlier.approximation.beta])
+    priors = final_priors(layout, search.information, off)
+    point = search_region(layout, point, off, priors).snap(point)
+    return State(search, point, _cold_start(search, point), earlier.anchors, priors, off, search.training.spread)
 
 
 def _held_out_score(state: State) -> float:

@@ -7,16 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.types import Anchors, Array, Scalar, Values
 from jbgp._data.training import Training
 from jbgp._effects.dispersion import DISPERSION
 from jbgp._effects.family import Family
 from jbgp._effects.priors import Priors
+from jbgp._iteration.iwls import Problem
 from jbgp._iteration.objective import Objective, WarmStart
-from jbgp._iteration.regression import SEPARATION_SD, Regression
+from jbgp._iteration.regression import SEPARATION_SD, Regression, plain_regression
 from jbgp._iteration.spread import regression_with_spread
 from jbgp._optimiser.quadratic import Point
-from jbgp._optimiser.trust_region import Pairs
+from jbgp._optimiser.trust_region import Pairs, Region
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
 from jbgp._search.budget import Budget
@@ -35,6 +37,18 @@ def final_priors(layout: Layout, information: Scalar, off: Bool[Array, " p"]) ->
     return layout.selecting_priors(information, off) if layout.options.family.needs_priors else None
 
 
+def search_region(layout: Layout, point: Point, off: Bool[Array, " _"], priors: Priors | None) -> Region:
+    """Give the region of a search that keeps the held coordinates and those that are `off`.
+
+    A prior that pulls a strength away from 0 is a barrier there.
+    """
+    region = Region(*layout.bounds(point, layout.held | off))
+    if priors is None:
+        return region
+    is_pulled = namespace(priors).pad(priors.pull > 0, (0, len(point) - len(off)))
+    return dataclasses.replace(region, barrier=is_pulled)
+
+
 @dataclasses.dataclass(frozen=True)
 class Search:
     """One model of one data set, with the plain regression and the guesses that its starts come from."""
@@ -46,9 +60,13 @@ class Search:
     guesses: Guesses
 
     @classmethod
-    def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0) -> "Search":
+    def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0, keep_spread: bool = False) -> "Search":
         """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
-        training, regression = regression_with_spread(stepper.training, ridge, stepper.design)
+        training = stepper.training
+        if keep_spread:
+            regression = plain_regression(Problem.of(training, ridge, stepper.design))
+        else:
+            training, regression = regression_with_spread(training, ridge, stepper.design)
         guesses = first_guesses(training, stepper.design, regression, options.family)
         return cls(stepper, training, options, regression, guesses)
 
@@ -152,7 +170,7 @@ class State:
     def working_tolerance(self) -> float:
         """An exact model can go straight to its optimum. Any other is searched roughly until its bases have settled."""
         is_exact = all(anchors is None for anchors in self.anchors) and not self.search.family.adaptive
-        return self.search.final_tolerance if is_exact else ROUGH_TOLERANCE
+        return max(self.search.final_tolerance, 0.0 if is_exact else ROUGH_TOLERANCE)
 
     def changed(self, **changes: object) -> "State":
         """Give a state with another point, anchors, priors or spread, whose objective is not known yet."""

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.devices import outermost_jit
 from jbgp._base.padding import padded_by_copies, padded_by_zeros
+from jbgp._base.programs import outermost_jit
 from jbgp._base.types import Anchors, Array, Values
 from jbgp._data.cells import Locations
 from jbgp._data.terms import Design

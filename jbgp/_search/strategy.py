@@ -1,13 +1,15 @@
 """The whole plan of a fit. docs/algorithm.md describes it in words."""
 
+import numpy as np
+
 from jbgp._record.fitted import Fitted
 from jbgp._search.constants import MOST_ROUNDS, ROUGH_TOLERANCE
-from jbgp._search.optimise import is_separated, optimise
+from jbgp._search.optimise import descend, is_separated, optimise
 from jbgp._search.ranks import at_suitable_ranks, finish, ranks_in_use
 from jbgp._search.results import collect
-from jbgp._search.starts import best_start, better_of, rival_starts
+from jbgp._search.starts import best_start, better_of, resumed_state, rival_starts
 from jbgp._search.state import Search, State
-from jbgp._search.switches import optional_switches, process_switches, prune
+from jbgp._search.switches import optional_switches, process_switches, prune, still_off
 from jbgp._search.transient import calls_for_transient, doubtful_transient, with_idle_transient
 
 
@@ -19,6 +21,20 @@ def find_estimates(search: Search) -> Fitted:
         if not calls_for_transient(start, switch):
             return with_idle_transient(collect(_converge(start)), search)
     return collect(_converge(best_start(search)))
+
+
+def follow_estimates(search: Search, earlier: Fitted) -> Fitted | None:
+    """Fit other runs by going on from an earlier fit, or give None if they need the whole plan.
+
+    They do if they call for a term that was off, or if a GP comes to separate them.
+    """
+    state = resumed_state(search, earlier)
+    # The bases are chosen by the weights at a mode, so the earlier ones serve until that has been found.
+    state = descend(state, state.working_tolerance, stop=lambda _: False)
+    state = finish(at_suitable_ranks(state))
+    if is_separated(state) or np.any(state.off & ~still_off(search.layout, state.point, state.objective)):
+        return None
+    return collect(state)
 
 
 def _converge(start: State) -> State:

@@ -1,7 +1,7 @@
 """Which terms a fit may switch off, and the one rule that decides it.
 
 A term stays on only if it gains more log-likelihood than its parameters cost. Left on, a needless term would fit noise.
-`fit` measures that gain by optimising both ways, and a compiled search predicts it by a score test.
+`fit` measures that gain by optimising both ways, and `refit` predicts it by a score test.
 """
 
 import dataclasses
@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Flag, Scalar
+from jbgp._iteration.objective import Objective
 from jbgp._record.layout import Layout
-from jbgp._search.constants import HOPELESS_LOSS
+from jbgp._search.constants import HOPELESS_LOSS, UNCHECKED_MARGIN
 from jbgp._search.optimise import descend
 from jbgp._search.state import State
 
@@ -69,6 +71,20 @@ def optional_switches(layout: Layout) -> list[Switch]:
 def all_switches(layout: Layout) -> list[Switch]:
     """List everything that a fit may switch off."""
     return process_switches(layout) + optional_switches(layout)
+
+
+def still_off(layout: Layout, point: Float[Array, " p"], objective: Objective | None) -> Bool[Array, " _"]:
+    """Mark the coordinates of the terms that are off, but for any whose score test clearly predicts that it pays."""
+    xp = namespace(point, objective)
+    count = len(layout.held)
+    off = xp.zeros(count, bool)
+    for switch in all_switches(layout):
+        stays_off = switch.is_off(layout, point)
+        if objective is not None:
+            gains = xp.minimum(objective.gradient, 0) ** 2 / (2 * xp.diagonal(objective.information) + 1e-2)
+            stays_off &= xp.sum(gains[:count] * switch.lowered) < switch.price() + UNCHECKED_MARGIN
+        off |= stays_off & switch.held & ~layout.held
+    return off
 
 
 def _without(state: State, switch: Switch) -> State:

@@ -14,11 +14,12 @@ from jaxtyping import Float
 
 from jbgp._base.arithmetic import squared_norm
 from jbgp._base.precision import run, to_numpy
+from jbgp._base.programs import runs_once
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.field import Field
-from jbgp._effects.score_tests import Residuals, score_test
+from jbgp._effects.score_tests import Residuals, best_net_gain
 from jbgp._effects.transient import IDLE_VARIANCE, Transient
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
@@ -26,7 +27,7 @@ from jbgp._kernels.process import Basis
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
-from jbgp._search.constants import SCORE_TEST_BINS, SCORE_TEST_REACH
+from jbgp._search.constants import SCORE_TEST_BINS, UNCHECKED_MARGIN
 from jbgp._search.optimise import revisit
 from jbgp._search.state import Search, State
 from jbgp._search.stepper import Fit
@@ -44,6 +45,7 @@ def doubtful_transient(search: Search) -> Switch | None:
     return next((switch for switch in process_switches(search.layout) if switch.lowered[0]), None)
 
 
+@runs_once
 def _binned_residuals(
     problem: Problem,
     cells: Locations,
@@ -82,9 +84,8 @@ def calls_for_transient(state: State, switch: Switch) -> bool:
     if stepper.placement.mesh is not None:
         arrays = stepper.placement.fetch(arrays)
     values, weights, explained = run(_binned_residuals, *arrays, centres)
-    z = score_test(Residuals(centres, values, weights, explained, 1.0)).evidence
-    best_possible_gain = max(z / SCORE_TEST_REACH, 0.0) ** 2 / 2
-    return bool(best_possible_gain > switch.price())
+    net_gain = best_net_gain(Residuals(centres, values, weights, explained, 1.0), switch.parameter_cost)
+    return net_gain > UNCHECKED_MARGIN
 
 
 def _build(values: Values, sites: Sites, anchors: Float[Array, "r d"] | None, transient: Transient) -> Basis:

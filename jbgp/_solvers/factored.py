@@ -1,15 +1,34 @@
 """The effects' features F in forms that can be multiplied, and so differentiated, without forming F."""
 
 import abc
-from typing import Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns
-from jbgp._solvers.design import sum_like
-from jbgp._solvers.sums import inner, sum_blocks
+from jbgp._solvers.placement import Placement
+from jbgp._solvers.sums import sum_blocks
+
+Factors: TypeAlias = tuple[Array, ...]
+
+
+class Shift(NamedTuple):
+    """How some latent values move as their prior does, in two parts.
+
+    The derivative of `summary(prior)` is taken in one coordinate at a time. `expand` then turns all those derivatives,
+    which are stacked along a first axis, into those of the latent values, along a last axis.
+    """
+
+    summary: Callable[[Any], Any]
+    expand: Callable[[Any], Array]
+
+    @classmethod
+    def direct(cls, latent: Callable[[Any], Array]) -> "Shift":
+        """Give the case in which the latent values themselves are quick to differentiate."""
+        return cls(latent, lambda changes: jnp.moveaxis(changes, 0, -1))
 
 
 class Factored(abc.ABC):
@@ -36,41 +55,23 @@ class Factored(abc.ABC):
     def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
         """Give F v at a single step, where each draw has its own v. The slots hold a past for each draw, or one."""
 
-    @abc.abstractmethod
-    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> Self:
-        """Turn a gradient in F into one in the factors."""
-
-
-@pytree
-class Projected(Factored):
-    """F = covariances @ projection, where the covariances are those of each cell with the anchors."""
-
-    covariances: Float[Array, "T n #C R"]
-    projection: Float[Array, "R R"]
-
     @property
-    def rank(self) -> int:
-        return len(self.projection)
+    @abc.abstractmethod
+    def factors(self) -> Factors:
+        """The small arrays through which the covariance parameters act."""
 
-    def dense(self) -> Float[Array, "T n #C R"]:
-        return self.covariances @ self.projection
+    @abc.abstractmethod
+    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> Factors:
+        """Turn a gradient in F into one in the `factors`."""
 
-    def times(self, coordinates: Float[Array, "R p"]) -> Float[Array, "T n #C p"]:
-        return self.covariances @ (self.projection @ coordinates)
-
-    def transposed_times(self, values: CellColumns) -> Float[Array, "R p"]:
-        return self.projection.T @ inner(self.covariances, sum_like(values, self.covariances))
-
-    def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
-        return each_draw_times(self.covariances[0], coordinates @ self.projection.T)
-
-    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> "Projected":
-        return Projected(gradient @ self.projection.T, inner(self.covariances, gradient))
+    def shift(self, alpha: CellColumns, placement: Placement) -> Shift:
+        """Say how F F′α moves with the factors."""
+        return Shift.direct(lambda moved: moved.times(placement.total(moved.transposed_times(alpha)))[..., 0])
 
 
 def each_draw_times(features: Float[Array, " n #draws R"], v: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
     """Multiply each draw's coordinates by its own features, or by those that all the draws share."""
-    return v @ features[:, 0].T if features.shape[1] == 1 else jnp.einsum("njr,jr->jn", features, v)
+    return v @ features[:, 0].T if features.shape[1] == 1 else jnp.sum(features * v, axis=-1).T
 
 
 @pytree
@@ -110,8 +111,12 @@ class Products(Factored):
         by_mode = jnp.einsum("jr,rm,nr->njm", coordinates * self.steps, self.modes, self.inputs)
         return jnp.sum(by_mode * self.signs[0], axis=-1).T
 
-    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> "Products":
+    @property
+    def factors(self) -> Factors:
+        return self.steps, self.inputs
+
+    def pull_back(self, gradient: Float[Array, "T n #C R"]) -> Factors:
         signed = jnp.sum(gradient * self._signs(), axis=2)
         steps = (jnp.ones((len(signed), 1, len(self.inputs))) @ (signed * self.inputs))[:, 0]
         inputs = sum_blocks(signed * self.steps[:, None])
-        return Products(steps, inputs, jnp.zeros_like(self.signs), jnp.zeros_like(self.modes))
+        return steps, inputs

@@ -12,7 +12,8 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
-from jbgp._base.devices import new_views, outermost_jit
+from jbgp._base.devices import new_views
+from jbgp._base.programs import outermost_jit
 from jbgp._base.types import Array
 
 AXIS = "jbgp"

@@ -11,8 +11,6 @@ from jaxtyping import Float
 
 from jbgp._base.types import Array
 
-_NARROW = 32
-
 
 def sum_blocks(array: Float[Array, " T *rest"]) -> Float[Array, "*rest"]:
     """Sum over the leading axis as a product, which is far faster than a reduction."""
@@ -21,14 +19,9 @@ def sum_blocks(array: Float[Array, " T *rest"]) -> Float[Array, "*rest"]:
 
 
 def inner(left: Float[Array, "*cells k"], right: Float[Array, "*cells j"]) -> Float[Array, "k j"]:
-    """Give left′ right, summed over all the leading axes.
-
-    A wide product pays for a transposed copy of `left`. The barrier keeps that from being computed column by column.
-    """
+    """Give left′ right, summed over all the leading axes."""
     left, right = (part.reshape(math.prod(part.shape[:-1]), part.shape[-1]) for part in (left, right))
-    if min(left.shape[1], right.shape[1]) < _NARROW:
-        return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
-    return transposed(lax.optimization_barrier(left)) @ right
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
 
 
 def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:

@@ -1,7 +1,6 @@
 """`jbgp.calibrate`."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +10,12 @@ from jaxtyping import Float
 
 from jbgp._analysis.calibration.field_data import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
-from jbgp._analysis.calibration.losses import Comparison, response_noise
+from jbgp._analysis.calibration.losses import Comparison
 from jbgp._analysis.calibration.optima import find_optima
 from jbgp._analysis.calibration.result import Calibration, Influence
 from jbgp._base.arguments import choice, count, flag, random_key, require_concrete
 from jbgp._base.devices import upload
-from jbgp._base.precision import float64, run, to_numpy
+from jbgp._base.precision import float64, to_numpy
 from jbgp._base.types import Array, Data, Seed
 from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, JbgpWarning, MixingWarning, warn
 from jbgp._data.bounds import read_bounds
@@ -222,7 +221,7 @@ def calibrate(
 
     with float64():
         comparison = upload(comparison if surface is None else surface.comparison)
-        noise = functools.partial(run, response_noise, comparison) if surface is None else surface.noise
+        noise = None if surface is None else surface.noise
         found = find_optima(comparison, scaled_box, starts, noise, progress)
         result = Calibration(
             estimate=to_user(found.points[0]),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Leverage, Point, surface_noise
+from jbgp._analysis.calibration.losses import Comparison, Leverage, surface_noise
 from jbgp._base.precision import run
 from jbgp._base.types import Array, Pasts
 from jbgp._data.box import Box, has_two_values
@@ -118,7 +118,7 @@ class FieldSurface:
             squared=True,
         )
 
-    def noise(self, _point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-        """Give the covariance that this surface's own errors give the loss's gradient, wherever that is taken."""
+    def noise(self, leverage: Leverage) -> Float[Array, "q q"]:
+        """Give the covariance that this surface's own errors give the loss's gradient."""
         cells = dataclasses.replace(self.comparison.cells, past=self.past)
         return run(surface_noise, self.emulator, self.points, cells, leverage)

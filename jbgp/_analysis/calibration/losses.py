@@ -1,7 +1,7 @@
 """The calibration losses, and the covariance of their minimisers."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.precision import namespace
+from jbgp._base.programs import runs_once
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Scalar
 from jbgp._data.cells import Cells
@@ -85,12 +86,6 @@ class Local:
 
 
 @jax.jit
-def loss_at(comparison: Comparison, point: Point) -> Scalar:
-    """Give the loss at these values of the parameters."""
-    return comparison.losses(comparison.forecast(comparison.latent(point))).sum()
-
-
-@jax.jit
 def linearise(comparison: Comparison, point: Point) -> Local:
     """Give the loss with its gradient, and the Gauss–Newton approximation to its curvature."""
 
@@ -117,7 +112,7 @@ def _on_eta(latent: Latent, cells: Cells, leverage: Leverage) -> Leverage:
     return leverage * (cells.trials * slope)[..., None]
 
 
-@jax.jit
+@runs_once
 def surface_noise(emulator: Emulator, points: Points, cells: Cells, leverage: Leverage) -> Float[Array, "q q"]:
     """Give the covariance that the errors of a surface fitted to the field data give the loss's gradient."""
     latent = gaussian_latent(emulator, points, cells.past, cells.trials.shape[1])
@@ -126,31 +121,31 @@ def surface_noise(emulator: Emulator, points: Points, cells: Cells, leverage: Le
     return learnable + anew
 
 
-@jax.jit
-def emulator_noise(
-    comparison: Comparison, point: Point, leverage: Leverage
-) -> tuple[Leverage, Float[Array, "q q"], Float[Array, "q q"]]:
-    """Give the gradient's derivative in each η, and the two parts of the `error_covariance` that follows.
+class Noise(NamedTuple):
+    """The covariances that three sources of error give the loss's gradient, and its derivative in each η."""
 
-    With a series effect, an error also moves what each series learns of its intercept.
+    of_responses: Float[Array, "q q"]  # from the field's own randomness
+    learnable: Float[Array, "q q"]  # this and the next are the two parts of the emulator's `error_covariance`
+    anew: Float[Array, "q q"]
+    directions: Float[Array, "rows steps pasts q"]
+
+
+@runs_once
+def gradient_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Noise:
+    """Say how the gradient at this point would vary with other field responses, and with the emulator's errors.
+
+    With a series effect, an error also moves what each series learns of its intercept, and what is not yet known of
+    that intercept is part of the series' randomness.
     """
     cells = comparison.cells
     latent = comparison.latent(point)
     if latent.series is None:
         directions = _on_eta(latent, cells, leverage)
+        variance = latent.response.moments(latent.mean, latent.variance).noise
     else:
         _, pull_back = jax.vjp(lambda mean: comparison.forecast(latent, mean).mean, latent.mean)
         (directions,) = jax.vmap(pull_back, 3, 3)(leverage * cells.trials[..., None])
-    at = comparison.emulator, comparison.points(point), cells.past, latent
-    return directions, *error_covariance(*at, directions, comparison.same_z)
-
-
-@jax.jit
-def response_noise(comparison: Comparison, point: Point, leverage: Leverage) -> Float[Array, "q q"]:
-    """Give the covariance that the field responses' own randomness gives the gradient."""
-    latent = comparison.latent(point)
-    if latent.series is None:
-        variance = latent.response.moments(latent.mean, latent.variance).noise
-    else:  # What is not yet known of a series' intercept is part of its randomness.
         variance = comparison.forecast(latent).variance
-    return jnp.einsum("ntsq,nts,ntsp->qp", leverage, comparison.cells.trials * variance, leverage)
+    of_responses = jnp.einsum("ntsq,nts,ntsp->qp", leverage, cells.trials * variance, leverage)
+    at = comparison.emulator, comparison.points(point), cells.past, latent
+    return Noise(of_responses, *error_covariance(*at, directions, comparison.same_z), directions)

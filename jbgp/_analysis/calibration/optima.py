@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Point, emulator_noise, linearise, loss_at
+from jbgp._analysis.calibration.losses import Comparison, Point, gradient_noise, linearise
 from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array
@@ -82,21 +82,22 @@ def _excess_scatter(by_run: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 def _slices(comparison: Comparison, box: Box, best: Point) -> Float[np.ndarray, "q values"]:
     """Give the loss along each parameter, through the best optimum."""
-    return np.array(
-        [
-            [float(run(loss_at, comparison, np.where(is_moved, values, best))) for values in box.at(_SLICE_SHARES)]
-            for is_moved in np.eye(len(best), dtype=bool)
-        ]
-    )
+
+    def loss_at(point: Point) -> float:
+        return float(run(linearise, comparison, point).value)
+
+    values = box.at(_SLICE_SHARES)
+    moved = np.eye(len(best), dtype=bool)
+    return np.array([[loss_at(np.where(is_moved, value, best)) for value in values] for is_moved in moved])
 
 
 def find_optima(
-    comparison: Comparison, box: Box, starts: int, field_noise: Callable[[Array, Array], Array], progress: bool | None
+    comparison: Comparison, box: Box, starts: int, surface_noise: Callable[[Array], Array] | None, progress: bool | None
 ) -> Optima:
     """Find the optima, and the covariance of the best.
 
     That covariance is a sandwich: the noise that the field and the emulator give the gradient, between two inverses of
-    the curvature.
+    the curvature. If the field is seen through a surface, `surface_noise` gives its part from the leverage.
     """
     outcomes = _search(comparison, box, starts, progress)
     points = np.array([outcome.visit.point for outcome in outcomes])
@@ -107,8 +108,8 @@ def find_optima(
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     curvature = local.information + floor
-    from_field = np.asarray(field_noise(best, local.leverage)) + floor
-    directions, learnable, anew = run(emulator_noise, comparison, best, local.leverage)
+    of_responses, learnable, anew, directions = run(gradient_noise, comparison, best, local.leverage)
+    from_field = floor + (of_responses if surface_noise is None else surface_noise(local.leverage))
     from_emulator = learnable + anew
     if not comparison.squared:
         from_emulator = from_emulator + _excess_scatter(local.by_run, from_field + from_emulator)
