@@ -51,7 +51,7 @@ def _iteration(model: jbgp.Model, X: np.ndarray, counts: np.ndarray) -> Row:
         stepper.use_spread(state.spread)
         arguments = options, search.ridge, anchors, state.point, 0 * state.point, state.warm
         kernel, arrays, settings = stepper.prepare(*arguments)
-        memory = kernel.lower(*arrays, **settings).compile().memory_analysis()
+        memory = kernel.new_jit().lower(*arrays, **settings).compile().memory_analysis()
         seconds = [timed(lambda: stepper.evaluate(*arguments))[0] for _ in range(4)]
     return {"seconds": float(np.median(seconds[1:])), "bytes": memory.temp_size_in_bytes + memory.output_size_in_bytes}
 

@@ -73,7 +73,7 @@ def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> d
         arguments = search.options, search.ridge, anchors, state.point, 0 * state.point, state.warm
         jax.clear_caches()
         kernel, arrays, settings = stepper.prepare(*arguments)
-        compile_seconds, compiled = timed(lambda: kernel.lower(*arrays, **settings).compile())
+        compile_seconds, compiled = timed(lambda: kernel.new_jit().lower(*arrays, **settings).compile())
         memory = compiled.memory_analysis()
         functions = [functools.partial(one_blas_thread()(stepper.evaluate), *arguments)]
         if rank is None:

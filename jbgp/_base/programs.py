@@ -7,7 +7,10 @@ to a function of its own, and dropping that frees it. The caches of the user's o
 
 import dataclasses
 import functools
+import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -17,9 +20,12 @@ T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_PROGRAMS = 64
-"""A whole analysis of one model uses about twenty. Beyond this many, the one that was used longest ago is dropped."""
+"""A whole analysis of one model uses about twenty. This bounds the memory that they take."""
 
+MOST_MAPS = 25_000
+"""Linux allows a process 65,530 by default. One program can take thousands, so their number is no bound on that."""
 
+_OWN_MAPS = Path("/proc/self/maps")
 _RUN_ONCE: set[Callable[..., Any]] = set()
 
 
@@ -40,6 +46,43 @@ def _compiler_options(function: Callable[..., Any]) -> dict[str, Any]:
     return options
 
 
+def memory_maps() -> int:
+    """Count the memory maps of this process, or give 0 on a system that does not list them."""
+    try:
+        return _OWN_MAPS.read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+class _Programs:
+    """The programs that are kept, each with the maps that it took. The one that was used longest ago goes first."""
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[Hashable, tuple[Callable[..., Any], int]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def find(self, form: Hashable) -> Callable[..., Any] | None:
+        """Give the program for calls of this form, if it is kept."""
+        with self._lock:
+            if form not in self._kept:
+                return None
+            self._kept.move_to_end(form)
+            return self._kept[form][0]
+
+    def keep(self, form: Hashable, program: Callable[..., Any], maps: int) -> None:
+        """Add a program, and drop as many others as the limits require."""
+        with self._lock:
+            self._kept[form] = program, maps
+            while len(self._kept) > 1 and self._is_too_full():
+                self._kept.popitem(last=False)
+
+    def _is_too_full(self) -> bool:
+        return len(self._kept) > MOST_PROGRAMS or sum(maps for _, maps in self._kept.values()) > MOST_MAPS
+
+
+_PROGRAMS = _Programs()
+
+
 @dataclasses.dataclass(frozen=True)
 class Compiled(Generic[T]):
     """A function that is compiled for each form of its arrays, and for each value of its keyword `settings`."""
@@ -49,22 +92,23 @@ class Compiled(Generic[T]):
     donated: str
     options: tuple[tuple[str, Any], ...]
 
-    def for_arguments(self, *arrays: Any, **settings: Any) -> Any:
-        """Give the `jax.jit` that holds the program for these arguments, and no other."""
-        leaves, structure = jax.tree.flatten(arrays)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return _own_jit(self, (structure, shapes, *settings.items()))
+    def new_jit(self) -> Any:
+        """Make a `jax.jit` of a new copy of the function, whose programs nothing else keeps alive."""
+        donation: dict[str, Any] = {"donate_argnames": self.donated, "keep_unused": True} if self.donated else {}
+        copy = functools.partial(self.function)
+        return jax.jit(copy, static_argnames=self.static, compiler_options=dict(self.options), **donation)
 
     def __call__(self, *arrays: Any, **settings: Any) -> T:
-        return self.for_arguments(*arrays, **settings)(*arrays, **settings)
-
-
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _own_jit(compiled: Compiled[T], _form: Hashable) -> Callable[..., T]:
-    """Make a `jit` of a new copy of the function, so that nothing but this cache keeps its program alive."""
-    donation: dict[str, Any] = {"donate_argnames": compiled.donated, "keep_unused": True} if compiled.donated else {}
-    copy = functools.partial(compiled.function)
-    return jax.jit(copy, static_argnames=compiled.static, compiler_options=dict(compiled.options), **donation)
+        leaves, structure = jax.tree.flatten(arrays)
+        form = self, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), *settings.items()
+        program = _PROGRAMS.find(form)
+        if program is not None:
+            return program(*arrays, **settings)
+        program = self.new_jit()
+        maps_before = memory_maps()
+        result = program(*arrays, **settings)
+        _PROGRAMS.keep(form, program, max(memory_maps() - maps_before, 0))
+        return result
 
 
 def outermost_jit(function: Callable[..., T], *static: str, donated: str = "") -> Compiled[T]:

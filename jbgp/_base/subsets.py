@@ -16,6 +16,15 @@ def scattered_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
+def even_points(count: int, dimension: int) -> Float[np.ndarray, "{count} {dimension}"]:
+    """Spread points over the unit box. They are evenly spaced in one coordinate, and a lattice in the others."""
+    base = 2.0
+    for _ in range(50):  # This converges to the root of x^dimension = x + 1, which generalises the golden ratio.
+        base = (1 + base) ** (1 / max(dimension, 2))
+    strides = np.append(1 / count, base ** -np.arange(1.0, dimension))
+    return (np.arange(count)[:, None] + 0.5) * strides % 1
+
+
 def golden_sequence(count: int, start: Scalar = 0.5) -> Float[Array, " {count}"]:
     """Give numbers from 0 to 1, of which any stretch is nearly evenly spread."""
     return (start + np.arange(count) * (5**0.5 - 1) / 2 % 1) % 1

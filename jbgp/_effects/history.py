@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -53,6 +54,8 @@ class HistoryBasis(VaryingBasis):
     def rank(self) -> int:
         return self.cells.rank
 
+    @jax.jit  # A program asks for the same features several times, and they are then traced only once.
+    @jax.jit  # A program asks for the same features several times, and they are then traced only once.
     def factored(self, cells: Locations) -> Nystrom:
         process = self.process
         return Nystrom(
@@ -65,6 +68,8 @@ class HistoryBasis(VaryingBasis):
             anchor_pasts=self.cells.past,
         )
 
+    @jax.jit
+    @jax.jit
     def features(self, cells: Locations) -> Float[Array, "T n #C R"]:
         return self.factored(cells).dense()
 

@@ -59,8 +59,9 @@ class Approximation:
         weights = self.weights[:steps]
         coupling = self.coupling[:steps]
         if self.field.each_step != "gp":
-            zeros = jnp.zeros((len(inputs), len(weights)))
-            return zeros, jnp.zeros((*zeros.shape, len(self.shared))), zeros
+            mean = jnp.zeros((len(inputs), len(weights)))
+            variance = mean + basis.process.diagonal(inputs)[:, None]
+            return mean, jnp.zeros((*mean.shape, len(self.shared))), variance
         if self.rotated is None or inputs.dtype != jnp.float32:
             features = basis.features(inputs)
             variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(self.reduction[:steps], features)

@@ -1,19 +1,18 @@
 """What a surface that evolves has found, in words."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jbgp._base.precision import run
 from jbgp._base.programs import runs_once
 from jbgp._base.types import Array, PerCell
-from jbgp._data.cells import Locations
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._effects.surface import Surface
 from jbgp._kernels.correlation import theta_powers
 from jbgp._record.fitted import Fitted
-from jbgp._solvers.design import SharedDesign
 
 _CLEAR_Z = 2.0
 _LIKELIER = {
@@ -34,8 +33,9 @@ def _contrast(
     """
 
     def eta_after(past: Float[Array, "T n C L"], u: Float[Array, " k"]) -> PerCell:
-        features = field.features(Locations(training.sites, training.locations.steps, past))
-        return SharedDesign(features, training.design_after(past)).predictor(u)
+        v, beta = jnp.split(u, [field.rank])
+        effects = field.times_by_row(training.sites, training.locations.steps, past.swapaxes(0, 1), v[:, None])
+        return training.design_after(past).predictor(beta, effects[..., 0].swapaxes(0, 1))
 
     effect, pull_back = jax.vjp(lambda u: eta_after(pasts[1], u) - eta_after(pasts[0], u), u)
     (gradient,) = pull_back(shares)

@@ -56,7 +56,7 @@ class _Bracket(NamedTuple):
 @jax.custom_jvp
 def _solve(level: Scalar, weight: Parts, mean: Parts, deviation: Parts) -> ByCell:
     """Find the quantile by Newton's method, and bisect wherever a step leaves the bracket or fails to shrink."""
-    of_each_part = mean + ndtri(level) * deviation
+    of_each_part = mean + lax.optimization_barrier(ndtri(level)) * deviation  # It is then compiled only once.
     tolerance = jnp.finfo(mean.dtype).eps ** 0.75
 
     def is_open(state: _Bracket) -> Flag:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
-from jbgp._base.types import Array, CellColumns, PerCell
+from jbgp._base.types import Array, PerCell
 from jbgp._data.terms import Design
 from jbgp._solvers.sums import sum_blocks
 
@@ -57,7 +57,7 @@ def sum_by_slot(
     return jnp.einsum("tic,tik->ick", shares, by_site).at[..., -of_deviations.shape[-1] :].add(of_deviations)
 
 
-def sum_like(values: CellColumns, features: Float[Array, "#T n #C R"]) -> Float[Array, "#T n #C p"]:
+def sum_like(values: Float[Array, "T n _ p"], features: Float[Array, "#T n #C R"]) -> Float[Array, "#T n #C p"]:
     """Sum over the steps and the slots along which the features do not vary."""
     values = values if features.shape[2] > 1 else values.sum(axis=2, keepdims=True)
     return values if len(features) > 1 else sum_blocks(values)[None]

@@ -37,7 +37,8 @@ def pivoted_cholesky(
         pivot = (open_variance >= open_variance.max() * (1 - 1e-6)).argmax()
         usable = remaining[pivot] > floor
         scale = usable / xp.sqrt(xp.where(usable, remaining[pivot], 1))
-        row = (column(pivot) - factor[:, pivot] @ factor) * scale
+        earlier = factor[:index] if xp is np else factor  # A traced loop needs one shape, and the later rows are 0.
+        row = (column(pivot) - earlier[:, pivot] @ earlier) * scale
         return (
             with_entry(factor, index, row),
             with_entry(pivots, index, pivot),

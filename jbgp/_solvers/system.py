@@ -1,6 +1,7 @@
 """The linear system of one IWLS step. Eliminating the blocks, and then any intercepts, leaves the precision of u."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float, Int
 
 from jbgp._base.pytree import pytree, static
@@ -124,7 +125,7 @@ def build_system(
         slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
         by_site, deviations = _net_of_intercepts(by_site, centred, shares, slopes)
         own += inner(slopes, slopes) / variance
-    coupling = blocks.solve(by_site)
+    coupling = lax.optimization_barrier(blocks.solve(by_site))
     precision: Array = inner(by_site, coupling)
     if weights.shape[2] > 1:
         precision = deviations.add_gram(precision, weights)

@@ -92,7 +92,7 @@ def test_the_estimate_covers_the_compiled_kernels_memory(monkeypatch, options):
         pass
 
     def measure(*arrays, outermost_jit=stepper.outermost_jit, **settings):
-        kernel = outermost_jit(stepper.evaluate, *settings, donated="buffer")
+        kernel = outermost_jit(stepper.evaluate, *settings, donated="buffer").new_jit()
         found = kernel.lower(*arrays, **settings).compile().memory_analysis()
         raise Measured(found.temp_size_in_bytes + found.output_size_in_bytes)
 

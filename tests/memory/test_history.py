@@ -45,11 +45,10 @@ def test_the_filter_over_groups_is_close_to_a_sum_over_every_path(initial):
     exact = np.prod(np.where(paths, p, 1 - p), axis=1) @ paths
 
     def chances_after(step, past):
-        return jax.nn.sigmoid(np.array([-1.0, 1.0])[:, None, None] * (past @ weights - 0.5))
+        return jax.nn.sigmoid(np.array([-1.0, 1.0])[:, None, None] * (past @ weights - 0.5))[..., None]
 
     def curve(counts):
-        shares, states = mean_states(chances_after, counts, int(memory.group_count(steps)), memory, like=())
-        return (shares[0] * chances_after(0, memory.features(states[0]))[1]).sum(axis=1)
+        return mean_states(chances_after, counts, 1, memory, like=()).response[0]
 
     assert_allclose(run(jax.jit(curve), np.zeros((2, 1, steps, 1))), exact, atol=2e-3)
 

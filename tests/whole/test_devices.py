@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from support import X_NEW, make_data, run_script
 
 import jbgp
-from jbgp._base import devices, precision
+from jbgp._base import devices, precision, programs
 from jbgp._base.threads import one_blas_thread
 from jbgp._fitting.model import read_model
 from jbgp._sampling import chains
@@ -49,7 +49,7 @@ def kernels(monkeypatch):
             seen.setdefault(kernel.__name__, (functools.partial(kernel, **settings), shapes))
             if seen.get("stop") == kernel.__name__:
                 raise StopIteration
-            return devices.outermost_jit(kernel, *names, **options)(*arrays, **settings)
+            return programs.outermost_jit(kernel, *names, **options)(*arrays, **settings)
 
         return call
 
@@ -185,14 +185,14 @@ def test_what_is_kept_on_the_device_goes_with_its_model():
 def test_the_default_device_is_used():
     script = """
         import jax, jbgp, support
-        from jbgp._base import devices, precision
+        from jbgp._base import precision, programs
         from jbgp._sampling import chains
         from jbgp._search import stepper
 
         def watching(*kernel, **options):
             def call(*arrays, **settings):
                 used.update(leaf.device.id for leaf in jax.tree.leaves(arrays))
-                result = devices.outermost_jit(*kernel, **options)(*arrays, **settings)
+                result = programs.outermost_jit(*kernel, **options)(*arrays, **settings)
                 used.update(leaf.device.id for leaf in jax.tree.leaves(result))
                 return result
             return call

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jbgp._analysis.calibration.losses import Comparison, Point, gradient_noise, linearise
 from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
+from jbgp._base.subsets import even_points
 from jbgp._base.types import Array
 from jbgp._data.box import Box
 from jbgp._optimiser.kinks import minimise_with_kinks
@@ -46,7 +47,7 @@ def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None
     local_at = functools.partial(run, linearise, comparison)
     held = box.two_valued
     width = np.where(held, 1.0, np.ptp(box.limits, axis=1))
-    spread = box.spread(starts)[: 1 if held.all() else starts]
+    spread = box.at(even_points(1 if held.all() else starts, len(held)))
     points = np.where(held, box.combinations()[:, None], spread).reshape(-1, len(held))
     outcomes = []
     with progress_bar(progress, "Calibrating", len(points)) as bar:
