@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs
 from jbgp._analysis.calibration.result import Calibration
@@ -16,6 +16,7 @@ from jbgp._base.types import Array, Data, Inputs, Pasts
 from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points, with_exposure
+from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
@@ -93,8 +94,11 @@ def _covariances(
     return emulator.widening * own, emulator.widening * common
 
 
-def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
-    """Choose the candidate with the largest variance of p, update the others as a run there would, and repeat."""
+def _least_certain(fitted: Fitted, points: Points, count: int, passed_over: Int[np.ndarray, " _"]) -> list[int]:
+    """Choose the candidate with the largest variance of p, update the others as a run there would, and repeat.
+
+    The candidates that are `passed_over` come last.
+    """
     rows = len(points.inputs)
     limit = min(host_bytes(), device_bytes())
     require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
@@ -111,6 +115,7 @@ def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
     chosen: list[int] = []
     for _ in range(count):
         score = per_eta_variance * (np.diag(own) + np.diag(lasting))
+        score[passed_over] = np.minimum(score[passed_over], 0.0)
         score[chosen] = -np.inf
         best = int(np.argmax(score))
         chosen.append(best)
@@ -122,10 +127,27 @@ def _least_certain(fitted: Fitted, points: Points, count: int) -> list[int]:
     return chosen
 
 
+def _has_continuous_input(region: Box) -> bool:
+    """Say whether any input of the box takes more than a few values."""
+    return not np.all(region.two_valued | (region.levels > 0))
+
+
+def _costly_repeats(training: Training, region: Box, candidates: Inputs) -> Int[np.ndarray, " _"]:
+    """List the default candidates that have been run, if a neighbour would teach as much for less.
+
+    Where runs cannot be pooled by their state, one more at any site gives every site of a fit another slot.
+    """
+    can_be_pooled = training.memory.response.is_binary and training.memory.states is not None
+    if can_be_pooled or not _has_continuous_input(region):
+        return np.zeros(0, int)
+    have_been_run = set(map(tuple, training.inputs))
+    return np.flatnonzero([tuple(row) in have_been_run for row in candidates])
+
+
 def _default_candidates(region: Box, count: int) -> Inputs:
     """Spread candidates over the box. If no input is continuous, each distinct setting may be chosen several times."""
     points = region.spread(_CANDIDATES)
-    if not np.all(region.two_valued | (region.levels > 0)):
+    if _has_continuous_input(region):
         return points
     settings = np.unique(points, axis=0)
     return np.repeat(settings, min(count, -(-_CANDIDATES // len(settings))), axis=0)
@@ -153,7 +175,8 @@ def next_inputs(
         count: How many inputs to choose.
         candidates: Inputs to choose from, each at most once. By default, 1,024 Sobol points in the box, where a
             two-valued input keeps its two values, and a category its levels. For a calibration, most of them are
-            instead near its estimate, and an input may be chosen again.
+            instead near its estimate, and an input may be chosen again. Otherwise a model of counts, or of the whole
+            past, gets none that it has run already.
         box: The limits of the default candidates, as in `fit`.
         covariates: Those of the candidates, as in `predict`. Without `candidates`, each is a number or (1, T).
         calibration: A result of `calibrate` with these inputs. The runs then most reduce the sum of its
@@ -178,7 +201,9 @@ def next_inputs(
     if not training.memory.response.is_count:
         training.memory.require_groups(model.steps, "New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)
-    chosen = (
-        _least_certain(fitted, points, count) if calibration is None else aimed_runs(fitted, calibration, points, count)
-    )
+    if calibration is not None:
+        chosen = aimed_runs(fitted, calibration, points, count)
+    else:
+        repeats = _costly_repeats(training, region, pool) if candidates is None else np.zeros(0, int)
+        chosen = _least_certain(fitted, points, count, passed_over=repeats)
     return with_labels(pool[np.array(chosen)], training.terms.levels)
