@@ -130,6 +130,7 @@ class HistorySurface(Surface):
     usual_strength: ClassVar[float] = 0.5  # of an input
     resolution = 0.1
     reach = 2.0  # Anchors depend less on the ranges than products of principal axes do.
+    trial_bases = 1  # The bound pays for what a basis leaves out, so too low a rank drives inputs out of the model.
 
     @property
     def step_kernel(self) -> Kernel:

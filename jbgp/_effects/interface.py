@@ -175,6 +175,7 @@ class AdaptiveEffect(Effect):
     """An effect that chooses its own features, by how much the data say about each. `rank=` does not apply to it."""
 
     reach: ClassVar[float] = 1.0  # how far the coordinate of a range may move before the features are chosen again
+    trial_bases: ClassVar[int] = 3  # how many bases of too low a rank a start may use, while its ranges are guesses
 
     @abc.abstractmethod
     def adapt(

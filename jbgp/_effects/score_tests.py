@@ -115,12 +115,11 @@ def score_test(residuals: Residuals) -> ScoreTest:
 def best_net_gain(residuals: Residuals, parameter_cost: float) -> float:
     """Predict the log-likelihood that a GP drawn anew in each block would gain, less the cost of its parameters.
 
-    The prediction is z² / 2. The inputs begin at the range that `score_test` finds for them all. Each in turn then
-    takes the range of its own that gains most, or none, which saves a parameter.
+    The prediction is z² / 2. Each input in turn takes the range that gains most, or none, which saves a parameter.
+    That is done from the range that `score_test` finds for all inputs, and also from none, which suits a GP over few.
     """
     excess, pair_weights = _pair_sums(residuals)
     squares = [np.subtract.outer(column, column) ** 2 for column in residuals.sites.T]
-    rates = np.full(len(squares), 1 / score_test(residuals).theta)
     choices = np.append(0.0, 4.0 ** np.arange(_TESTED_RANGES // 2) / 2)
 
     def net_gain(exponent: Float[Array, "n n"], ranges: int) -> float:
@@ -128,14 +127,18 @@ def best_net_gain(residuals: Residuals, parameter_cost: float) -> float:
         information = np.vdot(pair_weights, correlation**2) + 1e-12
         return max(np.vdot(excess, correlation), 0.0) ** 2 / (4 * information) - parameter_cost * (1 + ranges)
 
-    exponent = np.tensordot(rates, squares, 1)
-    for index, own in enumerate(squares):
-        others = exponent - rates[index] * own
-        other_ranges = np.count_nonzero(np.delete(rates, index))
-        gains = {rate: net_gain(others + rate * own, other_ranges + (rate > 0)) for rate in (*choices, rates[index])}
-        rates[index] = max(gains, key=gains.__getitem__)
-        exponent = others + rates[index] * own
-    return float(net_gain(exponent, int(np.count_nonzero(rates))))
+    def best_from(common_rate: float) -> float:
+        rates = np.full(len(squares), common_rate)
+        exponent = np.tensordot(rates, squares, 1)
+        for index, own in enumerate(squares):
+            others = exponent - rates[index] * own
+            ranges = int(np.count_nonzero(np.delete(rates, index)))
+            gains = {rate: net_gain(others + rate * own, ranges + bool(rate)) for rate in (*choices, common_rate)}
+            rates[index] = max(gains, key=gains.__getitem__)
+            exponent = others + rates[index] * own
+        return float(net_gain(exponent, int(np.count_nonzero(rates))))
+
+    return max(best_from(1 / score_test(residuals).theta), best_from(0.0))
 
 
 def score_test_over_time(residuals: Residuals) -> tuple[ScoreTest, float, Residuals]:

@@ -60,8 +60,8 @@ class Approximation:
         coupling = self.coupling[:steps]
         if self.field.each_step != "gp":
             mean = jnp.zeros((len(inputs), len(weights)))
-            variance = mean + basis.process.diagonal(inputs)[:, None]
-            return mean, jnp.zeros((*mean.shape, len(self.shared))), variance
+            unchanged = mean + basis.process.diagonal(inputs)[:, None]
+            return mean, jnp.zeros((*mean.shape, len(self.shared))), unchanged
         if self.rotated is None or inputs.dtype != jnp.float32:
             features = basis.features(inputs)
             variance = basis.process.diagonal(inputs)[:, None] - _quadratic_forms(self.reduction[:steps], features)

@@ -64,8 +64,8 @@ def _expected_derivative(order: int, mean: Elementwise, variance: Elementwise) -
             return mean * distribution + density * scale
         if order == 0:
             return distribution
-        previous = jnp.zeros(())
-        hermite = jnp.ones(())
+        previous: Array = jnp.zeros(())
+        hermite: Array = jnp.ones(())
         for degree in range(order - 1):
             following = -z * hermite - degree * previous
             previous = hermite

@@ -83,9 +83,6 @@ MOST_WEIGHT = 1.0
 MOST_BASES = 12
 """That covers a move across the whole span of a coordinate. The last basis is kept, so that the search ends."""
 
-BASES_FOR_A_START = 3
-"""A start has the lowest rank. If that is still too low for this many bases, it waits to be given more."""
-
 NEGLIGIBLE_INFORMATION = 0.3
 """New data keep an old basis if it leaves this little more unused, in units of a feature's signal-to-noise ratio."""
 

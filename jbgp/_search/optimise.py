@@ -16,7 +16,7 @@ from jbgp._optimiser.quadratic import Point
 from jbgp._record.fitted import MISSED_TOLERANCE
 from jbgp._record.layout import Layout
 from jbgp._search.bases import adapt_bases, ranks_from, weights_for_bases
-from jbgp._search.constants import ADAPTIVE_RANKS, BASES_FOR_A_START, MOST_BASES
+from jbgp._search.constants import ADAPTIVE_RANKS, MOST_BASES
 from jbgp._search.state import Search, State, search_region
 
 Stop = Callable[[Visit[WarmStart]], bool]
@@ -105,21 +105,26 @@ def _stop_rule(origin: State, may_go_stale: bool) -> Stop:
 
 
 def optimise(state: State, tolerance: float, is_start: bool = False) -> State:
-    """Find the nearest optimum to within `tolerance`, renewing the adaptive bases and any spread as they go stale."""
+    """Find the nearest optimum to within `tolerance`, renewing the adaptive bases and any spread as they go stale.
+
+    A start has the lowest rank. If that is still too low after its trial bases, it stops and waits to be given more.
+    """
+    trial_bases = max((effect.trial_bases for effect in state.search.family.adaptive), default=0)
+    reached = state
     for bases in range(1, MOST_BASES + 1):
         state = _with_adapted_bases(state, is_start)
         if state.tolerance <= tolerance:
+            return state
+        if is_start and bases > trial_bases and state.missed > MISSED_TOLERANCE:
             break
-        state = descend(state, tolerance, _stop_rule(state, may_go_stale=bases < MOST_BASES))
-        needs_more_rank = is_start and bases >= BASES_FOR_A_START and state.missed > MISSED_TOLERANCE
-        if is_separated(state) or needs_more_rank or bases == MOST_BASES:
+        reached = descend(state, tolerance, _stop_rule(state, may_go_stale=bases < MOST_BASES))
+        if is_separated(reached) or bases == MOST_BASES:
             break
-        spread = better_spread(state.training, state.eta, state.eta_variance)
-        if spread is not None:
-            state = state.changed(spread=spread)
-        elif not state.interrupted:
+        spread = better_spread(reached.training, reached.eta, reached.eta_variance)
+        if spread is None and not reached.interrupted:
             break
-    return state
+        state = reached if spread is None else reached.changed(spread=spread)
+    return reached
 
 
 def revisit(state: State) -> State:

@@ -9,17 +9,16 @@ from jbgp._search.ranks import at_suitable_ranks, finish, ranks_in_use
 from jbgp._search.results import collect
 from jbgp._search.starts import best_start, better_of, resumed_state, rival_starts
 from jbgp._search.state import Search, State
-from jbgp._search.switches import optional_switches, process_switches, prune, still_off
+from jbgp._search.switches import Switch, optional_switches, process_switches, prune, still_off
 from jbgp._search.transient import calls_for_transient, doubtful_transient, with_idle_transient
 
 
 def find_estimates(search: Search) -> Fitted:
     """Fit a model. One that may not need Z_t is first tried without it, which spares factoring a block at each step."""
     switch = doubtful_transient(search)
-    if switch is not None:
-        start = best_start(search.without_transient())
-        if not calls_for_transient(start, switch):
-            return with_idle_transient(collect(_converge(start)), search)
+    state = None if switch is None else _without_transient(search, switch)
+    if state is not None:
+        return with_idle_transient(collect(state), search)
     return collect(_converge(best_start(search)))
 
 
@@ -35,6 +34,19 @@ def follow_estimates(search: Search, earlier: Fitted) -> Fitted | None:
     if is_separated(state) or np.any(state.off & ~still_off(search.layout, state.point, state.objective)):
         return None
     return collect(state)
+
+
+def _without_transient(search: Search, switch: Switch) -> State | None:
+    """Find the estimates without Z_t, or give None once the residuals call for it.
+
+    A start that stopped to wait for a higher rank leaves so much unexplained that it can hide Z_t. The test is then
+    made again at the end.
+    """
+    start = best_start(search.without_transient())
+    if calls_for_transient(start, switch):
+        return None
+    state = _converge(start)
+    return None if start.interrupted and calls_for_transient(state, switch) else state
 
 
 def _converge(start: State) -> State:

@@ -35,7 +35,7 @@ class Optima:
     slices: Float[np.ndarray, "q values"]
     inflation: float
     emulator_share: Float[np.ndarray, " q"]
-    directions: Float[np.ndarray, "rows steps pasts q"]  # as in `Influence`
+    directions: Float[Array, "rows steps pasts q"]  # as in `Influence`
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
