@@ -1,5 +1,6 @@
 """Simulated data, and running a script in a new process."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -96,6 +97,23 @@ def slow_but_first(*cases):
     import pytest  # Scripts import this module too, and need no pytest.
 
     return [cases[0], *(pytest.param(*(c if isinstance(c, tuple) else [c]), marks=pytest.mark.slow) for c in cases[1:])]
+
+
+@contextlib.contextmanager
+def compilations():
+    """Give a list that gains an entry for each program that is compiled."""
+    import jax
+
+    compiled = []
+
+    def listen(event, *_, **details):
+        compiled.extend([details.get("fun_name")] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def start_script(script, *arguments, **env):

@@ -62,6 +62,23 @@ def test_both_drivers_take_the_same_path_to_the_bounded_minimum(shift):
         assert_allclose(np.asarray(by_optax(shift))[: len(path)], path, atol=1e-7)
 
 
+def test_it_keeps_away_from_a_barrier_and_so_is_quick():
+    def search(barrier):
+        path = []
+
+        def evaluate(point, _move, _state):
+            path.append(point[0])
+            return Local(10 * point[0] - np.log(point[0]), 10 - 1 / point, np.diag(point**-2), 0.0), None
+
+        region = Region(np.array([1e-4]), np.array([3.0]), np.ones(1), barrier)
+        first = Visit(np.array([1.0]), None, None)
+        found = minimise(evaluate, first, region, has_objective=True, tolerance=1e-6, max_iterations=50)
+        assert found.converged and found.visit.point[0] == pytest.approx(0.1, rel=1e-2)
+        return path
+
+    assert min(search(True)) > 0.01 > min(search(False)) and len(search(True)) < len(search(False))
+
+
 def test_it_steps_back_from_where_the_objective_is_not_finite():
     def evaluate(point, _move, _state):
         value = (point[0] - 0.5) ** 2 / 2 if point[0] < 0.55 else np.nan

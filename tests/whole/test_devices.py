@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from numpy.testing import assert_allclose
-from support import X_NEW, make_data, run_script
+from support import X_NEW, make_data, make_population, make_wearing_data, run_script
 
 import jbgp
 from jbgp._base import devices, precision, programs
@@ -128,6 +128,32 @@ def test_whole_calls_make_no_implicit_transfer_and_every_program_lowers_for_cuda
     assert {largest_batch(calls[name]) for name in ("evaluate", "find_mode", "whiten", "estimate_again")} == {12}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [False, True])
+def test_an_emulator_makes_no_implicit_transfer_lowers_for_cuda_and_batches_its_paths(kernels, monkeypatch, counts):
+    X, Y = make_wearing_data()
+    Y = make_population(np.random.default_rng(0), X) if counts else Y
+    monkeypatch.setattr("jbgp._prediction.emulate._NUMBERS_AT_ONCE", 2**14)
+    with jax.transfer_guard("disallow"):
+        model = jbgp.refit(jbgp.fit_emulator(X[:-1], Y[:-1], box=(0, 1)), X[-1:], Y[-1:], append=True)
+        jbgp.predict_curve(model, X_NEW).interval()
+        assert jbgp.emulate(model, X_NEW[:3], 0, 100).y.shape[0] == 100
+        jbgp.log_likelihood(model, X, Y)
+        jbgp.main_effects(model, num_values=2, num_samples=2)
+    calls = {name: for_cuda(*kernel) for name, kernel in kernels.items()}
+    assert {"evaluate", "_emulate", "_typical_means", "count_curve" if counts else "_curve"} <= set(calls)
+    assert not [call for found in calls.values() for call in found if not call.startswith("cu")]
+
+    def loop_lengths(jaxpr):
+        own = [equation.params["length"] for equation in jaxpr.eqns if equation.primitive.name == "scan"]
+        inner = [value for equation in jaxpr.eqns for value in equation.params.values() if hasattr(value, "eqns")]
+        return own + [length for part in inner for length in loop_lengths(part)]
+
+    kernel, shapes = kernels["_emulate"]
+    with precision.float64():
+        assert max(loop_lengths(jax.make_jaxpr(kernel)(*shapes))) == model.steps < kernel.keywords["number"]
+
+
 @pytest.fixture
 def traffic(monkeypatch):
     """The bytes sent to the device and fetched from it. The guard refuses any other upload."""
@@ -157,7 +183,10 @@ def test_a_model_is_sent_once_and_draws_are_reduced_on_the_device(model, posteri
         return traffic["device_put"], traffic["device_get"]
 
     blocks = read_model(model).approximation.reduction.nbytes
-    assert work()[0] > blocks + posterior.p.nbytes and 0 < min(again := work()) <= max(again) < blocks / 10
+    assert work()[0] > blocks + posterior.p.nbytes
+    # From then on only rows travel, and those are padded to a chunk.
+    sent, fetched = work()
+    assert 0 < sent < blocks / 5 and 0 < fetched < posterior.p.nbytes / 100
 
 
 def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):

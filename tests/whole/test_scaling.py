@@ -5,7 +5,7 @@ import socket
 import jax
 import numpy as np
 import pytest
-from support import finish, make_data, run_script, start_script
+from support import compilations, finish, make_data, run_script, start_script
 
 import jbgp
 
@@ -25,21 +25,13 @@ def test_a_problem_too_large_is_refused_with_a_rank_that_fits(monkeypatch, model
 @pytest.mark.slow
 def test_fits_of_nearly_one_shape_and_folds_compile_nothing(model):
     jbgp.cross_validate(model, 0, folds=2)
-    compiled = []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         for seed in range(10, 15):
             jbgp.fit(*make_data(seed, n=30 + seed, missing=0.02), ar_order=1)
         jbgp.cross_validate(model, 1, folds=7)
         assert compiled == []
         jax.jit(lambda x: x + 1)(1.0)
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_importing_numpyro_late_keeps_what_was_compiled():

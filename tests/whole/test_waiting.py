@@ -1,0 +1,152 @@
+"""What keeps a user from waiting: few compilations, progress, and shortcuts that stay near the long way."""
+
+import functools
+import io
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import X_NEW, compilations, make_data, make_population, make_wearing_data
+
+import jbgp
+from jbgp._base import progress
+from jbgp._base.precision import run
+from jbgp._fitting.model import read_model
+from jbgp._prediction import chunks
+from jbgp._prediction.surfaces import reference_pasts
+
+PAPER = functools.partial(jbgp.fit, ar_order=1, box=(0, 1))
+PRESET = functools.partial(jbgp.fit_emulator, box=(0, 1))
+
+
+def make_populations(n):
+    X = np.random.default_rng(0).random((n, 2))
+    return X, make_population(np.random.default_rng(1), X)
+
+
+@pytest.mark.parametrize(
+    ("fit", "make"),
+    [
+        (PAPER, make_data),
+        pytest.param(PRESET, make_wearing_data, marks=pytest.mark.slow),
+        pytest.param(PRESET, make_populations, marks=pytest.mark.slow),
+    ],
+)
+def test_a_round_that_adds_a_run_compiles_nothing_and_ends_where_a_fit_does(fit, make):
+    X, Y = make(n=62)
+    candidates = np.random.default_rng(0).random((8, 2))
+
+    def one_round(model, row):
+        jbgp.next_inputs(model, candidates=candidates)
+        model = jbgp.refit(model, X[row : row + 1], Y[row : row + 1], append=True)
+        jbgp.predict(model, X[: row - 55], Y[: row - 55])
+        return model
+
+    model = one_round(fit(X[:58], Y[:58]), 58)
+    with compilations() as compiled:
+        for row in range(59, 62):
+            model = one_round(model, row)
+    assert not compiled and model.converged
+    anew = fit(X, Y)
+    tolerance = 1e-3 if fit is PAPER else 0.3  # in standard errors; the searches end this near to an optimum
+    assert_allclose(model.coef / anew.stderr, anew.coef / anew.stderr, atol=tolerance)
+
+
+def test_another_number_of_rows_compiles_nothing(model):
+    inputs = np.random.default_rng(0).random((300, 2))
+    whole = jbgp.predict(model, inputs).interval()
+    with compilations() as compiled:
+        for rows in (1, 7, 100):
+            assert_allclose(jbgp.predict(model, inputs[:rows]).interval(), np.array(whole)[:, :rows], atol=1e-10)
+    assert not compiled
+
+
+@pytest.mark.slow
+def test_a_model_of_the_whole_past_is_sent_to_no_input_that_it_has_run(wearing_model, wearing_data):
+    first = jbgp.next_inputs(wearing_model)
+    unobserved = np.full_like(wearing_data[1][:1], np.nan)  # A run without data leaves that input the least certain.
+    model = jbgp.condition(wearing_model, X=first, Y=unobserved, append=True)
+    assert np.any(jbgp.next_inputs(model) != first)
+    assert_array_equal(jbgp.next_inputs(model, candidates=np.vstack([[0.5, 0.5], first])), first)
+
+
+def test_sensitivity_is_near_that_of_the_whole_prediction(wearing_model):
+    effects = jbgp.main_effects(wearing_model, step=7, num_values=3, num_samples=4)
+    others = np.array([1, 3, 5, 7]) / 8
+    inputs = [(value, other) for value in (0, 0.5, 1) for other in others]
+    expected = jbgp.predict(wearing_model, inputs).mean[:, 7].reshape(3, 4).mean(axis=1)
+    assert np.ptp(expected) > 0.1
+    assert_allclose(effects["probability"][:3], expected, atol=0.01)
+
+
+def test_paths_get_nearly_the_variance_that_the_features_leave_out(wearing_model):
+    fitted = read_model(wearing_model)
+    series = jbgp.emulate(wearing_model, X_NEW, 0, 300).y.swapaxes(0, 1)
+    responses = type(fitted.training.responses)(series, np.ones_like(series))
+    past = fitted.training.memory.pasts_along(responses)[:, 15].swapaxes(0, 1)
+
+    def deviations(effect, inputs, past):
+        omitted = effect.omitted(inputs, 20)
+        step = jnp.array(15.0)
+        return omitted.along_paths(step, past, reference_pasts(past)), omitted.along_paths(step, past, past)
+
+    found, exact = run(deviations, fitted.approximation.field.effects[0], fitted.training.scaling(X_NEW), past)
+    assert np.sqrt(np.mean((found - exact) ** 2)) < 0.5 * exact.std(axis=0).mean()
+    assert np.mean(found**2) == pytest.approx(np.mean(exact**2), rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampled", [False, True])
+def test_paths_in_batches_are_distinct_and_have_the_predicted_mean(model, posterior, monkeypatch, sampled):
+    monkeypatch.setattr("jbgp._prediction.emulate._NUMBERS_AT_ONCE", 200_000)
+    source = posterior if sampled else None
+    paths = jbgp.emulate(model, X_NEW, 0, 1999, posterior=source)
+    assert len(np.unique(paths.p[:, 0, 0])) == 1999 and not paths.p.flags.writeable
+    assert_allclose(paths.p.mean(axis=0), jbgp.predict(model, X_NEW, posterior=source).mean, atol=0.02)
+
+
+@pytest.fixture
+def watch(monkeypatch):
+    """Gives a function that makes standard error a terminal, on which bars show at once."""
+
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    def start():
+        monkeypatch.setattr(sys, "stderr", Terminal())
+        return sys.stderr
+
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
+    return start
+
+
+def test_long_calls_show_one_bar_in_a_terminal(model, data, watch):
+    calls = {
+        "Predicting": lambda: jbgp.sobol_indices(model, 0, num_samples=8),
+        "Checking": lambda: jbgp.predictive_check(model, 0, 20),
+        "Refitting": lambda: jbgp.refit(model, data[0][:1] / 2 + 0.25, data[1][:1], append=True),
+        "Cross-validating": lambda: jbgp.cross_validate(model, 0, folds=2),
+    }
+    for name, call in calls.items():
+        terminal = watch()
+        call()
+        assert [shown for shown in calls if shown in terminal.getvalue()] == [name]
+
+
+def test_an_interrupt_ends_a_prediction_after_its_chunk_and_leaves_the_next_call_sound(model, watch, monkeypatch):
+    sizes = []
+
+    def interrupted(function, common, rows, **settings):
+        sizes.append(len(jax.tree.leaves(rows)[0]))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(chunks, "run", interrupted)
+        jbgp.predict(model, np.full((1000, 2), 0.5))
+    terminal = watch()
+    jbgp.predict(model, X_NEW)
+    assert len(sizes) == 1 and sizes[0] < 1000 and "Predicting" in terminal.getvalue()
