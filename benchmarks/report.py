@@ -1,9 +1,12 @@
 """Markdown tables, and their places in the docs."""
 
 import importlib.metadata
+import io
 import os
 import platform
 import re
+import subprocess
+import tarfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +33,16 @@ def update_docs(tables: Mapping[str, str]) -> None:
             if start:
                 text = f"{before}{start}{table}\n{rest[rest.index('<!-- end -->') :]}"
         page.write_text(text)
+
+
+def unpack_release(commit: str, folder: Path) -> bool:
+    """Put the package as it was at a commit in a folder, and say whether the git history had it."""
+    archive = subprocess.run(["git", "-C", DOCS.parent, "archive", commit, "jbgp"], capture_output=True, check=False)
+    if archive.returncode:
+        return False
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return True
 
 
 def environment() -> dict[str, Any]:

@@ -13,7 +13,7 @@ from benchmarks.simulators import comparison, emulators
 from benchmarks.simulators.calibration import calibrations
 from benchmarks.simulators.runs import SCORED_SERIES, Runs, stored_runs
 
-_STARTS = {"outbreak": 0, "prey": 1, "reactor": 0, "repair": 1}
+STARTS = {"outbreak": 0, "prey": 1, "reactor": 0, "repair": 1}
 DESIGNS = 3
 _PATHS = 300
 
@@ -21,7 +21,7 @@ _PATHS = 300
 def tasks(settings: Settings) -> list[Row]:
     return [
         {"simulator": name, "method": method, "design": design, "folder": settings.data}
-        for name in (_STARTS if settings.data else ())
+        for name in (STARTS if settings.data else ())
         for method in emulators.METHODS
         for design in settings.seeds(DESIGNS)
     ]
@@ -53,7 +53,7 @@ def _whole_paths(model: jbgp.Model, runs: Runs) -> Row:
 
 def run(simulator: str, method: str, design: int, folder: str) -> Row:
     runs = read_design(simulator, design, folder)
-    facts = {"initial": _STARTS[simulator]}
+    facts = {"initial": STARTS[simulator]}
     if method not in emulators.OURS:
         return emulators.score(method, runs, facts)
     model = emulators.fit_ours(method, runs, facts)
@@ -73,11 +73,11 @@ def _details(rows: list[Row]) -> list[str]:
 def report(rows: list[Row]) -> dict[str, str]:
     errors = [
         [name, *(emulators.error_and_score(select(rows, simulator=name, method=own)) for own in emulators.METHODS)]
-        for name in _STARTS
+        for name in STARTS
     ]
     details = [
         [name, method, *_details(select(rows, simulator=name, method=method))]
-        for name in _STARTS
+        for name in STARTS
         for method in emulators.OURS
     ]
     header = ["runs", "fit", "band holds / width", "bias of P(any 1)", "sd of the time at 1 ÷ truth"]

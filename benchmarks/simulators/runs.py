@@ -33,9 +33,14 @@ def held_out_runs(name: str, size: int, replicates: int, cache: Path) -> Runs:
     return dict(np.load(path))
 
 
-def stored_runs(folder: str, name: str) -> Runs:
-    """Read the file of one simulator, from anywhere under the folder."""
+def stored_path(folder: str, name: str) -> Path:
+    """Find the file of one simulator, anywhere under the folder."""
     paths = sorted(Path(folder).rglob(f"{name}.npz"))
     if not paths:
         raise FileNotFoundError(f"--data {folder} has no {name}.npz, in it or below it.")
-    return dict(np.load(paths[0]))
+    return paths[0]
+
+
+def stored_runs(folder: str, name: str) -> Runs:
+    """Read that file."""
+    return dict(np.load(stored_path(folder, name)))

@@ -3,8 +3,6 @@
 import argparse
 import json
 import os
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +13,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import numpy as np
 
-from benchmarks.report import DOCS, RUNS, environment, update_docs
+from benchmarks.report import RUNS, environment, unpack_release, update_docs
 from benchmarks.speed.tables import tables
 from benchmarks.speed.worker import measure
 from jbgp.simulators import friedman_study, gp_study
@@ -86,11 +84,8 @@ def _huge_fit(folder: Path, n: int) -> dict[str, Any]:
 
 def _first_use(folder: Path, n: int, repeats: int) -> dict[str, Any] | None:
     """Beside the release, in turn. It needs the project's git history."""
-    archive = ["git", "-C", str(DOCS.parent), "archive", "-o", str(folder / "release.tar"), _RELEASE, "jbgp"]
-    if subprocess.run(archive, check=False).returncode:
+    if not unpack_release(_RELEASE, folder / "release"):
         return None
-    with tarfile.open(folder / "release.tar") as files:
-        files.extractall(folder / "release", filter="data")
     path, sources = _write_study(folder, 0, n), (None, str(folder / "release"))
     times = [[measure("fits.first_use", path=path, source=s)["seconds"] for s in sources] for _ in range(repeats)]
     return dict(zip(("now", "release"), np.median(times, axis=0).tolist(), strict=True))

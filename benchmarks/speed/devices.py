@@ -1,5 +1,6 @@
 """The same work on the CPU and on any accelerator, in one process."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,28 @@ import numpy as np
 
 import jbgp
 from benchmarks.speed.worker import timed
+from jbgp._demonstration import outbreak_counts
 from jbgp.simulators import gp_study
 
 
 def _compiled(work: Callable[[], Any]) -> tuple[float, Any]:
     work()
     return timed(lambda: jax.block_until_ready(work()))
+
+
+def _emulator_rates(n: int) -> dict[str, float]:
+    """These are on the README's outbreak, as a binary series and as counts."""
+    generator = np.random.default_rng(0)
+    X = generator.uniform((0.4, 0.1), (1.0, 0.3), (n, 2))
+    ill, _ = outbreak_counts(generator, *X.T)
+    rates = {}
+    for name, Y in {"binary": ill > 20, "counts": ill}.items():
+        seconds, model = _compiled(functools.partial(jbgp.fit_emulator, X, Y))
+        rates[f"fit_emulator, {name}, n = {n}"] = 1 / seconds
+        for function, arguments in {jbgp.predict_curve: (), jbgp.emulate: (0,)}.items():
+            seconds, _ = _compiled(functools.partial(function, model, X[:30], *arguments))
+            rates[f"{function.__name__}, {name}, 30 inputs"] = 1 / seconds
+    return rates
 
 
 def _rates(n: int, batches: list[int]) -> dict[str, float]:
@@ -40,5 +57,5 @@ def throughput(n: int, batches: list[int]) -> dict[str, Any]:
     found = {}
     for device in dict.fromkeys([jax.devices("cpu")[0], jax.devices()[0]]):
         with jax.default_device(device):
-            found[device.device_kind] = _rates(n, batches)
+            found[device.device_kind] = _rates(n, batches) | _emulator_rates(n)
     return {"devices": found}

@@ -10,10 +10,16 @@ from collections.abc import Callable
 from typing import Any
 
 
-def measure(case: str, cap: float | None = None, env: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
+def measure(
+    case: str,
+    cap: float | None = None,
+    env: dict[str, str] | None = None,
+    python: str = sys.executable,
+    **arguments: Any,
+) -> dict[str, Any]:
     """The result of `module.function(**arguments)`. A run that outlasts `cap` seconds is ended."""
     print(f"{case} {arguments}", file=sys.stderr, flush=True)
-    command = [sys.executable, "-m", __name__, case, json.dumps(arguments)]
+    command = [python, "-m", __name__, case, json.dumps(arguments)]
     try:
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=cap, check=True, env=env)
     except subprocess.TimeoutExpired:
@@ -27,7 +33,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _peak_gib() -> float:
+def peak_gib() -> float:
     """Linux's own high-water mark starts afresh in a new program; `ru_maxrss` can inherit the parent's."""
     if sys.platform == "linux":
         with open("/proc/self/status") as status:
@@ -39,4 +45,4 @@ if __name__ == "__main__":
     module, _, name = sys.argv[1].rpartition(".")
     module = f"benchmarks.{module}" if "." in module else f"benchmarks.speed.{module}"
     result = getattr(importlib.import_module(module), name)(**json.loads(sys.argv[2]))
-    print("\n" + json.dumps(result | {"peak_gib": _peak_gib()}))
+    print("\n" + json.dumps(result | {"peak_gib": peak_gib()}))
