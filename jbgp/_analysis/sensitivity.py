@@ -57,7 +57,7 @@ def _mean_response(
     fitted = read_model(model)
     memory = fitted.training.memory
     covariates = fitted.training.common_covariates(covariates, steps)
-    if memory.states is not None:
+    if memory.state_count < np.inf:
         at_once = 8192 if model.series_variance is None else 512
         parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
         means = (predict(model, part, steps=steps, covariates=covariates).mean for part in parts)

@@ -36,7 +36,7 @@ def runs_once(function: Function) -> Function:
 
 
 def _compiler_options(function: Callable[..., Any]) -> dict[str, Any]:
-    """Give the options with which the CPU's compiler is quickest, for code that is no slower."""
+    """Give the options with which the CPU's compiler is quickest, and the code little slower or not at all."""
     options: dict[str, Any] = {}
     if jaxlib.version.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

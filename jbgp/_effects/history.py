@@ -55,7 +55,6 @@ class HistoryBasis(VaryingBasis):
         return self.cells.rank
 
     @jax.jit  # A program asks for the same features several times, and they are then traced only once.
-    @jax.jit  # A program asks for the same features several times, and they are then traced only once.
     def factored(self, cells: Locations) -> Nystrom:
         process = self.process
         return Nystrom(
@@ -68,7 +67,6 @@ class HistoryBasis(VaryingBasis):
             anchor_pasts=self.cells.past,
         )
 
-    @jax.jit
     @jax.jit
     def features(self, cells: Locations) -> Float[Array, "T n #C R"]:
         return self.factored(cells).dense()

@@ -131,8 +131,8 @@ def refit(
     `converged` is False if one that it chose itself falls far short. The spread of `response="count"` is like such a
     part: it stays unless a concrete call's data clearly call for another.
 
-    A concrete call with more or fewer runs or steps goes on with the search of `fit`, to the same tolerance, and seldom
-    compiles anything. Any other call runs one compiled loop, which goes further, so that it is smooth in the data.
+    A concrete call with more or fewer runs of the same length goes on with the search of `fit`, to its tolerance, and
+    seldom compiles. Any other call runs one compiled loop, which goes further, so that it is smooth in the data.
 
     Args:
         model: Supplies the options, any box that the user set, the start, and whatever is not given.
@@ -153,7 +153,7 @@ def refit(
     if is_traced(old, training):
         return Model(_under_transformation(old, training))
 
-    is_resized = training.responses.trials.shape != old.training.responses.trials.shape
+    is_resized = len(training.inputs) != len(old.training.inputs) and training.responses.steps == old.steps
     new = _followed(old, training) if is_resized else _estimated(old, training, old.anchors, old.report.missed)
     if new is None or (training is not old.training and _calls_for_another_form(old, new)):
         return _fitted_anew(old, training)

@@ -125,7 +125,7 @@ def build_system(
         slopes = intercepts.times(placement.total(sum_by_slot(shares, blocks.solve(by_site), weights, centred)))
         by_site, deviations = _net_of_intercepts(by_site, centred, shares, slopes)
         own += inner(slopes, slopes) / variance
-    coupling = lax.optimization_barrier(blocks.solve(by_site))
+    coupling = lax.optimization_barrier(blocks.solve(by_site))  # Otherwise the compiler forms it once for each use.
     precision: Array = inner(by_site, coupling)
     if weights.shape[2] > 1:
         precision = deviations.add_gram(precision, weights)
