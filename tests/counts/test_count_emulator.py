@@ -62,8 +62,9 @@ def test_a_saved_model_gives_the_same_paths(model, paths, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("above", "tolerance"), [(None, 0.1), (10, 0.04)])
-def test_a_curve_is_the_mean_of_the_paths_and_its_band_holds_the_truth(model, paths, above, tolerance):
+def test_a_curve_is_the_mean_of_the_paths_and_its_band_holds_the_truth(model, above, tolerance):
     curve = jbgp.predict_curve(model, NEW, above=above)
+    paths = jbgp.emulate(model, NEW, 0, 12_000)  # The noise of 2,000 paths would be most of the tolerance.
     ours, truth = (y if above is None else y > above for y in (paths.y, TRUTH))
     assert np.all(np.abs(curve.mean - ours.mean(axis=0)) < tolerance * (ours.std(axis=0) if above is None else 1))
     lower, upper = curve.interval()
