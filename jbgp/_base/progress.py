@@ -3,12 +3,14 @@
 import contextlib
 import contextvars
 import sys
+import threading
 from collections.abc import Iterator
 from typing import Any
 
 from tqdm import tqdm
 
 _PATIENCE_SECONDS = 2.0
+_TICK_SECONDS = 0.5
 _IS_INSIDE_A_BAR = contextvars.ContextVar("is inside a bar", default=False)
 
 
@@ -32,3 +34,26 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
             yield bar
     finally:
         _IS_INSIDE_A_BAR.reset(token)
+
+
+@contextlib.contextmanager
+def running_clock(description: str) -> Iterator[None]:
+    """Show the time that has passed, where a bar would show. It serves one long program, whose steps nobody sees."""
+    with progress_bar(None, description) as bar:
+        if bar.disable:
+            yield
+            return
+        bar.bar_format = "{desc}: {elapsed}"
+        finished = threading.Event()
+
+        def tick() -> None:
+            while not finished.wait(_TICK_SECONDS):
+                bar.update()
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
+from jbgp._base.progress import running_clock
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
@@ -62,6 +63,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
     return tuple(at if isinstance(at, Adapted) else None for at in old.anchors)
 
 
+@running_clock("Conditioning")
 def _conditioned(
     old: Fitted, training: Training, given: dict[str, Array], appended: bool, anchors: Anchors, missed: Scalar
 ) -> Fitted:

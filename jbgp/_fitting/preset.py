@@ -8,6 +8,7 @@ import numpy as np
 
 from jbgp._base.along_steps import after_first
 from jbgp._base.arguments import choice, require_concrete
+from jbgp._base.devices import hand_on
 from jbgp._base.types import Data
 from jbgp._data.counts import dies_out, piled_up_limit, usual_first_count
 from jbgp._data.gaps import absorbing_value
@@ -18,6 +19,7 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.correlation import Matern
 from jbgp._memory.interface import UNKNOWN
 from jbgp._record.options import RESPONSES
+from jbgp._reporting.held_out import LOSS_RATIO
 from jbgp._response.observed import Responses
 from jbgp._search.transient import without_needless_transient
 
@@ -97,5 +99,8 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     """
     require_concrete("fit_emulator", X, Y, keywords.get("trials"), keywords.get("exposure"))
     arguments: dict[str, Any] = _choices(X, Y, keywords) | keywords
-    fitted = without_needless_transient(read_model(fit(X, Y, **arguments)))
-    return Model(dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True)))
+    found = read_model(fit(X, Y, **arguments))
+    fitted = without_needless_transient(found)
+    fitted = dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True))
+    hand_on(LOSS_RATIO, found, fitted)  # The two predict alike, so the summary need not check for overfitting again.
+    return Model(fitted)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jbgp._base.devices import new_views
 from jbgp._base.precision import float64, has_tracer, is_traced, numerics, run, to_numpy
-from jbgp._base.progress import progress_bar
+from jbgp._base.progress import progress_bar, running_clock
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
 from jbgp._base.warnings import warn
@@ -50,7 +50,8 @@ def _ridge(start: Fitted) -> Scalar:
 def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scalar) -> Fitted:
     """Run the compiled search on these data, from the estimates of `start`."""
     arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
-    return run(estimate_again, *arrays, options=start.options).with_float32_forms()
+    with running_clock("Refitting"):
+        return run(estimate_again, *arrays, options=start.options).with_float32_forms()
 
 
 def _under_transformation(old: Fitted, training: Training) -> Fitted:

@@ -15,6 +15,7 @@ from jbgp._base.subsets import golden_sequence
 from jbgp._base.types import Array, PerCell, Scalar, Values
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
+from jbgp._kernels.process import Basis
 from jbgp._solvers.placement import Placement
 
 
@@ -45,6 +46,19 @@ class Node:
         """Add what it needs to survive rounding to float32."""
         return dataclasses.replace(self, field=self.field.with_float32_forms())
 
+    def in_shapes_of(self, centre: Approximation) -> "Node":
+        """Drop or pad a concrete node's Z_t, as `Approximation.in_usual_shapes` has done to that of the `centre`."""
+        if centre.field.is_low_rank:
+            return self
+        own = self.field.transient
+        anchors = np.resize(own.anchors, centre.field.transient.anchors.shape)
+        weights = np.zeros_like(centre.weights)
+        if centre.field.each_step == "gp":
+            weights[:, : len(own.anchors)] = self.weights
+        basis = Basis(own.process, anchors, None)
+        field = dataclasses.replace(self.field, transient=basis, each_step=centre.field.each_step)
+        return dataclasses.replace(self, field=field, weights=weights)
+
 
 @pytree
 class Ensemble:
@@ -71,6 +85,10 @@ class Ensemble:
         if has_tracer(self):
             return dataclasses.replace(self, nodes=jax.vmap(Node.with_float32_forms)(self.nodes))
         return Ensemble.of([node.with_float32_forms() for node in self.apart()], self.shares, self.widening)
+
+    def in_shapes_of(self, centre: Approximation) -> "Ensemble":
+        """Give every concrete node the shapes of the `centre`."""
+        return Ensemble.of([node.in_shapes_of(centre) for node in self.apart()], self.shares, self.widening)
 
     def average(self, values: Float[Array, "*cells J"]) -> tuple[Float[Array, "*cells"], Float[Array, "*cells J"]]:
         """Average over the nodes along the last axis, and give a root of the covariance along it too."""

@@ -7,20 +7,26 @@ import jax
 import numpy as np
 
 from jbgp._base.devices import upload
+from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import float64, is_traced, run
-from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import read_only
 
 T = TypeVar("T")
-_NUMBERS_AT_ONCE = 2**22
-_USUAL_CHUNK = 64  # So many rows take little longer than one, and far longer than the call itself.
-_MANY_ROWS = 4096
+_USUAL_NUMBERS = 2**20  # A chunk's scratch then stays near the processor, and a single row costs only milliseconds.
+_USUAL_ROWS = 256  # So many take far longer than the call itself, however small the model.
+_MANY_ROWS = 2**16
+_MOST_NUMBERS = 2**22
+
+
+def _rows_within(numbers: int, numbers_per_row: int) -> int:
+    """Give the largest power of two of rows that hold no more than so many numbers, or else 1."""
+    return 2 ** (max(1, numbers // numbers_per_row).bit_length() - 1)
 
 
 def _chunk_size(total: int, numbers_per_row: int) -> int:
     """Choose between two sizes of chunk, which depend on the model alone. Only very many rows get the larger."""
-    affordable = 2 ** (max(1, _NUMBERS_AT_ONCE // numbers_per_row).bit_length() - 1)
-    return affordable if total > _MANY_ROWS else min(affordable, _USUAL_CHUNK)
+    if total > _MANY_ROWS:
+        return _rows_within(_MOST_NUMBERS, numbers_per_row)
+    return min(_rows_within(_USUAL_NUMBERS, numbers_per_row), _USUAL_ROWS)
 
 
 def map_rows(function: Callable[..., T], common: Any, rows: Any, numbers_per_row: int, **settings: Any) -> T:
@@ -35,15 +41,10 @@ def map_rows(function: Callable[..., T], common: Any, rows: Any, numbers_per_row
     size = _chunk_size(total, numbers_per_row)
     with float64():
         common = upload(common)
-    result = None
-    with progress_bar(None, "Predicting", total) as bar:
-        for start in range(0, total, size):
-            index = np.minimum(np.arange(start, start + size), total - 1)
-            chunk = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], rows)
-            part = run(function, common, chunk, **settings)
-            if result is None:
-                result = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), part)
-            for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-                whole[start : start + size] = piece[: total - start]
-            bar.update(min(size, total - start))
-    return read_only(result)  # type: ignore[return-value]
+    rows = jax.tree.map(np.asarray, rows)
+
+    def chunk_from(start: int) -> T:
+        index = np.minimum(np.arange(start, start + size), total - 1)
+        return run(function, common, jax.tree.map(lambda leaf: leaf[index], rows), **settings)
+
+    return in_pieces(chunk_from, total, size, "Predicting")

@@ -1,7 +1,7 @@
 """`jbgp.emulate`: the dynamic emulator."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jbgp._base.arguments import count, random_key
 from jbgp._base.devices import cached_on_device
+from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numerics, run
-from jbgp._base.progress import progress_bar
-from jbgp._base.pytree import pytree, read_only
+from jbgp._base.pytree import pytree
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._base.types import Array, Count, Data, Key, Seed
 from jbgp._base.warnings import JbgpWarning, warn
@@ -113,21 +113,6 @@ def _batch_size(fitted: Fitted, number: int, rows: int, steps: int) -> int:
     per_draw = rows * (steps + fitted.approximation.field.rank) + fitted.approximation.weights.size
     batches = -(-number // max(_NUMBERS_AT_ONCE // per_draw, 1))
     return -(-number // batches)
-
-
-def _in_batches(simulate: Callable[[int, Key], Paths], key: Key, number: int, size: int) -> Paths:
-    """Gather so many paths on the host, from calls of `simulate(first, key)` that each give a batch of this size."""
-    if size == number:
-        return simulate(0, key)
-    paths = None
-    with progress_bar(None, "Emulating", number) as bar:
-        for first, own in zip(range(0, number, size), jax.random.split(key, -(-number // size)), strict=True):
-            batch = simulate(first, own)
-            paths = paths or jax.tree.map(lambda part: np.empty((number, *part.shape[1:])), batch)
-            for whole, part in zip(jax.tree.leaves(paths), jax.tree.leaves(batch), strict=True):
-                whole[first : first + size] = part[: number - first]
-            bar.update(min(size, number - first))
-    return read_only(paths)  # type: ignore[return-value]
 
 
 def _has_gaps(history: Responses) -> bool:
@@ -242,15 +227,16 @@ def emulate(
     emulator = Emulator.of(fitted, points, series, key, posterior)
     draws = read_draws(posterior, fitted)
     key = random_key(key)
+    keys = [key] if size == number else list(jax.random.split(key, -(-number // size)))
 
-    def simulate(first: int, own_key: Key) -> Paths:
+    def batch_from(first: int) -> Paths:
         if draws is None:
             source: Target | Draws | None = _whitened(fitted, emulator, traced)
         else:
             source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
-        arrays = emulator, source, points, series, own_key
+        arrays = emulator, source, points, series, keys[first // size]
         return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn, by_group=by_group)
 
-    paths = _in_batches(simulate, key, number, size)
+    paths = batch_from(0) if size == number else in_pieces(batch_from, number, size, "Emulating")
     _warn_if_beyond_training(paths, fitted, series)
     return paths

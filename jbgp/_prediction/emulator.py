@@ -56,18 +56,22 @@ class Emulator(Reused):
         A concrete call gets the same object every time, which stays on the device.
         """
 
-        def build(fit: Approximation) -> Emulator:
+        def build(fit: Approximation, ensemble: Ensemble | None) -> Emulator:
             training = fitted.training
             counts = training.responses.successes
             largest = namespace(counts).asarray(counts.max()) if training.memory.response.is_count else None
-            emulator = cls(fit, training.scaling, training.terms, fitted.ensemble, training.spread, largest)
-            if fitted.ensemble is None or fit.field.series_variance is None:
+            emulator = cls(fit, training.scaling, training.terms, ensemble, training.spread, largest)
+            if ensemble is None or fit.field.series_variance is None:
                 return emulator
-            return emulator.with_series_variance(fitted.ensemble.series_variance)
+            return emulator.with_series_variance(ensemble.series_variance)
+
+        def in_usual_shapes() -> Emulator:
+            fit = fitted.approximation.in_usual_shapes()
+            return build(fit, None if fitted.ensemble is None else fitted.ensemble.in_shapes_of(fit))
 
         if is_traced(fitted, arguments):
-            return build(fitted.approximation)
-        return cached(fitted, "emulator", lambda: build(fitted.approximation.in_usual_shapes()))
+            return build(fitted.approximation, fitted.ensemble)
+        return cached(fitted, "emulator", in_usual_shapes)
 
     def with_series_variance(self, variance: Scalar | None) -> "Emulator":
         """Give new series intercepts of this variance, or none."""

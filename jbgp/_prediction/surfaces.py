@@ -34,21 +34,27 @@ GroupByDraw: TypeAlias = Int[Array, "#draws rows"]
 
 @pytree
 class _Noise:
-    """A root of the covariance that a GP's features leave out at the new inputs: a low rank, plus a diagonal."""
+    """A root of the covariance that a GP's features leave out at the new inputs: a low rank, plus any diagonal."""
 
     factor: Float[Array, "rank rows"]
-    deviation: Float[Array, " rows"]
+    deviation: Float[Array, " rows"] | None
 
     @classmethod
-    def of(cls, leftover: Leftover, nugget: Scalar = 0.0) -> "_Noise":
+    def of(cls, leftover: Leftover, nugget: Scalar | None = None) -> "_Noise":
         """Factor that covariance. Whatever the rank leaves joins the diagonal, so each input's variance is exact."""
         floor = leftover.process.variance * jnp.finfo(leftover.inputs.dtype).eps ** 0.6
         rank = min(len(leftover.inputs), _JOINT_RANK)
         factor, _, remaining = pivoted_cholesky(leftover.column, leftover.variance, rank, floor)
-        remaining += nugget
+        if nugget is not None:
+            remaining += nugget
+        elif rank == len(leftover.inputs):
+            return cls(factor, None)
         return cls(factor, jnp.where(remaining > floor, smooth_root(remaining), 0.0))
 
     def draw(self, key: Key, number: int) -> Float[Array, "{number} rows"]:
+        """Draw so many times at all the inputs."""
+        if self.deviation is None:
+            return jax.random.normal(key, (number, len(self.factor))) @ self.factor
         normals = jax.random.normal(key, (number, sum(self.factor.shape)))
         joint, separate = jnp.split(normals, [len(self.factor)], axis=1)
         return joint @ self.factor + separate * self.deviation

@@ -31,6 +31,9 @@ from jbgp._record.fitted import Fitted
 from jbgp._solvers.design import SharedDesign
 from jbgp._solvers.factors import spectrum
 
+LOSS_RATIO = "held-out loss ratio"
+"""The name under which a fit's ratio is cached."""
+
 _MOST_CELLS = 20_000  # A fit with more is judged by a subset of its sites.
 _LEAST_SITES = 16  # That subset has at least so many, however many cells each has.
 _INTERCEPTS = 64  # the nodes that stand for a held-out series' intercept
@@ -162,4 +165,4 @@ def _loss_ratio(fitted: Fitted) -> float:
 
 def held_out_loss_ratio(fitted: Fitted) -> float:
     """Estimate the fit's log loss on runs that it has not seen, as a multiple of a plain regression's on its mean."""
-    return cached(fitted, "held-out loss ratio", lambda: _loss_ratio(fitted))
+    return cached(fitted, LOSS_RATIO, lambda: _loss_ratio(fitted))

@@ -173,7 +173,8 @@ def traffic(monkeypatch):
         yield found
 
 
-def test_a_model_is_sent_once_and_draws_are_reduced_on_the_device(model, posterior, traffic):
+def test_a_model_is_sent_once_and_draws_are_reduced_on_the_device(model, posterior, traffic, monkeypatch):
+    monkeypatch.setattr("jbgp._prediction.chunks._USUAL_ROWS", 8)  # Padded rows would hide the bytes of a small model.
     model, posterior = pickle.loads(pickle.dumps((model, posterior)))
 
     def work():
@@ -183,10 +184,7 @@ def test_a_model_is_sent_once_and_draws_are_reduced_on_the_device(model, posteri
         return traffic["device_put"], traffic["device_get"]
 
     blocks = read_model(model).approximation.reduction.nbytes
-    assert work()[0] > blocks + posterior.p.nbytes
-    # From then on only rows travel, and those are padded to a chunk.
-    sent, fetched = work()
-    assert 0 < sent < blocks / 5 and 0 < fetched < posterior.p.nbytes / 100
+    assert work()[0] > blocks + posterior.p.nbytes and 0 < min(again := work()) <= max(again) < blocks / 10
 
 
 def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):

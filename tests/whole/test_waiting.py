@@ -3,6 +3,7 @@
 import functools
 import io
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from support import X_NEW, compilations, make_data, make_population, make_wearin
 
 import jbgp
 from jbgp._base import progress
+from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import run
 from jbgp._fitting.model import read_model
 from jbgp._prediction import chunks
 from jbgp._prediction.surfaces import reference_pasts
 
 PAPER = functools.partial(jbgp.fit, ar_order=1, box=(0, 1))
+BAYES = functools.partial(PAPER, method="bayes")
 PRESET = functools.partial(jbgp.fit_emulator, box=(0, 1))
 
 
@@ -31,6 +34,7 @@ def make_populations(n):
     ("fit", "make"),
     [
         (PAPER, make_data),
+        pytest.param(BAYES, make_data, marks=pytest.mark.slow),
         pytest.param(PRESET, make_wearing_data, marks=pytest.mark.slow),
         pytest.param(PRESET, make_populations, marks=pytest.mark.slow),
     ],
@@ -135,6 +139,49 @@ def test_long_calls_show_one_bar_in_a_terminal(model, data, watch):
         terminal = watch()
         call()
         assert [shown for shown in calls if shown in terminal.getvalue()] == [name]
+
+
+def test_one_long_program_shows_a_clock_that_runs(model, data, watch, monkeypatch):
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+    for name, call in {"Conditioning: 00:": jbgp.condition, "Refitting: 00:": jbgp.refit}.items():
+        terminal = watch()
+        threads = threading.active_count()
+        call(model, Y=1 - data[1])
+        assert name in terminal.getvalue() and threading.active_count() == threads
+
+
+def test_pieces_overlap_after_the_first_and_come_back_in_order():
+    both_under_way = threading.Barrier(2, timeout=30)
+
+    def piece(start):
+        if start:
+            both_under_way.wait()
+        return {"rows": np.arange(start, start + 3)}
+
+    assert_array_equal(in_pieces(piece, 13, 3, "Testing")["rows"], np.arange(13))
+
+
+def test_a_failed_piece_cancels_those_that_wait():
+    begun = []
+
+    def piece(start):
+        begun.append(start)
+        if start == 1:
+            raise KeyboardInterrupt
+        threading.Event().wait(0.02)
+        return np.zeros(1)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_pieces(piece, 1000, 1, "Testing")
+    assert len(begun) < 1000
+
+
+@pytest.mark.slow
+def test_a_summary_does_not_repeat_the_fits_check_for_overfitting(wearing_data, monkeypatch):
+    model = jbgp.fit_emulator(*wearing_data)
+    assert model.persistent_variance > 1  # A smaller one is never checked.
+    monkeypatch.setattr("jbgp._reporting.held_out._loss_ratio", lambda _: pytest.fail("It was checked again."))
+    model.summary()
 
 
 def test_an_interrupt_ends_a_prediction_after_its_chunk_and_leaves_the_next_call_sound(model, watch, monkeypatch):
