@@ -155,7 +155,8 @@ def _density_of_mixture(prediction: Prediction, row: int, step: int) -> tuple[np
 
 def _density_of_quantiles(prediction: Prediction, row: int, step: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the same for a count or its curve, from evenly spaced quantiles. A count's bins hold whole numbers."""
-    values = prediction.quantile((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, row, step]
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    values = distribution_of(prediction).of_row(row).quantiles(levels)[0, step]
     edges = np.histogram_bin_edges(values, _BINS)
     if counts_of(prediction) is not None:
         width = np.ceil((np.ptp(values) + 1) / _BINS)

@@ -1,7 +1,6 @@
 """A posterior predictive check of the series' dynamics."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -15,12 +14,11 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
 from jbgp._base.types import Array, Key, Seed
-from jbgp._base.warnings import JbgpWarning
 from jbgp._data.categories import coded
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
 from jbgp._memory.interface import Memory
-from jbgp._prediction.emulate import emulate
+from jbgp._prediction.emulate import draw_paths
 from jbgp._record.options import Options
 from jbgp._sampling.posterior import Posterior
 
@@ -96,17 +94,17 @@ def _emulated_statistics(
     seen: Bool[np.ndarray, "series T"],
 ) -> Float[np.ndarray, "statistics draws"]:
     """Emulate the training series in batches, keeping any `history`, and summarise the cells that are `seen`."""
-    training = read_model(model).training
+    fitted = read_model(model)
+    training = fitted.training
     replicates = training.responses.trials.shape[1]
     inputs = coded(np.repeat(training.inputs, replicates, axis=0))
     covariates = training.covariates_by_name(replicates)
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // seen.size))
     batches = []
-    # The run with the largest count is among these, and its paths may pass that.
-    with warnings.catch_warnings(), progress_bar(None, "Checking", num_draws) as bar:
-        warnings.filterwarnings("ignore", "Paths leave the range", JbgpWarning)
+    # `emulate` would warn that the paths of the run with the largest count pass it, which is no fault here.
+    with progress_bar(None, "Checking", num_draws) as bar:
         for part in jax.random.split(key, -(-num_draws // batch)):
-            paths = emulate(model, inputs, part, batch, posterior=posterior, history=history, covariates=covariates)
+            paths, _ = draw_paths(fitted, inputs, part, batch, None, posterior, history, covariates)
             batches.append(list(_statistics(training.memory, paths.y, seen).values()))
             bar.update(batch)
     return np.concatenate(batches, axis=1)[:, :num_draws]

@@ -7,12 +7,12 @@ from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
-from jbgp._memory.counts import returns_from_zero
+from jbgp._data.gaps import stays_at
 from jbgp._response.observed import Responses
 from jbgp._response.rounded import RoundedNormal
 
 _LEAST_RISES = 20
-_LEAST_STAYS = 20
+_LEAST_AT_LIMIT = 20
 _LEAST_SERIES = 3
 _ROOTS = (1, 2, 4)
 _USUAL_ROOT = 2  # which gives births and deaths the same variance at any count
@@ -76,7 +76,7 @@ def piled_up_limit(responses: Responses) -> int | None:
     """Give the largest count if several series often sit at it, more often than just below it; and otherwise None."""
     largest = int(responses.successes.max())
     is_largest = responses.has_value(largest)
-    is_common = is_largest.any(axis=2).sum() >= _LEAST_SERIES and is_largest.sum() >= _LEAST_STAYS
+    is_common = is_largest.any(axis=2).sum() >= _LEAST_SERIES and is_largest.sum() >= _LEAST_AT_LIMIT
     return largest if largest and is_common and is_largest.sum() > responses.has_value(largest - 1).sum() else None
 
 
@@ -90,10 +90,8 @@ def usual_first_count(responses: Responses) -> int:
 
 def dies_out(responses: Responses) -> bool:
     """Say whether several series reach 0, and none leaves it although they have many chances to."""
-    is_zero = responses.has_value(0)
-    deaths = is_zero.any(axis=2).sum()
-    has_evidence = deaths >= _LEAST_SERIES and is_zero.sum() - deaths >= _LEAST_STAYS
-    return bool(has_evidence and not returns_from_zero(responses).any())
+    deaths = responses.has_value(0).any(axis=2).sum()
+    return bool(deaths >= _LEAST_SERIES) and stays_at(responses, 0)
 
 
 def cumulative_warnings(responses: Responses, name: str) -> list[str]:

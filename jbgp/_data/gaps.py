@@ -34,6 +34,11 @@ def chances_to_leave(responses: Responses, value: int) -> int:
     return int(there.sum() - there.any(axis=2).sum())
 
 
+def stays_at(responses: Responses, value: int) -> bool:
+    """Say whether no series leaves this value, although they have many chances to."""
+    return chances_to_leave(responses, value) >= _LEAST_STAYS and not returns_from(responses, value).any()
+
+
 def _early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"]:
     """Mark the last response of each series that ends before the longest one does."""
     observed = responses.trials > 0
@@ -57,7 +62,7 @@ def absorbing_value(responses: Responses) -> int | None:
     if series_with_both_values(responses) < _LEAST_ENDINGS:
         return None
     for value in (0, 1):
-        if chances_to_leave(responses, value) >= _LEAST_STAYS and not returns_from(responses, value).any():
+        if stays_at(responses, value):
             return value
     return final_value(responses)
 

@@ -15,7 +15,7 @@ from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, Pasts, PerCell, Sites, Values
 from jbgp._data.cells import Locations
 from jbgp._effects.anchor_cells import AnchorCells, CellCandidates, CellProcess
-from jbgp._effects.interface import Read, Start, VaryingBasis
+from jbgp._effects.interface import TOLERATED_LOSS, Read, Start, VaryingBasis
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter, gp_parameters
 from jbgp._effects.score_tests import Residuals
@@ -28,8 +28,6 @@ from jbgp._solvers.pivots import pivoted_cholesky
 
 _JITTER = 1e-5  # as a share of the variance; so much lets the projection survive rounding to float32
 _STEP_PIVOTS = 64
-_TOLERATED_LOSS = 0.0025
-"""What the rank may cost the bound for each cell with data. That is also about the most that it costs a log score."""
 _PULL = 0.5  # of the priors on the ranges of the step and the past
 
 
@@ -191,7 +189,7 @@ class HistorySurface(Surface):
         candidates = CellCandidates(self._process(values), cells, weights)
         for rank in ranks:
             anchors, loss = candidates.first(rank)
-            missed = loss / (_TOLERATED_LOSS * np.count_nonzero(weights))
+            missed = loss / (TOLERATED_LOSS * np.count_nonzero(weights))
             if missed <= tolerance:
                 break
         return anchors, float(missed)

@@ -21,6 +21,12 @@ from jbgp._kernels.correlation import Kernel
 from jbgp._kernels.process import Process
 from jbgp._solvers.factored import Factored
 
+TOLERATED_LOSS = 0.0025
+"""What a low rank, or a spread that is out of date, may cost the variational bound for each cell with data.
+
+That is also about the most that either costs a log score.
+"""
+
 Read: TypeAlias = Callable[[str, str], Array]
 """Gives a stored array from its name and its axes' letters, which it checks. `d` is the number of inputs."""
 

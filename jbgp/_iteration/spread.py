@@ -15,15 +15,13 @@ from jbgp._base.precision import run
 from jbgp._base.types import Array, PerCell
 from jbgp._data.terms import Design
 from jbgp._data.training import Training
+from jbgp._effects.interface import TOLERATED_LOSS
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import Regression, plain_regression
 from jbgp._response.interface import Response
 
 _MOST_ITERATIONS = 100
 _LARGEST_LOG = 20.0  # No spread is so far from 1, and a trial step that went further could overflow.
-
-_TOLERATED_LOSS = 0.0025
-"""What a spread that is out of date may cost the bound for each cell with data. A surface's rank may cost as much."""
 
 
 def _fit_and_slope(
@@ -77,7 +75,7 @@ def better_spread(training: Training, eta: PerCell, variance: PerCell | None) ->
         return None
     assert variance is not None
     coefficients, gain = best_spread(training, eta, variance)
-    return coefficients if gain > _TOLERATED_LOSS * training.cells.trials.sum() else None
+    return coefficients if gain > TOLERATED_LOSS * training.cells.trials.sum() else None
 
 
 def regression_with_spread(training: Training, ridge: float, design: Design) -> tuple[Training, Regression]:

@@ -4,6 +4,7 @@ A series' *event* is the step at which it first has that value. The last respons
 Before it, every step has the same past, and after it, every response is certain.
 """
 
+import abc
 import dataclasses
 from collections.abc import Collection
 from typing import Self
@@ -23,7 +24,7 @@ _EM_ROUNDS = 5  # Each round leaves only the share of the hazard's error that th
 
 def returns_from(responses: Responses, value: int) -> Bool[Array, "rows replicates T"]:
     """Mark the responses that differ from `value` after their series has had it."""
-    return from_first(responses.has_value(value)) & responses.has_value(1 - value)
+    return from_first(responses.has_value(value)) & (responses.trials > 0) & (responses.successes != value)
 
 
 def late_entries(responses: Responses) -> Bool[Array, "rows replicates T"]:
@@ -61,8 +62,49 @@ def steps_at_risk(responses: Responses, value: int, first_step_counts: bool) -> 
     return Responses(events if value == 1 else trials - events, trials)
 
 
+class EndingLags(Lags):
+    """The lags of series that end at their `absorbing` value, if they have one. Binary series and counts share this."""
+
+    @abc.abstractmethod
+    def _has_ended(self, past: Float[Array, "*series L"]) -> Bool[Array, "*series"]:
+        """Mark the pasts whose last response is the absorbing value."""
+
+    @property
+    @abc.abstractmethod
+    def _certain_eta(self) -> float:
+        """An η that is sure to give the absorbing value."""
+
+    def check(self, responses: Responses, name: str) -> None:
+        """Refuse a series that leaves the absorbing value."""
+        if self.absorbing is None or has_tracer(responses):
+            return
+        left = returns_from(responses, self.absorbing)
+        if left.any():
+            row, _, step = np.argwhere(left)[0]
+            raise ValueError(
+                f"{name} leaves the absorbing value {self.absorbing} in row {row}, at column {step}; "
+                f"{left.any(axis=2).sum()} series do. Correct them, check the coding, or fit with absorbing=None."
+            )
+
+    def completed(self, responses: Responses) -> Responses:
+        """Fill in the cells after each event, so that it does not matter whether the user gave them."""
+        if self.absorbing is None:
+            return responses
+        xp = namespace(responses)
+        absorbed = from_first(responses.has_value(self.absorbing))
+        successes = xp.where(absorbed, self.absorbing, responses.successes)
+        return Responses(successes, xp.where(absorbed, 1, responses.trials))
+
+    def absorb(self, eta: Float[Array, "*cells"], past: Float[Array, "*_ L"]) -> Float[Array, "*cells"]:
+        if self.absorbing is None:
+            return eta
+        has_ended = self._has_ended(past)
+        has_ended = has_ended.reshape(has_ended.shape + (1,) * (eta.ndim - has_ended.ndim))
+        return namespace(eta, past).where(has_ended, self._certain_eta, eta)
+
+
 @dataclasses.dataclass(frozen=True)
-class Absorbing(Lags):
+class Absorbing(EndingLags):
     """One lag of a binary response, which no term of a model reads."""
 
     order: int = 1
@@ -94,27 +136,9 @@ class Absorbing(Lags):
         """A later response proves what happened in a gap, so more cells are usable than were observed."""
         return steps_at_risk(responses, self.absorbing, first_step_counts=not self.skipped)
 
-    def check(self, responses: Responses, name: str) -> None:
-        """Refuse a series that leaves the absorbing value."""
-        if has_tracer(responses):
-            return
-        left = returns_from(responses, self.absorbing)
-        if left.any():
-            row, _, step = np.argwhere(left)[0]
-            raise ValueError(
-                f"{name} leaves the absorbing value {self.absorbing} in row {row}, at column {step}; "
-                f"{left.any(axis=2).sum()} series do. Correct them, check the coding, or fit with absorbing=None."
-            )
+    def _has_ended(self, past: Float[Array, "*series L"]) -> Bool[Array, "*series"]:
+        return past[..., 0] == self.absorbing
 
-    def completed(self, responses: Responses) -> Responses:
-        """Fill in the cells after each event, so that it does not matter whether the user gave them."""
-        xp = namespace(responses)
-        absorbed = from_first(responses.has_value(self.absorbing))
-        return Responses(
-            xp.where(absorbed, self.absorbing, responses.successes), xp.where(absorbed, 1, responses.trials)
-        )
-
-    def absorb(self, eta: Float[Array, "*cells"], past: Float[Array, "*_ L"]) -> Float[Array, "*cells"]:
-        has_ended = past[..., 0] == self.absorbing
-        has_ended = has_ended.reshape(has_ended.shape + (1,) * (eta.ndim - has_ended.ndim))
-        return namespace(eta, past).where(has_ended, _CERTAIN if self.absorbing else -_CERTAIN, eta)
+    @property
+    def _certain_eta(self) -> float:
+        return _CERTAIN if self.absorbing else -_CERTAIN

@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.along_steps import after_first, from_first
-from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.along_steps import after_first
+from jbgp._base.precision import namespace
 from jbgp._base.types import Array
+from jbgp._memory.absorbing import EndingLags
 from jbgp._memory.history import nearest_observed
 from jbgp._memory.interface import UNKNOWN, Features, Memory, States
-from jbgp._memory.lags import Lags
 from jbgp._response.counts import Counts
 from jbgp._response.observed import Responses
 
@@ -26,13 +26,8 @@ _NEWEST_SHARE = 0.3  # of the recent level, which therefore looks back about thr
 _SUMS = 3
 
 
-def returns_from_zero(responses: Responses) -> Bool[Array, "rows replicates T"]:
-    """Mark the positive counts that follow a 0 in their series."""
-    return from_first(responses.has_value(0)) & (responses.successes > 0)
-
-
 @dataclasses.dataclass(frozen=True)
-class CountLags(Lags):
+class CountLags(EndingLags):
     """It keeps the last `order` counts. If 0 is `absorbing`, a series that reaches it has died out, and stays there."""
 
     response: Counts
@@ -59,30 +54,12 @@ class CountLags(Lags):
         is_alive = ~after_first(responses.has_value(0))
         return Responses(known.successes * is_alive, known.trials * is_alive)
 
-    def check(self, responses: Responses, name: str) -> None:
-        """Refuse a series that comes back after it has died out."""
-        if self.absorbing is None or has_tracer(responses) or not returns_from_zero(responses).any():
-            return
-        returns = returns_from_zero(responses)
-        row, _, step = np.argwhere(returns)[0]
-        raise ValueError(
-            f"{name} leaves the absorbing value 0 in row {row}, at column {step}; {returns.any(axis=2).sum()} series "
-            "do. Correct them, or fit with absorbing=None."
-        )
+    def _has_ended(self, past: Float[Array, "*series L"]) -> Bool[Array, "*series"]:
+        return past[..., 0] < self.response.level(np.array(0.5))
 
-    def completed(self, responses: Responses) -> Responses:
-        """Fill in the cells after a series has died out, so that it does not matter whether the user gave them."""
-        if self.absorbing is None:
-            return responses
-        is_dead = from_first(responses.has_value(0))
-        return Responses(responses.successes * ~is_dead, namespace(responses).where(is_dead, 1, responses.trials))
-
-    def absorb(self, eta: Float[Array, "*cells"], past: Float[Array, "*_ L"]) -> Float[Array, "*cells"]:
-        if self.absorbing is None:
-            return eta
-        is_dead = past[..., 0] < self.response.level(np.array(0.5))
-        is_dead = is_dead.reshape(is_dead.shape + (1,) * (eta.ndim - is_dead.ndim))
-        return namespace(eta, past).where(is_dead, CERTAINLY_ZERO, eta)
+    @property
+    def _certain_eta(self) -> float:
+        return CERTAINLY_ZERO
 
     def survivors(self, state: States) -> tuple[Float[Array, "*series"], States]:
         """Give the share of a path that has not died out, and the state of that share.

@@ -5,4 +5,7 @@ the emulator's error. It is deterministic and differentiable, and serves `predic
 `interpolate` and the analyses.
 
 `paths.py` simulates series on whole random `surfaces.py`, and feeds each response back. It serves `emulate`.
+
+Counts have no states to list. Wherever their past was not observed, `count_paths.py` simulates it: at random for
+`emulate`, and along `fixed_paths.py` for everything else.
 """

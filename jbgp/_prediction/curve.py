@@ -177,23 +177,17 @@ def _read_above(above: Any, fitted: Fitted) -> Scalar | None:
     return np.array(above, float)
 
 
-def _curve_of_counts(
-    fitted: Fitted,
-    X_new: Data,
-    steps: int | None,
-    posterior: Posterior | None,
-    covariates: Mapping[str, Data] | None,
-    same_z: bool,
-    above: Scalar | None,
-) -> Prediction:
-    """Check the other arguments, and give the curve of a model of counts."""
-    table = fitted.training.read_inputs(X_new)
-    draws = read_draws(posterior, fitted)
-    unobserved = read_history(None, steps, table, fitted)
-    points = fitted.training.points(table, covariates, unobserved.steps)
-    warn_of_forecast(fitted, unobserved.steps)
-    source = Emulator.of(fitted, draws, points, above), draws, above
-    return map_rows(count_curve, source, (points, unobserved), path_scratch(fitted, unobserved.steps), same_z=same_z)
+def _scratch_of_groups(fitted: Fitted, draws: Draws | None, rows: int, steps: int) -> int:
+    """Estimate how many numbers a filtered curve holds for each input, and refuse one that cannot be found."""
+    memory = fitted.training.memory
+    remedy = "Average the draws of jbgp.emulate."
+    if memory.response.outcome_count is None:
+        raise ValueError(f"model has a response with endlessly many outcomes, which a curve cannot sum over. {remedy}")
+    pasts = memory.require_groups(steps, "A curve has no history", remedy)
+    work = f"Predicting {rows} curves of {steps} steps"
+    require_memory(24.0 * rows * steps * len(_BIN_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
+    drawn = _batch_count(memory) * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
+    return scratch_per_row(fitted, steps, pasts) + steps * drawn
 
 
 @numerics()
@@ -234,25 +228,20 @@ def predict_curve(
     memory = fitted.training.memory
     same_z = flag("same_z", same_z)
     limit = _read_above(above, fitted)
-    if memory.response.is_count:
-        return _curve_of_counts(fitted, X_new, steps, posterior, covariates, same_z, limit)
-    if same_z and not memory.size and not fitted.options.series_effect:
+    is_count = memory.response.is_count
+    if same_z and not (is_count or memory.size or fitted.options.series_effect):
         return predict(model, X_new, steps=steps, posterior=posterior, covariates=covariates)
-    remedy = "Average the draws of jbgp.emulate."
-    if memory.response.outcome_count is None:
-        raise ValueError(f"model has a response with endlessly many outcomes, which a curve cannot sum over. {remedy}")
+
     table = fitted.training.read_inputs(X_new)
     draws = read_draws(posterior, fitted)
     unobserved = read_history(None, steps, table, fitted)
     steps = unobserved.steps
-    pasts = memory.require_groups(steps, "A curve has no history", remedy)
     points = fitted.training.points(table, covariates, steps)
     warn_of_forecast(fitted, steps)
 
-    rows = len(table.cells)
-    work = f"Predicting {rows} curves of {steps} steps"
-    require_memory(24.0 * rows * steps * len(_BIN_CENTRES), host_bytes(), work, "Predict fewer rows at a time.")
-    drawn = _batch_count(memory) * ERROR_DRAWS + pasts * (ERROR_DRAWS if draws is None else len(draws.shared))
-    per_row = scratch_per_row(fitted, steps, pasts) + steps * drawn
-    source = Emulator.of(fitted, draws, points), draws
-    return map_rows(_curve, source, (points, unobserved), per_row, same_z=same_z)
+    emulator = Emulator.of(fitted, draws, points, limit)
+    rows = points, unobserved
+    if is_count:
+        return map_rows(count_curve, (emulator, draws, limit), rows, path_scratch(fitted, steps), same_z=same_z)
+    per_row = _scratch_of_groups(fitted, draws, len(table.cells), steps)
+    return map_rows(_curve, (emulator, draws), rows, per_row, same_z=same_z)

@@ -177,6 +177,45 @@ def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -
         )
 
 
+def draw_paths(
+    fitted: Fitted,
+    X_new: Data,
+    key: Seed,
+    num_draws: int,
+    steps: int | None,
+    posterior: Posterior | None,
+    history: Data | None,
+    covariates: Mapping[str, Data] | None,
+) -> tuple[Paths, Responses]:
+    """Check the arguments of `emulate`, and give its paths with the history that they keep."""
+    table = fitted.training.read_inputs(X_new)
+    number = count("num_draws", num_draws)
+    series = read_history(history, steps, table, fitted, least=fitted.steps)
+    gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
+    learn = history is not None and fitted.options.series_effect
+    by_group = _needs_groups(fitted, series.steps, gaps, learn)
+    traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
+    size = number if traced else _batch_size(fitted, number, len(table.cells), series.steps)
+    _check_room(fitted, number, size, len(table.cells), series.steps, gaps, learn)
+    points = fitted.training.points(table, covariates, series.steps if history is None else series)
+    warn_of_forecast(fitted, series.steps)
+    emulator = Emulator.of(fitted, points, series, key, posterior)
+    draws = read_draws(posterior, fitted)
+    key = random_key(key)
+    keys = [key] if size == number else list(jax.random.split(key, -(-number // size)))
+
+    def batch_from(first: int) -> Paths:
+        if draws is None:
+            source: Target | Draws | None = _whitened(fitted, emulator, traced)
+        else:
+            source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
+        arrays = emulator, source, points, series, keys[first // size]
+        return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn, by_group=by_group)
+
+    paths = batch_from(0) if size == number else in_pieces(batch_from, number, size, "Emulating")
+    return paths, series
+
+
 @numerics()
 def emulate(
     model: Model,
@@ -213,30 +252,6 @@ def emulate(
     """
     covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
-    table = fitted.training.read_inputs(X_new)
-    number = count("num_draws", num_draws)
-    series = read_history(history, steps, table, fitted, least=fitted.steps)
-    gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
-    learn = history is not None and fitted.options.series_effect
-    by_group = _needs_groups(fitted, series.steps, gaps, learn)
-    traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
-    size = number if traced else _batch_size(fitted, number, len(table.cells), series.steps)
-    _check_room(fitted, number, size, len(table.cells), series.steps, gaps, learn)
-    points = fitted.training.points(table, covariates, series.steps if history is None else series)
-    warn_of_forecast(fitted, series.steps)
-    emulator = Emulator.of(fitted, points, series, key, posterior)
-    draws = read_draws(posterior, fitted)
-    key = random_key(key)
-    keys = [key] if size == number else list(jax.random.split(key, -(-number // size)))
-
-    def batch_from(first: int) -> Paths:
-        if draws is None:
-            source: Target | Draws | None = _whitened(fitted, emulator, traced)
-        else:
-            source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
-        arrays = emulator, source, points, series, keys[first // size]
-        return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn, by_group=by_group)
-
-    paths = batch_from(0) if size == number else in_pieces(batch_from, number, size, "Emulating")
+    paths, series = draw_paths(fitted, X_new, key, num_draws, steps, posterior, history, covariates)
     _warn_if_beyond_training(paths, fitted, series)
     return paths

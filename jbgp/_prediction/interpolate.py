@@ -15,7 +15,7 @@ from jbgp._base.precision import has_tracer, namespace, numerics, run
 from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Array, Data, Inputs, Scalar, Sites
 from jbgp._data.containers import unpack
-from jbgp._data.covariates import Points, with_exposure
+from jbgp._data.covariates import Points
 from jbgp._data.labels import Axis
 from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
@@ -137,7 +137,6 @@ def interpolate(
     steps: int | None = None,
     *,
     covariates: Mapping[str, Data] | None = None,
-    exposure: Data | None = None,
 ) -> Prediction:
     """Give the distribution of p at new inputs when p is known at the training inputs.
 
@@ -151,9 +150,7 @@ def interpolate(
         history: As in `predict`.
         steps: As in `predict`.
         covariates: As in `predict`.
-        exposure: As in `predict`.
     """
-    covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
     training = fitted.training
     _check_model(fitted)

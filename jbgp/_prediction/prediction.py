@@ -79,6 +79,10 @@ class Band:
         at = xp.maximum(self.mean[..., None] + deviation[..., None] * special_functions(levels).ndtri(levels), 0.0)
         return at**2 if self.highest == np.inf else self.highest * xp.sin(xp.minimum(at, np.pi / 2)) ** 2
 
+    def of_row(self, row: int) -> "Band":
+        """Keep one row, with its axis."""
+        return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
+
 
 @pytree
 class Deferred:
