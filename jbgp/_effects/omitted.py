@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.types import Array, Pasts, Scalar
-from jbgp._kernels.process import Leftover, covariance_of_sums
+from jbgp._kernels.process import Leftover
 
 _NEAR_PAST = 1e-2  # Pasts that are nearer to each other than this count as one.
 
@@ -78,12 +78,11 @@ class Omitted:
         loading = self.over_steps[..., None] * (deviation * self.scale)[:, None]
         return modes @ jnp.einsum("ntbc,bcj->ntcj", loading, normals)
 
-    def covariance(
-        self, past: Pasts, directions: Float[Array, "rows steps pasts q"], groups: Float[Array, "g rows"]
-    ) -> Float[Array, "g q g q"]:
-        """Give the covariance of q sums of it over each group of rows, weighted by `directions`."""
+    def weights_of_copies(
+        self, past: Pasts, directions: Float[Array, "rows steps pasts q"]
+    ) -> Float[Array, "rows copies q"]:
+        """Give the weight of each G_bc at each row, in q sums of it that are weighted by `directions`."""
         modes = jnp.sum(self._modes(past)[..., None] * directions[:, :, :, None], axis=2)
         over_steps = jnp.broadcast_to(self.over_steps, (directions.shape[1], self.over_steps.shape[1]))
         loading = self.scale[..., None] * jnp.einsum("tb,ntcq->nbcq", over_steps, modes)
-        by_copy = loading.reshape(len(loading), -1, loading.shape[-1])
-        return covariance_of_sums(self.over_inputs.covariance(), by_copy, groups)
+        return loading.reshape(len(loading), -1, loading.shape[-1])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
+from support import make_wearing_data
 
 import jbgp
 
@@ -90,6 +91,16 @@ def test_by_default_they_lie_near_the_field_and_inside_the_box(fitted, result):
 def test_the_fields_own_z_is_not_the_emulators(fitted, result):
     apart = jbgp.calibrate(fitted, CONTROLS, Y_FIELD, [1], same_z=False)
     assert apart.emulator_share < result.emulator_share - 0.2
+
+
+@pytest.mark.slow
+def test_replicates_in_the_field_add_little_memory_although_each_has_its_own_past(wearing_model, monkeypatch):
+    X_field, Y_field = make_wearing_data(1, n=200, second=0.5)
+    halves = X_field[:, 0].argsort().reshape(2, 100)
+    found = jbgp.calibrate(wearing_model, X_field[halves, 0].mean(axis=1), Y_field[halves], [1], starts=2)
+    monkeypatch.setenv("JBGP_MEMORY_GIB", "0.5")
+    chosen = jbgp.next_inputs(wearing_model, 4, calibration=found)
+    assert np.abs(chosen[:, 1] - found.estimate).max() < 3 * found.stderr[0]
 
 
 def test_a_calibration_of_other_inputs_is_refused(model, result):

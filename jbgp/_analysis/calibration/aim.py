@@ -6,6 +6,7 @@ parameters there. All these sums are jointly normal, so the gain from any batch 
 """
 
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +24,16 @@ from jbgp._data.box import Box
 from jbgp._data.covariates import Points
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator, pad_steps
-from jbgp._prediction.error_covariance import learnable_covariance
+from jbgp._prediction.error_covariance import ErrorSums, error_sums, learnable_covariance
 from jbgp._prediction.filtering import states_and_scores
 from jbgp._prediction.latent import gaussian_latent
 from jbgp._prediction.pasts import usual_past_count, usual_pasts
 from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
+
+Directions: TypeAlias = Float[Array, "rows steps pasts q"]
+"""The weight of each cell in each of q sums."""
 
 
 def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
@@ -114,17 +118,40 @@ def _measurements(
 
 
 @jax.jit
-def _joint_covariance(
-    emulator: Emulator,
-    points: Points,
-    past: Pasts,
-    directions: Float[Array, "rows steps pasts q"],
-    groups: Float[Array, "g rows"],
-    same_z: Float[Array, " rows"],
-) -> Float[Array, "g q g q"]:
-    """Give the covariance of the emulator's errors in the sums of every candidate, and of the field at every value."""
+def _error_sums(source: tuple[Emulator, Scalar], rows: tuple[Points, Pasts, Directions]) -> ErrorSums:
+    """Give the weights of some runs' sums on the emulator's errors. The source says whether they share its Z_t."""
+    emulator, same_z = source
+    points, past, directions = rows
     latent = gaussian_latent(emulator, points, past, directions.shape[1])
-    return learnable_covariance(emulator, points, past, latent, directions, groups, same_z)
+    return error_sums(emulator, points.inputs, past, latent, directions, same_z)
+
+
+def _sums_of_runs(
+    fitted: Fitted, points: Points, past: Pasts, directions: Directions, steps: int, same_z: bool
+) -> ErrorSums:
+    """Find those weights a few runs at a time, over so many `steps`. A step that is added has no weight."""
+    rows, length, pasts, size = directions.shape
+
+    def padded(by_step: Array) -> Array:
+        return pad_steps(np.broadcast_to(by_step, (rows, length, *by_step.shape[2:])), steps)
+
+    source = Emulator.of(fitted).typical(), np.array(float(same_z))
+    runs = Points(points.inputs, padded(points.covariates)), padded(past), padded(directions)
+    return map_rows(_error_sums, source, runs, scratch_per_row(fitted, steps, pasts) * size)
+
+
+def _field_sums(
+    fitted: Fitted, influence: Influence, values: Float[Array, "values q"], steps: int, same_z: bool
+) -> tuple[Inputs, ErrorSums]:
+    """Give the scaled inputs and the weights of a copy of the field's runs for each plausible value."""
+    scaling = fitted.training.scaling
+
+    def copied(by_run: Array) -> Array:
+        return np.concatenate([np.broadcast_to(by_run, (len(influence.directions), *by_run.shape[1:]))] * len(values))
+
+    points = Points(scaling(_field_inputs(influence, values)), copied(scaling.of_covariates(influence.covariates)))
+    sums = _sums_of_runs(fitted, points, copied(influence.past), copied(influence.directions), steps, same_z)
+    return points.inputs, sums
 
 
 def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs q q"], count: int) -> list[int]:
@@ -149,40 +176,26 @@ def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs 
 def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
     """Choose `count` of the candidates. The gain is summed over the plausible values, since the truth is not known."""
     influence, values = _read_calibration(calibration, fitted)
-    training = fitted.training
     runs = len(candidates.inputs)
-    rows, length, slots, size = influence.directions.shape
-    pasts = max(slots, usual_past_count(training.memory))
+    rows, length, _, size = influence.directions.shape
     steps = max(length, fitted.steps)
     total = runs + rows * len(values)
-    per_row = scratch_per_row(fitted, steps, pasts)
+    _, rank, _ = fitted.approximation.coupling.shape
     require_memory(
-        8.0 * total * (4 * total * size**2 + 3 * per_row * size),
+        8.0 * total * size * (4 * total * size + 3 * steps * rank),
         min(host_bytes(), device_bytes()),
         f"Aiming {runs} candidates at {rows} field runs",
         "Pass fewer candidates, or calibrate on fewer field runs.",
     )
 
     emulator = Emulator.of(fitted).typical()
-    past, measured, noise = map_rows(
-        _measurements, (emulator, *fitted.new_run), candidates, per_row * (1 + size), unknown=influence.unknown
-    )
+    per_row = scratch_per_row(fitted, steps, usual_past_count(fitted.training.memory)) * (1 + size)
+    source = emulator, *fitted.new_run
+    past, measured, noise = map_rows(_measurements, source, candidates, per_row, unknown=influence.unknown)
 
-    def joined(of_candidates: Array, of_field: Array) -> Array:
-        """Put the candidates first, and then a copy of the field's runs for each plausible value."""
-        return np.concatenate([pad_steps(of_candidates, steps), *[pad_steps(of_field, steps)] * len(values)])
-
-    def by_cell(*parts: Array) -> Array:
-        """Join arrays that have an axis for the pasts. A past that is added as padding has no weight."""
-        return joined(*(np.pad(part, [(0, 0), (0, 0), (0, pasts - part.shape[2]), (0, 0)]) for part in parts))
-
-    past = by_cell(past, np.broadcast_to(influence.past, (rows, length, slots, training.memory.size)))
-    covariates = np.broadcast_to(candidates.covariates, (runs, fitted.steps, influence.covariates.shape[-1]))
-    points = Points(
-        np.concatenate([candidates.inputs, training.scaling(_field_inputs(influence, values))]),
-        joined(covariates, training.scaling.of_covariates(influence.covariates)),
-    )
+    of_candidates = candidates.inputs, _sums_of_runs(fitted, candidates, past, measured, steps, same_z=True)
+    of_field = _field_sums(fitted, influence, values, steps, calibration.same_z)
+    inputs, sums = jax.tree.map(lambda *parts: np.concatenate(parts), of_candidates, of_field)
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)
-    same_z = np.where(np.arange(total) < runs, 1.0, calibration.same_z)
-    covariance = run(_joint_covariance, emulator, points, past, by_cell(measured, influence.directions), groups, same_z)
-    return _greedy(covariance, noise, count)
+    covariance = run(learnable_covariance, emulator, inputs, sums, groups)
+    return _greedy(np.asarray(covariance), noise, count)
