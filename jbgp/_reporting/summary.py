@@ -166,12 +166,21 @@ def _describe_method(fitted: Fitted) -> str:
     return "Laplace" if options.laplace else "PQL and REML"
 
 
+def _solver(fitted: Fitted) -> str:
+    """Name the solver, unless the only GP is a surface that evolves, whose own line gives its rank."""
+    family = fitted.options.family
+    if family.transient.removed and family.adaptive:
+        return ""
+    if fitted.rank is None:
+        return "; solver: dense"
+    return f"; solver: low rank {fitted.rank} (leaves out variance {fitted.report.left_out:.2g})"
+
+
 def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tuple[str, ...]:
     """Write the lines above the tables."""
     training = fitted.training
     report = fitted.report
     rows, replicates, steps = training.responses.trials.shape
-    solver = "dense" if fitted.rank is None else f"low rank {fitted.rank} (leaves out variance {report.left_out:.2g})"
     ending = "converged" if report.converged else "NOT converged"
     lines = [
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
@@ -179,7 +188,7 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
         *_count_lines(fitted.options),
         f"Kernel:  {_describe_kernel(fitted.options)}",
         *_series_lines(fitted.options),
-        f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations; solver: {solver}",
+        f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations{_solver(fitted)}",
     ]
     if fitted.options.preset:
         lines.insert(0, f"Call:    {fit_call(fitted)}")
