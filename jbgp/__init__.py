@@ -41,7 +41,7 @@ from jbgp._storage.files import load, save
 if TYPE_CHECKING:
     from jbgp._sampling.for_numpyro import MetropolisWithinGibbs
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Calibration",

@@ -1,4 +1,4 @@
-"""`python -m jbgp`: emulate an epidemic, draw its curve against the truth, and recover a hidden parameter."""
+"""`python -m jbgp`: emulate an outbreak, draw its curve and paths against the truth, and recover a parameter."""
 
 import argparse
 import importlib.util
@@ -8,11 +8,11 @@ from jbgp._demonstration import Drawing, epidemic, paper
 
 
 def _save_figure(path: Path, draw: Drawing) -> None:
-    """Draw on two axes side by side, and save the figure without opening a window."""
+    """Draw a figure, and save it without opening a window."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 3.4), layout="constrained")
-    draw(*figure.subplots(1, 2, width_ratios=[3, 2]))
+    figure = Figure(layout="constrained")
+    draw(figure)
     figure.savefig(path, dpi=100)
 
 

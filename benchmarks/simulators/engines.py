@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from jbgp._demonstration import _outbreak
+from jbgp._demonstration import outbreak_counts
 
 STEPS = 40
 WAVE_MEMORY = 0.8
@@ -90,7 +90,8 @@ def oscillator(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 def outbreak(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Whether over 20 of 200 people are ill, on each of the 30 days of the README's outbreak."""
-    return _outbreak(generator, *X.T).astype(float)
+    ill, _ = outbreak_counts(generator, *X.T)
+    return (ill > 20).astype(float)
 
 
 def fishery(X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
