@@ -15,7 +15,8 @@ import jax
 
 import jbgp
 
-DOCS = Path(__file__).parent.parent / "docs"
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
 RUNS = Path(__file__).parent / "runs"
 
 
@@ -25,8 +26,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def update_docs(tables: Mapping[str, str]) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- end -->` in the docs."""
-    for page in DOCS.glob("*.md"):
+    """Replace what stands between `<!-- name -->` and `<!-- end -->` in the docs and the two READMEs."""
+    for page in [*DOCS.glob("*.md"), ROOT / "README.md", ROOT / "benchmarks" / "README.md"]:
         text = page.read_text()
         for name, table in tables.items():
             before, start, rest = text.partition(f"<!-- {name} -->\n")
@@ -37,7 +38,7 @@ def update_docs(tables: Mapping[str, str]) -> None:
 
 def unpack_release(commit: str, folder: Path) -> bool:
     """Put the package as it was at a commit in a folder, and say whether the git history had it."""
-    archive = subprocess.run(["git", "-C", DOCS.parent, "archive", commit, "jbgp"], capture_output=True, check=False)
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "jbgp"], capture_output=True, check=False)
     if archive.returncode:
         return False
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:

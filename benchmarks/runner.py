@@ -25,6 +25,11 @@ def _finished(log: Path) -> dict[str, Row]:
     return done
 
 
+def finished_rows(log: Path) -> list[Row]:
+    """Give every task that `log` has, merged with its result."""
+    return [json.loads(task) | result for task, result in _finished(log).items()]
+
+
 def complete(study: Any, tasks: list[Row], log: Path) -> list[Row]:
     """Run the tasks that `log` lacks, and give every task merged with its result."""
     done = _finished(log)

@@ -42,10 +42,10 @@ if ("lag" %in% names(train)) {
 
 train <- with_products(train)
 fit <- function() bam(reformulate(terms, "y"), family = binomial, data = train, paraPen = penalties, discrete = TRUE)
-# The first fit loads code, so the second is the one that is timed.
-model <- fit()
-seconds <- system.time(fit())[["elapsed"]]
-
-predicted <- predict(model, with_products(read_rows("new.csv")), type = "response", discrete = FALSE)
+predicted <- predict(fit(), with_products(read_rows("new.csv")), type = "response", discrete = FALSE)
 write(predicted, file.path(folder, "predicted.csv"), ncolumns = 1)
-write(seconds, file.path(folder, "seconds.csv"))
+since_start <- proc.time()[["elapsed"]]
+
+# The first fit loads code, so a second one is timed too.
+second_fit <- system.time(fit())[["elapsed"]]
+write(c(since_start, second_fit), file.path(folder, "seconds.csv"))

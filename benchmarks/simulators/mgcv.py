@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,11 @@ from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
 from benchmarks.speed.worker import timed
 
 _SCRIPT = Path(__file__).with_suffix(".R")
+
+
+class Seconds(NamedTuple):
+    script: float  # from R's start to the end of a first fit and its predictions
+    fit: float  # of a second fit
 
 
 def tasks(settings: Settings) -> list[Row]:
@@ -41,8 +46,8 @@ def _long_table(X: np.ndarray, lags: np.ndarray) -> pd.DataFrame:
     return table.assign(step=np.tile(np.arange(1, steps + 1), runs), lag=lags.ravel().astype(int))
 
 
-def transitions(runs: Runs, facts: Mapping[str, Any]) -> tuple[np.ndarray, float]:
-    """Give mgcv's probabilities of a 1 after a 0 and after a 1, as (2, test rows, steps), and its seconds to fit."""
+def transitions(runs: Runs, facts: Mapping[str, Any]) -> tuple[np.ndarray, Seconds]:
+    """Give mgcv's probabilities of a 1 after a 0 and after a 1, as (2, test rows, steps), and its times."""
     absorbing = facts.get("absorbing")
     train = _long_table(runs["X"], rivals.lags_of(runs["Y"], facts.get("initial", 0))).assign(y=runs["Y"].ravel())
     pasts = np.broadcast_to(np.arange(2)[:, None, None], (2, *runs["curve"].shape))
@@ -55,7 +60,7 @@ def transitions(runs: Runs, facts: Mapping[str, Any]) -> tuple[np.ndarray, float
         new.to_csv(folder / "new.csv", index=False)
         subprocess.run(["Rscript", _SCRIPT, folder], check=True)
         after = np.loadtxt(folder / "predicted.csv").reshape(pasts.shape)
-        seconds = float(np.loadtxt(folder / "seconds.csv"))
+        seconds = Seconds(*np.loadtxt(folder / "seconds.csv").tolist())
     return np.where(pasts == absorbing, pasts, after), seconds
 
 
@@ -71,7 +76,7 @@ def run(simulator: str, seed: int, runs: int, held_out: int, replicates: int) ->
     our_seconds, model = timed(fit)
     after, seconds = transitions(data, facts)
     return comparison.score_transitions(after, data, facts) | {
-        "seconds": seconds,
+        "seconds": seconds.fit,
         "our_error": jbgp.rmspe(data["curve"], jbgp.predict(model, data["X_test"]).mean),
         "our_seconds": our_seconds,
     }

@@ -33,4 +33,4 @@ def report(rows: list[Row]) -> dict[str, str]:
         table.append([work, f"{before:.3g}", f"{now:.3g}", f"{now / before:.2f}"])
         ratios.append((f"{work} ÷ the release's", now / before, most))
     header = ["work", "release 0.2.0, s", "now, s", "ratio"]
-    return {"waiting-calls": markdown(header, table), "targets": targets(ratios)}
+    return {"waiting-calls": markdown(header, table), "waiting-call-targets": targets(ratios)}

@@ -24,6 +24,6 @@ def source_of(version: str) -> str | None:
 
 
 def targets(rows: Iterable[tuple[str, float, float]]) -> str:
-    """Tabulate some ratios beside the most that each was meant to be. The docs leave these tables out."""
+    """Tabulate some ratios beside the most that each was meant to be."""
     table = [[work, f"{found:.2f}", f"≤ {most:g}", "yes" if found <= most else "**no**"] for work, found, most in rows]
     return markdown(["work", "measured", "target", "met"], table)

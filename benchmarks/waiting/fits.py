@@ -27,7 +27,7 @@ def run(name: str, design: int, folder: str) -> Row:
     work = "whole_analysis" if name == "repair" else "compiled_fit"
     ours = measure(f"waiting.work.{work}", path=str(stored_path(folder, name)), design=design)
     _, seconds = mgcv.transitions(read_design(name, design, folder), {"initial": STARTS[name]})
-    return ours | {"mgcv": seconds}
+    return ours | {"mgcv": seconds.fit, "mgcv_script": seconds.script}
 
 
 def report(rows: list[Row]) -> dict[str, str]:
@@ -39,4 +39,4 @@ def report(rows: list[Row]) -> dict[str, str]:
         ratios.append((f"fit ÷ mgcv's, {name}", ours / theirs, most))
     ratios.append(("peak GiB, repair", column(select(rows, name="repair"), "peak_gib").mean(), _MOST_GIB))
     header = ["runs", "`fit_emulator`, s", "mgcv, s", "ratio", "our peak GiB"]
-    return {"waiting-fits": markdown(header, table), "targets": targets(ratios)}
+    return {"waiting-fits": markdown(header, table), "waiting-fit-targets": targets(ratios)}

@@ -50,4 +50,4 @@ def report(rows: list[Row]) -> dict[str, str]:
         table.append([version, *(f"{own:.1f}" for own in seconds.values())])
         ratios.append((f"first script ÷ the release's, Python {version}", seconds["binary"] / seconds["release"], 0.5))
         ratios.append(("the same with the counts", seconds["counts"] / seconds["release"], 1.0))
-    return {"waiting-script": markdown(["Python", *_CASES.values()], table), "targets": targets(ratios)}
+    return {"waiting-script": markdown(["Python", *_CASES.values()], table), "waiting-script-targets": targets(ratios)}
