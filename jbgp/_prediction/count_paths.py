@@ -77,7 +77,7 @@ class CountPaths(NamedTuple):
     """Every particle at every step. The axes are the steps, the particles, the surfaces and the inputs."""
 
     state: Any  # before the step, along one more axis
-    alive: Any  # the share of the path that has not died out; the next three describe that share
+    alive: Any  # the share of the path that has not died out; the rest describe that share
     eta: Any
     response: Any  # with any spread that it has there
     drawn: Any
@@ -87,6 +87,14 @@ class CountPaths(NamedTuple):
     def means(self) -> Float[Array, "T particles draws rows"]:
         """The mean count at each η. A mean may be a sum of many terms, so the steps go in turn."""
         return lax.map(lambda at_step: at_step[0].mean(at_step[1]), (self.response, self.eta))
+
+
+class _Carried(NamedTuple):
+    """What each particle takes from one step to the next."""
+
+    state: Any
+    alive: Any  # the share of the path that had not died out before its last count
+    belief: Belief  # about its series' intercept
 
 
 def _lineage(paths: CountPaths, ancestors: Int[Array, "T particles draws rows"]) -> CountPaths:
@@ -126,31 +134,34 @@ def simulate_counts(surfaces: Surfaces, history: Responses, noise: PathNoise, ga
     series_variance = emulator.field.series_variance
     of_intercepts = 0.0 if series_variance is None else noise.of_intercepts()
 
-    def advance(carry: tuple[Any, Belief], cell: tuple[Array, ...]) -> tuple[tuple[Any, Belief], Any]:
-        state, belief = carry
+    def advance(carry: _Carried, cell: tuple[Array, ...]) -> tuple[_Carried, Any]:
+        state, was_alive, belief = carry
         step, observed, trials, ceiling = cell
         time = jnp.maximum(step, 0)
-        alive, living = memory.survivors(state)
+        surviving, living = memory.survivors(state)
+        alive = was_alive * surviving
         past = memory.features(living)
         references = reference_pasts(past)
         surface = jax.vmap(lambda own: surfaces.eta(time, own, None, references))(past) + noise.of_eta(step)
         eta = surface + belief.mean + jnp.sqrt(belief.variance) * of_intercepts
         response = emulator.response_at(inputs, time.astype(inputs.dtype), past)
         drawn = response.from_noise(eta, noise.of_counts(step), noise.smooth)
-        count = jnp.where(trials > 0, observed, alive * drawn)
+        count = jnp.where(trials > 0, observed, jnp.where(alive > 0, drawn, 0.0))
 
         # Without the barrier, the compiler would draw the count again for each part of the state.
         following = memory.advance(state, lax.optimization_barrier(jnp.minimum(count, ceiling)))
+        still_alive = jnp.where(trials > 0, 1.0, alive)
         learnt = belief
         if learn:
             learnt = belief.after(response, observed, trials * alive, surface, jnp.ones(()), jnp.zeros(()))
+        carry = _Carried(following, still_alive, learnt)
         ancestors = None
         if gaps:
             if_alive = response.log_chance(observed, surface + belief.mean, belief.variance)
             log_chances = jnp.where(alive > 0, if_alive, jnp.where(observed > 0, -1e30, 0.0))
             ancestors = jnp.where(trials > 0, noise.ancestors(step, log_chances), jnp.arange(shape[0])[:, None, None])
-            following, learnt = _select((following, learnt), ancestors)
-        return (following, learnt), (CountPaths(state, alive, eta, response, drawn, count), ancestors)
+            carry = _select(carry, ancestors)
+        return carry, (CountPaths(state, alive, eta, response, drawn, count), ancestors)
 
     burn_in = BURN_IN if memory.stationary else 0
     observed, trials = (jnp.pad(part[:, 0].T, [(burn_in, 0), (0, 0)]) for part in (history.successes, history.trials))
@@ -159,6 +170,6 @@ def simulate_counts(surfaces: Surfaces, history: Responses, noise: PathNoise, ga
     cells = jnp.arange(-burn_in, history.steps), observed, trials, ceilings
     start = jnp.broadcast_to(memory.start, (*shape, len(memory.start)))
     prior = Belief(jnp.zeros(shape), jnp.full(shape, 0.0 if series_variance is None else series_variance))
-    first = varying_like((start, prior), inputs, surfaces.beta, history)
+    first = varying_like(_Carried(start, jnp.ones(shape), prior), inputs, surfaces.beta, history)
     paths, ancestors = jax.tree.map(lambda leaf: leaf[burn_in:], lax.scan(advance, first, cells)[1])
     return _lineage(paths, ancestors) if gaps else paths

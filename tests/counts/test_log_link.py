@@ -240,3 +240,19 @@ def test_paths_of_an_averaged_surface_follow_its_predictions():
     paths = jbgp.emulate(model, X_NEW[:2], 0, 4000, history=HISTORY[:2, :3], steps=4)
     assert "lag_theta" in model.parameters
     assert_allclose(paths.p.mean(axis=0), jbgp.predict(model, X_NEW[:2], HISTORY[:2, :4]).mean, rtol=0.03)
+
+
+def test_a_curve_of_series_that_die_out_is_that_of_their_exact_chain():
+    generator = np.random.default_rng(0)
+    counts = [np.full(400, 3)]
+    for _ in range(8):
+        counts.append(generator.poisson(1.6 * (1 + counts[-1]) ** 0.3) * (counts[-1] > 0))
+    options = {"response": "poisson", "mean": "constant", "fixed": {"variance": 0}, "initial": 3, "absorbing": 0}
+    model = jbgp.fit(generator.random(400), np.transpose(counts[1:]), ar_order=1, **options)
+
+    values = np.arange(40)
+    means = np.exp(model.coef[0] + model.coef[1] * np.log1p(values)) * (values > 0)
+    transitions = stats.poisson.pmf(values, means[:, None])
+    alive = [1 - np.linalg.matrix_power(transitions, step)[3, 0] for step in range(1, 9)]
+    # The standard error of a share of 1,024 independent paths is at most 0.016.
+    assert_allclose(jbgp.predict_curve(model, [0.5], above=0).mean[0], alive, atol=0.035)
