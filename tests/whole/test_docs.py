@@ -7,7 +7,7 @@ import pytest
 from support import TESTS, run_script
 
 ROOT = TESTS.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
@@ -23,7 +23,8 @@ def test_the_code_runs_without_an_error_or_a_warning_of_ours(page, tmp_path, mon
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        target = target or page.name
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"))
@@ -47,7 +48,10 @@ def test_the_demonstration_reports_its_error_and_saves_a_figure(tmp_path, flags)
         runpy.run_module("jbgp", run_name="__main__")
     """
     output = run_script(script, *flags, tmp_path)
-    assert float(re.search(r"RMSPE against the true \w+: (\S+)", output)[1]) < 0.1
+    errors = [float(error) for error in re.findall(r"RMSPE against the true \w+: (\S+)", output)]
+    assert errors[0] < 0.1
     if not flags:
-        assert float(re.search(r"(?m)^recovery +(\S+).*\nThe true", output)[1]) == pytest.approx(0.17, abs=0.02)
+        assert errors[1] < 3  # in people, of whom about 70 are ill at a peak
+        estimates = re.findall(r"(?m)^recovery +(\S+).*\nThe true", output)
+        assert list(map(float, estimates)) == pytest.approx([0.17, 0.17], abs=0.02)
     assert (tmp_path / "jbgp-demo.png").read_bytes().startswith(b"\x89PNG")
