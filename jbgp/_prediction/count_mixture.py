@@ -65,31 +65,45 @@ def _over_paths(paths: CountPaths) -> Mixture:
 
 
 def count_mixture(
-    emulator: Emulator,
-    draws: Draws | None,
-    points: Points,
-    history: Responses,
-    known: bool,
-    blind: bool,
-    same_z: bool = True,
+    emulator: Emulator, draws: Draws | None, points: Points, history: Responses, known: bool, blind: bool
 ) -> Mixture:
     """Give η at each step of one series for each row. Its states may all be `known`; it is `blind` if none of it is.
 
     A step whose lags were observed gets its exact normal. The others average over the fixed paths.
     """
     if known:
-        return _after_known_pasts(emulator, draws, points, history, same_z)
+        return _after_known_pasts(emulator, draws, points, history, same_z=True)
     learn = emulator.field.series_variance is not None and not blind
 
     def over_paths() -> Mixture:
-        return _over_paths(fixed_paths(emulator, draws, points, history, learn, same_z))
+        return _over_paths(fixed_paths(emulator, draws, points, history, learn))
 
     if draws is not None or blind:
         return over_paths()
-    exact = _after_known_pasts(emulator, None, points, history, same_z)
+    exact = _after_known_pasts(emulator, None, points, history, same_z=True)
     exact = Mixture(exact.weight / PATH_COMPONENTS, exact.mean, exact.variance, exact.response)
     shape = (*exact.mean.shape[:3], PATH_COMPONENTS)
     exact = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), exact)
     is_known = jnp.asarray(emulator.count_memory.lags_are_known(history)).mT[..., None]
     simulated = only_if(~is_known.all(), over_paths, exact)
     return jax.tree.map(lambda own, other: jnp.where(is_known, own, other), exact, simulated)
+
+
+def log_chances_with_gaps(
+    emulator: Emulator, points: Points, series: Responses, same_z: bool
+) -> Float[Array, "rows steps"]:
+    """Give the log probability of each count of one series for each row, under the mixture of `count_mixture`.
+
+    A path's η is one number, so it needs none of the quadrature that a normal η does.
+    """
+    counts = series.successes[:, 0]
+    learn = emulator.field.series_variance is not None
+
+    def over_paths() -> Float[Array, "rows steps"]:
+        paths = _over_paths(fixed_paths(emulator, None, points, series, learn, same_z))
+        return paths.log_of_average(paths.response.log_density(counts[..., None, None], jnp.ones(()), paths.mean))
+
+    exact = _after_known_pasts(emulator, None, points, series, same_z).log_chances(counts)
+    is_known = jnp.asarray(emulator.count_memory.lags_are_known(series))[:, 0]
+    simulated = only_if(~is_known.all(), over_paths, exact)
+    return jnp.where(series.trials[:, 0] > 0, jnp.where(is_known, exact, simulated), 0.0)

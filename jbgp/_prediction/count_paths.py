@@ -8,6 +8,7 @@ linear in a lag, and the path could explode.
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -134,6 +135,8 @@ def simulate_counts(surfaces: Surfaces, history: Responses, noise: PathNoise, ga
     series_variance = emulator.field.series_variance
     of_intercepts = 0.0 if series_variance is None else noise.of_intercepts()
 
+    # A gradient would otherwise keep the covariances of every path with every anchor, at every step.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(carry: _Carried, cell: tuple[Array, ...]) -> tuple[_Carried, Any]:
         state, was_alive, belief = carry
         step, observed, trials, ceiling = cell

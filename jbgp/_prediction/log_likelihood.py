@@ -18,7 +18,7 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
 from jbgp._memory.interface import Memory
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.count_mixture import count_mixture
+from jbgp._prediction.count_mixture import log_chances_with_gaps
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states, forecast_cells
 from jbgp._prediction.fixed_paths import path_scratch
@@ -47,14 +47,6 @@ def _filtered_scores(emulator: Emulator, points: Points, series: Responses, same
     return tally.log_score(jnp.sum(mixture.weight * chances, axis=(-2, -1)))
 
 
-def _simulated_scores(
-    emulator: Emulator, points: Points, series: Responses, same_z: bool
-) -> Float[Array, "rows steps"]:
-    """Score one series of counts for each row, with its missing lags simulated."""
-    mixture = count_mixture(emulator, None, points, series, known=False, blind=False, same_z=same_z)
-    return jnp.where(series.trials[:, 0] > 0, mixture.log_chances(series.successes[:, 0]), 0.0)
-
-
 @functools.partial(jax.jit, static_argnames=("same_z", "late_entry"))
 def _of_series(
     emulator: Emulator, rows: tuple[Points, Responses], same_z: bool, late_entry: bool
@@ -62,7 +54,7 @@ def _of_series(
     """Score series that have missing responses, one replicate at a time."""
     points, responses = rows
     memory = emulator.memory
-    score = _simulated_scores if emulator.response.is_count else _filtered_scores
+    score = log_chances_with_gaps if emulator.response.is_count else _filtered_scores
 
     def of_replicate(
         successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]

@@ -51,6 +51,11 @@ class Mixture:
         """Give the log probability of these counts."""
         return run(_log_chances, self, counts)
 
+    def log_of_average(self, logs: Float[Array, "rows steps pasts draws"]) -> Float[Array, "rows steps"]:
+        """Give the logarithm of a weighted average over each cell's normals, from the logarithms of its terms."""
+        tiny = jnp.finfo(logs.dtype).tiny
+        return jax.nn.logsumexp(logs + jnp.log(jnp.maximum(self.weight, tiny)), axis=(-2, -1))
+
     def of_row(self, row: int) -> "Mixture":
         """Keep one row, with its axis."""
         return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
@@ -131,9 +136,7 @@ def _deferred_log_chances(
 def _log_chances(mixture: Mixture, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
     """Sum each count's probability over the pasts and scenarios of its cell."""
     assert isinstance(mixture.response, Counts)
-    of_each = mixture.response.log_chance(counts[..., None, None], mixture.mean, mixture.variance)
-    tiny = jnp.finfo(of_each.dtype).tiny
-    return jax.nn.logsumexp(of_each + jnp.log(jnp.maximum(mixture.weight, tiny)), axis=(-2, -1))
+    return mixture.log_of_average(mixture.response.log_chance(counts[..., None, None], mixture.mean, mixture.variance))
 
 
 @jax.jit
