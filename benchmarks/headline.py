@@ -2,6 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from benchmarks.counts.runs import STORED
 from benchmarks.report import RUNS, markdown, update_docs
@@ -9,7 +12,7 @@ from benchmarks.reproduce.common import Row, column, select
 from benchmarks.runner import finished_rows
 from benchmarks.simulators.emulators import OURS, PRESET
 
-_STORED_SIMULATORS = {
+_WORDS = {
     "outbreak": "an outbreak on a network",
     "prey": "prey among predators, with eight inputs",
     "reactor": "a chemical reactor",
@@ -26,55 +29,66 @@ def _read(folder: Path, study: str) -> list[Row]:
     return rows
 
 
-def _line(measure: str, ours: float, peers: dict[str, float], style: str) -> list[str]:
-    """Set our figure beside the least of the peers', with the better of the two in bold."""
-    best = min(peers, key=peers.__getitem__)
-    own, theirs = (format(value, style) for value in (ours, peers[best]))
-    if ours < peers[best]:
-        return [measure, f"**{own}**", f"{theirs}, {best}"]
-    return [measure, own, f"**{theirs}**, {best}"]
+class _Contest(NamedTuple):
+    """Our result on each design, and each peer's. Lower is better."""
+
+    ours: np.ndarray
+    peers: dict[str, np.ndarray]
+
+    @property
+    def best_peer(self) -> str:
+        return min(self.peers, key=lambda name: self.peers[name].mean())
+
+    @property
+    def ratio(self) -> float:
+        return float(self.ours.mean() / self.peers[self.best_peer].mean())
+
+    def line(self, measure: str, style: str) -> list[str]:
+        """Give our mean and the best peer's. One is in bold only if that side won on every design."""
+        theirs = self.peers[self.best_peer]
+
+        def cell(own: np.ndarray, other: np.ndarray) -> str:
+            mean = format(own.mean(), style)
+            return f"**{mean}**" if np.all(own < other) else mean
+
+        return [measure, cell(self.ours, theirs), f"{cell(theirs, self.ours)}, {self.best_peer}"]
 
 
-def _curve_errors(rows: list[Row], simulator: str) -> tuple[float, dict[str, float]]:
-    """Give the mean error of `fit_emulator` over the designs, and that of each peer."""
+def _curve_errors(rows: list[Row], simulator: str) -> _Contest:
     methods = dict.fromkeys(row["method"] for row in rows)
-    errors = {name: column(select(rows, simulator=simulator, method=name), "error").mean() for name in methods}
-    return errors[PRESET], {name: error for name, error in errors.items() if name not in OURS}
+    errors = {name: column(select(rows, simulator=simulator, method=name), "error") for name in methods}
+    return _Contest(errors[PRESET], {name: error for name, error in errors.items() if name not in OURS})
 
 
-def _count_scores(rows: list[Row], name: str) -> tuple[float, dict[str, float]]:
-    """Give the mean CRPS of `fit_emulator` over the designs, and that of its peer."""
+def _count_scores(rows: list[Row], name: str) -> _Contest:
     own = select(rows, name=name)
-    ours, theirs = (column([row[side] for row in own], "cells").mean() for side in ("ours", "components"))
-    return ours, {"principal components with GPs": theirs}
+    ours, theirs = (column([row[side] for row in own], "cells") for side in ("ours", "components"))
+    return _Contest(ours, {"principal components with GPs": theirs})
 
 
-def _worst(results: dict[str, tuple[float, dict[str, float]]]) -> str:
-    """Name the case in which we do worst, relative to the best peer."""
-    return max(results, key=lambda name: results[name][0] / min(results[name][1].values()))
+def _worst_line(measure: str, contests: dict[str, _Contest], style: str) -> list[str]:
+    """Give the line of the simulator on which we do worst, relative to the best peer."""
+    worst = max(contests, key=lambda name: contests[name].ratio)
+    return contests[worst].line(f"{measure} ({worst})", style)
 
 
 def table(folder: Path) -> str:
     stored = _read(folder, "simulators/long_memory")
-    lines = [
-        _line(f"curve error on {words}", *_curve_errors(stored, name), ".3f")
-        for name, words in _STORED_SIMULATORS.items()
-    ]
+    lines = [_curve_errors(stored, name).line(f"curve error on {words}", ".3f") for name, words in _WORDS.items()]
 
     fresh = _read(folder, "simulators/preset")
     errors = {name: _curve_errors(fresh, name) for name in dict.fromkeys(row["simulator"] for row in fresh)}
-    worst = _worst(errors)
-    lines.append(_line(f"curve error on our worst of {len(errors)} more simulators ({worst})", *errors[worst], ".3f"))
+    lines.append(_worst_line(f"curve error on our worst of {len(errors)} more simulators", errors, ".3f"))
 
     counts = _read(folder, "counts/accuracy")
     scores = {name: _count_scores(counts, name) for name in STORED}
-    worst = _worst(scores)
-    lines.append(_line(f"CRPS of counts on our worst of {len(scores)} simulators ({worst})", *scores[worst], ".2f"))
+    lines.append(_worst_line(f"CRPS of counts on our worst of {len(scores)} simulators", scores, ".2f"))
 
     scripts = _read(folder, "waiting/script")
-    ours = column(select(scripts, version=scripts[0]["version"]), "binary").mean()
-    mgcv = column(select(_read(folder, "waiting/fits"), name="outbreak"), "mgcv_script").mean()
-    lines.append(_line("seconds for a first script on the outbreak", ours, {"mgcv, without calibrating": mgcv}, ".1f"))
+    ours = column(select(scripts, version=scripts[0]["version"]), "binary")
+    mgcv = column(select(_read(folder, "waiting/fits"), name="outbreak"), "mgcv_script")
+    times = _Contest(ours, {"mgcv, without bands or a calibration": mgcv})
+    lines.append(times.line("seconds for a first script on the outbreak", ".1f"))
     return markdown(["lower is better", PRESET, "the best peer"], lines)
 
 

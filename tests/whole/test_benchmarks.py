@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import make_wearing_data
 
+from benchmarks import headline
 from benchmarks.simulators import engines, recurrent, rivals, runs
 
 
@@ -34,3 +35,13 @@ def test_the_networks_learn_a_long_memory_and_its_curve():
     has_just_started = (Y_test[:, :-2] == 0) & (Y_test[:, 1:-1] == 1)
     assert p[:, 2:][has_just_started].mean() > 0.9 > 0.8 > p[:, 1:][Y_test[:, :-1] == 1].mean()
     assert_allclose(networks.curve(X_test[:100], 20).mean(axis=0), Y_test.mean(axis=0), atol=0.1)
+
+
+def test_the_headline_marks_only_a_lead_that_holds_on_every_design():
+    def line(ours, near_peer):
+        peers = {"near": np.array(near_peer), "far": np.array([9.0, 9.0])}
+        return headline._Contest(np.array(ours), peers).line("error", ".1f")[1:]
+
+    assert line([1.0, 2.0], [2.0, 3.0]) == ["**1.5**", "2.5, near"]
+    assert line([1.0, 2.0], [4.0, 1.0]) == ["1.5", "2.5, near"]
+    assert line([3.0, 4.0], [2.0, 3.0]) == ["3.5", "**2.5**, near"]
