@@ -85,12 +85,13 @@ def options_of(choice):
     return options | ({"upper": UPPER} if choice["of_counts"] == "upper" else {})
 
 
-def make_counts(generator, eta, options):
+def counts_from(generator, eta, options):
     """Counts whose mean rises with the last one."""
     eta = eta + 0.3 * options.get("series_effect", 0) * generator.normal(size=(*eta.shape[:2], 1))
     if options["response"] == "negative_binomial":
         eta = eta + np.log(generator.gamma(8, 1 / 8, eta.shape))
-    counts = [np.full(eta.shape[:2], {"unknown": 3}.get(options.get("initial"), options.get("initial", 0)))]
+    initial = options.get("initial", 0)
+    counts = [np.full(eta.shape[:2], 3 if initial == "unknown" else initial)]
     for step in range(STEPS):
         drawn = generator.poisson(np.exp(eta[..., step]) * (1 + counts[-1]) ** 0.3)
         is_alive = (counts[-1] > 0) | ("absorbing" not in options)
@@ -124,7 +125,7 @@ def simulate(generator, hidden, choice):
         exposure = np.ones((len(X), 1))
         if choice["of_counts"] == "exposure":
             exposure = keywords["exposure"] = generator.uniform(0.7, 1.4, (len(X), 1))
-        Y = make_counts(generator, 0.8 + 0.3 * eta + np.log(exposure)[:, None], options)
+        Y = counts_from(generator, 0.8 + 0.3 * eta + np.log(exposure)[:, None], options)
     return X, np.where(generator.random(Y.shape) < choice["missing"], np.nan, Y), keywords
 
 
@@ -202,19 +203,23 @@ def test_options_combine(tmp_path, case):
     sampled = jbgp.predict(loaded, X_new, posterior=draws, **keywords)
     paths = jbgp.emulate(loaded, X_new, 0, num_draws=2000, **keywords)
     if choice["response"] == "binary":
-        sampling_error, path_error = 0.025, 0.01
+        sampling_error = 0.025
+        path_error = 0.01
+        compared = slice(None)
     else:
         # Counts use 64 of a posterior's draws. Their fixed paths, and 2,000 random ones, are each about 2% of a run's
         # standard deviation out.
         sampling_error = 3 * np.sqrt(curve.variance / 64).mean()
         path_error = 0.03 * paths.y.std(axis=0).mean()
+        compared = later
     assert np.abs(sampled.mean - gaussian.mean).mean() < sampling_error
-    assert_allclose(sampled.variance[:, later].mean(), gaussian.variance[:, later].mean(), rtol=0.15)
+    assert_allclose(sampled.variance[:, compared].mean(), gaussian.variance[:, compared].mean(), rtol=0.15)
     assert np.abs(paths.p.mean(axis=0) - curve.mean).mean() < path_error
 
     result = jbgp.calibrate(loaded, X_field.drop(columns="hidden"), Y_field, ["hidden"], starts=2, **of_field)
     assert abs(result.estimate[0] - HIDDEN) < 3.5 * result.stderr[0] < 0.5
-    {"update": update, "explain": explain, "check": check}[choice["use"]](loaded, X_new, Y_new, keywords)
+    use = {"update": update, "explain": explain, "check": check}[choice["use"]]
+    use(loaded, X_new, Y_new, keywords)
 
 
 @pytest.mark.parametrize(
