@@ -12,7 +12,7 @@ from benchmarks.reproduce.common import Row, column, select
 from benchmarks.runner import finished_rows
 from benchmarks.simulators.emulators import OURS, PRESET
 
-_WORDS = {
+_DESCRIPTIONS = {
     "outbreak": "an outbreak on a network",
     "prey": "prey among predators, with eight inputs",
     "reactor": "a chemical reactor",
@@ -74,7 +74,10 @@ def _worst_line(measure: str, contests: dict[str, _Contest], style: str) -> list
 
 def table(folder: Path) -> str:
     stored = _read(folder, "simulators/long_memory")
-    lines = [_curve_errors(stored, name).line(f"curve error on {words}", ".3f") for name, words in _WORDS.items()]
+    lines = [
+        _curve_errors(stored, name).line(f"curve error on {description}", ".3f")
+        for name, description in _DESCRIPTIONS.items()
+    ]
 
     fresh = _read(folder, "simulators/preset")
     errors = {name: _curve_errors(fresh, name) for name in dict.fromkeys(row["simulator"] for row in fresh)}

@@ -104,7 +104,9 @@ def _emulated_statistics(
     # `emulate` would warn that the paths of the run with the largest count pass it, which is no fault here.
     with progress_bar(None, "Checking", num_draws) as bar:
         for part in jax.random.split(key, -(-num_draws // batch)):
-            paths, _ = draw_paths(fitted, inputs, part, batch, None, posterior, history, covariates)
+            paths, _ = draw_paths(
+                fitted, inputs, part, batch, steps=None, posterior=posterior, history=history, covariates=covariates
+            )
             batches.append(list(_statistics(training.memory, paths.y, seen).values()))
             bar.update(batch)
     return np.concatenate(batches, axis=1)[:, :num_draws]

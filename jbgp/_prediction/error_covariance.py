@@ -62,7 +62,9 @@ def learnable_covariance(
     rest = covariance_of_sums(field.transient.process.covariance(inputs, inputs), by_step, groups)
     rest -= jnp.tensordot(reduced, projected, ((2, 3), (2, 3)))
     for effect, weights in zip(field.effects, sums.omitted, strict=True):
-        rest += covariance_of_sums(effect.omitted(inputs, 1).over_inputs.covariance(), weights, groups)
+        # The GP over the inputs is the same for any number of steps, so one will do.
+        over_inputs = effect.omitted(inputs, 1).over_inputs
+        rest += covariance_of_sums(over_inputs.covariance(), weights, groups)
     return jnp.einsum("gqk,hpk->gqhp", loading, loading) + emulator.widening * rest
 
 

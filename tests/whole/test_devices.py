@@ -184,7 +184,11 @@ def test_a_model_is_sent_once_and_draws_are_reduced_on_the_device(model, posteri
         return traffic["device_put"], traffic["device_get"]
 
     blocks = read_model(model).approximation.reduction.nbytes
-    assert work()[0] > blocks + posterior.p.nbytes and 0 < min(again := work()) <= max(again) < blocks / 10
+    first_sent, _ = work()
+    assert first_sent > blocks + posterior.p.nbytes
+    sent, fetched = work()
+    assert 0 < sent < blocks / 10
+    assert 0 < fetched < blocks / 10
 
 
 def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):

@@ -129,7 +129,11 @@ def _error_sums(source: tuple[Emulator, Scalar], rows: tuple[Points, Pasts, Dire
 def _sums_of_runs(
     fitted: Fitted, points: Points, past: Pasts, directions: Directions, steps: int, same_z: bool
 ) -> ErrorSums:
-    """Find those weights a few runs at a time, over so many `steps`. A step that is added has no weight."""
+    """Give the weights of these runs' sums on the emulator's errors, a few runs at a time to bound the memory.
+
+    The runs are lengthened to so many `steps`, so that the field's can be joined to the candidates'. A step that is
+    added has no weight.
+    """
     rows, length, pasts, size = directions.shape
 
     def padded(by_step: Array) -> Array:
@@ -147,7 +151,8 @@ def _field_sums(
     scaling = fitted.training.scaling
 
     def copied(by_run: Array) -> Array:
-        return np.concatenate([np.broadcast_to(by_run, (len(influence.directions), *by_run.shape[1:]))] * len(values))
+        of_every_run = np.broadcast_to(by_run, (len(influence.directions), *by_run.shape[1:]))
+        return np.concatenate([of_every_run] * len(values))
 
     points = Points(scaling(_field_inputs(influence, values)), copied(scaling.of_covariates(influence.covariates)))
     sums = _sums_of_runs(fitted, points, copied(influence.past), copied(influence.directions), steps, same_z)
