@@ -144,7 +144,8 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses,
         and the table then prints a note on what to try.
     """
-    training = read_model(model).training
+    fitted = read_model(model)
+    training = fitted.training
     memory = training.memory
     if model.steps < 2 or training.responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to trials, which have no runs. Use jbgp.cross_validate.")
@@ -155,7 +156,7 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     seen = ~np.isnan(series)
     observed = _statistics(memory, series, seen)
 
-    if not read_model(model).options.past_is_constant or seen.all():
+    if not fitted.options.past_is_constant or seen.all():
         values = np.array(list(observed.values()))[:, None]
         given = series[:, : memory.skipped] if memory.skipped else None
     else:
@@ -176,5 +177,5 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
             "upper": upper,
             "p": p_values,
         },
-        _notes(read_model(model).options, list(observed), p_values),
+        _notes(fitted.options, list(observed), p_values),
     )

@@ -226,11 +226,11 @@ def memory_effect(
     """
     covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
-    if not fitted.training.memory.size:
+    memory = fitted.training.memory
+    if not memory.size:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
     steps = _steps_needed(model, step)
     points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
-    memory = fitted.training.memory
     groups = 1
     if memory.response.is_count:
         groups = _PAIRS_OF_PASTS
