@@ -14,6 +14,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import numpy as np
 
 from benchmarks.report import RUNS, environment, unpack_release, update_docs
+from benchmarks.simulators.runs import stored_path
 from benchmarks.speed.tables import tables
 from benchmarks.speed.worker import measure
 from jbgp.simulators import friedman_study, gp_study
@@ -70,10 +71,17 @@ def _persistent_and_plain(folder: Path, n: int) -> dict[str, Any]:
     }
 
 
-def _evolving(runs: str | None, settings: tuple[str, ...]) -> dict[str, Any] | None:
-    if runs is None:
+def _sir_path(folder: str) -> str:
+    """Find the epidemic's runs while the arguments are read, so that a wrong folder does not end a long benchmark."""
+    try:
+        return str(stored_path(folder, "sir"))
+    except FileNotFoundError:
+        raise argparse.ArgumentTypeError(f"{folder} has no sir.npz, in it or below it.") from None
+
+
+def _evolving(path: str | None, settings: tuple[str, ...]) -> dict[str, Any] | None:
+    if path is None:
         return None
-    path = str(Path(runs) / "sir.npz")
     found = {"n": len(np.load(path)["X"]), "jbgp evolving": [measure("fits.jbgp_fit", path=path, evolving=True)]}
     return found | {f"GPBoost {s}": [measure("fits.gpboost_over_time", path=path, approximation=s)] for s in settings}
 
@@ -155,7 +163,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes: checks the script, not the targets")
     parser.add_argument("--data", help="the folder that holds noaa_rain_1990.csv, for the sampler on rain")
-    parser.add_argument("--runs", help="the folder that holds sir.npz, for the evolving fit")
+    parser.add_argument("--runs", type=_sir_path, help="a folder with sir.npz in it or below it, for the evolving fit")
     parser.add_argument("--output", type=Path, help="where to write the JSON")
     parser.add_argument(
         "--only",
