@@ -132,7 +132,7 @@ def _samplers(scale: int, data: str | None) -> dict[str, Any]:
     return {k: measure("samplers.compare", n=200 // scale, draws=500 // scale, data=v) for k, v in folders.items()}
 
 
-def _parts(folder: Path, quick: bool, data: str | None, runs: str | None) -> dict[str, Callable[[], Any]]:
+def _parts(folder: Path, quick: bool, data: str | None, sir_path: str | None) -> dict[str, Callable[[], Any]]:
     scale = 5 if quick else 1
     settings = ("exact", "FITC 10", "FITC 20", "FITC 30", "FITC 50", "Vecchia 5", "Vecchia 10")[: 2 if quick else None]
     over_time = ("FITC 20",) if quick else ("FITC 50", "FITC 100", "FITC 200", "Vecchia 10")
@@ -144,7 +144,7 @@ def _parts(folder: Path, quick: bool, data: str | None, runs: str | None) -> dic
         "large": lambda: _large_fit(folder, 1100 if quick else 10_000, 1.0 if quick else 10.0),
         "persistent": lambda: _persistent(folder, 200 // scale, 1 if quick else 3),
         "persistent_large": lambda: _persistent_and_plain(folder, 1000 // scale),
-        "evolving": lambda: _evolving(runs, over_time),
+        "evolving": lambda: _evolving(sir_path, over_time),
         "huge": lambda: _huge_fit(folder, 2000 if quick else 100_000),
         "sizes": lambda: measure("workloads.over_sizes", sizes=sizes),
         "first_use": lambda: _first_use(folder, 200 // scale, 1 if quick else 3),
@@ -163,7 +163,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes: checks the script, not the targets")
     parser.add_argument("--data", help="the folder that holds noaa_rain_1990.csv, for the sampler on rain")
-    parser.add_argument("--runs", type=_sir_path, help="a folder with sir.npz in it or below it, for the evolving fit")
+    parser.add_argument(
+        "--runs",
+        dest="sir_path",
+        metavar="RUNS",
+        type=_sir_path,
+        help="a folder with sir.npz in it or below it, for the evolving fit",
+    )
     parser.add_argument("--output", type=Path, help="where to write the JSON")
     parser.add_argument(
         "--only",
@@ -182,7 +188,7 @@ def main() -> None:
     found = {"environment": environment()} if arguments.only is None else json.loads(output.read_text())
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name, part in _parts(Path(scratch), arguments.quick, arguments.data, arguments.runs).items():
+        for name, part in _parts(Path(scratch), arguments.quick, arguments.data, arguments.sir_path).items():
             if arguments.only is None or name in arguments.only:
                 found[name] = part()
                 output.write_text(json.dumps(found, indent=1))
