@@ -4,6 +4,7 @@ import functools
 import io
 import sys
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -141,13 +142,22 @@ def test_long_calls_show_one_bar_in_a_terminal(model, data, watch):
         assert [shown for shown in calls if shown in terminal.getvalue()] == [name]
 
 
-def test_one_long_program_shows_a_clock_that_runs(model, data, watch, monkeypatch):
-    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
-    for name, call in {"Conditioning: 00:": jbgp.condition, "Refitting: 00:": jbgp.refit}.items():
-        terminal = watch()
-        threads = threading.active_count()
-        call(model, Y=1 - data[1])
-        assert name in terminal.getvalue() and threading.active_count() == threads
+@pytest.mark.parametrize(("call", "clock"), [("condition", "Conditioning: 00:"), ("refit", "Refitting: 00:")])
+def test_one_long_program_shows_a_clock_that_runs(model, data, watch, monkeypatch, call, clock):
+    terminal = watch()
+
+    def run_until_the_clock_shows(*arguments, **settings):
+        """A program that is already compiled would end before the first tick."""
+        deadline = time.monotonic() + 30
+        while clock not in terminal.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return run(*arguments, **settings)
+
+    monkeypatch.setattr(f"jbgp._fitting.{call}.run", run_until_the_clock_shows)
+    threads = threading.active_count()
+    getattr(jbgp, call)(model, Y=1 - data[1])
+    assert clock in terminal.getvalue()
+    assert threading.active_count() == threads
 
 
 def test_pieces_overlap_after_the_first_and_come_back_in_order():
