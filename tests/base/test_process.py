@@ -1,42 +1,46 @@
 """jbgp leaves the user's process as it found it, and survives what users do to theirs."""
 
-import threading
-
 import pytest
 from support import run_script
-from threadpoolctl import threadpool_info
-
-from jbgp._base.threads import one_blas_thread
-
-
-def blas_threads():
-    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("first_to_leave", [0, 1])
 def test_overlapping_calls_leave_the_blas_threads_as_they_were(first_to_leave):
-    entered = [threading.Event(), threading.Event()]
-    may_leave = [threading.Event(), threading.Event()]
+    """The suite's own processes have one BLAS thread, so this needs another process."""
+    script = """
+        import sys, threading
+        from threadpoolctl import threadpool_info
+        from jbgp._base.threads import one_blas_thread
 
-    def work(index):
-        with one_blas_thread():
-            entered[index].set()
-            may_leave[index].wait(30)
+        entered = [threading.Event(), threading.Event()]
+        may_leave = [threading.Event(), threading.Event()]
 
-    before = blas_threads()
-    if max(before) == 1:
+        def print_blas_threads():
+            print([library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"])
+
+        def work(index):
+            with one_blas_thread():
+                entered[index].set()
+                may_leave[index].wait(30)
+
+        print_blas_threads()
+        threads = [threading.Thread(target=work, args=(index,)) for index in (0, 1)]
+        for thread, event in zip(threads, entered, strict=True):
+            thread.start()
+            event.wait(30)
+        print_blas_threads()
+        first_to_leave = int(sys.argv[1])
+        for index in (first_to_leave, 1 - first_to_leave):
+            may_leave[index].set()
+            threads[index].join()
+        print_blas_threads()
+    """
+    before, during, after = run_script(script, str(first_to_leave), OPENBLAS_NUM_THREADS="2").splitlines()
+    if "2" not in before:
         pytest.skip("BLAS has only one thread here, so there is no limit to lift")
-    threads = [threading.Thread(target=work, args=(index,)) for index in (0, 1)]
-    for thread, event in zip(threads, entered, strict=True):
-        thread.start()
-        event.wait(30)
-    during = blas_threads()
-    for index in (first_to_leave, 1 - first_to_leave):
-        may_leave[index].set()
-        threads[index].join()
     assert during != before
-    assert blas_threads() == before
+    assert after == before
 
 
 @pytest.mark.slow
