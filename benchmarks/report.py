@@ -58,3 +58,8 @@ def environment() -> dict[str, Any]:
         "jbgp": jbgp.__version__,
         **{package: importlib.metadata.version(package) for package in packages},
     }
+
+
+def in_one_line(facts: Mapping[str, Any]) -> str:
+    """List some facts, such as those of `environment`, for a page of the docs."""
+    return ", ".join(f"{name}: {value}" for name, value in facts.items()) + "."

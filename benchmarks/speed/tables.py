@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.report import markdown
+from benchmarks.report import in_one_line, markdown
 
 _FITS = {"small": "GP", "medium": "GP", "large": "GP", "persistent": "Friedman", "evolving": "SIR"}
 _TARGET_COLUMNS = ("work", "measured", "target", "met")
@@ -162,7 +162,7 @@ def tables(found: dict[str, Any]) -> dict[str, str]:
         )
     ]
     return {
-        "speed-environment": ", ".join(f"{name}: {value}" for name, value in found["environment"].items()) + ".",
+        "speed-environment": in_one_line(found["environment"]),
         "speed-targets": markdown(_TARGET_COLUMNS, _fit_targets(found) + _sampler_targets(found["samplers"])),
         "speed-scaling": markdown(_TARGET_COLUMNS, _other_targets(found)),
         "speed-fits": markdown(

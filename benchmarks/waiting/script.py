@@ -7,7 +7,7 @@ import os
 import sys
 import tempfile
 
-from benchmarks.report import markdown
+from benchmarks.report import environment, in_one_line, markdown
 from benchmarks.reproduce.common import Row, Settings, column, select
 from benchmarks.simulators.runs import stored_path
 from benchmarks.speed.worker import measure
@@ -22,8 +22,13 @@ _CASES = {
 
 
 def tasks(settings: Settings) -> list[Row]:
-    pythons = filter(None, (sys.executable, os.environ.get("NEWEST_PYTHON"))) if settings.data else ()
-    return [{"python": own, "design": d, "folder": settings.data} for own in pythons for d in settings.seeds(3)]
+    """The interpreters take turns, so that a machine whose speed drifts favours neither."""
+    pythons = [sys.executable, os.environ.get("NEWEST_PYTHON")] if settings.data else []
+    return [
+        {"python": python, "design": design, "folder": settings.data}
+        for design in settings.seeds(3)
+        for python in filter(None, pythons)
+    ]
 
 
 def run(python: str, design: int, folder: str) -> Row:
@@ -50,4 +55,8 @@ def report(rows: list[Row]) -> dict[str, str]:
         table.append([version, *(f"{own:.1f}" for own in seconds.values())])
         ratios.append((f"first script ÷ the release's, Python {version}", seconds["binary"] / seconds["release"], 0.5))
         ratios.append(("the same with the counts", seconds["counts"] / seconds["release"], 1.0))
-    return {"waiting-script": markdown(["Python", *_CASES.values()], table), "waiting-script-targets": targets(ratios)}
+    return {
+        "waiting-environment": in_one_line(environment()),
+        "waiting-script": markdown(["Python", *_CASES.values()], table),
+        "waiting-script-targets": targets(ratios),
+    }
