@@ -17,10 +17,17 @@ _WORK = {
 
 
 def tasks(settings: Settings) -> list[Row]:
-    return [{"version": version, "folder": settings.data} for version in ("release", "now") if settings.data]
+    """The versions take turns, because the times of a single process are too noisy to compare."""
+    versions = ("release", "now") if settings.data else ()
+    return [
+        {"version": version, "turn": turn, "folder": settings.data}
+        for turn in settings.seeds(3)
+        for version in versions
+    ]
 
 
-def run(version: str, folder: str) -> Row:
+def run(version: str, turn: int, folder: str) -> Row:
+    """Time one version in a new process. The `turn` only tells the repeats apart."""
     path = str(stored_path(folder, "outbreak"))
     return measure("waiting.work.calls", env=WITH_BYTECODE, path=path, source=source_of(version))
 
