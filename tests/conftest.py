@@ -21,6 +21,9 @@ from support import make_data, make_moving_data, make_wearing_data
 
 import jbgp
 
+# Tracing makes many short-lived objects, so at its default threshold the garbage collector runs needlessly often.
+gc.set_threshold(50_000)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
