@@ -37,10 +37,22 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
+def runs_slow_tests(config):
+    return config.getoption("--slow") or "slow" in config.getoption("-m")
+
+
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow") and "slow" not in config.getoption("-m"):
+    if not runs_slow_tests(config):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_code_from_other_files(pytestconfig):
+    """Compiling slows down as a process holds more compiled code, and the slow tests share little between files."""
+    if runs_slow_tests(pytestconfig):
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
