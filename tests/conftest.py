@@ -6,9 +6,13 @@ from pathlib import Path
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The two workers fill two cores, and OpenBLAS's idle threads would spin on the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The suite mostly waits for the compiler. The flag exists only in some versions, and the user's own flags override it.
+# The suite mostly waits for the compiler, which copies the stack trace of every operation and splits each program
+# between cores that are already busy. Neither changes a result. The user's own flags come last, and override these.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 import jax
 import pytest
@@ -20,6 +24,7 @@ check_package("jbgp")
 from support import make_data, make_moving_data, make_wearing_data
 
 import jbgp
+from jbgp._base.programs import memory_maps
 
 # Tracing makes many short-lived objects, so at its default threshold the garbage collector runs needlessly often.
 gc.set_threshold(50_000)
@@ -37,29 +42,16 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
-def runs_slow_tests(config):
-    return config.getoption("--slow") or "slow" in config.getoption("-m")
-
-
 def pytest_collection_modifyitems(config, items):
-    if not runs_slow_tests(config):
+    if not config.getoption("--slow") and "slow" not in config.getoption("-m"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
-
-
-@pytest.fixture(autouse=True, scope="module")
-def no_code_from_other_files(pytestconfig):
-    """Compiling slows down as a process holds more compiled code, and the slow tests share little between files."""
-    if runs_slow_tests(pytestconfig):
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Compiled functions take memory maps, and a process crashes at as many as Linux allows: 65,530 by default."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+    if memory_maps() > 50_000:
         jax.clear_caches()
         gc.collect()
 

@@ -177,8 +177,6 @@ def check(model, X_new, Y_new, keywords):
 @pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_options_combine(tmp_path, case):
-    # Each case compiles its own programs, and keeping the earlier cases' would slow that down.
-    jax.clear_caches()
     generator, choice = np.random.default_rng(0), chosen(case)
     options = options_of(choice)
     has_few_events = options.get("absorbing") == 1 and choice["replicates"] == 1
