@@ -6,13 +6,18 @@ from pathlib import Path
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The two workers fill two cores, and OpenBLAS's idle threads would spin on the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The suite mostly waits for the compiler, which copies the stack trace of every operation and splits each program
-# between cores that are already busy. Neither changes a result. The user's own flags come last, and override these.
+
+# The suite mostly waits for the compiler, so these settings spare it work that the tests do not need.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# Do not copy a Python stack trace into every operation of a program.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-flags = ["--xla_cpu_parallel_codegen_split_count=1"]
-if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1" and version("jaxlib").startswith("0.10."):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+# Do not split a program's code generation between cores, because the workers already fill them.
+xla_flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+# The next flag exists only in some versions, and XLA aborts on a flag that it does not know.
+if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1" and version("jaxlib").startswith("0.10."):
+    xla_flags.append("--xla_cpu_use_fusion_emitters=false")
+# The user's own flags come last, so that they override these.
+os.environ["XLA_FLAGS"] = " ".join([*xla_flags, os.environ.get("XLA_FLAGS", "")])
 
 import jax
 import pytest
