@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -34,10 +33,16 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def peak_gib() -> float:
-    """Linux's own high-water mark starts afresh in a new program; `ru_maxrss` can inherit the parent's."""
+    """Give this process's peak memory. On Linux, `ru_maxrss` could inherit the parent's."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**30
     if sys.platform == "linux":
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
+    import resource  # Windows lacks it.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 

@@ -1,13 +1,12 @@
 """Replicates, many predictions and many fits."""
 
-import resource
 from typing import Any
 
 import jax
 import numpy as np
 
 import jbgp
-from benchmarks.speed.worker import timed
+from benchmarks.speed.worker import peak_gib, timed
 from jbgp.simulators import gp_study
 
 
@@ -41,7 +40,7 @@ def many_fits(fits: int, n: int) -> dict[str, Any]:
     )
     for study in studies:
         jbgp.fit(study.X, study.Y, ar_order=1)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        peaks.append(peak_gib())
     return {"recompilations": sum(index > 0 for index in compilations), "growth": peaks[-1] / peaks[fits // 10]}
 
 

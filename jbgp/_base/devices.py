@@ -16,6 +16,12 @@ class Reused:
     """This base class marks an immutable record that many calls read, so that each device is sent it only once."""
 
 
+def default_device() -> Any:
+    """Give the device that concrete work runs on. `jax.default_device` may name one, or a platform, or neither."""
+    named = jax.default_device.value
+    return named if isinstance(named, jax.Device) else jax.local_devices(backend=named)[0]
+
+
 def cached(owner: object, name: object, build: Callable[[], T]) -> T:
     """Keep what `build` gives on the first call, for as long as `owner` lives. It must not refer to its owner."""
     store = _CACHES.setdefault(owner, {})

@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 _AT_ONCE = 2
 """A program leaves its device idle in its serial parts and while it is fed. A second one fills those gaps."""
+_THREAD_SETTINGS = [member for member in vars(jax).values() if isinstance(member, type(jax.default_device))]
+"""The settings that a `with` block changes for its own thread alone, such as the device and the transfer guards."""
 
 
 def _overlapped(piece: Callable[[int], T], starts: Sequence[int]) -> Generator[T, None, None]:
@@ -23,15 +25,18 @@ def _overlapped(piece: Callable[[int], T], starts: Sequence[int]) -> Generator[T
     The others run in threads, because JAX runs the programs of one thread strictly in turn.
     """
     yield piece(starts[0])
-    device = jax.default_device.value  # Each thread has its own.
+    settings = {setting: setting.value for setting in _THREAD_SETTINGS}
 
-    def on_that_device(start: int) -> T:
-        with jax.default_device(device):
+    def with_callers_settings(start: int) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return piece(start)
 
     pool = ThreadPoolExecutor(_AT_ONCE)
     try:
-        yield from pool.map(on_that_device, starts[1:])
+        yield from pool.map(with_callers_settings, starts[1:])
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -16,6 +16,8 @@ from typing import Any, Generic, TypeVar
 import jax
 import jaxlib
 
+from jbgp._base.devices import default_device
+
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,7 +43,7 @@ def _compiler_options(function: Callable[..., Any]) -> dict[str, Any]:
     if jaxlib.version.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     # The level would also reach an accelerator's compiler, and would override a user's wish for none.
-    if jax.default_backend() == "cpu" and not jax.config.values["jax_disable_most_optimizations"]:
+    if default_device().platform == "cpu" and not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 0 if function in _RUN_ONCE else 1
     return options
 
@@ -85,7 +87,7 @@ _PROGRAMS = _Programs()
 
 @dataclasses.dataclass(frozen=True)
 class Compiled(Generic[T]):
-    """A function that is compiled for each form of its arrays, and for each value of its keyword `settings`."""
+    """A function that is compiled for each device, each form of its arrays and each value of its `settings`."""
 
     function: Callable[..., T]
     static: tuple[str, ...]
@@ -100,7 +102,8 @@ class Compiled(Generic[T]):
 
     def __call__(self, *arrays: Any, **settings: Any) -> T:
         leaves, structure = jax.tree.flatten(arrays)
-        form = self, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), *settings.items()
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        form = self, jax.default_device.value, structure, shapes, *settings.items()
         program = _PROGRAMS.find(form)
         if program is not None:
             return program(*arrays, **settings)

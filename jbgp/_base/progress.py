@@ -14,6 +14,19 @@ _TICK_SECONDS = 0.5
 _IS_INSIDE_A_BAR = contextvars.ContextVar("is inside a bar", default=False)
 
 
+class _Bar(tqdm):
+    """A bar that leaves the process as it was.
+
+    tqdm's own lock is shared between processes, and making it fixes how `multiprocessing` starts them for good. Its
+    monitor is a thread that would outlive the bar.
+    """
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
+
+
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Iterator[Any]:
     """Open a bar on standard error.
@@ -30,7 +43,7 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
         options = {"disable": not progress}
     token = _IS_INSIDE_A_BAR.set(True)
     try:
-        with tqdm(desc=description, total=total, leave=False, **options) as bar:
+        with _Bar(desc=description, total=total, leave=False, **options) as bar:
             yield bar
     finally:
         _IS_INSIDE_A_BAR.reset(token)

@@ -10,6 +10,8 @@ from pathlib import Path, PurePosixPath
 
 import jax
 
+from jbgp._base.devices import default_device
+
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -66,11 +68,7 @@ def host_bytes() -> float:
 
 def device_bytes(mesh: jax.sharding.Mesh | None = None) -> float:
     """Give the memory of each device that the work runs on. The CPU devices of one process share the host's."""
-    default = jax.default_device.value
-    if mesh is not None:
-        devices = list(mesh.local_devices)
-    else:
-        devices = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
+    devices = [default_device()] if mesh is None else list(mesh.local_devices)
     shared = host_bytes() / len(devices)
     return _stated() or min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices)
 

@@ -1,7 +1,14 @@
 """jbgp leaves the user's process as it found it, and survives what users do to theirs."""
 
+import types
+
+import jax
+import numpy as np
 import pytest
 from support import run_script
+
+from jbgp._base import programs
+from jbgp._base.pieces import in_pieces
 
 
 @pytest.mark.quick
@@ -74,3 +81,35 @@ def test_every_call_survives_the_deletion_of_all_device_arrays():
         print("same")
     """
     assert run_script(script).strip() == "same"
+
+
+@pytest.mark.quick
+def test_a_progress_bar_leaves_the_start_method_open_and_no_thread_behind():
+    script = """
+        import multiprocessing, threading
+        from jbgp._base.progress import progress_bar
+
+        with progress_bar(True, "Working", 2) as bar:
+            bar.update()
+        print(multiprocessing.get_start_method(allow_none=True), threading.active_count())
+    """
+    assert run_script(script).split() == ["None", "1"]
+
+
+@pytest.mark.quick
+def test_every_piece_runs_under_the_callers_settings():
+    def settings(_):
+        is_guarded = jax.transfer_guard_host_to_device.value == "disallow"
+        return np.array([[is_guarded, jax.debug_nans.value, jax.default_device.value is not None]])
+
+    with jax.transfer_guard("disallow"), jax.debug_nans(True), jax.default_device(jax.devices()[0]):
+        assert in_pieces(settings, 5, 1, "Working").all()
+    assert not in_pieces(settings, 5, 1, "Working").any()
+
+
+def test_the_compilers_options_follow_the_default_device(monkeypatch, optimised):
+    assert "xla_backend_optimization_level" in dict(programs.outermost_jit(abs).options)
+    accelerator = types.SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [accelerator if backend == "gpu" else None])
+    with jax.default_device("gpu"):
+        assert "xla_backend_optimization_level" not in dict(programs.outermost_jit(abs).options)
