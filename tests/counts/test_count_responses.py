@@ -107,3 +107,14 @@ def test_chances_moments_draws_and_quantiles_are_the_references(response, refere
     mean = np.sum(support[:, 0] * chances, axis=0)
     assert_allclose(moments.mean[:5], mean, rtol=0.02)
     assert_allclose((moments.variance + moments.noise)[:5], np.sum((support[:, 0] - mean) ** 2 * chances, 0), rtol=0.03)
+
+
+@pytest.mark.parametrize("count", np.array([0, 1, 40, 5000], np.float32))
+def test_a_count_keeps_its_weight_far_in_the_tail_in_float32(count):
+    """There the density is nearly a normal one about the count, so the weight is nearly the noise's precision."""
+    response = RoundedNormal(spread=np.float32(0.25))
+    distance = np.array([10, 30, 300, 3000, 30_000] + [-10, -300, -30_000] * (count > 0))
+    eta = (response.level(count) + 1 + 0.25 * distance).astype(np.float32) - 2 * (distance < 0)
+    score, weight = jax.jit(lambda eta: response.score_and_weight(count, np.ones(()), eta))(eta)
+    assert_allclose(weight, 16, rtol=0.01)
+    assert_allclose([score, weight], response.score_and_weight(count, np.ones(()), eta.astype(float)), rtol=1e-4)
