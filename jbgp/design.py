@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.stats import qmc
 
-from jbgp._base.arguments import count, numpy_generator
+from jbgp._base.arguments import count, numpy_generator, size
 from jbgp._base.types import Data, Seed
 from jbgp._data.bounds import input_axis, read_bounds
 from jbgp._data.box import Box
@@ -19,6 +19,7 @@ from jbgp._data.inputs import default_names
 __all__ = ["maximin_latin_hypercube", "orthogonal_latin_hypercube"]
 
 _SWAPS_PER_RUN = 100
+_BYTES_PER_NUMBER = 64  # of a design, with the copies that are made of it
 
 
 def _labels(entry: Any) -> tuple[str, ...]:
@@ -40,9 +41,9 @@ def _read_box(bounds: Any) -> tuple[np.ndarray, Levels]:
         return read_bounds(dict(enumerate(pairs)), list(map(str, bounds)), None, "bounds"), levels
     table = unpack(bounds, "bounds")
     if table.cells.ndim == 0:
-        return np.tile([0.0, 1.0], (count("bounds", bounds), 1)), ()
-    size = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1
-    return read_bounds(table, default_names(size), None, "bounds"), ()
+        return np.tile([0.0, 1.0], (size("bounds", bounds, _BYTES_PER_NUMBER), 1)), ()
+    dimension = table.cells.shape[input_axis(table) or 0] if table.cells.ndim == 2 else 1
+    return read_bounds(table, default_names(dimension), None, "bounds"), ()
 
 
 def _in_box(unit: np.ndarray, limits: np.ndarray, levels: Levels) -> np.ndarray:
@@ -67,8 +68,9 @@ def maximin_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.nda
             labels is a category, whose levels share the runs evenly; the result is then an array of objects.
     """
     limits, levels = _read_box(bounds)
+    runs = size("runs", runs, _BYTES_PER_NUMBER * len(limits), 2)
     generator = numpy_generator(key)
-    unit = qmc.LatinHypercube(len(limits), rng=generator).random(count("runs", runs, 2))
+    unit = qmc.LatinHypercube(len(limits), rng=generator).random(runs)
     for _ in range(_SWAPS_PER_RUN * runs):
         rows = generator.choice(runs, 2, replace=False)
         column = generator.integers(len(limits))
@@ -89,10 +91,11 @@ def orthogonal_latin_hypercube(key: Seed, runs: int, bounds: Data) -> Shaped[np.
     """
     limits, levels = _read_box(bounds)
     side = math.isqrt(count("runs", runs))
+    size("runs", runs, _BYTES_PER_NUMBER * len(limits) + 8 * side)  # SciPy builds an array of side + 1 columns.
     candidates = range(max(2, len(limits) - 1), 2 * max(side, len(limits)) + 8)
     sizes = [p * p for p in candidates if all(p % k for k in range(2, math.isqrt(p) + 1))]
     if runs not in sizes:
-        nearest = sorted(sorted(sizes, key=lambda size: abs(size - runs))[:3])
+        nearest = sorted(sorted(sizes, key=lambda square: abs(square - runs))[:3])
         raise ValueError(
             f"runs={runs} has no orthogonal array for {len(limits)} inputs: it must be the square of a prime "
             f"of at least d - 1. Choose from {nearest}, or use maximin_latin_hypercube."

@@ -11,13 +11,15 @@ from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
 from jbgp._base.arguments import count, instance
 from jbgp._base.optional import require
-from jbgp._base.types import Data
+from jbgp._base.types import Array, Data
 from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
 from jbgp._data.covariates import with_exposure
 from jbgp._data.inputs import column_indices
+from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order
 from jbgp._fitting.model import Model, read_model
+from jbgp._prediction.history import read_steps
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Band, Prediction, counts_of, distribution_of
 from jbgp._sampling.posterior import Posterior
@@ -29,6 +31,7 @@ __all__ = ["calibration", "coefficients", "density", "main_effects", "over_input
 
 _QUANTILES = 2000
 _BINS = 30
+_VALUES = 128  # of an input, along which a curve is drawn
 _LEGEND_ROW = 0.12
 _LEGEND_COLUMNS = 3  # A row's height is a share of the axes'.
 _BELOW_LEGEND = {"ymax": 1 - _LEGEND_ROW}
@@ -52,6 +55,12 @@ def _legend(ax: Any, *entries: Any, rows: int = 1) -> Any:
     ax.set(yticks=ticks, ylim=(low, low + (high - low) / max(1 - rows * _LEGEND_ROW, 0.4)))
     layout = {"loc": "upper center", "ncols": _LEGEND_COLUMNS, "columnspacing": 0.9, "handlelength": 1.4}
     return ax.legend(*entries, frameon=False, fontsize="small", borderaxespad=0.1, **layout)
+
+
+def _log_axis(ax: Any, scaling: Scaling, index: int, limits: Array) -> None:
+    """Give the x axis a logarithmic scale, if the model takes the logarithm of this input."""
+    if scaling.is_logarithmic[index] and limits.min() > 0:
+        ax.set_xscale("log")
 
 
 def _index(name: str, value: int, length: int) -> int:
@@ -101,19 +110,20 @@ def over_input(
     """
     covariates = with_exposure(covariates, exposure)
     training = read_model(model).training
-    steps = count("step", step, 0) + 1
+    steps = read_steps("step", step, _VALUES, 0) + 1
     region = training.read_box()
     (index,) = column_indices([column], model.input_names, "column")
     labels = training.terms.levels[index] if training.terms.levels else ()
     held = region.at(np.where(region.levels, 0.0, 0.5)) if at is None else training.read_inputs(at, "at").cells[0]
-    values = len(labels) or (2 if region.two_valued[index] else 128)
+    values = len(labels) or (2 if region.two_valued[index] else _VALUES)
     inputs = np.tile(held, (values, 1))
-    inputs[:, index] = np.linspace(region.limits[index, 0], region.limits[index, 1], len(inputs))
+    inputs[:, index] = training.scaling.select([index]).between(region.limits[[index]], len(inputs))[:, 0]
     covariates = training.common_covariates(covariates, steps)
     prediction = predict(model, coded(inputs), steps=steps, posterior=posterior, covariates=covariates)
     ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=bool(labels) or len(inputs) == 2)
     if labels:
         ax.set_xticks(inputs[:, index], labels, parse_math=False, usetex=False)
+    _log_axis(ax, training.scaling, index, region.limits[index])
     _plain(ax.set_xlabel(model.input_names[index]))
     _legend(ax)
     return ax
@@ -231,7 +241,7 @@ def reliability(y: Data, p: Data, *, bins: int = 10, ax: "Axes | None" = None) -
     """Plot the observed frequency against the predicted probability, in bins of equal count, ± 2 standard errors."""
     successes, trials, p = read_pair(y, p)
     order = np.flatnonzero(trials)[np.argsort(p[trials > 0], kind="stable")]
-    groups = [group for group in np.array_split(order, count("bins", bins)) if len(group)]
+    groups = [group for group in np.array_split(order, min(count("bins", bins), len(p))) if len(group)]
     predicted, observed = (np.array([values[group].mean() for group in groups]) for values in (p, successes))
     error = 2 * np.sqrt(predicted * (1 - predicted) / [len(group) for group in groups])
     ax = _axes(ax)
@@ -294,7 +304,8 @@ def calibration(
     ax = _axes(ax)
     if result.draws is None:
         losses = result._slices[index]
-        ax.plot(np.linspace(result.bounds[index, 0], result.bounds[index, 1], len(losses)), losses - result.losses[0])
+        ax.plot(result._scaling.between(result.bounds, len(losses))[:, index], losses - result.losses[0])
+        _log_axis(ax, result._scaling, index, result.bounds[index])
         ax.set_ylabel("loss above the best")
     else:
         ax.hist(result.draws[..., index].ravel(), bins=30, density=True)

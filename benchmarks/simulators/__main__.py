@@ -8,12 +8,8 @@ STUDIES = (
     "preset",
     "many_inputs",
     "comparison",
-    "mgcv",
-    "given_runs",
     "calibration",
-    "wave",
     "cost",
-    "adhesion",
 )
 
 if __name__ == "__main__":

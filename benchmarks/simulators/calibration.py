@@ -1,30 +1,25 @@
-"""Calibration of one input of each third-party engine, over fresh training designs."""
+"""Calibration of one input of each simulator, from a plain fit and from `fit_emulator`, over fresh designs."""
 
 import numpy as np
 
 import jbgp
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, column, select, with_error
-from benchmarks.simulators.engines import SIMULATORS, STEPS
+from benchmarks.simulators.engines import EVERY_SIMULATOR
 from benchmarks.simulators.runs import Runs, training_runs
 
-HIDDEN = {"queue": 1, "SIR": 1, "CartPole": 0}
-OPTIONS = ("evolving", "persistent")
+HIDDEN = {"queue": 1, "SIR": 1, "CartPole": 0, "wave": 0, "README": 1}
+FITS = {
+    "`fit(X, Y)`": jbgp.fit,
+    "`fit(X, Y, ar_order=1)`": lambda X, Y: jbgp.fit(X, Y, ar_order=1),
+    "`fit_emulator(X, Y)`": jbgp.fit_emulator,
+}
+FIELD_RUNS = 20
 
 
 def tasks(settings: Settings) -> list[Row]:
     sizes = {"runs": settings.size(120), "problems": settings.size(10)}
-    return [
-        {"simulator": name, "option": option, "seed": seed, **sizes}
-        for seed in settings.seeds(4)
-        for name in HIDDEN
-        for option in OPTIONS
-    ]
-
-
-def fit(simulator: str, option: str, runs: Runs) -> jbgp.Model:
-    facts = SIMULATORS[simulator].facts if option == "evolving" else {}
-    return jbgp.fit(runs["X"], runs["Y"], ar_order=1, **{option: True}, **facts)
+    return [{"simulator": name, "seed": seed, **sizes} for name in HIDDEN for seed in settings.seeds(6)]
 
 
 def calibrations(model: jbgp.Model, runs: Runs) -> Row:
@@ -38,20 +33,23 @@ def calibrations(model: jbgp.Model, runs: Runs) -> Row:
     return {"calibration": float(np.sqrt(np.mean(np.square(errors)))), "covered": covered, "problems": len(errors)}
 
 
-def run(simulator: str, option: str, seed: int, runs: int, problems: int) -> Row:
-    generator, hidden, box = np.random.default_rng([3, seed]), HIDDEN[simulator], np.array(SIMULATORS[simulator].box)
-    shares = generator.random((problems, 20, 3))
-    shares[..., hidden] = np.linspace(0.15, 0.85, problems)[:, None]
+def run(simulator: str, seed: int, runs: int, problems: int) -> Row:
+    generator = np.random.default_rng([3, seed])
+    engine = EVERY_SIMULATOR[simulator]
+    box = np.array(engine.box)
+    shares = generator.random((problems, FIELD_RUNS, len(box)))
+    shares[..., HIDDEN[simulator]] = np.linspace(0.15, 0.85, problems)[:, None]
     X = box[:, 0] + shares * np.ptp(box, axis=1)
-    Y = SIMULATORS[simulator].run(X.reshape(-1, 3), generator).reshape(problems, -1, STEPS)
-    data = training_runs(simulator, seed, runs) | {"X_field": X, "Y_field": Y, "hidden": np.array(hidden)}
-    return calibrations(fit(simulator, option, data), data)
+    Y = engine.run(X.reshape(-1, len(box)), generator).reshape(problems, FIELD_RUNS, -1)
+    data = training_runs(simulator, seed, runs) | {"X_field": X, "Y_field": Y, "hidden": np.array(HIDDEN[simulator])}
+    return {name: calibrations(fit(data["X"], data["Y"]), data) for name, fit in FITS.items()}
 
 
 def report(rows: list[Row]) -> dict[str, str]:
-    def cell(runs: list[Row]) -> str:
-        covered = column(runs, "covered").sum() / column(runs, "problems").sum()
-        return f"{with_error(column(runs, 'calibration'))} / {covered:.0%}"
+    def cell(simulator: str, fit: str) -> str:
+        own = [row[fit] for row in select(rows, simulator=simulator)]
+        covered = f"{column(own, 'covered').sum():.0f} of {column(own, 'problems').sum():.0f}"
+        return f"{with_error(column(own, 'calibration'))} / {covered}"
 
-    table = [[name, *(cell(select(rows, simulator=name, option=option)) for option in OPTIONS)] for name in HIDDEN]
-    return {"simulator-calibration": markdown(["simulator", *OPTIONS], table)}
+    table = [[simulator, *(cell(simulator, fit) for fit in FITS)] for simulator in HIDDEN]
+    return {"simulator-calibration": markdown(["simulator", *FITS], table)}

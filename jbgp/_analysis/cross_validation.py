@@ -101,7 +101,9 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = _fit_fold(whole.with_cells(responses.keep(~out), whole.terms), source.options, index)
+            fitted = _fit_fold(
+                whole.with_cells(responses.where(~out[:, None, None]), whole.terms), source.options, index
+            )
             predictions = [predict(fitted, inputs, own, covariates=covariates) for own in series.swapaxes(0, 1)]
             p[out] = np.stack([prediction.mean[out] for prediction in predictions], axis=1)
             if whole.memory.response.is_count:

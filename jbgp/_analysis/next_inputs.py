@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs
+from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs, emulator_behind
 from jbgp._analysis.calibration.result import Calibration
-from jbgp._base.arguments import count as checked_count
+from jbgp._base.arguments import size
 from jbgp._base.arithmetic import smooth_root
 from jbgp._base.precision import run
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
@@ -185,9 +185,11 @@ def next_inputs(
     """
     covariates = with_exposure(covariates, exposure)
     fitted = read_model(model)
-    count = checked_count("count", count)
-    region = fitted.training.read_box(box)
+    count = size("count", count, 8.0 * _CANDIDATES)
+    if calibration is not None:
+        fitted = emulator_behind(calibration, fitted)
     training = fitted.training
+    region = training.read_box(box).even_for(training.scaling)
     if candidates is not None:
         table = training.read_inputs(candidates, "candidates")
     elif calibration is None:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jbgp._analysis.count_statistics import count_statistics
 from jbgp._base.along_steps import from_first, shifted, until_last
-from jbgp._base.arguments import count, random_key
+from jbgp._base.arguments import random_key, size
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
@@ -23,6 +23,7 @@ from jbgp._record.options import Options
 from jbgp._sampling.posterior import Posterior
 
 _CELLS_AT_ONCE = 4_000_000
+_BYTES_PER_DRAW = 512  # for its statistics
 _REJECTED_BELOW = 0.05
 
 
@@ -150,7 +151,7 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     if model.steps < 2 or training.responses.trials.max() > 1:
         raise ValueError("model was fitted to one step or to trials, which have no runs. Use jbgp.cross_validate.")
     key = random_key(key)
-    num_draws = count("num_draws", num_draws)
+    num_draws = size("num_draws", num_draws, _BYTES_PER_DRAW)
     responses = memory.completed(training.responses)
     series = np.where(responses.trials > 0, responses.successes, np.nan).reshape(-1, model.steps)
     seen = ~np.isnan(series)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.arguments import probability
+from jbgp._base.text import first_wrong
 from jbgp._base.types import Array, Data, Elementwise
 from jbgp._data.containers import unpack, unpack_pair
 from jbgp._data.responses import looks_like_counts, read_responses
@@ -110,8 +111,12 @@ def rmspe(truth: Data, p: Data) -> float:
     truth = tables[0].floats("truth")
     p = tables[1].floats("p")
     for name, values in {"truth": truth, "p": p}.items():
-        if not np.all(np.isfinite(values) & (values >= 0)):
-            raise ValueError(f"{name} has values that are negative or not finite. Pass probabilities or mean counts.")
+        is_wrong = ~(np.isfinite(values) & (values >= 0))
+        if is_wrong.any():
+            raise ValueError(
+                f"{name} holds {first_wrong(values, is_wrong)}, which is negative or not finite. Pass probabilities or "
+                "mean counts."
+            )
     if truth.shape != p.shape:
         raise ValueError(f"truth has shape {truth.shape}, but p has shape {p.shape}. Pass equal shapes.")
     return float(np.sqrt(np.mean((truth - p) ** 2)))

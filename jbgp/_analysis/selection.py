@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jbgp._base.arguments import choice, count, probability
+from jbgp._base.arithmetic import nonsingular
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._fitting.fit import estimate
@@ -53,7 +54,7 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
     stderr = model.stderr[index]
     z = model.coef[index] / stderr
     correlation = model.coef_covariance[np.ix_(index, index)] / np.outer(stderr, stderr)
-    statistic = float(z @ np.linalg.solve(correlation, z))
+    statistic = float(z @ np.linalg.solve(nonsingular(correlation), z))
     return WaldTest(statistic, len(index), float(chdtrc(len(index), statistic)))
 
 

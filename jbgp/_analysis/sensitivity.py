@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._base.arguments import count, numpy_generator
+from jbgp._base.arguments import numpy_generator, size
 from jbgp._base.precision import numerics
 from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Pasts, Seed
@@ -18,6 +18,7 @@ from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.fixed_paths import path_scratch, typical_paths
+from jbgp._prediction.history import read_steps
 from jbgp._prediction.latent import gaussian_latent
 from jbgp._prediction.pasts import group_scratch, typical_groups
 from jbgp._prediction.predict import predict
@@ -25,13 +26,19 @@ from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
 
+_ROWS_AT_ONCE = 8192
 _PATHS = 128  # of counts, at each input
 _PAIRS_OF_PASTS = 32  # that a memory effect of counts is averaged over
 
 
-def _steps_needed(model: Model, step: int | None) -> int:
-    """Check `step`, and count the steps that must be predicted to reach it."""
-    return model.steps if step is None else count("step", step, 0) + 1
+def _steps_needed(model: Model, step: int | None, rows: int) -> int:
+    """Check `step`, and count the steps that must be predicted at so many rows to reach it."""
+    return model.steps if step is None else read_steps("step", step, rows, 0) + 1
+
+
+def _bytes_per_input(model: Model) -> int:
+    """Estimate what one input of an analysis takes, with its copies and its curve."""
+    return 8 * (4 * len(model.input_names) + model.steps)
 
 
 def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Array, " rows"]:
@@ -53,12 +60,12 @@ def _mean_response(
     model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
 ) -> Float[Array, " rows"]:
     """Predict the mean at many inputs, in parts whose whole distributions fit in memory."""
-    steps = _steps_needed(model, step)
+    steps = _steps_needed(model, step, min(len(inputs), _ROWS_AT_ONCE))
     fitted = read_model(model)
     memory = fitted.training.memory
     covariates = fitted.training.common_covariates(covariates, steps)
     if memory.state_count < np.inf:
-        at_once = 8192 if model.series_variance is None else 512
+        at_once = _ROWS_AT_ONCE if model.series_variance is None else 512
         parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
         means = (predict(model, part, steps=steps, covariates=covariates).mean for part in parts)
         return np.concatenate([_at_step(mean, step) for mean in means])
@@ -102,13 +109,15 @@ def main_effects(
     covariates = with_exposure(covariates, exposure)
     training = read_model(model).training
     region = training.read_box(box)
-    others = region.spread(count("num_samples", num_samples))
-    counts = np.where(region.levels, region.levels, count("num_values", num_values, 2))
-    dimension = len(counts)
+    dimension = len(training.names)
+    per_pair = dimension * _bytes_per_input(model)
+    num_values = size("num_values", num_values, per_pair, 2)
+    others = region.spread(size("num_samples", num_samples, per_pair * num_values))
+    counts = np.where(region.levels, region.levels, num_values)
 
     # Each row of the table moves one input to one value, and takes all the other inputs from each Sobol point.
     moved = np.repeat(np.arange(dimension), counts)
-    values = region.at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
+    values = region.even_for(training.scaling).at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
     is_moved = np.eye(dimension, dtype=bool)[moved]
     inputs = np.where(is_moved[:, None], values[:, None], others)
     means = _mean_response(model, inputs.reshape(-1, dimension), step, covariates)
@@ -152,9 +161,10 @@ def sobol_indices(
 
     covariates = with_exposure(covariates, exposure)
     region = read_model(model).training.read_box(box)
+    num_samples = size("num_samples", num_samples, (len(region.limits) + 2) * _bytes_per_input(model), 2)
     found = stats.sobol_indices(
         func=lambda shares: _mean_response(model, region.at(shares.T), step, covariates)[None],
-        n=2 ** (count("num_samples", num_samples, 2) - 1).bit_length(),
+        n=2 ** (num_samples - 1).bit_length(),
         dists=[stats.uniform()] * len(region.limits),
         rng=numpy_generator(key),
     )
@@ -229,8 +239,9 @@ def memory_effect(
     memory = fitted.training.memory
     if not memory.size:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")
-    steps = _steps_needed(model, step)
-    points = fitted.training.points(fitted.training.read_inputs(X_new), covariates, steps)
+    table = fitted.training.read_inputs(X_new)
+    steps = _steps_needed(model, step, len(table.cells))
+    points = fitted.training.points(table, covariates, steps)
     groups = 1
     if memory.response.is_count:
         groups = _PAIRS_OF_PASTS

@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from jbgp._base.meshes import no_ambient_mesh
 from jbgp._base.precision import has_tracer, is_traced
+from jbgp._base.ram import host_bytes, require_memory
+from jbgp._base.text import first_wrong
 from jbgp._base.types import Array, Key
 
 
@@ -32,14 +34,23 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def size(name: str, value: Any, bytes_each: float, minimum: int = 1, or_else: str = "") -> int:
+    """Check a `count` of things that each take at least so many bytes, and refuse it if they cannot fit in memory."""
+    number = count(name, value, minimum)
+    needed = min(number, 10**30) * float(bytes_each)
+    require_memory(needed, host_bytes(), f"{name}={number}", f"Pass a lower {name}{or_else}.")
+    return number
+
+
 def probability(name: str, value: Any, *, closed: bool = False) -> Float[Array, "..."]:
     """Check that an argument holds numbers between 0 and 1. The ends are allowed if the range is `closed`."""
     if has_tracer(value):
         return value
     array = np.asarray(value)
     below = np.less_equal if closed else np.less
-    if array.dtype.kind not in "fiu" or not np.all(below(0, array) & below(array, 1)):
-        found = f"={value!r} is" if array.size < 4 else f" has values from {array.min()} to {array.max()}, and is"
+    is_wrong = ~(below(0, array) & below(array, 1)) if array.dtype.kind in "fiu" else np.ones(array.shape, bool)
+    if is_wrong.any():
+        found = f" holds {first_wrong(array, is_wrong)}, which is" if array.ndim else f"={value!r} is"
         ends = "" if closed else ", the ends excluded"
         raise ValueError(f"{name}{found} not between 0 and 1{ends}. Pass probabilities, such as 0.95.")
     return array.astype(float)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._base.precision import namespace
 from jbgp._base.types import Array
 
 
@@ -15,6 +16,13 @@ def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
 def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     """Take a square root whose derivative stays finite at 0, and below 0 by rounding."""
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
+
+
+def nonsingular(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Raise the diagonal of a curvature or a covariance by its rounding error, so that it can always be inverted."""
+    xp = namespace(matrix)
+    precision = xp.finfo(matrix.dtype)
+    return matrix + xp.diag(4 * len(matrix) * precision.eps * xp.abs(xp.diagonal(matrix)) + precision.tiny**0.5)
 
 
 def gauss_hermite(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:

@@ -9,18 +9,21 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer
-from jbgp._base.text import tidy
+from jbgp._base.text import cell_at, listing, tidy
 from jbgp._base.types import Array
 
 
 class NotNumericError(ValueError):
-    """An argument holds something that is no number, in this `column` and perhaps `among_numbers`."""
+    """An argument holds `values` that are no numbers, the first at this `index`, and perhaps `among_numbers`."""
 
-    def __init__(self, column: int, values: list[Any], among_numbers: bool) -> None:
-        super().__init__(column, values, among_numbers)
-        self.column = column
+    def __init__(self, index: tuple[int, ...], values: list[Any], among_numbers: bool) -> None:
+        super().__init__(index, values, among_numbers)
+        self.index = index
         self.values = values
         self.among_numbers = among_numbers
+
+    def __str__(self) -> str:
+        return f"{listing(self.values)}, first{cell_at(self.index)}" if self.index else listing(self.values)
 
 
 class Level(str):
@@ -117,6 +120,6 @@ def to_floats(cells: Shaped[Array, "*cells"]) -> Float[Array, "*cells"]:
     accepted = np.vectorize(lambda v: is_missing(v) or isinstance(v, numbers.Real | np.bool_), "?")(cells)
     floats = np.vectorize(lambda v: np.nan if is_missing(v) else float(v), "d")(np.where(accepted, cells, np.nan))
     if not accepted.all():
-        column = int(np.argwhere(~accepted)[0][-1]) if cells.ndim > 1 else 0
-        raise NotNumericError(column, cells[~accepted][:1000].tolist(), not np.isnan(floats).all())
+        index = tuple(np.argwhere(~accepted)[0].tolist())
+        raise NotNumericError(index, cells[~accepted][:1000].tolist(), not np.isnan(floats).all())
     return floats

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbgp._base.types import Array, Inputs
+from jbgp._data.scaling import Scaling
 
 
 def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
@@ -20,12 +21,14 @@ def has_two_values(inputs: Inputs) -> Bool[np.ndarray, " d"]:
 class Box:
     """The limits of each input. One that is `two_valued` takes its two limits, equally often, and nothing between.
 
-    A category takes each of its `levels` equally often. They are spaced evenly between its limits.
+    A category takes each of its `levels` equally often. They are spaced evenly between its limits. Other inputs
+    are spread evenly in the user's units, or on the `scale` if it has one.
     """
 
     limits: Float[Array, "d 2"]
     two_valued: Bool[Array, " d"]
     levels: Int[Array, " d"] | int = 0
+    scale: Scaling | None = None
 
     @classmethod
     def over(cls, limits: Float[Array, "d 2"], inputs: Inputs, levels: Int[Array, " d"] | int = 0) -> "Box":
@@ -38,6 +41,10 @@ class Box:
         within = (values >= limits[:, :1] - slack) & (values <= limits[:, 1:] + slack)
         two_valued = has_two_values(inputs) & within.any(axis=1)
         return cls(np.where(two_valued[:, None], np.where(within, values, values[:, ::-1]), limits), two_valued, levels)
+
+    def even_for(self, scaling: Scaling) -> "Box":
+        """Give the same box, with its points spread evenly as a model with this scaling sees them."""
+        return self if scaling.knee is None else dataclasses.replace(self, scale=scaling)
 
     def combinations(self) -> Float[np.ndarray, "settings d"]:
         """List every setting of the two-valued inputs, with the others at their lower limits."""
@@ -60,7 +67,11 @@ class Box:
         last_level = np.maximum(self.levels - 1, 1)
         level = np.clip(np.ceil(shares * self.levels) - 1, 0, last_level)
         shares = np.where(self.levels, level / last_level, shares)
-        return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), lower + shares * (upper - lower))
+        inside = lower + shares * (upper - lower)
+        if self.scale is not None:
+            start, end = self.scale(self.limits.T)
+            inside = np.clip(self.scale.undo(start + shares * (end - start)), lower, upper)
+        return np.where(self.two_valued, np.where(shares > 0.5, upper, lower), inside)
 
     def spread(self, count: int) -> Float[np.ndarray, "rows d"]:
         """Give at least `count` Sobol points, a power of two of them, moved to the centres of their cells."""

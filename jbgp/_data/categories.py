@@ -76,8 +76,8 @@ def codes_of(labels: Shaped[Array, "*rows"], levels: Sequence[str], subject: str
     unseen = [cell for cell, place in places.items() if place is None]
     if unseen:
         raise ValueError(
-            f"{subject} has the level {listing(unseen)}, which the model has not seen. Choose from {list(levels)}, "
-            "or fit again with runs at that level."
+            f"{subject} has the level {listing(unseen)}, which the model has not seen, first in row "
+            f"{cells.index(unseen[0])}. Choose from {list(levels)}, or fit again with runs at that level."
         )
     return np.array([places.get(cell, np.nan) for cell in cells], float).reshape(np.shape(labels))
 

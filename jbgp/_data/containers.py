@@ -14,6 +14,7 @@ from jbgp._base.text import listing
 from jbgp._base.types import Array
 from jbgp._data.arrays import NotNumericError, array_cells, column_cells, to_floats
 from jbgp._data.labels import Axis, match
+from jbgp._data.timed import TimedArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Labelled:
 
     def led_by(self, rows: Axis) -> "Labelled":
         """Bring to the front the axis that has the labels of `rows`, or else its name."""
-        if len(self.axes) < 2:
+        if len(self.axes) < 2 or self.axes[-1].is_grid:
             return self
         found = [i for i, axis in enumerate(self.axes) if axis.labelled and set(axis.keys) == set(rows.keys)]
         found = found or [i for i, axis in enumerate(self.axes) if rows.name is not None and axis.name == rows.name]
@@ -66,7 +67,7 @@ class Labelled:
         try:
             return to_floats(self.cells)
         except NotNumericError as error:
-            raise ValueError(f"{name} holds {listing(error.values)}. Pass numbers.") from None
+            raise ValueError(f"{name} holds {error}. Pass numbers.") from None
 
 
 def _axis(index: Any) -> Axis:
@@ -156,6 +157,8 @@ def unpack(value: Any, name: str) -> Labelled:
     if isinstance(frame, nw.LazyFrame | nw.DataFrame | nw.Series):
         return _from_frame(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
     cells = _bare_cells(value, name)
+    if isinstance(value, TimedArray) and value.times is not None:
+        return Labelled(cells, (*(Axis(),) * (cells.ndim - 1), Axis.of_times(value.times)))
     return Labelled(cells, (Axis(),) * cells.ndim)
 
 

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer
+from jbgp._base.text import first_wrong
 from jbgp._base.types import Array
-from jbgp._data.gaps import stays_at
 from jbgp._response.observed import Responses
 from jbgp._response.rounded import RoundedNormal
 
 _LEAST_RISES = 20
+_WILD_RATIO = 100
 _LEAST_AT_LIMIT = 20
 _LEAST_SERIES = 3
 _ROOTS = (1, 2, 4)
@@ -88,16 +89,23 @@ def usual_first_count(responses: Responses) -> int:
     return int(np.median(first)) if first.size else 0
 
 
-def dies_out(responses: Responses) -> bool:
-    """Say whether several series reach 0, and none leaves it although they have many chances to."""
-    deaths = responses.has_value(0).any(axis=2).sum()
-    return bool(deaths >= _LEAST_SERIES) and stays_at(responses, 0)
-
-
-def cumulative_warnings(responses: Responses, name: str) -> list[str]:
-    """Give the message for counts that often rise and never fall, if these do."""
-    if has_tracer(responses):
+def _wild_warnings(responses: Responses, name: str) -> list[str]:
+    """Give the message for a few counts that lie far above all the others, as a code or a slip of the keys does."""
+    counts = responses.successes[responses.trials > 0]
+    largest = np.sort(counts)[-max(len(counts) // 100, 1) - 1 :]
+    jumps = np.flatnonzero(largest[1:] > _WILD_RATIO * (largest[:-1] + 1))
+    if not len(jumps) or len(np.unique(counts[counts <= largest[jumps[0]]])) < 3:
         return []
+    usual = largest[jumps[0]]
+    cells = responses.successes[:, 0] if responses.trials.shape[1] == 1 else responses.successes
+    return [
+        f"{name} has {first_wrong(cells, cells > usual)}, while all but {np.sum(cells > usual)} of its counts are at "
+        f"most {usual:.0f}. So wild a value distorts every result. Correct it, or make it NaN if it is a code."
+    ]
+
+
+def _cumulative_warnings(responses: Responses, name: str) -> list[str]:
+    """Give the message for counts that often rise and never fall, if these do."""
     earlier, later = _neighbours(responses)
     if np.any(later < earlier) or np.sum(later > earlier) < _LEAST_RISES:
         return []
@@ -105,3 +113,8 @@ def cumulative_warnings(responses: Responses, name: str) -> list[str]:
         f"{name} never falls from one step to the next, so it looks cumulative, and emulated series could fall. "
         f"Difference it, as in np.diff({name}, axis=-1, prepend=0), and add the emulated counts up again."
     ]
+
+
+def count_warnings(responses: Responses, name: str) -> list[str]:
+    """Give a message for each sign that the argument `name` does not hold the counts that were meant."""
+    return [] if has_tracer(responses) else _wild_warnings(responses, name) + _cumulative_warnings(responses, name)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
-from jbgp._base.text import listing
+from jbgp._base.text import first_wrong, listing
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.containers import Labelled, unpack
@@ -87,8 +87,8 @@ def with_exposure(covariates: Any, exposure: Any) -> Any:
     values = table.floats("exposure")
     if not has_tracer(values) and np.any(values <= 0):
         raise ValueError(
-            f"exposure holds {np.nanmin(values):g}, but it multiplies a mean, so it must be positive. Where nothing "
-            "was exposed, make both it and the response NaN."
+            f"exposure holds {first_wrong(values, values <= 0)}, but it multiplies a mean, so it must be positive. "
+            "Where nothing was exposed, make both it and the response NaN."
         )
     logs = Labelled(namespace(values).asarray(namespace(values).log(values)), table.axes)
     return {**(covariates if covariate_names(covariates) else {}), EXPOSURE: logs}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jbgp._base.text import listing
-from jbgp._data.gaps import absorbing_advice, final_value
+from jbgp._data.endings import absorbing_advice, final_value
 from jbgp._data.terms import Design
 from jbgp._data.training import Training
 
@@ -36,7 +36,7 @@ def check_responses_vary(training: Training) -> None:
         return
     hint = ""
     if not training.responses.trials.all():
-        hint = " If rows were left out because nothing happened there, fill those missing cells in."
+        hint = " If rows were left out because nothing happened, fill those missing cells in, by from_long(absent=0)."
     if trials == 0:
         raise ValueError(f"Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.{hint}")
     raise ValueError(
@@ -91,9 +91,10 @@ def check_full_rank(training: Training, design: Design, remedy: str | None = Non
             + (remedy or "Add such a run, or leave out the rows at that level.")
         )
     _, lag = training.terms.pairs[training.terms.names(training.names).index(term)]
-    if remedy is None and lag and training.memory.response.is_binary:
-        value = final_value(training.responses)
-        remedy = None if value is None else absorbing_advice("Y", value)
+    if remedy is None and lag:
+        response = training.memory.response
+        value = final_value(training.responses, response)
+        remedy = None if value is None else absorbing_advice("Y", value, response)
     cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
     raise ValueError(
         f"{_subject(training, term)} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot "

@@ -2,124 +2,107 @@
 
 import numpy as np
 from jaxtyping import Bool
-from scipy.special import betainc, xlog1py, xlogy
+from scipy.special import xlog1py, xlogy
 
 from jbgp._base.along_steps import after_first, until_last
-from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import NOTICE_LEVEL
-from jbgp._memory.absorbing import late_entries, returns_from, steps_at_risk
+from jbgp._data.endings import (
+    absorbing_advice,
+    binomial_tail,
+    early_endings,
+    excess_of_trait,
+    final_value,
+    has_missing_cells,
+)
+from jbgp._memory.absorbing import late_entries, steps_at_risk
 from jbgp._memory.interface import Memory
 from jbgp._response.observed import Responses
 
-_LEAST_ENDINGS = 5
-_LEAST_STAYS = 20
 _CLEAR_GAIN = 2.0  # in log-likelihood
 _BIAS_THAT_MATTERS = 0.5  # in standard errors
 
 
-def _at_most(count: float, trials: float, chance: float) -> float:
-    """Give the binomial distribution function, which is also a cautious one for trials of unequal chances."""
-    return float(betainc(trials - count, count + 1, 1 - chance)) if count < trials else 1.0
+def _telling_values(
+    responses: Responses, memory: Memory, marked: Bool[Array, "rows replicates T"]
+) -> tuple[str, str] | None:
+    """Describe any low or high values that the marked responses have more often than chance allows, and how often.
 
-
-def series_with_both_values(responses: Responses) -> int:
-    """Count the series in which both a 0 and a 1 were observed."""
-    return int(np.sum(responses.has_value(0).any(axis=2) & responses.has_value(1).any(axis=2)))
-
-
-def chances_to_leave(responses: Responses, value: int) -> int:
-    """Count the responses that have this value, beyond the first of each series."""
-    there = responses.has_value(value)
-    return int(there.sum() - there.any(axis=2).sum())
-
-
-def stays_at(responses: Responses, value: int) -> bool:
-    """Say whether no series leaves this value, although they have many chances to."""
-    return chances_to_leave(responses, value) >= _LEAST_STAYS and not returns_from(responses, value).any()
-
-
-def _early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"]:
-    """Mark the last response of each series that ends before the longest one does."""
-    observed = responses.trials > 0
-    last = observed & ~after_first(observed[..., ::-1])[..., ::-1]
-    return last & (np.arange(responses.steps) < np.flatnonzero(observed.any(axis=(0, 1))).max(initial=0))
-
-
-def final_value(responses: Responses) -> int | None:
-    """Give the value that series reach, end on and never leave, as in a table that stops at each event; or None."""
-    early_endings = _early_endings(responses)
-    entries = series_with_both_values(responses)
-    for value in (1, 0):
-        endings = int(np.sum(early_endings & responses.has_value(value)))
-        if min(endings, entries) >= _LEAST_ENDINGS and not returns_from(responses, value).any():
-            return value
-    return None
-
-
-def absorbing_value(responses: Responses) -> int | None:
-    """Give a value that many series reach, and that none leaves although they have many chances to; or None."""
-    if series_with_both_values(responses) < _LEAST_ENDINGS:
-        return None
-    for value in (0, 1):
-        if stays_at(responses, value):
-            return value
-    return final_value(responses)
-
-
-def absorbing_advice(name: str, value: int) -> str:
-    """Say what to do about series that end on their `final_value`."""
-    return (
-        f"Series in {name} end when they reach {value}, and none leaves it. If that is a state of no return, fit with "
-        f"initial={1 - value}, absorbing={value}. Without that, a curve is the chance of the event at each step, and "
-        "not the share that has had it."
-    )
-
-
-def _excess_value(responses: Responses, marked: Bool[Array, "rows replicates T"]) -> tuple[int, str] | None:
-    """Find a value that the marked responses have more often than all responses at the same steps do.
-
-    The result is that value, and the two shares in words. Replicates often go missing together, so those of one row
-    and step count as one response.
+    The values are split just above the least, at the median, and just below the greatest. For binary responses those
+    are one split.
     """
-    counts = marked.sum(axis=1)
-    rows, steps = np.nonzero(counts)
-    if not len(rows):
+    if memory.absorbing is not None:  # An absorbed series has been filled in, so it can have no gap.
+        responses = responses.where(~responses.has_value(memory.absorbing))
+    marked = marked & (responses.trials > 0)
+    if not marked.any():
         return None
-    ones = np.sum((responses.successes * marked).sum(axis=1)[rows, steps] / counts[rows, steps])
-    usual = np.mean(responses.successes.sum(axis=(0, 1))[steps] / responses.trials.sum(axis=(0, 1))[steps])
-    for value, others, chance in ((0, ones, usual), (1, len(rows) - ones, 1 - usual)):
-        if _at_most(float(others), len(rows), float(chance)) < NOTICE_LEVEL / 2:
-            return value, f"{1 - others / len(rows):.0%} of the time, where chance would give {1 - chance:.0%}"
-    return None
+    observed = responses.trials > 0
+    values = responses.successes
+    distinct = np.unique(values[observed])
+    middle = np.searchsorted(distinct, np.median(values[observed]))
+    splits = sorted({0, min(middle, len(distinct) - 2), len(distinct) - 2}) if len(distinct) > 1 else []
+    tests = []
+    for split in splits:
+        low, high = distinct[split : split + 2]
+        low_words = f"{low:g}" if low == distinct[0] else f"{low:g} or less"
+        high_words = f"{high:g}" if high == distinct[-1] else f"{high:g} or more"
+        tests.append((*excess_of_trait(responses, marked, observed & (values <= low)), low_words))
+        tests.append((*excess_of_trait(responses, marked, observed & (values >= high)), high_words))
+    if not tests or min(tests)[0] >= NOTICE_LEVEL / len(tests):
+        return None
+    _, found, usual, words = min(tests)
+    return words, f"{found:.0%} of the time, where chance would give {usual:.0%}"
 
 
-def _ending_warnings(responses: Responses, name: str) -> list[str]:
-    """Warn if the series that end early do so on one value, as runs that stop at extinction do."""
-    value = final_value(responses)
-    if value is not None:
-        return [absorbing_advice(name, value)]
-    excess = _excess_value(responses, _early_endings(responses))
-    if excess is None:
+def _lacking_zero_warnings(responses: Responses, name: str) -> list[str]:
+    """Warn if no response is 0 although the 1s and 2s call for some, and there are gaps enough to hold them.
+
+    The number of 0s to expect is Chao's lower bound. Series that share one even schedule have gaps for that reason.
+    """
+    observed = responses.trials > 0
+    ones, twos = (responses.has_value(value).sum() for value in (1, 2))
+    expected = min(ones**2 / (2 * twos + 2), ones)
+    gaps = np.sum(observed[..., :-1] & ~observed[..., 1:])
+    schedule = observed.any(axis=(0, 1))
+    is_scheduled = np.all(observed == schedule) and len(np.unique(np.diff(np.flatnonzero(schedule)))) <= 1
+    if responses.has_value(0).any() or is_scheduled or expected < -np.log(NOTICE_LEVEL) or gaps < expected / 4:
         return []
-    value, shares = excess
     return [
-        f"Series in {name} that end early do so on a {value} {shares}. The results then describe series that never "
-        f"end. If a series stops because its state is final, as at extinction, fill its missing cells with {value}."
+        f"{name} has no 0, although {ones} of its responses are 1 and {np.mean(~observed):.0%} of its cells are "
+        "missing. If a 0 was never written, as when steps without a case have no row or a run stops just before it "
+        "dies out, the results are far too high. Fill those cells with 0, by from_long(absent=0) or np.nan_to_num."
     ]
 
 
-def _skipping_warnings(responses: Responses, name: str) -> list[str]:
-    """Warn if gaps follow one value more often than chance allows, as when only changes are recorded."""
+def _ending_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
+    """Warn if the series that end early do so on telling values, as runs that stop at extinction do."""
+    value = final_value(responses, memory.response)
+    if value is not None:
+        return [absorbing_advice(name, value, memory.response)]
+    telling = _telling_values(responses, memory, early_endings(responses))
+    if telling is None:
+        return []
+    values, shares = telling
+    final = values if values in ("0", f"{responses.successes.max():g}") else "its final value"
+    if final != values and not responses.has_value(0).any():
+        final += ", which is 0 if it stops just before it dies out"
+    return [
+        f"Series in {name} that end early do so on a {values} {shares}. The results then describe series that never "
+        "end. If a series stops because its state is final, as at extinction, fill its missing cells with "
+        f"{final}."
+    ]
+
+
+def _skipping_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
+    """Warn if gaps follow some values more often than chance allows, as when only changes are recorded."""
     observed = responses.trials > 0
     in_gap = ~observed & until_last(observed)
-    before_gap = observed & np.pad(in_gap[..., 1:], [(0, 0), (0, 0), (0, 1)])
-    excess = _excess_value(responses, before_gap)
-    if excess is None:
+    telling = _telling_values(responses, memory, observed & np.pad(in_gap[..., 1:], [(0, 0), (0, 0), (0, 1)]))
+    if telling is None:
         return []
-    value, shares = excess
+    values, shares = telling
     return [
-        f"Gaps in {name} follow a {value} {shares}, so they may depend on the response, which biases the results. If "
+        f"Gaps in {name} follow a {values} {shares}, so they may depend on the response, which biases the results. If "
         "rows were left out because of their value, or because nothing had changed, fill those missing cells in."
     ]
 
@@ -175,23 +158,19 @@ def _dated_event_warnings(responses: Responses, value: int, name: str) -> list[s
     ]
 
 
-def _may_mislead(responses: Responses) -> bool:
-    """Only single responses whose values are known, and of which some are missing, can be tested."""
-    return not has_tracer(responses) and bool(responses.trials.min() == 0 and responses.trials.max() == 1)
-
-
 def gap_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
     """Give a message for each way in which the missing cells of the argument `name` go with its responses."""
-    if not (memory.response.is_binary and _may_mislead(responses)):
+    if not has_missing_cells(responses):
         return []
-    if memory.absorbing is not None:
+    if memory.absorbing is not None and memory.response.is_binary:
         return _dated_event_warnings(responses, memory.absorbing, name)
-    return _ending_warnings(responses, name) + _skipping_warnings(responses, name)
+    lacking_zeros = _lacking_zero_warnings(responses, name)
+    return lacking_zeros or _ending_warnings(responses, memory, name) + _skipping_warnings(responses, memory, name)
 
 
 def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     """Say whether far fewer of the series that enter late have had their event than the later hazard implies."""
-    if memory.absorbing is None or not (memory.response.is_binary and _may_mislead(responses)):
+    if memory.absorbing is None or not (memory.response.is_binary and has_missing_cells(responses)):
         return False
     entries = late_entries(responses)
     if not entries.any():
@@ -199,4 +178,4 @@ def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     _, hazard = _event_rate(steps_at_risk(responses, memory.absorbing, True), memory.absorbing)
     chance = np.mean(1 - (1 - hazard) ** _steps_since_seen(responses)[entries])
     absorbed = np.sum(entries & responses.has_value(memory.absorbing))
-    return _at_most(float(absorbed), float(entries.sum()), float(chance)) < NOTICE_LEVEL
+    return binomial_tail(float(absorbed), float(entries.sum()), float(chance)) < NOTICE_LEVEL

@@ -1,7 +1,7 @@
 """Read and check X, and anything else that has one entry for each input."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from jbgp._data.categories import (
 )
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label, match
+from jbgp._data.scaling import distinct_sizes
 
 
 def default_names(count: int) -> tuple[str, ...]:
@@ -52,10 +53,9 @@ def _finite_numbers(table: Labelled, names: Sequence[str], name: str, remedy: st
     try:
         array = to_floats(table.cells)
     except NotNumericError as error:
-        column = table.axes[1].labels[error.column] if table.axes[1].labels else error.column
-        raise ValueError(
-            f"{name} column {column!r} holds values that are not numbers: {listing(error.values)}. {remedy}"
-        ) from None
+        _, place = error.index
+        column = table.axes[1].labels[place] if table.axes[1].labels else place
+        raise ValueError(f"{name} column {column!r} holds values that are not numbers: {error}. {remedy}") from None
     if not has_tracer(array) and not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(
@@ -168,6 +168,21 @@ def read_new_inputs(value: Any, names: Sequence[str], trained: Axis, name: str, 
         )
     remedy = "The model was fitted to numbers there, so convert it to numbers."
     return _finite_numbers(with_codes(table, levels, names, name), names, name, remedy)
+
+
+def read_log_inputs(value: Any, inputs: Inputs, names: Sequence[str], levels: Levels) -> tuple[int, ...]:
+    """Check the `log_inputs` argument, and give the positions of those inputs."""
+    listed = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    logged = column_indices(listed, names, "log_inputs") if listed else ()
+    for index in logged:
+        if levels and levels[index]:
+            raise ValueError(f"log_inputs has the category {names[index]!r}, which has no logarithm. Leave it out.")
+        if not len(distinct_sizes(inputs[:, index])):
+            raise ValueError(
+                f"log_inputs has {names[index]!r}, whose values run from {inputs[:, index].min():g} to "
+                f"{inputs[:, index].max():g}. A logarithm needs values of one sign, so leave it out."
+            )
+    return logged
 
 
 def column_indices(columns: Any, names: Sequence[str], name: str) -> tuple[int, ...]:

@@ -63,6 +63,13 @@ class Axis:
     name: Any = None
     digests: tuple[bytes, ...] = ()
     length: int = 0  # of a model's axis, which may have had no labels
+    is_grid: bool = False  # whether these are known to be steps in their order, as those of a long table are
+
+    @classmethod
+    def of_times(cls, times: Sequence[Any]) -> "Axis":
+        """Make the axis of a long table's steps. A step whose time is None has no label."""
+        digests = tuple(NO_LABEL if time is None else _digest(time) for time in times)
+        return cls(["" if time is None else time for time in times], digests=digests, is_grid=True)
 
     @classmethod
     def recall(cls, stored: UInt8[Array, "length digest"]) -> "Axis":
@@ -107,6 +114,8 @@ class Axis:
     @property
     def in_natural_order(self) -> bool:
         """Whether numbers and dates rise, as do the numbers in labels that are otherwise alike: t2, then t10."""
+        if self.is_grid:
+            return True
         if all(isinstance(label, numbers.Real) for label in self.labels):
             return _increasing(self.labels)
         readings = date_readings(self.labels)

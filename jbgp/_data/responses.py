@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jbgp._base.precision import has_tracer, namespace
-from jbgp._base.text import listing, tidy
+from jbgp._base.text import cell_at, first_wrong, listing, shown, tidy
 from jbgp._base.types import Array
 from jbgp._data.arrays import NotNumericError, to_floats
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, match
-from jbgp._data.steps import Skips, find_steps, in_places, with_steps_of
+from jbgp._data.steps import Skips, find_steps, in_places, warn_of_unplaced, with_steps_of
 from jbgp._response.binary import Binary
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
@@ -22,6 +22,8 @@ _UNLABELLED = Axis()
 _BINARY = Binary()
 _MISSING_CODES = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n/d", "n.d.", "null", "none"}
 _MISSING_CODES |= {"missing", "unknown", "99", "999", "9999", "-9", "-99", "-999", "-9999"}
+_ROUND_OFF = 1e-6  # as a share of the largest response, which allows for a few operations in float32
+_LARGEST_ROUND_OFF = 0.01
 _GROUPED_DIGITS = re.compile(r"\s*\d{1,3}([,.'’\s]\d{3})+\s*")
 
 
@@ -44,8 +46,13 @@ def _numbers_first(value: Any) -> tuple[int, float, str]:
     return (0, value, "") if isinstance(value, float) else (1, 0, str(value))
 
 
-def _coding_error(name: str, values: list[Any], response: Response, among_numbers: bool = False) -> ValueError:
-    """Make the error for responses that hold these values. Its advice never makes an outcome of a missing value."""
+def _coding_error(
+    name: str, culprit: str, values: list[Any], response: Response, among_numbers: bool = False
+) -> ValueError:
+    """Make the error for responses that hold these values, of which the `culprit` is the first to be wrong.
+
+    Its advice never makes an outcome of a missing value.
+    """
     distinct = sorted(set(values), key=_numbers_first)
     others = [value for value in distinct if tidy(value) not in ("0", "1", "0.0", "1.0")]
     is_stray_text = among_numbers or (isinstance(distinct[0], str) and len(others) < len(distinct))
@@ -60,23 +67,34 @@ def _coding_error(name: str, values: list[Any], response: Response, among_number
     else:
         remedy = response.recoding_advice(name, distinct)
     return ValueError(
-        f"{name} must hold {response.possible_values} or NaN, but has the values {listing(distinct)}. {remedy}."
+        f"{name} must hold {response.possible_values} or NaN, but has {culprit}, among the values "
+        f"{listing(distinct)}. {remedy}."
     )
+
+
+def _without_round_off(values: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """Make whole the numbers that miss it by rounding error, as counts do that were stored as shares."""
+    if has_tracer(values):
+        return values
+    finite = np.where(np.isfinite(values), values, 0.0)
+    tolerance = min(_ROUND_OFF * np.abs(finite).max(initial=0.0), _LARGEST_ROUND_OFF)
+    return np.where(np.abs(finite - finite.round()) <= tolerance, values.round() + 0.0, values)
 
 
 def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Response = _BINARY) -> Float[Array, "*cells"]:
     """Turn the cells of the argument `name` into floats, with NaN for a missing response."""
     try:
-        return to_floats(cells)
+        return _without_round_off(to_floats(cells))
     except NotNumericError as error:
         texts = [str(value) for value in error.values]
-        grouped = list(filter(_GROUPED_DIGITS.fullmatch, texts))
-        if grouped:
+        if any(map(_GROUPED_DIGITS.fullmatch, texts)):
             raise ValueError(
-                f"{name} has numbers whose thousands are separated, so they are text: {listing(grouped)}. Remove the "
+                f"{name} has numbers whose thousands are separated, so they are text: {error}. Remove the "
                 "separators, as thousands= does in pandas.read_csv."
             ) from None
-        raise _coding_error(name, texts, response, error.among_numbers) from None
+        raise _coding_error(
+            name, shown(texts[0]) + cell_at(error.index), texts, response, error.among_numbers
+        ) from None
 
 
 def looks_like_counts(value: Any, name: str) -> bool:
@@ -86,6 +104,16 @@ def looks_like_counts(value: Any, name: str) -> bool:
     if len(distinct) == 1:
         return distinct[0] not in (0, 1)
     return sum(tidy(own) not in _MISSING_CODES for own in distinct) > 2
+
+
+def _check_values(values: Float[Array, "*cells"], name: str, response: Response) -> None:
+    """Refuse values that the response cannot take."""
+    if has_tracer(values):
+        return
+    observed = ~np.isnan(values)
+    is_wrong = observed & ~response.accepts(values)
+    if is_wrong.any():
+        raise _coding_error(name, first_wrong(values, is_wrong), np.unique(values[observed]).tolist(), response)
 
 
 def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."]:
@@ -100,17 +128,17 @@ def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."
             f"trials has shape {table.cells.shape}, but {name} has shape {values.shape}. "
             "Pass one number, one for each row, or one for each cell."
         )
-    counts = table.matched(series.axes, "trials", name).floats("trials")
+    counts = _without_round_off(table.matched(series.axes, "trials", name).floats("trials"))
     counts = counts.reshape(counts.shape + (1,) * (values.ndim - counts.ndim))
     counts = namespace(counts).broadcast_to(counts, values.shape)
     if not has_tracer(counts, values):
         whole = np.isfinite(counts) & (values == np.round(values)) & (counts == np.round(counts))
         wrong = ~np.isnan(values) & ~(whole & (values >= 0) & (values <= counts))
         if wrong.any():
-            index = np.argwhere(wrong)[0]
+            index = tuple(np.argwhere(wrong)[0])
             raise ValueError(
-                f"{name} has {values[tuple(index)]:g} successes of trials={counts[tuple(index)]:g} in row "
-                f"{index[0]}. Pass whole numbers with 0 <= successes <= trials."
+                f"{name} has {shown(values[index])} successes of trials={shown(counts[index])}{cell_at(index)}. "
+                "Pass whole numbers with 0 <= successes <= trials."
             )
     return counts
 
@@ -163,9 +191,8 @@ def read_series(
         if not response.is_binary:
             raise ValueError(f"trials counts binary responses, but {name} holds others. Pass them as replicates.")
         counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
-    elif not has_tracer(values) and not response.accepts(values[observed]).all():
-        raise _coding_error(name, np.unique(values[observed]).tolist(), response)
     else:
+        _check_values(values, name, response)
         counts = observed.astype(values.dtype)
     shape = (len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
     parts = [xp.where(observed, values, 0.0).reshape(shape), counts.reshape(shape)]
@@ -175,6 +202,7 @@ def read_series(
     own_steps = table.axes[-1] if values.ndim > 1 else _UNLABELLED
     places = find_steps(own_steps, steps, name, skips)
     if places:
+        warn_of_unplaced(parts[1] > 0, places, own_steps, name)
         parts = [in_places(part, places, 0.0) for part in parts]
         own_steps = with_steps_of(steps, own_steps, places)
     return Series(Responses(*parts), rows if rows.labelled else table.axes[0], own_steps, bool(places))

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
-from jaxtyping import Shaped, UInt8
+from jaxtyping import Bool, Shaped, UInt8
 
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.text import listing, tidy
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.labels import NO_LABEL, Axis, split_numbers
-from jbgp._data.long.timeline import TOLERANCE, Request, read_timeline, smallest_gap
+from jbgp._data.long.timeline import NEAR, TOLERANCE, Request, read_timeline, smallest_gap
 
 Skips: TypeAlias = Literal["always", "for later steps", "never"]
 """When new data may leave out some of a model's steps. The middle choice is for data that go past its last step."""
@@ -40,34 +40,42 @@ def recall_steps(digests: UInt8[Array, "T digest"], texts: UInt8[Array, "T text"
     return dataclasses.replace(axis, labels=labels)
 
 
-def _places_by_time(own: Axis, trained: Axis) -> list[int] | None:
-    """Read both sets of labels as times, and find each of `own` on the even grid that the model's steps begin.
-
-    Dates that lie further past the model's than it is long are more likely to be another experiment's first steps.
-    """
-    known = {tidy(label): step for step, label in enumerate(trained.labels) if tidy(label)}
-    wanted = [tidy(label) for label in own.labels]
-    if not known:
+def _joint_times(own: Axis, trained: Axis) -> tuple[dict[str, float], bool] | None:
+    """Read both sets of labels as times of one kind, and say whether those are dates; or give None if they are not."""
+    known = [tidy(label) for label in trained.labels]
+    texts = list(filter(None, dict.fromkeys([*known, *map(tidy, own.labels)])))
+    if not any(known):
         return None
-    texts = list(dict.fromkeys([*known, *wanted]))
     try:
         timeline = read_timeline(texts, None, Request("steps", np.ones(len(texts), int), None, None))
     except ValueError:
         return None
-    steps = np.array(list(known.values()))
-    elapsed = timeline.ticks - timeline.ticks[0]
-    spacing = elapsed[len(known) - 1] / np.ptp(steps) if len(known) > 1 else smallest_gap(timeline.ticks)
-    if spacing <= 0:
+    return dict(zip(texts, timeline.ticks, strict=True)), timeline.scale is not None
+
+
+def _places_by_time(own: Axis, trained: Axis) -> list[int] | None:
+    """Find each of `own` on the even grid that the model's steps begin. Dates before those get negative places.
+
+    Dates that all lie before the model's, or further past them than it is long, are more likely to be another
+    experiment's first steps.
+    """
+    joint = _joint_times(own, trained)
+    if joint is None or not all(map(tidy, own.labels)):
         return None
-    positions = steps[0] + elapsed / spacing
-    whole = np.rint(positions)
-    if np.abs(positions - whole).max() > TOLERANCE or not np.array_equal(whole[: len(known)], steps):
+    time_of, are_dates = joint
+    steps = np.flatnonzero([bool(tidy(label)) for label in trained.labels])
+    known = np.array([time_of[tidy(trained.labels[step])] for step in steps.tolist()])
+    wanted = np.array([time_of[tidy(label)] for label in own.labels])
+    spacing = (known[-1] - known[0]) / np.ptp(steps) if len(steps) > 1 else smallest_gap(np.append(known, wanted))
+    if spacing <= 0 or np.abs(steps[0] + (known - known[0]) / spacing - steps).max() > TOLERANCE:
         return None
-    step_of = dict(zip(texts, map(int, whole), strict=True))
-    places = [step_of[text] for text in wanted]
-    longest_gap = _LONGEST_GAP if timeline.scale is None else len(trained.keys)
-    is_near = min(places) >= 0 and max(places) < len(trained.keys) + longest_gap + len(places)
-    return places if is_near and len(set(places)) == len(places) else None
+    positions = steps[0] + (wanted - known[0]) / spacing
+    places = np.rint(positions).astype(int).tolist()
+    longest_gap = len(trained.keys) if are_dates else _LONGEST_GAP
+    is_on_grid = np.abs(positions - places).max() <= NEAR and len(set(places)) == len(places)
+    is_too_early = (max(places) if are_dates else min(places)) < 0
+    is_too_late = min(places) > len(trained.keys) + longest_gap or np.diff(sorted(places)).max(initial=0) > _LONGEST_GAP
+    return places if is_on_grid and not (is_too_early or is_too_late) else None
 
 
 def _places_by_overlap(own: Axis, trained: Axis) -> list[int] | None:
@@ -79,10 +87,29 @@ def _places_by_overlap(own: Axis, trained: Axis) -> list[int] | None:
     return own.positions_in(Axis(digests=trained.keys + later))
 
 
+def _places_with_holes(own: Axis, trained: Axis) -> list[int] | None:
+    """Place a long table's steps, of which some have no time. Those lie evenly among the others, or else nowhere."""
+    labelled = [step for step, key in enumerate(own.keys) if key != NO_LABEL]
+    places = places_among(Axis([own.labels[step] for step in labelled]), trained)
+    if places is None:
+        return None
+    stride = (places[-1] - places[0]) // max(labelled[-1] - labelled[0], 1) or 1
+    evenly = places[0] + stride * (np.arange(len(own.keys)) - labelled[0])
+    if np.array_equal(evenly[labelled], places):
+        return evenly.tolist()
+    place_of = dict(zip(labelled, places, strict=True))
+    return [place_of.get(step, -1) for step in range(len(own.keys))]
+
+
 def places_among(own: Axis, trained: Axis) -> list[int] | None:
-    """Give the model's step for each label, which may lie past its last; or None if the labels do not tell."""
+    """Give the model's step for each label, or None if the labels do not tell.
+
+    A step may lie past the model's last. It is negative for a column that the model can have no step for.
+    """
     if not (own.labelled and trained.labelled):
         return None
+    if NO_LABEL in own.keys:
+        return _places_with_holes(own, trained)
     return own.positions_in(trained) or _places_by_time(own, trained) or _places_by_overlap(own, trained)
 
 
@@ -96,6 +123,8 @@ def _may_be_other_steps(own: Axis, trained: Axis) -> bool:
     """Say whether labels that could not be placed give reason to doubt that they start at the model's first step."""
     numbers = _step_numbers(own)
     if trained.labelled:
+        if own.is_grid and _joint_times(own, trained) is None:  # Dates say nothing about numbered steps.
+            return False
         is_renamed = bool(numbers) and numbers[0] in (0, 1) and set(own.keys).isdisjoint(trained.keys)
         return own.keys[: len(trained.keys)] != trained.keys[: len(own.keys)] and not is_renamed
     # A model without labels may count its steps from 0 or from 1, so only a later start is suspect.
@@ -114,7 +143,7 @@ def find_steps(own: Axis, trained: Axis, name: str, skips: Skips) -> list[int] |
         return None
     places = places_among(own, trained)
     if places:
-        skips_none = max(places) < len(places)
+        skips_none = sorted(places) == list(range(len(places)))
         goes_later = max(places) >= len(trained.keys)
         if skips_none or skips == "always" or (skips == "for later steps" and goes_later):
             return places
@@ -122,7 +151,7 @@ def find_steps(own: Axis, trained: Axis, name: str, skips: Skips) -> list[int] |
         warn(
             f"{name}'s steps are labelled {listing(own.labels, 3)}, which look like other steps than the model's "
             "first, and were taken as its first steps. To place them later, pass a plain array that starts with a "
-            "column of NaN for each earlier step; to confirm the positions, pass a plain array as it is.",
+            "column of NaN for each earlier step; to confirm the positions, pass np.asarray of it.",
             JbgpWarning,
         )
     else:
@@ -136,17 +165,34 @@ def with_steps_of(trained: Axis, own: Axis, places: Sequence[int]) -> Axis:
     digests = [*trained.keys, *[NO_LABEL] * (length - len(trained.keys))]
     labels = [*trained.labels, *[""] * (length - len(trained.labels))]
     for place, label, key in zip(places, own.labels, own.keys, strict=True):
-        if digests[place] == NO_LABEL:
+        if place >= 0 and digests[place] == NO_LABEL:
             digests[place] = key
             labels[place] = label
     return Axis(labels, digests=tuple(digests), length=length)
 
 
 def in_places(values: Shaped[Array, "*rows given"], places: Sequence[int], fill: float) -> Shaped[Array, "*rows _"]:
-    """Put column i at `places[i]`, and `fill` in any place between."""
+    """Put column i at `places[i]`, unless that is negative, and `fill` in any place between."""
+    kept = np.flatnonzero(np.array(places) >= 0)
     source = np.full(max(places) + 1, -1)
-    source[places] = np.arange(len(places))
+    source[np.array(places)[kept]] = kept
     return namespace(values).where(source >= 0, values[..., source], fill)
+
+
+def warn_of_unplaced(
+    observed: Bool[Array, "rows replicates given"], places: Sequence[int], own: Axis, name: str
+) -> None:
+    """Warn of responses at times that the model has no step for, which are left out."""
+    if has_tracer(observed):
+        return
+    lost = np.flatnonzero(observed.any(axis=(0, 1)) & (np.array(places) < 0))
+    if len(lost):
+        warn(
+            f"{name} has responses at {len(lost)} times before the model's first step or between its steps, from "
+            f"{tidy(own.labels[lost[0]])!r} on. They were left out, and the rest lined up by their dates. Drop them, "
+            "or fit the model to runs that have those times.",
+            JbgpWarning,
+        )
 
 
 def check_step_order(steps: Axis, name: str) -> None:

@@ -1,6 +1,7 @@
 """The training data, in the user's units and in the form that the solvers use."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,6 +75,11 @@ class Training:
     @property
     def names(self) -> tuple[str, ...]:
         return self.column_names or default_names(self.inputs.shape[-1])
+
+    @property
+    def logged_names(self) -> list[str]:
+        """The inputs whose logarithm the model takes."""
+        return list(itertools.compress(self.names, self.scaling.is_logarithmic))
 
     @property
     def memory(self) -> Memory:

@@ -22,7 +22,7 @@ from jbgp._data.covariates import (
     with_exposure,
 )
 from jbgp._data.estimable import check_full_rank, check_responses_vary
-from jbgp._data.inputs import default_names, read_training_inputs
+from jbgp._data.inputs import default_names, read_log_inputs, read_training_inputs
 from jbgp._data.responses import read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
@@ -70,6 +70,7 @@ def fit(
     trials: Data | None = None,
     drop: Sequence[str] = (),
     box: Data | None = None,
+    log_inputs: Sequence[int | str] = (),
     starts: int | None = None,
     max_iterations: int = 200,
     mesh: jax.sharding.Mesh | None = None,
@@ -126,6 +127,8 @@ def fit(
         drop: Names of terms to leave out of the mean. Their inputs stay in the kernel.
         box: The inputs' limits: one pair, a pair for each, the vectors (lower, upper), or a dict by name. By
             default it is the range of the runs, and follows them when `condition` or `refit` brings others.
+        log_inputs: The inputs, by name or index, whose logarithm the model takes. Their coefficients and θ are those of
+            the natural logarithm. Everything else stays in the units of X.
         starts: How many starting points to try, up to 10. None tries 1 if the data are clear and otherwise 4, or 2
             for a Bayes model. An evolving fit tries 2, and adds one where its Z_t is alike at neighbouring steps.
         max_iterations: The most iterations of each search. A fit makes several, and `model.iterations` is their sum.
@@ -164,9 +167,12 @@ def fit(
     inputs = table.cells
     rows, columns = table.axes
     names = column_names or default_names(inputs.shape[1])
-    options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
+    logged = read_log_inputs(log_inputs, inputs, names, levels)
     whole = options.whole_memory
-    series = read_series(Y, inputs.shape, trials=trials, response=whole.response, lags=whole.size, rows=rows)
+    lags = whole.order or whole.size
+    series = read_series(Y, inputs.shape, trials=trials, response=whole.response, lags=lags, rows=rows)
+    options.check_orders(series.responses.steps)
+    options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
     options = options.for_series(series.responses.trials.shape).for_counts(series.responses)
     options = with_prior_scales(options, prior_scales)
     terms = options.terms(names)
@@ -178,7 +184,7 @@ def fit(
     directions = dict.fromkeys(options.covariates, "cell")
     needs = Needs.to_fit(series.responses, terms.memory)
     values = read_covariates(covariates, directions, options.covariates, (series.rows, series.steps), needs, exact=True)
-    scaling = Scaling(limits.sum(axis=1) / 2, np.ptp(limits, axis=1), covariate_scaling(values, options.covariates))
+    scaling = Scaling.of_box(limits, inputs, logged, covariate_scaling(values, options.covariates))
     axes = (series.rows, columns, series.steps)
     training = dataclasses.replace(
         assemble(inputs, series.responses, values, scaling, terms, column_names, axes),

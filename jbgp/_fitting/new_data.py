@@ -7,6 +7,7 @@ from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Anchors
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.bounds import warn_if_outside_box
+from jbgp._data.endings import with_final_values
 from jbgp._data.estimable import check_enough_runs, check_full_rank, check_responses_vary
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training
@@ -22,6 +23,9 @@ def read_runs(
 ) -> Training:
     """Give the training data that the arguments of `condition` make, after the checks that `fit` would make."""
     training = new_training(old.training, X, Y, trials, covariates, append)
+    if old.options.preset and Y is not None:
+        filled = with_final_values(training.responses)
+        training = training if filled is training.responses else training.with_cells(filled, training.terms)
     is_new = training is not old.training
     is_concrete = not has_tracer(training)
     if must_vary and is_concrete:

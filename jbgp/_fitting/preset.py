@@ -10,37 +10,43 @@ from jbgp._base.along_steps import after_first
 from jbgp._base.arguments import choice, require_concrete
 from jbgp._base.devices import hand_on
 from jbgp._base.types import Data
-from jbgp._data.counts import dies_out, piled_up_limit, usual_first_count
-from jbgp._data.gaps import absorbing_value
+from jbgp._data.bounds import numeric_inputs
+from jbgp._data.containers import Labelled
+from jbgp._data.counts import piled_up_limit, usual_first_count
+from jbgp._data.endings import absorbing_value, with_final_values
 from jbgp._data.inputs import read_training_inputs
+from jbgp._data.labels import Axis
 from jbgp._data.responses import looks_like_counts, read_series
+from jbgp._data.scaling import is_even_in_logs
 from jbgp._fitting.fit import fit
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.correlation import Matern
 from jbgp._memory.interface import UNKNOWN
 from jbgp._record.options import RESPONSES
 from jbgp._reporting.held_out import LOSS_RATIO
+from jbgp._response.binary import Binary
+from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 from jbgp._search.transient import without_needless_transient
 
-_KERNEL = Matern(2.5)
+EMULATOR_KERNEL = Matern(2.5)
 
 
 def _how_series_run(responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Choose any absorbing value, and the start: the other value, or else the one that most series begin with."""
-    absorbing = keywords["absorbing"] if "absorbing" in keywords else absorbing_value(responses)
+    absorbing = keywords["absorbing"] if "absorbing" in keywords else absorbing_value(responses, Binary())
     if absorbing in (0, 1):
         return {"initial": 1 - absorbing, "absorbing": absorbing}
     is_first = (responses.trials > 0) & ~after_first(responses.trials > 0)
     return {"initial": int(2 * np.sum(responses.successes * is_first) > is_first.sum())}
 
 
-def _how_counts_run(responses: Responses) -> dict[str, Any]:
+def _how_counts_run(responses: Responses, response: Response) -> dict[str, Any]:
     """Choose whether series of counts die out at 0, and start them at the count that they usually begin with.
 
     An input usually sets a rate, which multiplies the last count. So the mean gets those products.
     """
-    absorbing = 0 if dies_out(responses) else None
+    absorbing = absorbing_value(responses, response)
     return {"initial": usual_first_count(responses), "absorbing": absorbing, "interaction_order": 1}
 
 
@@ -57,23 +63,19 @@ def _response(Y: Data, keywords: Mapping[str, Any]) -> str:
     return "count" if keywords.get("method", "variational") in ("variational", "pql") else "negative_binomial"
 
 
-def _choices(X: Data, Y: Data, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _choices(name: str, responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Choose the options for these runs, so that none conflicts with the `keywords` that the user gave."""
-    table, _, _ = read_training_inputs(X)
-    trials = keywords.get("trials")
-    name = _response(Y, keywords)
     response = RESPONSES[name]()
-    responses = read_series(Y, table.cells.shape, trials=trials, response=response, rows=table.axes[0]).responses
-    choices: dict[str, Any] = {"kernel": _KERNEL, "method": "variational"}
+    choices: dict[str, Any] = {"kernel": EMULATOR_KERNEL, "method": "variational"}
     if response.is_count:
         choices["response"] = name
     if name == "count":
         choices["upper"] = piled_up_limit(responses)
     if responses.steps == 1:
         return choices
-    if trials is not None:  # Pooled responses do not say which series had which past.
+    if keywords.get("trials") is not None:  # Pooled responses do not say which series had which past.
         return choices | {"evolving": True}
-    choices |= _how_counts_run(responses) if response.is_count else _how_series_run(responses, keywords)
+    choices |= _how_counts_run(responses, response) if response.is_count else _how_series_run(responses, keywords)
     if keywords.get("initial") == UNKNOWN or keywords.get("memory") == "lags" or keywords.get("evolving") is False:
         return choices | {"ar_order": 1, "evolving": True}
     # Every prior of this surface is proper, which removes most false optima, and each start costs a whole search.
@@ -86,8 +88,9 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     The model has a surface over the inputs, the step and summaries of the whole past, with a Matérn kernel over the
     inputs. It is fitted variationally, which makes it less apt to learn the runs by heart. The data decide how the
     series start, whether they have a value that they never leave, whether counts have an upper limit, and whether
-    they share a shock Z_t at each step. Its summary prints the call of `fit` that was chosen. Any keyword of `fit` may
-    be passed, and overrides the choice.
+    they share a shock Z_t at each step. Runs that plainly stopped at extinction or saturation keep their last value,
+    and an input that was spread evenly over decades enters by its logarithm. Its summary prints the call of `fit` that
+    was chosen. Any keyword of `fit` may be passed, and overrides the choice.
 
     Args:
         X: The inputs of the runs, as in `fit`.
@@ -98,8 +101,19 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
         The `Model`.
     """
     require_concrete("fit_emulator", X, Y, keywords.get("trials"), keywords.get("exposure"))
-    arguments: dict[str, Any] = _choices(X, Y, keywords) | keywords
-    found = read_model(fit(X, Y, **arguments))
+    table, _, levels = read_training_inputs(X)
+    name = _response(Y, keywords)
+    trials = keywords.get("trials")
+    series = read_series(Y, table.cells.shape, trials=trials, response=RESPONSES[name](), rows=table.axes[0])
+    responses = series.responses if trials is not None else with_final_values(series.responses)
+    logged = [index for index in numeric_inputs(levels, table.cells.shape[1]) if is_even_in_logs(table.cells[:, index])]
+    arguments: dict[str, Any] = _choices(name, responses, keywords) | {"log_inputs": logged} | keywords
+    runs: Any = Y
+    if responses is not series.responses:
+        runs = Labelled(
+            np.where(responses.trials > 0, responses.successes, np.nan), (series.rows, Axis(), series.steps)
+        )
+    found = read_model(fit(X, runs, **arguments))
     fitted = without_needless_transient(found)
     fitted = dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True))
     hand_on(LOSS_RATIO, found, fitted)  # The two predict alike, so the summary need not check for overfitting again.

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jbgp._base.along_steps import after_first, from_first, shifted, until_last
 from jbgp._base.precision import has_tracer, namespace
+from jbgp._base.text import cell_at
 from jbgp._base.types import Array
 from jbgp._memory.lags import Lags
 from jbgp._response.observed import Responses
@@ -80,9 +81,11 @@ class EndingLags(Lags):
             return
         left = returns_from(responses, self.absorbing)
         if left.any():
-            row, _, step = np.argwhere(left)[0]
+            row, replicate, step = np.argwhere(left)[0]
+            cell = cell_at((row, replicate, step) if left.shape[1] > 1 else (row, step))
             raise ValueError(
-                f"{name} leaves the absorbing value {self.absorbing} in row {row}, at column {step}; "
+                f"{name} leaves the absorbing value {self.absorbing}{cell}, where it is "
+                f"{responses.successes[row, replicate, step]:g}; "
                 f"{left.any(axis=2).sum()} series do. Correct them, check the coding, or fit with absorbing=None."
             )
 

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Float
 
+from jbgp._base.arithmetic import nonsingular
 from jbgp._base.control import repeat_while
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array
@@ -57,7 +58,7 @@ def box_minimum(gradient: Point, curvature: Matrix, lower: Point, upper: Point) 
         At the minimum, the held coordinate whose slope points most into the box is released. If none does, it is done.
         """
         rounds_left, step, free = state
-        reduced = xp.where(free & free[:, None], curvature, xp.eye(size))
+        reduced = nonsingular(xp.where(free & free[:, None], curvature, xp.eye(size)))
         change = -xp.linalg.solve(reduced, free * (gradient + curvature @ step)) * free
         edge = xp.where(change > 0, upper, lower)
         room = xp.where(change == 0, xp.inf, (edge - step) / xp.where(change == 0, 1.0, change))

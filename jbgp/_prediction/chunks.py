@@ -9,6 +9,7 @@ import numpy as np
 from jbgp._base.devices import upload
 from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import float64, is_traced, run
+from jbgp._base.ram import device_bytes, require_memory
 
 T = TypeVar("T")
 _USUAL_NUMBERS = 2**20  # A chunk's scratch then stays near the processor, and a single row costs only milliseconds.
@@ -35,6 +36,8 @@ def map_rows(function: Callable[..., T], common: Any, rows: Any, numbers_per_row
     The last chunk is padded, so that other numbers of rows reuse the compiled code. Between chunks the work shows its
     progress and can be interrupted. Under the user's own transformation there is one call, of the user's own size.
     """
+    work = "Predicting at one input"
+    require_memory(8.0 * numbers_per_row, device_bytes(), work, "Ask for fewer steps, or thin any posterior.")
     if is_traced(common, rows):
         return run(function, common, rows, rows=rows, **settings)
     total = len(jax.tree.leaves(rows)[0])

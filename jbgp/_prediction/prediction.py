@@ -15,6 +15,7 @@ from jbgp._base.arithmetic import smooth_root
 from jbgp._base.precision import has_tracer, namespace, run, special_functions
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import to_frame
+from jbgp._base.text import first_wrong
 from jbgp._base.types import Array, Data
 from jbgp._data.containers import unpack_pair
 from jbgp._prediction.chunks import map_rows
@@ -225,6 +226,11 @@ def logit_normal(mean: Data, variance: Data) -> Prediction:
     tables = unpack_pair(mean, variance, ("mean", "variance"))
     mean = tables[0].floats("mean")
     variance = tables[1].floats("variance")
-    if not has_tracer(mean, variance) and not (np.isfinite(mean + variance).all() and np.all(variance >= 0)):
-        raise ValueError("mean and variance must be finite, and variance at least 0. Check for NaN and signs.")
+    for name, values, least in (("mean", mean, -np.inf), ("variance", variance, 0.0)):
+        is_wrong = False if has_tracer(values) else ~np.isfinite(values) | (values < least)
+        if np.any(is_wrong):
+            raise ValueError(
+                f"{name} holds {first_wrong(values, is_wrong)}, but mean and variance must be finite, and variance at "
+                "least 0. Check for NaN and signs."
+            )
     return run(_logit_normal, *namespace(mean, variance).broadcast_arrays(mean, variance))

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jbgp._base.arithmetic import nonsingular
 from jbgp._base.precision import namespace, numerics
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar
@@ -172,7 +173,7 @@ class Fitted:
         xp = namespace(self)
         design = self.training.design.matrix
         information = xp.einsum("tick,tic,ticl->kl", design, self.weights, design)
-        covariance = xp.linalg.inv(information + self.report.ridge * xp.eye(len(information)))
+        covariance = xp.linalg.inv(nonsingular(information + self.report.ridge * xp.eye(len(information))))
         return (self.to_user @ covariance @ self.to_user.T).diagonal() ** 0.5
 
     @numerics()

@@ -124,7 +124,7 @@ class Options:
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
             "max_iterations": count("max_iterations", self.max_iterations),
             "initial": _checked_initial(self.initial, are_counts),
-            "absorbing": choice("absorbing", self.absorbing, (None, 0) if are_counts else (None, 0, 1)),
+            "absorbing": choice("absorbing", self.absorbing, (None, *RESPONSES[self.response].may_absorb)),
             "upper": None if self.upper is None else count("upper", self.upper),
             "count_range": tuple(map(float, self.count_range)),
             "root": count("root", self.root),
@@ -247,15 +247,19 @@ class Options:
         """Whether the search minimises a function. PQL's gradient is that of none."""
         return self.method != "pql" or self.family.under_priors
 
-    def for_series(self, shape: tuple[int, ...]) -> "Options":
-        """Check the options against responses of shape (n, replicates, T), and record their length."""
+    def check_orders(self, steps: int) -> None:
+        """Refuse lags that reach further back than series of so many steps do."""
         for name in ("ar_order", "interaction_order"):
             order = getattr(self, name)
-            if order >= shape[-1]:
+            if order >= steps:
                 raise ValueError(
-                    f"{name}={order} needs more than {order} steps, but Y has T={shape[-1]}. "
-                    f"Set {name} to at most {shape[-1] - 1}, and check that time is Y's last axis."
+                    f"{name}={order} needs more than {order} steps, but Y has T={steps}. "
+                    f"Set {name} to at most {steps - 1}, and check that time is Y's last axis."
                 )
+
+    def for_series(self, shape: tuple[int, ...]) -> "Options":
+        """Check the options against responses of shape (n, replicates, T), and record their length."""
+        self.check_orders(shape[-1])
         for effect in self.family.effects:
             effect.check_steps(shape[-1])
         if self.series_effect and shape[-1] == 1:

@@ -61,6 +61,8 @@ def fit_call(fitted: Fitted) -> str:
         values["evolving"] = True
     if "series_variance" in options.removed:
         values["series_effect"] = True
+    if training.logged_names:
+        values["log_inputs"] = training.logged_names
     held = _held_values(fitted)
     if options.nugget and "nugget" not in held:
         values["nugget"] = "estimate"

@@ -10,7 +10,7 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, PerCell
 from jbgp._base.warnings import NOTICE_LEVEL, JbgpWarning, warn
-from jbgp._data.gaps import absorbing_value, chances_to_leave, final_value
+from jbgp._data.endings import absorbing_options, absorbing_value, chances_to_leave, final_value
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.iwls import Problem
@@ -139,16 +139,13 @@ def initial_notes(fitted: Fitted) -> list[str]:
 def absorbing_notes(fitted: Fitted) -> list[str]:
     """Recommend `absorbing=` if many series reach a value, and none ever leaves it."""
     responses = fitted.training.responses
-    if (
-        fitted.options.absorbing is not None
-        or responses.trials.max() > 1
-        or not fitted.training.memory.response.is_binary
-    ):
+    response = fitted.training.memory.response
+    if fitted.options.absorbing is not None or responses.trials.max() > 1:
         return []
-    value = absorbing_value(responses)
-    if value is None or final_value(responses) is not None:  # Series that end on it are the subject of a warning.
+    value = absorbing_value(responses, response)
+    if value is None or final_value(responses, response) is not None:  # Series that end on it get a warning.
         return []
     return [
         f"No series leaves {value} once it gets there, in {chances_to_leave(responses, value)} chances, but this model "
-        f"lets them. If that is a state of no return, fit again with initial={1 - value}, absorbing={value}."
+        f"lets them. If that is a state of no return, fit again with {absorbing_options(value, response)}."
     ]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbgp._base.arithmetic import nonsingular
 from jbgp._base.precision import run
 from jbgp._base.programs import runs_once
 from jbgp._base.subsets import even_subset
@@ -121,7 +122,7 @@ def _score(sample: _Sample) -> float:
     Its variance is empirical, since levels may be far from normal.
     """
     level, variance = sample.working(sample.level)
-    precision = np.linalg.inv(np.diag(variance) + sample.mean_covariance)
+    precision = np.linalg.inv(nonsingular(np.diag(variance) + sample.mean_covariance))
     excess = (precision @ level) ** 2 - np.diag(precision)
     return float(excess.sum() / np.sqrt(np.sum(excess**2) + 1e-12))
 
@@ -143,7 +144,7 @@ def _smooth(sample: _Sample, at: Float[Array, " S"], start: Float[Array, " p"], 
 
     def covariances(logs: Float[Array, " p"]) -> tuple[Float[Array, "S S"], Float[Array, "S S"]]:
         smooth = np.exp(logs[1] - np.tensordot(np.exp(logs[2:]), sample.squares, 1))
-        return smooth, smooth + of_mean + np.diag(variance + noisy * np.exp(logs[0]))
+        return smooth, nonsingular(smooth + of_mean + np.diag(variance + noisy * np.exp(logs[0])))
 
     def loss_and_gradient(logs: Float[Array, " p"]) -> tuple[float, Float[Array, " p"]]:
         smooth, whole = covariances(logs)

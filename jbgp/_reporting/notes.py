@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from jbgp._base.warnings import NOTICE_LEVEL
 from jbgp._data.categories import level_counts
+from jbgp._data.scaling import distinct_sizes
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import plain_regression
 from jbgp._kernels.process import covariance_on_host
@@ -16,14 +17,14 @@ def scale_notes(fitted: Fitted) -> list[str]:
     notes = []
     levels = level_counts(fitted.options.levels, len(fitted.training.names))
     for name, column, categorical in zip(fitted.training.names, fitted.training.inputs.T, levels, strict=True):
-        sizes = np.unique(np.abs(column[column != 0]))
-        if categorical or len(sizes) < 3 or column.min() < 0 < column.max():
+        sizes = distinct_sizes(column)
+        if categorical or len(sizes) < 3 or name in fitted.training.logged_names:
             continue
         if sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.11 * sizes[-1]:
             notes.append(
                 f"{name} spans {np.log10(sizes[-1] / sizes[0]):.0f} decades, with half its values in about a tenth of "
-                "its range, so intervals may be too narrow there. Fit its logarithm"
-                + (", after adding a small constant for the zeros." if 0 in column else ".")
+                "its range, so predictions and their intervals may be wrong there. Fit its logarithm, with "
+                f"log_inputs=[{name!r}]."
             )
     return notes
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
-from jbgp._data.counts import cumulative_warnings
+from jbgp._data.counts import count_warnings
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.training import Training
@@ -87,6 +87,6 @@ def data_warnings(training: Training, options: Options) -> list[str]:
     responses = training.responses
     memory = training.memory
     if memory.response.is_count:
-        return cumulative_warnings(responses, "Y")
+        return gap_warnings(responses, memory, "Y") + count_warnings(responses, "Y")
     learns_first_step = bool(options.family.adaptive) and not memory.skipped
     return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from jbgp._base.arguments import choice, probability, require_concrete
 from jbgp._base.table import Table, html_notes, plain_html, wrapped_notes
 from jbgp._base.types import Array
-from jbgp._data.counts import cumulative_warnings
+from jbgp._data.counts import count_warnings
 from jbgp._data.covariates import EXPOSURE
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
@@ -130,6 +130,11 @@ def _series_lines(options: Options) -> list[str]:
     return [f"Series:  {'; '.join(parts)}"] if parts else []
 
 
+def _logarithm_lines(logged: list[str]) -> list[str]:
+    """Name any inputs that enter by their logarithm."""
+    return [f"Inputs:  the coefficients and theta of {', '.join(logged)} are for the natural log"] if logged else []
+
+
 def _count_lines(options: Options) -> list[str]:
     """Describe the response, unless it is binary."""
     if not options.bare_response.is_count:
@@ -185,6 +190,7 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
     lines = [
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
+        *_logarithm_lines(fitted.training.logged_names),
         *_count_lines(fitted.options),
         f"Kernel:  {_describe_kernel(fitted.options)}",
         *_series_lines(fitted.options),
@@ -209,7 +215,7 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     training = fitted.training
     notes = start_warnings(training.responses, training.memory) + absorbing_notes(fitted)
     if training.memory.response.is_count:
-        notes = cumulative_warnings(training.responses, "Y")
+        notes += count_warnings(training.responses, "Y")
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)

@@ -142,6 +142,7 @@ class Binary(Response):
     possible_values = "0, 1"
     mean_range = (0.0, 1.0)
     outcome_count = 2
+    may_absorb = (0, 1)
 
     def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
         return (values == 0) | (values == 1)

@@ -25,6 +25,7 @@ Uniforms: TypeAlias = Float[Array, "*_ 2"]
 QUANTILE_DRAWS = 4096
 """So many draws give the quantiles in each cell."""
 
+_LARGEST_COUNT = 2.0**53
 _LATTICE = 1 / 1.2207440846057596 ** np.arange(1, 4)  # These strides fill a cube evenly; the base solves x⁴ = x + 1.
 
 
@@ -51,6 +52,7 @@ class Counts(Response):
     """A response that is a whole number from 0 up. A cell holds one of them, or none."""
 
     is_count = True
+    may_absorb = (0,)
     quadrature_nodes = 12  # A count's log density is close to quadratic in η.
 
     @property
@@ -86,7 +88,7 @@ class Counts(Response):
         return self.evidence(value, mean, variance).log_chance
 
     def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
-        return np.isfinite(values) & (values >= 0) & (values <= self.mean_range[1]) & (values == np.round(values))
+        return (values >= 0) & (values <= min(self.mean_range[1], _LARGEST_COUNT)) & (values == np.round(values))
 
     def recoding_advice(self, name: str, distinct: list[Any]) -> str:
         """Tell text, negative values, fractions and values above the limit apart, since each has its own remedy."""
@@ -96,6 +98,8 @@ class Counts(Response):
             return "Make any code for not observed NaN; if the values are changes, pass the counts themselves"
         if not all(value.is_integer() for value in distinct):
             return "Round it; for rates, pass the counts themselves with exposure=; or threshold it to 0 and 1"
+        if distinct[-1] > _LARGEST_COUNT:
+            return f"No count over {_LARGEST_COUNT:.0e} can be stored exactly, so correct it, or make it NaN"
         return "Raise upper, or correct those values"
 
     def first_eta(self, successes: Elementwise) -> Elementwise:

@@ -78,6 +78,7 @@ class Response(abc.ABC):
     spread: Any = dataclasses.field(default=None, kw_only=True)
 
     is_count: ClassVar[bool] = False  # whether it is one of the `Counts`
+    may_absorb: ClassVar[tuple[int, ...]] = ()  # the values that a model can take for states of no return
     quadrature_nodes: ClassVar[int] = 48
     outcome_count: ClassVar[int | None] = None  # k, if a response is always one of 0, 1, ..., k − 1
 

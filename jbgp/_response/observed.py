@@ -42,6 +42,6 @@ class Responses:
         """Mark the responses that were observed and equal `value`."""
         return (self.trials > 0) & (self.successes == value)
 
-    def keep(self, rows: np.ndarray) -> "Responses":
-        """Make every row outside the boolean mask `rows` missing."""
-        return Responses(self.successes * rows[:, None, None], self.trials * rows[:, None, None])
+    def where(self, kept: Bool[Array, "#rows #replicates #T"]) -> "Responses":
+        """Make every cell that is not `kept` missing."""
+        return Responses(self.successes * kept, self.trials * kept)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 _HEADER = "jbgp.json"
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "|u1", "b": "|b1"}
 

@@ -33,6 +33,7 @@ Record = tuple[dict[str, Any], dict[str, Any]]
 _RESPONSES = {"successes": "NRT", "trials": "NRT"}
 _CELLS = {"successes": "TnC", "trials": "TnC", "past": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
+_LOGARITHMS = {"knee": "d"}
 _COVARIATE_SCALING = {"center": "K", "width": "K"}
 _TRAINING = {"inputs": "Nd", "site": "N", "sites": "nd"}
 _SPREAD = {"spread": "s"}
@@ -183,6 +184,7 @@ def encode_model(fitted: Fitted) -> Record:
     if training.terms.covariates:
         arrays |= {"covariates/values": training.covariates}
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
+    arrays |= {} if training.scaling.knee is None else _collect("scaling", training.scaling, _LOGARITHMS)
     arrays |= {} if training.spread is None else _collect("training", training, _SPREAD)
     arrays |= {} if fitted.ensemble is None else _encode_ensemble(fitted.ensemble)
     arrays |= {} if fitted.eta_variance is None else _collect("mode", fitted, _VARIATIONAL)
@@ -245,7 +247,8 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
     runs = reader.group("training", _TRAINING)
     responses = Responses(**reader.group("responses", _RESPONSES))
     cells = Cells(**reader.group("cells", _CELLS))
-    scaling = Scaling(**reader.group("scaling", _SCALING))
+    has_logarithms = "scaling/knee" in reader.arrays
+    scaling = Scaling(**reader.group("scaling", _SCALING | _LOGARITHMS if has_logarithms else _SCALING))
     covariates = np.zeros((*responses.seen.shape, 0))
     if options.covariates:
         reader.expect("K", len(options.covariates), "the list of covariates")

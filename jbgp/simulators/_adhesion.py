@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jbgp._base.arguments import count, random_key, require_concrete
+from jbgp._base.arguments import random_key, require_concrete, size
 from jbgp._base.precision import float64
 from jbgp._base.progress import progress_bar
 from jbgp._base.types import Array, Count, Data, Key, Scalar, Seed
@@ -29,6 +29,7 @@ ADHESION_RANGES = MappingProxyType(
 )
 """The six control variables of `cell_adhesion` in order, with the ranges of the paper's section 6."""
 
+_BYTES_PER_SERIES = 256  # while one contact is simulated
 _MOST_EVENTS = 1e6
 
 
@@ -111,7 +112,8 @@ def cell_adhesion(
     events = np.max(on_rate * np.maximum(controls[:, 0], 1) * controls[:, 3])
     if events > _MOST_EVENTS:
         raise ValueError(f"X and on_rate imply about {events:.2g} events in one contact. Lower Kf_p, Tc or on_rate.")
-    scores = np.empty((len(controls), count("replicates", replicates), count("contacts", contacts)))
+    series = len(controls) * size("replicates", replicates, _BYTES_PER_SERIES * len(controls))
+    scores = np.empty((len(controls), replicates, size("contacts", contacts, 8 * series)))
     with float64(), progress_bar(progress, "Simulating", contacts) as bar:
         active = jnp.zeros(scores.shape[:2], bool)
         for contact in range(contacts):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jbgp._base.arguments import count, numpy_generator
+from jbgp._base.arguments import numpy_generator, size
 from jbgp._base.pytree import pytree, read_only
 from jbgp._base.types import Seed
 
@@ -35,14 +35,17 @@ class Study:
     p_test: Float[np.ndarray, "rows T"]
 
 
+_BYTES_PER_CELL = 48
 Surface = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 
 def _simulate(key: Seed, n: int, steps: int, n_test: int, surface: Surface, memory: float) -> Study:
     """Draw inputs and series on a surface of logits, with this coefficient for the lag, and split off the test rows."""
     generator = numpy_generator(key)
-    inputs = generator.random((count("n", n) + count("n_test", n_test), 5))
-    logit = surface(inputs, count("steps", steps), generator)
+    rows = size("n", n, _BYTES_PER_CELL) + size("n_test", n_test, _BYTES_PER_CELL)
+    steps = size("steps", steps, _BYTES_PER_CELL * rows + 8 * _WAVES)
+    inputs = generator.random((rows, 5))
+    logit = surface(inputs, steps, generator)
     p, y = np.zeros((2, len(inputs), steps))
     for step in range(steps):
         p[:, step] = expit(logit[:, step] + (memory * y[:, step - 1] if step else 0.0))

@@ -182,10 +182,14 @@ def test_field_data_that_start_late_are_placed_by_start_or_by_labels(data):
     expected = jbgp.calibrate(model, X[near, 1], np.c_[np.full((len(late), 4), np.nan), late], [0])
     units, times = np.indices(late.shape).reshape(2, -1)
     table = pd.DataFrame({"unit": units, "time": times + 5, "x1": X[near, 1][units], "y": late.ravel()})
-    for arguments in (jbgp.from_long(table, start=1), (X[near, 1], pd.DataFrame(late, columns=range(5, 13)))):
+    for arguments in (
+        jbgp.from_long(table),
+        jbgp.from_long(table, start=1),
+        (X[near, 1], pd.DataFrame(late, columns=range(5, 13))),
+    ):
         assert_allclose(jbgp.calibrate(model, *arguments, [0]).estimate, expected.estimate)
     with pytest.warns(jbgp.JbgpWarning) as caught:
-        notes = jbgp.calibrate(model, *jbgp.from_long(table), [0]).notes
+        notes = jbgp.calibrate(model, X[near, 1], late, [0]).notes
     assert "assumed to be steps 1 to 8" in notes[0] and "start=" in notes[0] and str(caught[0].message) == notes[0]
 
 
@@ -249,3 +253,31 @@ def test_the_likelihood_fits_in_a_users_numpyro_model(fitted, observed, result):
 def test_bad_input_is_named(fitted, observed, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jbgp.calibrate(fitted, **{"X_field": CONTROLS, "Y_field": observed, "parameters": [2]} | options)
+
+
+@pytest.mark.parametrize("response", ["binary", "poisson"])
+def test_a_plain_model_of_a_simulator_is_given_the_surface_that_it_lacks(response):
+    def runs(seed, X):
+        series = simulate(seed, X)
+        return series[:, 0] if response == "binary" else np.random.default_rng(seed).poisson(2 * series.sum(axis=1))
+
+    plain = jbgp.fit(TRAINING, runs(2, TRAINING), ar_order=1, response=response)
+    richer = jbgp.fit_emulator(TRAINING, runs(2, TRAINING), response=response, initial=0, interaction_order=0)
+    found, expected = (jbgp.calibrate(model, CONTROLS, runs(3, field(16.0)), ["rate"]) for model in (plain, richer))
+    assert_allclose([found.estimate, *found.interval()], [expected.estimate, *expected.interval()], rtol=1e-6)
+    assert found.interval()[0] < 16 < found.interval()[1]
+    assert "fitted again" in found.notes[0] and not expected.notes
+    assert_allclose(*(jbgp.next_inputs(model, 2, calibration=found) for model in (plain, richer)))
+
+
+@pytest.mark.slow
+def test_a_deterministic_simulator_is_calibrated():
+    """Its counts are all but certain, which makes the loss's curvature enormous."""
+
+    def pulse(X):
+        speed, height = np.transpose(X)[..., None]
+        return np.round((20 + 40 * height) / np.cosh((0.4 + 0.5 * speed) * np.arange(14) - 4))
+
+    X = np.random.default_rng(4).random((60, 2))
+    result = jbgp.calibrate(jbgp.fit_emulator(X, pulse(X)), None, pulse([[0.6, 0.3]]), [0, 1])
+    assert_allclose(result.estimate, [0.6, 0.3], atol=0.05)

@@ -69,7 +69,7 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
 def test_host_and_device_memory_are_told_apart(machine, monkeypatch, model):
     assert ram.device_bytes(mesh_of(device(80 * GIB), device(96 * GIB))) == 80 * GIB
     assert ram.device_bytes(mesh_of(device(), device())) == 32 * GIB
-    monkeypatch.setattr(jax, "local_devices", lambda **_: [device(1000)])
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [device(100_000)])
     assert jbgp.predict(model, np.zeros((4, 2))).mean.shape == (4, 12)  # Its result is on the host.
     with pytest.raises(MemoryError, match="Emulating"):
         jbgp.emulate(model, np.zeros((4, 2)), 0)

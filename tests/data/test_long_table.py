@@ -1,3 +1,4 @@
+import contextlib
 import io
 
 import numpy as np
@@ -39,7 +40,9 @@ def table(times=(1, 2, 3, 4), **changes):
     ],
 )
 def test_times_become_even_steps(frame, times):
-    X, Y = jbgp.from_long(frame(table(times)))
+    is_guessed = times[0] != 1
+    with pytest.warns(jbgp.JbgpWarning, match="no row for 1 of its steps") if is_guessed else contextlib.nullcontext():
+        X, Y = jbgp.from_long(frame(table(times)))
     assert isinstance(X, frame) and list(X.columns) == ["dose"] and list(X["dose"]) == [1, 2]
     assert_array_equal(Y, EXPECTED)
 

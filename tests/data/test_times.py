@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,8 @@ def test_a_date_is_read_rightly_or_refused(first, form, data):
         (MONTHS[2:5] + pd.offsets.MonthEnd(), "2023-07", "month"),
         (MONTHS[2:5], datetime.date(2023, 7, 1), pd.DateOffset(months=1)),
         (WEEKS[2:5] + pd.Timedelta(hours=20), np.datetime64("2020-11-16"), "1W"),
+        (pd.date_range("2024-05", periods=3, freq="BMS"), "2024-03-01", pd.offsets.CustomBusinessMonthBegin()),
+        (pd.date_range("2024-05", periods=3, freq="BME"), "2024-03-29", pd.offsets.CustomBusinessMonthEnd()),
         (WEEKS[2:5], WEEKS[0], datetime.timedelta(days=7)),
         (pd.to_datetime(["2024-01-08", "2024-01-09", "2024-01-10"]), "2024-01-04", "B"),
         (pd.date_range("2024-06-01 02:00", periods=3, freq="h", tz="Asia/Tokyo"), "2024-06-01", np.timedelta64(1, "h")),
@@ -104,7 +107,9 @@ def test_start_and_every_set_the_grid(times, start, every):
 
 def test_weekends_and_holidays_can_be_stated():
     times = pd.to_datetime(["2023-12-21", "2023-12-22", "2023-12-26", "2023-12-27"])
-    assert_array_equal(steps(table(times)), [0, 1, np.nan, 2, 3])
+    with pytest.warns(jbgp.JbgpWarning, match="no row for 1 of its steps.*'2023-12-22' and '2023-12-26'.*business day"):
+        assert_array_equal(steps(table(times)), [0, 1, np.nan, 2, 3])
+    assert_array_equal(steps(table(times), every="1 business day"), [0, 1, np.nan, 2, 3])
     assert len(steps(table(times), every="1 day")) == 7
     for every in (np.busdaycalendar(holidays=["2023-12-25"]), pd.offsets.CustomBusinessDay(holidays=["2023-12-25"])):
         assert_array_equal(steps(table(times), every=every), range(4))
@@ -138,6 +143,50 @@ def test_a_mistyped_year_is_named(every):
         jbgp.from_long(frame, every=every)
 
 
+@given(st.dates(datetime.date(1990, 1, 1), datetime.date(2050, 1, 1)), st.sampled_from(["SUN", "MON"]), st.booleans())
+def test_numbered_weeks_are_consecutive_in_either_calendar(first, week_start, as_text):
+    middles = pd.date_range(first, periods=400, freq=f"W-{week_start}") + pd.Timedelta(days=3)
+    numbered = zip(middles.year, (middles.day_of_year - 1) // 7 + 1, strict=True)
+    labels = [f"{year}-W{week:02}" if as_text else 100 * year + week for year, week in numbered]
+    assert_array_equal(steps(table(labels)), range(400))
+
+
+def test_week_numbers_of_no_calendar_do_not_insert_steps_in_silence():
+    with pytest.warns(jbgp.JbgpWarning, match="no row for 47 of its steps.*'202253' and '202301'"):
+        jbgp.from_long(table([*range(202201, 202254), *range(202301, 202354)]))
+
+
+@pytest.mark.parametrize(("days", "decimals"), [(7, 2), (7, 3), (7, 4), (1, 3), (365.25 / 12, 2), (365.25 / 12, 3)])
+def test_rounded_decimal_years_give_one_step_each(days, decimals):
+    years = (2019.3 + np.arange(80) * days / 365.25).round(decimals)
+    assert_array_equal(steps(table(years)), range(80))
+    assert_array_equal(steps(table(years).query("y >= 9"), start=years[0])[9:], range(9, 80))
+    with pytest.warns(jbgp.JbgpWarning, match="no row for 2 of its steps") as caught:
+        found = steps(table(years).query("y not in (30, 50)"))
+    assert_array_equal(found, np.where(np.isin(range(80), (30, 50)), np.nan, range(80)))
+    every = float(re.search(r"every=([\d.]*\d)", str(caught[0].message))[1])
+    assert_array_equal(steps(table(years).query("y not in (30, 50)"), every=every), found)
+
+
+def test_a_missing_tenth_is_not_taken_for_rounding():
+    with pytest.warns(jbgp.JbgpWarning, match="no row for 1 of its steps"):
+        assert len(steps(table(np.arange(12) / 10).query("y != 6"))) == 12
+
+
+WEEKS_IN_YEARS = pd.date_range("2019-01-07", periods=300, freq="7D")
+DAYS_OF_MONTHS = (pd.date_range("2019-01", periods=120, freq="MS") - pd.Timestamp("2019-01")).days
+
+
+@pytest.mark.parametrize(
+    "times", [WEEKS_IN_YEARS.year + WEEKS_IN_YEARS.day_of_year / (365 + WEEKS_IN_YEARS.is_leap_year), DAYS_OF_MONTHS]
+)
+def test_the_advised_spacing_does_not_drift_off_the_times(times):
+    with pytest.raises(ValueError, match="not evenly spaced") as caught:
+        jbgp.from_long(table(times))
+    every = float(re.search(r"every=([\d.]*\d)", str(caught.value))[1])
+    assert_array_equal(steps(table(times), every=every), range(len(times)))
+
+
 def test_rows_far_from_a_stated_grid_are_named():
     with pytest.warns(jbgp.JbgpWarning, match="'24', over a quarter"):
         assert_array_equal(steps(table([0, 10, 24, 30]), every=10), range(4))
@@ -156,6 +205,7 @@ def test_rows_far_from_a_stated_grid_are_named():
         (DAYS, {"start": 1}, "start=1 cannot be read"),
         (DAYS, {"every": 7}, "holds dates.*'7 days'"),
         (DAYS, {"every": "1m"}, "every='1m' is not the length"),
+        (DAYS, {"every": pd.offsets.CustomBusinessHour()}, "is not the length"),
         (DAYS, {"every": "B"}, "2023-12-31, which is no business day|2023-12-30, which is no business day"),
         ([1, 2, 3], {"every": "7D"}, "holds numbers"),
         ([1, 2, 3], {"every": 0}, "every=0"),

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support import X_NEW, make_data, make_wearing_data
 
 import jbgp
+from jbgp._data.responses import read_responses
 from jbgp._fitting.preset import _choices
 
 X, Y = make_wearing_data()
@@ -33,7 +34,8 @@ def printed_call(model):
     ],
 )
 def test_the_choices_follow_the_data_and_never_conflict_with_the_keywords(series, keywords, expected):
-    assert _choices(X, series, keywords) == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
+    responses = read_responses(series, X.shape, trials=keywords.get("trials"))
+    assert _choices("binary", responses, keywords) == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
 
 
 def test_the_printed_call_gives_the_same_model_and_nothing_absent_is_mentioned(wearing_model):

@@ -116,7 +116,7 @@ def test_bad_values_are_named():
     for call, message in [
         (lambda: jbgp.fit(X, Y, initial=2), "initial=2 is not an option"),
         (lambda: jbgp.fit(X, Y, absorbing="zero"), "absorbing='zero' is not an option"),
-        (lambda: jbgp.fit(X, Y, absorbing=0), "Y leaves the absorbing value 0 in row 3, at column 6"),
+        (lambda: jbgp.fit(X, Y, absorbing=0), "Y leaves the absorbing value 0 in row 3, replicate 1, at column 6"),
         (lambda: jbgp.fit(X, Y[:, 0], absorbing=0, trials=2), "trials cannot be used.*absorbing"),
         (lambda: jbgp.predict(model, X, Y[:, 1]), "history leaves the absorbing value 0"),
         (lambda: jbgp.log_likelihood(model, X, Y), "Y_new leaves the absorbing value 0"),

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 from jbgp._optimiser.kinks import minimise_with_kinks
 from jbgp._optimiser.minimise import Visit, minimise
-from jbgp._optimiser.quadratic import corrected
+from jbgp._optimiser.quadratic import box_minimum, corrected
 from jbgp._optimiser.trust_region import Region, trust_region
 
 Local = collections.namedtuple("Local", "value gradient information drift")
@@ -132,3 +132,10 @@ def test_a_cusp_does_not_count_as_converged():
 def test_the_curvature_stays_positive_when_a_gentle_pair_follows_a_very_steep_one(size):
     moves, changes = np.outer([1e-17, 1e-17], np.ones(size)), np.outer([40.0, 1e-17], np.ones(size))
     assert np.linalg.eigvalsh(corrected(np.eye(size), moves, changes)).min() > 0
+
+
+def test_a_singular_curvature_of_any_size_gives_a_step_downhill():
+    direction = np.array([1.0, -0.5, 0.25])
+    for size in (0.0, 1.0, 1e260):
+        step = box_minimum(direction, size * np.outer(direction, direction), -np.ones(3), np.ones(3))
+        assert np.all(np.abs(step) <= 1) and step @ direction < 0

@@ -87,6 +87,14 @@ def test_the_version_3_fixture_still_opens():
     assert (training.covariate_directions, training.box_given) == (("row", "step"), (True, False))
 
 
+def test_the_version_4_fixture_still_opens():
+    """It takes the logarithm of one of its two inputs."""
+    model = jbgp.load(FIXTURES / "model-v4.jbgp")
+    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
+    assert_allclose(jbgp.predict(model, expected["inputs"]).mean, expected["mean"], rtol=1e-9)
+    assert read_model(model).training.logged_names == ["x0"]
+
+
 def as_version_2(path):
     header, arrays = read_archive(path)
     del header["covariate_directions"], header["box_given"], arrays["labels/step_texts"]
@@ -168,7 +176,7 @@ def npy(array=None, shape=None):
         (lambda: SAVED.read_bytes()[:-200], "truncated"),
         (lambda: pickle.dumps({}), "not a jbgp file"),
         (lambda: rewritten({"jbgp.json": lambda _: None}), "no jbgp header"),
-        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 4')}), "version 4.*upgrade"),
+        (lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"version": 1', b'"version": 5')}), "version 5.*upgrade"),
         (
             lambda: rewritten({"jbgp.json": lambda h: h.replace(b'"ar_order": 1', b'"ar_order": 9999999999')}),
             "lag orders",

@@ -347,5 +347,5 @@ def test_what_needs_a_list_of_states_is_refused_without_one(endless_case):
 
 
 def test_a_response_checks_its_own_values(listed_case):
-    with pytest.raises(ValueError, match="history must hold 0, 1, 2 or NaN, but has the values 1, 2, 3"):
+    with pytest.raises(ValueError, match="history must hold 0, 1, 2 or NaN, but has 3 in row 0, at column 3"):
         jbgp.predict(listed_case.model, X_NEW, HISTORY + 1)

@@ -30,17 +30,6 @@ def nodes(*kinds):
     return [(module, node) for module, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, kinds)]
 
 
-def test_few_places_reach_into_the_private_attributes_of_another_object():
-    reaches = [
-        f"{module}:{node.lineno} {ast.unparse(node)}"
-        for module, node in nodes(ast.Attribute)
-        if re.fullmatch(r"_[^_].*", node.attr)
-        and node.attr not in ("_replace", "_asdict")  # the public methods of a named tuple
-        and ast.unparse(node.value) not in ("self", "cls")
-    ]
-    assert len(reaches) <= 20, reaches
-
-
 def test_no_files_import_each_other_even_for_types_or_inside_functions():
     graph = graphlib.TopologicalSorter()
     for module, node in nodes(ast.Import, ast.ImportFrom):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jbgp._analysis.calibration.losses import with_unknown
+from jbgp._analysis.calibration.plain_models import with_surface
 from jbgp._analysis.calibration.result import Calibration, Influence
 from jbgp._base.arguments import instance
 from jbgp._base.precision import run
@@ -36,9 +37,15 @@ Directions: TypeAlias = Float[Array, "rows steps pasts q"]
 """The weight of each cell in each of q sums."""
 
 
-def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
-    """Check a `calibration` argument, and give its influence and the plausible values of its parameters."""
+def emulator_behind(calibration: Calibration, fitted: Fitted) -> Fitted:
+    """Check a `calibration` argument, and give the model with any surface that the calibration added to its own."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
+    influence, _ = calibration._aim()
+    return fitted if fitted.options.effects else with_surface(fitted, influence.surface)
+
+
+def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
+    """Check that a calibration suits this model, and give its influence and the plausible values of its parameters."""
     influence, values = calibration._aim()
     training = fitted.training
     theirs = influence.input_names, influence.covariate_names, influence.past.shape[-1]

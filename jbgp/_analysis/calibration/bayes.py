@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,12 +15,11 @@ from numpyro.infer import NUTS, init_to_feasible
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.losses import Comparison, Point
 from jbgp._analysis.calibration.optima import Optima
+from jbgp._analysis.calibration.priors import Priors
 from jbgp._base.devices import new_views
 from jbgp._base.progress import progress_bar
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Key, Scalar
-from jbgp._data.box import Box
-from jbgp._data.inputs import column_indices
 from jbgp._data.scaling import Scaling
 
 
@@ -36,45 +34,25 @@ class Chains:
     progress: bool | None
 
 
-def read_priors(priors: Any, names: tuple[str, ...], bounds: np.ndarray) -> tuple[dict[int, Any], np.ndarray]:
-    """Check the priors, and give them by position among the unknowns, with the bounds cut down to their supports."""
-    if priors is None:
-        priors = {}
-    if not isinstance(priors, Mapping):
-        listed = priors if isinstance(priors, list | tuple) else [priors]
-        if len(listed) != len(names):
-            raise ValueError(f"priors has {len(listed)} entries for {list(names)}. Pass one each, or a dict by name.")
-        priors = dict(enumerate(listed))
-    found = {column_indices([label], names, "priors")[0]: prior for label, prior in priors.items()}
-    bounds = bounds.copy()
-    for index, prior in found.items():
-        if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
-            raise TypeError(f"priors for {names[index]!r} is {prior!r}. Pass a scalar NumPyro distribution.")
-        bounds[index, 0] = max(bounds[index, 0], float(getattr(prior.support, "lower_bound", -np.inf)))
-        bounds[index, 1] = min(bounds[index, 1], float(getattr(prior.support, "upper_bound", np.inf)))
-        if bounds[index, 0] >= bounds[index, 1]:
-            raise ValueError(f"priors for {names[index]!r} has no mass within the bounds. Widen one of them.")
-    return found, bounds
-
-
 @pytree
 class _Problem:
     """The posterior, on scaled inputs.
 
-    `settings` lists the values of the two-valued parameters, which are summed out.
+    `settings` lists the values of the parameters that have only a few, which are summed out.
     """
 
     comparison: Comparison
     discrepancy: Discrepancy | None
     scaling: Scaling
     limits: Float[Array, "q 2"]
-    two_valued: Bool[Array, " q"]
+    is_listed: Bool[Array, " q"]
     settings: Float[Array, "settings q"]
+    log_chances: Float[Array, " settings"]
     shift_root: Float[Array, "q q"]
 
     def points(self, share: Point) -> Float[Array, "settings q"]:
         """Give the parameters for each setting. The continuous ones lie this `share` of the way through their range."""
-        return jnp.where(self.two_valued, self.settings, self.limits[:, 0] + share * jnp.ptp(self.limits, axis=1))
+        return jnp.where(self.is_listed, self.settings, self.limits[:, 0] + share * jnp.ptp(self.limits, axis=1))
 
     def log_densities(self, values: dict[str, Array], priors: dict[int, Any]) -> Float[Array, " settings"]:
         """Add the logs of the likelihood, the parameters' priors and the discrepancy's, for each setting."""
@@ -84,7 +62,8 @@ class _Problem:
             latent = comparison.latent(point + self.shift_root @ values["shift"])
             mean = latent.mean
             in_units = self.scaling.undo(point)
-            density = sum(prior.log_prob(in_units[index]) for index, prior in priors.items())
+            density = jnp.sum(~self.is_listed * jnp.log(self.scaling.slope(in_units)))  # Priors are in those units.
+            density += sum(prior.log_prob(in_units[index]) for index, prior in priors.items())
             if self.discrepancy is not None:
                 offsets, of_discrepancy = self.discrepancy.offsets(mean, values["size"], values["errors"])
                 mean += offsets[:, None, None]
@@ -93,7 +72,7 @@ class _Problem:
                 latent = dataclasses.replace(latent, response=self.discrepancy.response)
             return density - comparison.losses(comparison.forecast(latent, mean)).sum()
 
-        return jnp.asarray(jax.vmap(at)(self.points(values["share"])))
+        return self.log_chances + jax.vmap(at)(self.points(values["share"]))
 
 
 def _model(priors: dict[int, Any], problem: _Problem) -> None:
@@ -114,13 +93,12 @@ def _model(priors: dict[int, Any], problem: _Problem) -> None:
 def sample_parameters(
     comparison: Comparison,
     scaling: Scaling,
-    box: Box,
-    priors: dict[int, Any],
+    priors: Priors,
     optima: Optima,
     discrepancy: float,
     chains: Chains,
 ) -> tuple[Float[np.ndarray, "chains draws q"], int]:
-    """Run the chains from the rival optima in turn. Give their scaled draws, and the number of divergent transitions.
+    """Run the chains from the rival optima in turn. Give their draws in the user's units, and count divergences.
 
     The emulator's error is common to all field cells. To first order it acts as a shift of the
     parameters, with covariance `optima.emulator_covariance`, so one shift for each parameter stands in for it.
@@ -128,15 +106,17 @@ def sample_parameters(
     values, vectors = np.linalg.eigh(optima.emulator_covariance)
     shift_root = vectors * np.sqrt(np.clip(values, 0.0, 0.25))
     extra = Discrepancy.near(comparison, optima.points[0], discrepancy) if discrepancy else None
+    limits = scaling(priors.box.limits.T).T
     problem = jax.device_put(
         new_views(
             _Problem(
                 comparison=comparison,
                 discrepancy=extra,
                 scaling=scaling,
-                limits=box.limits,
-                two_valued=box.two_valued,
-                settings=box.combinations(),
+                limits=limits,
+                is_listed=priors.is_listed,
+                settings=scaling(priors.settings),
+                log_chances=priors.log_chances,
                 shift_root=shift_root,
             )
         )
@@ -144,7 +124,7 @@ def sample_parameters(
     initial: dict[str, Array] = {"shift": jnp.zeros(len(values))}
     if extra is not None:
         initial |= {"size": jnp.log(discrepancy / 2), "errors": jnp.zeros(1 + len(extra.information))}
-    model = functools.partial(_model, priors)
+    model = functools.partial(_model, priors.densities)
     nuts = NUTS(model, dense_mass=[("share", "shift")], target_accept_prob=0.9, init_strategy=init_to_feasible)
     start = jax.jit(lambda key, values, problem: nuts.init(key, chains.num_warmup, values, (problem,), {}))
 
@@ -156,14 +136,14 @@ def sample_parameters(
         if len(points) == 1:
             return state, points[0]
         key = jax.random.fold_in(state.rng_key, len(points) + 2)
-        return state, points[jax.random.categorical(key, problem.log_densities(values, priors))]
+        return state, points[jax.random.categorical(key, problem.log_densities(values, priors.densities))]
 
     draws = np.empty((chains.num_chains, chains.num_draws, len(values)))
     divergent = 0
-    width = np.where(box.two_valued, 1.0, np.ptp(box.limits, axis=1))
+    width = np.where(priors.is_listed, 1.0, np.ptp(limits, axis=1))
     with progress_bar(chains.progress, "Sampling", chains.num_chains * (chains.num_warmup + chains.num_draws)) as bar:
         for chain, key in enumerate(jax.random.split(chains.key, chains.num_chains)):
-            share = np.clip((optima.rivals[chain % len(optima.rivals)] - box.limits[:, 0]) / width, 0.02, 0.98)
+            share = np.clip((optima.rivals[chain % len(optima.rivals)] - limits[:, 0]) / width, 0.02, 0.98)
             state = start(key, initial | {"share": jax.scipy.special.logit(share)}, problem)
             for draw in range(-chains.num_warmup, chains.num_draws):
                 state, point = jax.block_until_ready(step(state, problem))
@@ -171,4 +151,6 @@ def sample_parameters(
                     draws[chain, draw] = point
                     divergent = divergent + int(state.diverging)
                 bar.update()
-    return draws, divergent
+    in_units = priors.box.nearest(scaling.undo(draws))
+    is_whole = priors.is_listed & ~priors.box.two_valued
+    return np.where(is_whole, in_units.round(), in_units), divergent

@@ -12,8 +12,9 @@ from jbgp._analysis.calibration.field_data import FieldData, extrapolation, read
 from jbgp._analysis.calibration.field_surface import FieldSurface
 from jbgp._analysis.calibration.losses import Comparison
 from jbgp._analysis.calibration.optima import find_optima
+from jbgp._analysis.calibration.plain_models import SURFACE_NOTE, needed_surface, with_surface
 from jbgp._analysis.calibration.result import Calibration, Influence
-from jbgp._base.arguments import choice, count, flag, random_key, require_concrete
+from jbgp._base.arguments import choice, count, flag, random_key, require_concrete, size
 from jbgp._base.devices import upload
 from jbgp._base.precision import float64, to_numpy
 from jbgp._base.types import Array, Data, Seed
@@ -35,9 +36,13 @@ from jbgp._sampling.diagnostics import diagnose, has_mixed
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
+    from jbgp._analysis.calibration.priors import Priors
+
 Problems = list[tuple[str, type[JbgpWarning]]]
 _WIDEST_IDENTIFIED = 0.8  # the 95% interval's share of the range
 _DISCREPANCY_SCALE = 0.5
+_BYTES_PER_DRAW = 64  # of one parameter, with the copies that its diagnostics make
+_BYTES_PER_START = 4096  # beside the field's cells, which each search's outcome keeps
 
 
 def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
@@ -51,7 +56,11 @@ def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z:
 
 
 def _influence(
-    training: Training, comparison: Comparison, known: list[int], directions: Float[Array, "rows steps pasts q"]
+    training: Training,
+    comparison: Comparison,
+    known: list[int],
+    directions: Float[Array, "rows steps pasts q"],
+    surface: str | None,
 ) -> Influence:
     """Record the field's cells in the user's units, so that a model with another scaling can aim runs at them."""
     own = training.scaling.covariates
@@ -64,18 +73,20 @@ def _influence(
         unknown=comparison.unknown,
         input_names=training.names,
         covariate_names=training.terms.covariates,
+        surface=surface,
     )
 
 
 def _finish(result: Calibration, problems: Problems) -> Calibration:
     """Flag the parameters that are not identified or are on a bound, and warn of every problem."""
-    lower, upper = result.interval()
-    span = upper - lower
+    scale = result._scaling
+    stderr = result.stderr / scale.slope(result.estimate)
+    span = np.ptp(scale(np.array(result.interval())), axis=0)
     if result.draws is None:  # The bounds cut a normal interval short, and must not make it look narrow.
-        span = np.maximum(span, 3.92 * result.stderr)
-    width = np.ptp(result.bounds, axis=1)
+        span = np.maximum(span, 3.92 * stderr)
+    width = np.ptp(scale(result.bounds.T), axis=0)
     vague = span > _WIDEST_IDENTIFIED * width
-    split = np.ptp(result._rivals, axis=0) > np.maximum(2 * result.stderr, 0.02 * width)
+    split = np.ptp(scale(result._rivals), axis=0) > np.maximum(2 * stderr, 0.02 * width)
     for name, is_vague, is_split, is_on_bound in zip(result.names, vague, split, result.on_bound, strict=True):
         if is_vague or is_split:
             cause = "its interval covers most of its range" if is_vague else "distinct optima fit about equally well"
@@ -86,15 +97,18 @@ def _finish(result: Calibration, problems: Problems) -> Calibration:
             problems.append((message, IdentifiabilityWarning))
     for message, category in problems:
         warn(message, category)
-    notes = tuple(message for message, _ in problems)
+    notes = (*(message for message, _ in problems), *result.notes)
     return to_numpy(dataclasses.replace(result, identified=~(vague | split), notes=notes))
 
 
 def _with_draws(
-    result: Calibration, draws: Float[Array, "chains draws q"], divergent: int, box: Box, problems: Problems
+    result: Calibration, draws: Float[Array, "chains draws q"], divergent: int, priors: "Priors", problems: Problems
 ) -> Calibration:
     """Put the posterior's mean and covariance in place of the optimum's, and add any problem with the chains."""
+    box = priors.box
     ess, rhat = diagnose(draws)
+    is_frozen = np.any(np.ptp(draws, axis=1) == 0, axis=0) & ~priors.is_listed
+    rhat = np.where(is_frozen, np.inf, rhat)
     mixed = has_mixed(ess, rhat) and divergent <= 0.01 * draws[..., 0].size
     if not mixed:
         message = (
@@ -157,7 +171,8 @@ def calibrate(
     """Find the values of some inputs that make the emulator match field data.
 
     Args:
-        model: A model fitted to simulator runs that vary the unknown parameters.
+        model: A model fitted to simulator runs that vary the unknown parameters. If it has no surface that lasts and
+            its runs show one, they are first fitted again with one, and a note says so.
         X_field: The field runs' other inputs, in order or by name. None if there are no others.
         Y_field: The field series, shaped as Y in `fit`. Their first column is the model's first step, unless
             both have labelled steps.
@@ -171,7 +186,7 @@ def calibrate(
         trials: The numbers of trials, when `Y_field` holds counts of successes.
         key: For `"bayes"`: a JAX key or an integer seed.
         priors: For `"bayes"`: NumPyro distributions in the units of X, as a list or a dict by name. They are
-            truncated to the bounds, and are uniform by default.
+            truncated to the bounds, and are uniform by default. A discrete one makes its parameter a whole number.
         discrepancy: For `"bayes"`: add a constant and a smooth GP in the other inputs to the field's linear
             predictor. A number is the prior scale of the constant and of the GP's standard deviation; True means
             0.5.
@@ -196,24 +211,32 @@ def calibrate(
     _check_no_category(training, unknown)
     scaling: Scaling = training.scaling.select(unknown)
     limits = read_bounds(bounds, names, training.box[list(unknown)], "bounds", training.columns.take(unknown))
-    starts = 8 * len(unknown) if starts is None else count("starts", starts)
+    runs = training.inputs[:, list(unknown)]
+    box = Box.over(limits, runs)
 
     if method == "bayes":
         # NumPyro is imported only when it is needed, since that takes a noticeable time.
         from jbgp._analysis.calibration import bayes
+        from jbgp._analysis.calibration.priors import read_priors
 
-        by_index, limits = bayes.read_priors(priors, names, limits)
-        sizes = (count("num_chains", num_chains), count("num_warmup", num_warmup), count("num_draws", num_draws, 4))
-        chains = bayes.Chains(random_key(key), *sizes, progress)
+        with float64():
+            beliefs = read_priors(priors, names, limits, runs)
+        box = beliefs.box
+        num_draws = size("num_draws", num_draws, _BYTES_PER_DRAW * len(names), 4)
+        num_chains = size("num_chains", num_chains, _BYTES_PER_DRAW * len(names) * num_draws)
+        chains = bayes.Chains(random_key(key), num_chains, count("num_warmup", num_warmup), num_draws, progress)
     elif priors is not None or discrepancy:
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
 
     field = read_field(training, X_field, Y_field, trials, unknown, covariates)
+    per_start = 8 * len(unknown) * field.responses.trials.size + _BYTES_PER_START
+    starts = 8 * len(unknown) if starts is None else size("starts", starts, per_start)
+    added_surface = needed_surface(fitted, field.responses)
+    fitted = with_surface(fitted, added_surface)
     comparison = _compare(fitted, field, unknown, flag("same_z", same_z))
     problems: Problems = [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)
     surface = FieldSurface(fitted, comparison, field.responses, other_names) if method == "l2" else None
-    box = Box.over(limits, training.inputs[:, list(unknown)])
     scaled_box = Box(scaling(box.limits.T).T, box.two_valued)
 
     def to_user(points: Float[Array, "*points q"]) -> Float[Array, "*points q"]:
@@ -223,9 +246,11 @@ def calibrate(
         comparison = upload(comparison if surface is None else surface.comparison)
         noise = None if surface is None else surface.noise
         found = find_optima(comparison, scaled_box, starts, noise, progress)
+        estimate = to_user(found.points[0])
+        slope = scaling.slope(estimate)
         result = Calibration(
-            estimate=to_user(found.points[0]),
-            covariance=found.covariance * np.outer(scaling.width, scaling.width),
+            estimate=estimate,
+            covariance=found.covariance * np.outer(slope, slope),
             emulator_share=found.emulator_share,
             identified=np.ones(len(names), bool),
             on_bound=(found.points[0, :, None] == scaled_box.limits).any(axis=1) & ~box.two_valued,
@@ -237,20 +262,20 @@ def calibrate(
             _rivals=to_user(found.rivals),
             _slices=found.slices,
             _inflation=found.inflation * ~box.two_valued * bool(fitted.approximation.field.varying),
-            _influence=_influence(training, comparison, field.known, found.directions),
+            _influence=_influence(training, comparison, field.known, found.directions, added_surface),
+            _scaling=scaling,
             names=names,
             method=method,
             same_z=bool(same_z),
+            notes=(SURFACE_NOTE,) if added_surface else (),
             _has_transient=not fitted.options.family.transient.removed,
         )
         if not found.converged:
             message = "The search did not converge. Narrow the bounds, raise starts, or fit with a smoother kernel."
             problems.append((message, ConvergenceWarning))
         if method == "bayes":
-            draws, divergent = bayes.sample_parameters(
-                comparison, scaling, scaled_box, by_index, found, discrepancy, chains
-            )
-            result = _with_draws(result, to_user(draws), divergent, box, problems)
+            draws, divergent = bayes.sample_parameters(comparison, scaling, beliefs, found, discrepancy, chains)
+            result = _with_draws(result, draws, divergent, beliefs, problems)
     beyond = extrapolation(training, result.estimate[None], list(unknown))
     if beyond:
         problems.append((f"The estimate is an extrapolation: {beyond}. Add simulator runs there.", JbgpWarning))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Point
+from jbgp._analysis.calibration.losses import LEAST_VARIANCE, Comparison, Point
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Scalar
 from jbgp._kernels.correlation import PowerExponential, correlation
@@ -44,7 +44,7 @@ def _linearise(
     cells = comparison.cells
     latent = comparison.latent(point)
     moments = latent.response.moments(latent.mean, latent.variance)
-    gain = moments.slope / jnp.maximum(moments.noise + moments.variance, 1e-12)
+    gain = moments.slope / jnp.maximum(moments.noise + moments.variance, LEAST_VARIANCE)
     if latent.series is not None:  # Each series' own intercept takes up most of an offset.
         gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)
     weights = cells.trials * moments.slope * gain

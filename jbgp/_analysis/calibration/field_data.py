@@ -78,8 +78,8 @@ def read_field(
     if length != steps and not series.placed:
         notes.append(
             f"Y_field has {length} steps and the model has {steps}, so they were assumed to be steps 1 to {length}, "
-            "counted from the start of the training runs. If the field data begin later, pass that start as "
-            "from_long(start=), or put columns of NaN first."
+            "counted from the start of the training runs. If the field data begin later, give the time of the "
+            "model's first step as from_long(start=), or put columns of NaN first."
             + (" If they do not, put columns of NaN last." if length < steps else "")
             + (" If the first column is the state before step 1, drop it." if length == steps + 1 else "")
         )

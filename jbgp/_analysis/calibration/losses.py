@@ -21,6 +21,8 @@ from jbgp._prediction.latent import Latent, gaussian_latent
 
 _L2_VARIANCE = 0.25  # Dividing by it makes the L2 loss agree with a binary likelihood near p = 1/2.
 
+LEAST_VARIANCE = 1e-12
+"""A response's variance is known only to rounding error, so a smaller one must not make it look informative."""
 Point: TypeAlias = Float[Array, " q"]
 Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
 
@@ -95,7 +97,7 @@ def linearise(comparison: Comparison, point: Point) -> Local:
         return (losses, forecast.mean), (losses, forecast.variance)
 
     (by_run, slope), (losses, variance) = jax.jacfwd(evaluate, has_aux=True)(point)
-    leverage = slope / (_L2_VARIANCE if comparison.squared else jnp.maximum(variance, 1e-300)[..., None])
+    leverage = slope / (_L2_VARIANCE if comparison.squared else jnp.maximum(variance, LEAST_VARIANCE)[..., None])
     return Local(
         value=losses.sum(),
         gradient=by_run.sum(axis=0),

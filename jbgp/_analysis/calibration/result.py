@@ -8,6 +8,7 @@ from jbgp._base.arguments import probability
 from jbgp._base.pytree import pytree, static
 from jbgp._base.table import Table, wrapped_notes
 from jbgp._base.types import Array, Flag
+from jbgp._data.scaling import Scaling
 
 _MOST_OPTIMA = 5
 
@@ -26,6 +27,7 @@ class Influence:
     unknown: tuple[int, ...] = static()
     input_names: tuple[str, ...] = static()
     covariate_names: tuple[str, ...] = static()
+    surface: str | None = static()  # the memory of any surface that the calibration added to the model
 
 
 @pytree
@@ -64,6 +66,7 @@ class Calibration:
     _slices: Float[Array, "q values"]  # the loss along each parameter through the best optimum
     _inflation: Float[Array, " q"]  # of those losses' differences, by the noise; 0 where intervals ignore them
     _influence: Influence
+    _scaling: Scaling  # of the parameters; an estimate's error is taken to be normal on this scale
     names: tuple[str, ...] = static()
     method: str = static()
     same_z: bool = static()
@@ -84,16 +87,22 @@ class Calibration:
         if self.draws is not None:
             lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=(0, 1))
             return lower, upper
-        margin = -ndtri(tail) * self.stderr
-        lower = self._rivals.min(axis=0) - margin
-        upper = self._rivals.max(axis=0) + margin
+        scale = self._scaling
+        margin = -ndtri(tail) * self.stderr / scale.slope(self.estimate)
+        least, most = scale(self.bounds.T)
+        lower = np.maximum(scale(self._rivals).min(axis=0) - margin, least)
+        upper = np.minimum(scale(self._rivals).max(axis=0) + margin, most)
         for index in np.flatnonzero(self._inflation):
-            values = np.linspace(self.bounds[index, 0], self.bounds[index, 1], 1001)
+            values = np.linspace(least[index], most[index], 1001)
             losses = np.interp(values, np.linspace(values[0], values[-1], self._slices.shape[1]), self._slices[index])
             accepted = values[losses - self.losses[0] < self._inflation[index] * ndtri(tail) ** 2 / 2]
             lower[index] = accepted.min(initial=lower[index])
             upper[index] = accepted.max(initial=upper[index])
-        return np.maximum(lower, self.bounds[:, 0]), np.minimum(upper, self.bounds[:, 1])
+        # Undoing the scale could leave a bound a rounding error away.
+        lower, upper = (
+            np.select([end == least, end == most], list(self.bounds.T), scale.undo(end)) for end in (lower, upper)
+        )
+        return lower, upper
 
     def summary(self, level: float = 0.95) -> Table:
         """Tabulate each parameter's estimate, standard error, interval, flags and the emulator's share."""

@@ -5,7 +5,6 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jbgp._base.text import listing
 from jbgp._data.arrays import NotNumericError, to_floats
 from jbgp._data.long.typed import typed_numbers
 
@@ -19,7 +18,7 @@ def covariate_grid(column: nw.Series, row: np.ndarray, step: np.ndarray, units: 
         values = to_floats(typed_numbers(column))
     except NotNumericError as error:
         raise ValueError(
-            f"covariates column {column.name!r} holds values that are not numbers: {listing(error.values)}. Convert "
+            f"covariates column {column.name!r} holds values that are not numbers: {error}. Convert "
             "it to numbers, with a 0/1 column for each category but one."
         ) from None
     grid = np.full((len(units), step.max() + 1), np.nan)

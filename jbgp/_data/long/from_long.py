@@ -1,6 +1,7 @@
 """`jbgp.from_long`."""
 
 import datetime
+import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ from narwhals.typing import IntoFrame
 
 from jbgp._base.arguments import flag
 from jbgp._base.ram import host_bytes, require_memory
-from jbgp._base.text import listing
 from jbgp._data.arrays import Level, NotNumericError, column_cells, ordered_categories, to_floats
 from jbgp._data.categories import HOW_TO_DECLARE, warn_of_numbered_levels
 from jbgp._data.long.covariates import covariate_grid
@@ -20,6 +20,7 @@ from jbgp._data.long.timeline import Request, read_timeline
 from jbgp._data.long.typed import blank, distinct, find_column, is_saved_index, open_table, read_labels, typed_numbers
 from jbgp._data.long.units import combined_codes, read_units, swept_columns, warn_if_unit_may_be_input
 from jbgp._data.responses import response_floats
+from jbgp._data.timed import with_times
 
 _ROUNDING = 1e-12
 
@@ -70,7 +71,7 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.
             if not error.among_numbers:
                 remedy = f"If they are categories, declare them {HOW_TO_DECLARE}. Otherwise convert it to numbers"
             raise ValueError(
-                f"input column {name!r} holds values that are not numbers: {listing(error.values)}. "
+                f"input column {name!r} holds values that are not numbers: {error}. "
                 f"{remedy}, or list the columns to use in inputs=."
             ) from None
         finite = np.isfinite(columns[-1])
@@ -124,11 +125,12 @@ def _within_units(row: np.ndarray, label: np.ndarray) -> np.ndarray:
     return series - np.searchsorted(pairs, row * (label.max() + 1))
 
 
-def _step_labels(times: Times, step: np.ndarray) -> list[Any]:
-    """Give the commonest time of each step, or None where it has no row."""
+def _step_labels(times: Times, step: np.ndarray, among: np.ndarray) -> list[Any]:
+    """Give the commonest time of each step `among` some rows, or None where it has none of them."""
     labels: list[Any] = [None] * (step.max() + 1)
     _, first, counts = np.unique(times.index, return_index=True, return_counts=True)
-    for row in first[np.argsort(counts, kind="stable")]:  # A commoner time overwrites a rarer one.
+    by_count = first[np.argsort(counts, kind="stable")]
+    for row in by_count[among[by_count]]:  # A commoner time overwrites a rarer one.
         labels[step[row]] = times.values[times.index[row]]
     return labels
 
@@ -147,8 +149,8 @@ def _check_one_row_each(cell: np.ndarray, units: list[Any], row: np.ndarray, tim
             "shorter every=, or name the column that tells them apart in replicate=."
         )
     raise ValueError(
-        f"{subject} at time {shown[0]}. Remove the repeats, or name the column that tells them apart in replicate=, "
-        "or with the others in a list for unit=."
+        f"{subject} at time {shown[0]}. If they are counts that came in parts, add them up. If they are copies, remove "
+        "the repeats. Otherwise name the column that tells them apart in replicate=, or in a list for unit=."
     )
 
 
@@ -172,6 +174,13 @@ def _as_list(names: Any) -> list[Any]:
     return [names] if isinstance(names, str) else list(names)
 
 
+def _read_absent(absent: Any) -> float:
+    """Check `absent`, and give the value of a cell that has no row."""
+    if absent is not None and not (isinstance(absent, numbers.Real) and np.isfinite(float(absent))):
+        raise ValueError(f"absent={absent!r} is not a response. Pass 0 if a row is absent when nothing happened.")
+    return np.nan if absent is None else float(absent)
+
+
 def from_long(
     table: IntoFrame,
     *,
@@ -184,36 +193,40 @@ def from_long(
     every: str | float | datetime.timedelta | np.timedelta64 | None = None,
     return_labels: bool = False,
     covariates: Sequence[str] | None = None,
+    absent: float | None = None,
 ) -> tuple[Any, ...]:
     """Turn a table with one row for each observation into `X` and `Y`.
 
-    Rows may come in any order, and absent rows become missing cells.
+    Rows may come in any order, and absent rows become missing cells unless `absent` says otherwise.
 
     Args:
         table: A pandas or Polars frame. Its index may hold some of the columns.
         unit: The column that identifies an input setting, or a list of columns, such as a sweep's parameters.
         time: The column of numbers, dates, calendar codes such as 202307, periods or ordered categories. A
-            step that no row has is missing for every unit.
+            step that no row has is missing for every unit, with a warning if the grid was only guessed.
         response: The column of responses.
         replicate: The column that tells apart several series of one unit, if there is one.
         inputs: The input columns; by default all the others, except empty ones and a saved index. The default also
             has the `unit` columns if they are several, or if one holds fractions, unless they are named like an
             identifier (`run_id`, `seed`). A categorical column of labels stays one.
-        start: The time of the first step; by default the table's earliest. Give field data the start of the
-            training runs, so that their steps agree.
+        start: The time of the first step; by default the table's earliest.
         every: The length of a step, such as `7`, `"7 days"`, `"1 month"`, `"business day"` or a timedelta. Each
             row goes to its nearest step. By default it is the smallest gap, and times must fit that grid.
         return_labels: Also return a dict: `"unit"` lists the label of each row of `X`, which is a tuple for several
             columns, and `"time"` the time of each step, with None where no row has it.
         covariates: Columns of numbers that may change over time, for the `covariates` of `fit`.
+        absent: The response at a step where a series has no row. Pass 0 for a table that lists only the steps at which
+            something happened. A row whose response is empty stays missing.
 
     Returns:
         `X`, a frame of the same kind with one row for each unit in sorted order, and `Y`, an array of
         shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a dict of arrays (n, T)
-        follows. They are NaN where there is no row, unless the unit or the step alone gives the value.
+        follows. They are NaN where there is no row, unless the unit or the step alone gives the value. These arrays
+        remember their times, so a model that was fitted to one table lines another up with it.
     """
     return_labels = flag("return_labels", return_labels)
     spacing = None if every is None else read_spacing(every)
+    without_row = _read_absent(absent)
     unit_names = _unit_names(unit)
     keys = [*(("unit", name) for name in unit_names), ("time", time)]
     keys += [] if replicate is None else [("replicate", replicate)]
@@ -235,7 +248,7 @@ def from_long(
     replicates = None if replicate is None else frame[other_keys["replicate"]]
     series_code = unit_code if replicates is None else combined_codes([unit_code, distinct(replicates)[1]])
     times = _read_times(frame[other_keys["time"]], series_code, start, spacing)
-    step = times.steps(start)
+    step = times.steps(start, may_be_empty=absent is not None)
     steps = int(step.max()) + 1
     settings = _read_inputs(frame, columns, unit_names)
     if chosen is None and len(unit_names) == 1:
@@ -254,8 +267,14 @@ def from_long(
     _check_one_row_each(cell, units, row, times)
     X = _unit_inputs(frame, columns, settings, units, row)
     Y = np.full(shape, np.nan)
+    has_series = np.zeros(shape[:2], bool)
+    has_series[row, series] = True
+    Y[has_series] = without_row
     Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
-    found = [X, Y[:, 0] if replicate is None else Y]
+    grid = _step_labels(times, step, times.on_grid(step))
+    found = [X, with_times(Y[:, 0] if replicate is None else Y, grid)]
     if covariates is not None:
-        found.append({name: covariate_grid(frame[name], row, step, units) for name in varying})
-    return (*found, {"unit": units, "time": _step_labels(times, step)}) if return_labels else tuple(found)
+        found.append({name: with_times(covariate_grid(frame[name], row, step, units), grid) for name in varying})
+    if return_labels:
+        found.append({"unit": units, "time": _step_labels(times, step, np.ones(len(step), bool))})
+    return tuple(found)

@@ -10,9 +10,8 @@ import numpy as np
 from jbgp._base.text import listing
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.long.spacing import spell_spacing
-from jbgp._data.long.timeline import TOLERANCE, Timeline, is_even, smallest_gap
+from jbgp._data.long.timeline import NEAR, TOLERANCE, Timeline, fitted_grid, is_even, smallest_gap
 
-_NEAR = 0.25  # how far, in steps, a time may be from a stated grid and still be moved to it without a word
 _FEW = 0.2  # the largest share of the rows that can be the odd ones out
 
 
@@ -25,6 +24,12 @@ def _commonest(values: np.ndarray) -> float:
 def _distance(steps: Any) -> Any:
     """Give how far each position is from a whole step."""
     return np.abs(steps - np.round(steps))
+
+
+def _centred_origin(ticks: np.ndarray, every: float) -> float:
+    """Give a point of the grid of this spacing on which half of the times are early, and half late."""
+    position = (ticks - _commonest(ticks)) / every
+    return _commonest(ticks) + every * np.quantile(position - np.round(position), 0.5, method="lower")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +80,16 @@ class Times:
         crowded[order[1:]] = shares_step & (np.diff(self._ticks[order]) != 0)
         return crowded
 
+    def _without_drift(self, usual: float) -> float:
+        """Give the usual gap; or if a grid of that spacing drifts away from the times, the spacing that fits them."""
+        times = np.unique(self._ticks)
+        fitted, on_grid = fitted_grid(times, usual)
+        drifts = abs(fitted / usual - 1) * np.ptp(times) > NEAR * usual
+        return fitted if drifts and np.abs(times - on_grid).max() < NEAR * fitted else usual
+
     def _remedy(self, usual: float) -> str:
         """Advise `every=` only where it would be accepted, and is still needed."""
+        usual = self._without_drift(usual)
         every = f"pass every={spell_spacing(usual, self.timeline.scale)} to put each row on its nearest step"
         crowded = self._crowded_out(usual)
         if not crowded.any():
@@ -96,38 +109,68 @@ class Times:
             f"step numbers, or {self._remedy(usual)}."
         )
 
-    def _emptiness(self, steps: np.ndarray, every: float) -> str | None:
+    def _widest_gap(self, steps: np.ndarray) -> str:
+        """Describe the longest stretch of steps that no row has."""
+        occupied = np.unique(steps)
+        widest = int(np.argmax(np.diff(occupied)))
+        before, after = (self._shown(steps == occupied[index]) for index in (widest, widest + 1))
+        return f"nothing lies between {before} and {after}"
+
+    def _emptiness(self, steps: np.ndarray, every: float, may_be_empty: bool) -> str | None:
         """Say why the grid has far more steps than the rows fill, with the remedy; or give None if it does not."""
         occupied = np.unique(steps)
         stated = self.timeline.every is not None
         usual, stray = self._usual_grid()
         gaps = self._gaps_within_series
-        regular = 2 * np.sum(np.abs(gaps / usual - 1) < _NEAR) > gaps.size
-        if not stated and regular and usual > 1.5 * every and 0 < stray.mean() <= _FEW:
+        regular = 2 * np.sum(np.abs(gaps / usual - 1) < NEAR) > gaps.size
+        judges_spacing = not (stated or may_be_empty)
+        if judges_spacing and regular and usual > 1.5 * every and 0 < stray.mean() <= _FEW:
             return f"{self._shown(stray)} is off the usual spacing. Correct it, or {self._remedy(usual)}"
-        if not stated and usual > 2.5 * every:
+        if judges_spacing and usual > 2.5 * every:
             return f"a unit's rows are several steps apart, as at {self._shown(stray | ~stray.any())}. " + (
                 f"Number each unit's steps, or {self._remedy(usual)}"
             )
         if 2 * len(occupied) >= np.ptp(occupied) + 1:
             return None
-        widest = int(np.argmax(np.diff(occupied)))
-        before, after = (self._shown(steps == occupied[index]) for index in (widest, widest + 1))
-        if stated and _FEW < np.mean(steps <= occupied[widest]) < 1 - _FEW:
+        if stated and _FEW < np.mean(steps <= occupied[np.argmax(np.diff(occupied))]) < 1 - _FEW:
             return None
         confirm = "" if stated else f", or confirm the spacing with every={spell_spacing(every, self.timeline.scale)}"
-        return f"nothing lies between {before} and {after}. Correct a mistyped time, or number the steps{confirm}"
+        return f"{self._widest_gap(steps)}. Correct a mistyped time, or number the steps{confirm}"
 
-    def steps(self, start: Any) -> np.ndarray:
-        """Give each row's step, counted from 0. `start` is the user's argument, for messages."""
+    def _warn_of_inserted_steps(self, steps: np.ndarray, every: float) -> None:
+        """Warn of steps that no row has, on a grid that was only guessed. Times that count the steps are no guess."""
+        occupied = np.unique(steps)
+        inserted = np.ptp(occupied) + 1 - len(occupied)
+        counts_steps = self.timeline.scale is None and every == 1 and self._ticks.min() in (0, 1)
+        if not inserted or self.timeline.every is not None or counts_steps:
+            return
+        warn(
+            f"time column {self.name!r} has no row for {inserted} of its steps, so they are missing for every unit: "
+            f"{self._widest_gap(steps)}. If that is right, confirm it with "
+            f"every={spell_spacing(every, self.timeline.scale)}. If those steps never were, replace the times by "
+            "dates or step numbers, or make them an ordered category.",
+            JbgpWarning,
+        )
+
+    def on_grid(self, steps: np.ndarray) -> np.ndarray:
+        """Mark the rows whose time is that of their step, and was not just moved to it."""
+        every = self.timeline.every or smallest_gap(self.timeline.ticks)
+        offsets = self._ticks / every - steps
+        return np.abs(offsets - offsets[np.argmax(self._ticks == _commonest(self._ticks))]) < TOLERANCE
+
+    def steps(self, start: Any, may_be_empty: bool) -> np.ndarray:
+        """Give each row's step, counted from 0.
+
+        `start` is the user's argument, for messages. Steps `may_be_empty` if the user has said what absent rows mean.
+        """
         ticks = self._ticks
         stated = self.timeline.every is not None
         if not stated and not is_even(self.timeline.ticks):
             raise self._uneven()
         every = self.timeline.every or smallest_gap(self.timeline.ticks)
-        origin = _commonest(ticks) if stated else ticks.min()
+        origin = _centred_origin(ticks, every) if stated else ticks.min()
         position = (ticks - origin) / every
-        far = _distance(position) > _NEAR
+        far = _distance(position) > NEAR
         if far.any():
             warn(
                 f"time column {self.name!r} has {self._shown(far)}, over a quarter of a step from the grid that "
@@ -135,10 +178,12 @@ class Times:
                 JbgpWarning,
             )
         steps = np.floor(position + 0.5).astype(np.int64)
-        cause = self._emptiness(steps, every)
+        cause = None if may_be_empty and stated else self._emptiness(steps, every, may_be_empty)
         if cause:
             message = f"time column {self.name!r} makes a mostly empty grid of {np.ptp(steps) + 1} steps: {cause}."
             warn(message, JbgpWarning)
+        elif not may_be_empty:
+            self._warn_of_inserted_steps(steps, every)
         if self.timeline.start is None:
             return steps - steps.min()
         first = (self.timeline.start - origin) / every
@@ -148,7 +193,7 @@ class Times:
                 f"start={start!r} is after {self._shown(early)} in time column {self.name!r}. Drop the earlier rows, "
                 "or pass an earlier start."
             )
-        if _distance(first) > (_NEAR if stated else TOLERANCE) or (np.ptp(ticks) == 0 and not stated and first):
+        if _distance(first) > (NEAR if stated else TOLERANCE) or (np.ptp(ticks) == 0 and not stated and first):
             raise ValueError(
                 f"start={start!r} is not a known whole number of steps before {self._shown(steps == steps.min())} in "
                 f"time column {self.name!r}. Pass the time of the first step, and its length as every=."

@@ -17,7 +17,11 @@ _SECONDS = {
     DAY: "d day daily",
     7 * DAY: "w wk week weekly",
 }
-_MONTHS = {1: "mo month monthly bme bms", 3: "q qs qe bqs bqe quarter quarterly", 12: "y ys ye yr year yearly annual"}
+_MONTHS = {
+    1: "mo month monthly bme bms cbme cbms",
+    3: "q qs qe bqs bqe quarter quarterly",
+    12: "y ys ye bys bye yr year yearly annual",
+}
 _UNITS = {
     name: (size, scale)
     for scale, table in (("seconds", _SECONDS), ("months", _MONTHS), ("business days", {1: "b bd businessday"}))
@@ -57,9 +61,10 @@ def _spacing(every: Any) -> Spacing | None:
         return Spacing(float(every), None)
     if isinstance(every, datetime.timedelta):
         return Spacing(every.total_seconds(), "seconds")
-    calendar = getattr(every, "calendar", every)
-    if isinstance(calendar, np.busdaycalendar):
-        return Spacing(getattr(every, "n", 1), "business days", calendar)
+    if isinstance(every, np.busdaycalendar):
+        return Spacing(1, "business days", every)
+    if type(every).__name__ == "CustomBusinessDay":  # Other offsets have a calendar too, but do not count its days.
+        return Spacing(every.n, "business days", every.calendar)
     if type(every).__name__ == "DateOffset" and len(every.kwds) == 1:
         ((unit, size),) = every.kwds.items()
         return _from_text(f"{every.n * size} {unit}")

@@ -17,7 +17,11 @@ from jbgp._data.long.spacing import DAY, Spacing, read_spacing
 TOLERANCE = 0.01
 """How far, in steps, a time may lie from a grid that was not stated."""
 
+NEAR = 0.25
+"""How far, in steps, a time may lie from a grid that is known, and still be moved to it without a word."""
 _MONTH_SLACK = 6.5 / 31  # as between the first Mondays, or the last working days, of different months
+_MOST_DECIMALS = 10
+_LEAST_ROUNDED = 8  # Fewer times than this could lie near an even grid by chance.
 _BUSY = 0.75  # the least share of working days that a table must have for its weekends to be skipped
 
 
@@ -67,6 +71,33 @@ def is_even(ticks: np.ndarray) -> bool:
     """Say whether every time lies on the grid of the smallest gap."""
     steps = (ticks - ticks.min()) / smallest_gap(ticks)
     return bool(np.all(np.abs(steps - np.round(steps)) < TOLERANCE))
+
+
+def fitted_grid(times: np.ndarray, gap: float) -> tuple[float, np.ndarray]:
+    """Fit an even grid to rising times whose step is about this `gap`. Give its step, and each time's place on it."""
+    gaps = np.diff(times)
+    single = gaps[np.abs(gaps / gap - 1) < 0.51]
+    steps = np.append(0, np.cumsum(np.round(gaps / (single.mean() if single.size else gap))))
+    if not steps.any():
+        return gap, times
+    every, origin = np.polyfit(steps, times - times[0], 1)
+    return float(every), times[0] + origin + every * steps
+
+
+def _unrounded(ticks: np.ndarray) -> np.ndarray:
+    """Restore an even grid that was written with few decimals, such as weeks in decimal years.
+
+    Rounding moves a time by up to half a unit of its last decimal. That can be told from a missing step only if a step
+    is usually more than one such unit.
+    """
+    times, index = np.unique(ticks, return_inverse=True)
+    decimals = next((digits for digits in range(_MOST_DECIMALS) if np.array_equal(times, times.round(digits))), 0)
+    if not decimals or len(times) < _LEAST_ROUNDED:
+        return ticks
+    unit = 10.0**-decimals
+    every, on_grid = fitted_grid(times, float(np.median(np.diff(times))))
+    is_rounded = every > 1.5 * unit and np.ptp(times - on_grid) < 1.1 * unit
+    return on_grid[index] if is_rounded else ticks
 
 
 def _number(value: Any) -> float:
@@ -128,7 +159,11 @@ def _plain(read: Callable[[Any], float], values: Sequence[Any], request: Request
     if are_durations:
         every = request.step_size("seconds", "durations", "a length such as '2 hours'")
         return Timeline(ticks, start, every, "seconds")
-    return Timeline(ticks, start, request.step_size(None, "numbers", "a number"))
+    every = request.step_size(None, "numbers", "a number")
+    if start is None:
+        return Timeline(_unrounded(ticks), None, every)
+    restored = _unrounded(np.append(ticks, start))
+    return Timeline(restored[:-1], restored[-1], every)
 
 
 def _working_week(days: np.ndarray) -> np.busdaycalendar | None:
