@@ -239,10 +239,10 @@ def trace(posterior: Posterior, row: int | None = None, step: int | None = None,
 
 def reliability(y: Data, p: Data, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
     """Plot the observed frequency against the predicted probability, in bins of equal count, ± 2 standard errors."""
-    successes, trials, p = read_pair(y, p)
+    totals, trials, p = read_pair(y, p)
     order = np.flatnonzero(trials)[np.argsort(p[trials > 0], kind="stable")]
     groups = [group for group in np.array_split(order, min(count("bins", bins), len(p))) if len(group)]
-    predicted, observed = (np.array([values[group].mean() for group in groups]) for values in (p, successes))
+    predicted, observed = (np.array([values[group].mean() for group in groups]) for values in (p, totals))
     error = 2 * np.sqrt(predicted * (1 - predicted) / [len(group) for group in groups])
     ax = _axes(ax)
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)

@@ -93,7 +93,7 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     site_fold[numpy_generator(key).permutation(observed)] = np.arange(len(observed)) % folds
     fold = site_fold[whole.site]
     # Several trials occur only without lags, where the history is never read.
-    series = np.where(responses.trials == 1, responses.successes, np.nan)
+    series = np.where(responses.trials == 1, responses.totals, np.nan)
     p = np.empty(series.shape)
     rows = []
     inputs = coded(whole.inputs)
@@ -109,7 +109,7 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
             if whole.memory.response.is_count:
                 found = _count_scores(series, predictions, out)
             else:
-                found = mean_scores(responses.successes[out], responses.trials[out], p[out])
+                found = mean_scores(responses.totals[out], responses.trials[out], p[out])
             rows.append({"fold": index, **found, "converged": fitted.converged})
             bar.update()
     table = Table({name: [row[name] for row in rows] for name in rows[0]})

@@ -153,7 +153,7 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
     key = random_key(key)
     num_draws = size("num_draws", num_draws, _BYTES_PER_DRAW)
     responses = memory.completed(training.responses)
-    series = np.where(responses.trials > 0, responses.successes, np.nan).reshape(-1, model.steps)
+    series = np.where(responses.trials > 0, responses.totals, np.nan).reshape(-1, model.steps)
     seen = ~np.isnan(series)
     observed = _statistics(memory, series, seen)
 

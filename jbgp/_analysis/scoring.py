@@ -16,9 +16,7 @@ from jbgp._response.interface import Response
 _LEVELS = 200  # of the quantiles that give a ranked probability score
 
 
-def mean_scores(
-    successes: Elementwise, trials: Elementwise, p: Elementwise, threshold: float = 0.5
-) -> dict[str, float]:
+def mean_scores(totals: Elementwise, trials: Elementwise, p: Elementwise, threshold: float = 0.5) -> dict[str, float]:
     """Average each scoring rule over the responses. A rule is the pair of its scores for a 1 and for a 0."""
     if trials.sum() == 0:
         raise ValueError("Every response to be scored is missing. Pass at least one observed cell.")
@@ -31,7 +29,7 @@ def mean_scores(
         "zero_one": ((1 - threshold) * (p > threshold), threshold * (p <= threshold)),
     }
     return {
-        name: float(np.sum(successes * of_one + (trials - successes) * of_zero) / trials.sum())
+        name: float(np.sum(totals * of_one + (trials - totals) * of_zero) / trials.sum())
         for name, (of_one, of_zero) in rules.items()
     }
 
@@ -65,11 +63,11 @@ def _read_counts(y: Any, prediction: Prediction, response: Response) -> Float[Ar
     if cells.shape != prediction.mean.shape:
         raise ValueError(f"y has shape {cells.shape}, but p has shape {prediction.mean.shape}. Pass equal shapes.")
     responses = read_responses(cells, cells.shape, name="y", response=response)
-    return np.where(responses.trials > 0, responses.successes, np.nan)[:, 0]
+    return np.where(responses.trials > 0, responses.totals, np.nan)[:, 0]
 
 
 def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
-    """Check responses against their probabilities, and give the successes, the trials and the probabilities, flat."""
+    """Check responses against their probabilities, and give the totals, the trials and the probabilities, flat."""
     y, p = unpack_pair(y, p, ("y", "p"))
     if looks_like_counts(y, "y"):
         raise ValueError(
@@ -80,7 +78,7 @@ def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " ce
     if y.cells.shape != p.shape:
         raise ValueError(f"y has shape {y.cells.shape}, but p has shape {p.shape}. Pass one p for each response.")
     responses = read_responses(y.cells, p.shape, name="y")
-    return responses.successes.ravel(), responses.trials.ravel(), p.ravel()
+    return responses.totals.ravel(), responses.trials.ravel(), p.ravel()
 
 
 def scores(y: Data, p: Data | Prediction, threshold: float = 0.5) -> dict[str, float]:

@@ -21,7 +21,7 @@ class Cells:
     site's series, or pools all those that are in one state.
     """
 
-    successes: Float[Array, "a b C"]
+    totals: Float[Array, "a b C"]
     trials: Float[Array, "a b C"]
     past: Float[Array, "#a #b C L"]
 
@@ -60,7 +60,7 @@ def build_cells(
     states = memory.states_along(responses)
     if has_tracer(responses):
         past = memory.features(states).transpose(2, 0, 1, 3)
-        return Cells(used.successes.transpose(2, 0, 1), used.trials.transpose(2, 0, 1), past)
+        return Cells(used.totals.transpose(2, 0, 1), used.trials.transpose(2, 0, 1), past)
 
     rows, replicates, steps = used.trials.shape
     site = np.arange(rows) if site is None else site
@@ -84,7 +84,7 @@ def build_cells(
     def total(counts: Float[Array, "rows replicates T"]) -> PerCell:
         return np.bincount(flat_cell, counts.ravel(), math.prod(shape)).reshape(shape)
 
-    return Cells(total(used.successes), total(used.trials), past)
+    return Cells(total(used.totals), total(used.trials), past)
 
 
 def cells_by_row(responses: Responses, memory: Memory, apart: bool) -> Cells:

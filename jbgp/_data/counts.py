@@ -28,12 +28,12 @@ def _nearest_power_of_two(value: float) -> float:
 def _neighbours(responses: Responses) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
     """Give the earlier and the later count of every two in a row that were both observed."""
     both = (responses.trials[..., :-1] > 0) & (responses.trials[..., 1:] > 0)
-    return responses.successes[..., :-1][both], responses.successes[..., 1:][both]
+    return responses.totals[..., :-1][both], responses.totals[..., 1:][both]
 
 
 def count_range(responses: Responses) -> tuple[float, float]:
     """Give round limits that hold every count."""
-    counts = responses.successes[responses.trials > 0]
+    counts = responses.totals[responses.trials > 0]
     if not counts.size:
         return 0.0, 1.0
     grain = _nearest_power_of_two(max(float(np.ptp(counts)) / 4, 1.0))
@@ -47,7 +47,7 @@ def level_unit(responses: Responses, root: int) -> float:
     earlier, later = _neighbours(responses)
     changes = (level(later) - level(earlier))[later != earlier]
     if not changes.size:
-        levels = level(responses.successes[responses.trials > 0])
+        levels = level(responses.totals[responses.trials > 0])
         changes = levels - levels.mean() if levels.size else levels
     size = np.sqrt(np.mean(changes**2)) if changes.any() else 1.0
     return _nearest_power_of_two(size / _USUAL_CHANGE)
@@ -75,7 +75,7 @@ def best_root(responses: Responses) -> int:
 
 def piled_up_limit(responses: Responses) -> int | None:
     """Give the largest count if several series often sit at it, more often than just below it; and otherwise None."""
-    largest = int(responses.successes.max())
+    largest = int(responses.totals.max())
     is_largest = responses.has_value(largest)
     is_common = is_largest.any(axis=2).sum() >= _LEAST_SERIES and is_largest.sum() >= _LEAST_AT_LIMIT
     return largest if largest and is_common and is_largest.sum() > responses.has_value(largest - 1).sum() else None
@@ -85,19 +85,19 @@ def usual_first_count(responses: Responses) -> int:
     """Give the median of the counts at the first step that has any."""
     is_observed = responses.trials > 0
     step = int(np.argmax(is_observed.any(axis=(0, 1))))
-    first = responses.successes[..., step][is_observed[..., step]]
+    first = responses.totals[..., step][is_observed[..., step]]
     return int(np.median(first)) if first.size else 0
 
 
 def _wild_warnings(responses: Responses, name: str) -> list[str]:
     """Give the message for a few counts that lie far above all the others, as a code or a slip of the keys does."""
-    counts = responses.successes[responses.trials > 0]
+    counts = responses.totals[responses.trials > 0]
     largest = np.sort(counts)[-max(len(counts) // 100, 1) - 1 :]
     jumps = np.flatnonzero(largest[1:] > _WILD_RATIO * (largest[:-1] + 1))
     if not len(jumps) or len(np.unique(counts[counts <= largest[jumps[0]]])) < 3:
         return []
     usual = largest[jumps[0]]
-    cells = responses.successes[:, 0] if responses.trials.shape[1] == 1 else responses.successes
+    cells = responses.totals[:, 0] if responses.trials.shape[1] == 1 else responses.totals
     return [
         f"{name} has {first_wrong(cells, cells > usual)}, while all but {np.sum(cells > usual)} of its counts are at "
         f"most {usual:.0f}. So wild a value distorts every result. Correct it, or make it NaN if it is a code."

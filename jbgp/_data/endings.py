@@ -122,11 +122,11 @@ def with_final_values(responses: Responses) -> Responses:
         return responses
     endings = early_endings(responses)
     is_zero = responses.has_value(0)
-    is_greatest = responses.has_value(int(responses.successes.max()))
+    is_greatest = responses.has_value(int(responses.totals.max()))
     for is_final in (is_zero, is_greatest, is_zero | is_greatest):
         p_value, share, _ = excess_of_trait(responses, endings, is_final)
         if share == 1 and p_value < NOTICE_LEVEL / 3:
             has_ended = after_first(endings)
-            last = np.sum(responses.successes * endings, axis=2, keepdims=True)
-            return Responses(np.where(has_ended, last, responses.successes), responses.trials + has_ended)
+            last = np.sum(responses.totals * endings, axis=2, keepdims=True)
+            return Responses(np.where(has_ended, last, responses.totals), responses.trials + has_ended)
     return responses

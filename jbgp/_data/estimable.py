@@ -27,12 +27,12 @@ def check_enough_runs(training: Training, remedy: str) -> None:
 def check_responses_vary(training: Training) -> None:
     """Refuse responses that are all alike. Tables that list only their events are a common cause."""
     cells = training.cells
-    successes = cells.successes.sum()
+    totals = cells.totals.sum()
     trials = cells.trials.sum()
     lowest, highest = training.memory.response.mean_range
     # Counts that are all alike would have a spread of 0.
-    lacks_spread = training.terms.has_spread_surface and len(np.unique(cells.successes[cells.trials > 0])) < 2
-    if trials > 0 and lowest < successes / trials < highest and not lacks_spread:
+    lacks_spread = training.terms.has_spread_surface and len(np.unique(cells.totals[cells.trials > 0])) < 2
+    if trials > 0 and lowest < totals / trials < highest and not lacks_spread:
         return
     hint = ""
     if not training.responses.trials.all():
@@ -40,7 +40,7 @@ def check_responses_vary(training: Training) -> None:
     if trials == 0:
         raise ValueError(f"Y has no usable cell: every response, or a lag it needs, is missing. Check for NaN.{hint}")
     raise ValueError(
-        f"Y is all {successes / trials:g} in its {trials:.0f} usable cells, so there is nothing to fit. "
+        f"Y is all {totals / trials:g} in its {trials:.0f} usable cells, so there is nothing to fit. "
         f"Check the coding, or add runs where another outcome occurs.{hint}"
     )
 

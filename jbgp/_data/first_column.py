@@ -27,7 +27,7 @@ def constant_start(responses: Responses, memory: Memory) -> int | None:
     """Give the value that every series begins with, if the later steps make that unlikely to be chance; else None."""
     if has_tracer(responses) or responses.steps < 2 or not memory.response.is_binary:
         return None
-    ones = responses.successes.sum(axis=(0, 1))
+    ones = responses.totals.sum(axis=(0, 1))
     trials = responses.trials.sum(axis=(0, 1))
     if 0 < ones[0] < trials[0] or not trials[0] or not trials[1]:
         return None

@@ -37,7 +37,7 @@ def _telling_values(
     if not marked.any():
         return None
     observed = responses.trials > 0
-    values = responses.successes
+    values = responses.totals
     distinct = np.unique(values[observed])
     middle = np.searchsorted(distinct, np.median(values[observed]))
     splits = sorted({0, min(middle, len(distinct) - 2), len(distinct) - 2}) if len(distinct) > 1 else []
@@ -83,7 +83,7 @@ def _ending_warnings(responses: Responses, memory: Memory, name: str) -> list[st
     if telling is None:
         return []
     values, shares = telling
-    final = values if values in ("0", f"{responses.successes.max():g}") else "its final value"
+    final = values if values in ("0", f"{responses.totals.max():g}") else "its final value"
     if final != values and not responses.has_value(0).any():
         final += ", which is 0 if it stops just before it dies out"
     return [
@@ -109,7 +109,7 @@ def _skipping_warnings(responses: Responses, memory: Memory, name: str) -> list[
 
 def _event_rate(at_risk: Responses, value: int) -> tuple[float, float]:
     """Give the number of events among the steps at risk, and their rate."""
-    events = np.sum(at_risk.successes if value == 1 else at_risk.trials - at_risk.successes)
+    events = np.sum(at_risk.totals if value == 1 else at_risk.trials - at_risk.totals)
     return float(events), float(events / max(at_risk.trials.sum(), 1))
 
 

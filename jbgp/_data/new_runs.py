@@ -42,7 +42,7 @@ def warn_if_few_replace_many(old: Training, new: Training) -> None:
     """
 
     def runs(training: Training) -> set[bytes]:
-        ones = training.responses.successes[..., : new.responses.steps].reshape(len(training.inputs), -1)
+        ones = training.responses.totals[..., : new.responses.steps].reshape(len(training.inputs), -1)
         return {row.tobytes() for row in np.hstack([training.inputs, ones])}
 
     if len(new.inputs) < len(old.inputs) and (has_tracer(old, new) or not runs(new) <= runs(old)):

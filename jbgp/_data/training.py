@@ -48,10 +48,10 @@ class Labels:
 
 
 def _expected_score_and_weight(
-    successes: PerCell, trials: PerCell, mean: PerCell, variance: PerCell, response: Response
+    totals: PerCell, trials: PerCell, mean: PerCell, variance: PerCell, response: Response
 ) -> tuple[PerCell, PerCell]:
     """Call the response's method. This stands at the top level so that its compiled form is found again."""
-    return response.expected_score_and_weight(successes, trials, mean, variance)
+    return response.expected_score_and_weight(totals, trials, mean, variance)
 
 
 @pytree
@@ -99,7 +99,7 @@ class Training:
 
     def score_and_weight(self, eta: PerCell, variance: PerCell | None = None) -> tuple[PerCell, PerCell]:
         """Give each cell's score and IWLS weight at this linear predictor, or their means if it has a `variance`."""
-        cells = self.cells.successes, self.cells.trials
+        cells = self.cells.totals, self.cells.trials
         if variance is None:
             return self.response.score_and_weight(*cells, eta)
         arrays = *cells, eta, variance, self.response

@@ -38,7 +38,7 @@ def _how_series_run(responses: Responses, keywords: Mapping[str, Any]) -> dict[s
     if absorbing in (0, 1):
         return {"initial": 1 - absorbing, "absorbing": absorbing}
     is_first = (responses.trials > 0) & ~after_first(responses.trials > 0)
-    return {"initial": int(2 * np.sum(responses.successes * is_first) > is_first.sum())}
+    return {"initial": int(2 * np.sum(responses.totals * is_first) > is_first.sum())}
 
 
 def _how_counts_run(responses: Responses, response: Response) -> dict[str, Any]:
@@ -110,9 +110,7 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     arguments: dict[str, Any] = _choices(name, responses, keywords) | {"log_inputs": logged} | keywords
     runs: Any = Y
     if responses is not series.responses:
-        runs = Labelled(
-            np.where(responses.trials > 0, responses.successes, np.nan), (series.rows, Axis(), series.steps)
-        )
+        runs = Labelled(np.where(responses.trials > 0, responses.totals, np.nan), (series.rows, Axis(), series.steps))
     found = read_model(fit(X, runs, **arguments))
     fitted = without_needless_transient(found)
     fitted = dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True))

@@ -154,7 +154,7 @@ def eta_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool)
 
 def log_determinant_slope(problem: Problem, at: PerCell, variance: PerCell) -> PerCell:
     """Equation 11: give ½ ∂D/∂η = ½ W′ Var(η), where W′ is the weights' derivative in η."""
-    return problem.response.weight_slope(problem.successes, problem.trials, at) * variance / 2
+    return problem.response.weight_slope(problem.totals, problem.trials, at) * variance / 2
 
 
 def posterior_mean(problem: Problem, step: Step, at: PerCell, variance: PerCell, hold_coef: bool) -> Mode:

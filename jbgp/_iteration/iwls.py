@@ -31,7 +31,7 @@ class Problem:
     likelihood, so IWLS finds its mode in the same way.
     """
 
-    successes: Float[Array, "T n C"]  # y
+    totals: Float[Array, "T n C"]  # y
     trials: Float[Array, "T n C"]  # N
     design: Design  # X, and any offset
     ridge: Scalar  # λ, the prior precision of every coefficient
@@ -44,7 +44,7 @@ class Problem:
         """Gather a fit's data. A caller that holds the training data's `design` passes it, to save building it."""
         cells = training.cells
         design = training.design if design is None else design
-        return cls(cells.successes, cells.trials, design, ridge, training.series, training.response)
+        return cls(cells.totals, cells.trials, design, ridge, training.series, training.response)
 
     def averaged(self, variance: PerCell | None) -> "Problem":
         """Give the same problem with another variance."""
@@ -59,8 +59,8 @@ class Problem:
     def log_density(self, eta: PerCell) -> PerCell:
         """Give each cell's term of the log-likelihood ℓ."""
         if self.variance is None:
-            return self.response.log_density(self.successes, self.trials, eta)
-        return self.response.expected_log_density(self.successes, self.trials, eta, self.variance)
+            return self.response.log_density(self.totals, self.trials, eta)
+        return self.response.expected_log_density(self.totals, self.trials, eta, self.variance)
 
     def score_and_weight(self, eta: PerCell) -> tuple[PerCell, PerCell]:
         """Give each cell's score and IWLS weight.
@@ -68,8 +68,8 @@ class Problem:
         Var(η) is found by dividing by a weight, so where it is fed back, no weight may come near rounding error.
         """
         if self.variance is None:
-            return self.response.score_and_weight(self.successes, self.trials, eta)
-        score, weight = self.response.expected_score_and_weight(self.successes, self.trials, eta, self.variance)
+            return self.response.score_and_weight(self.totals, self.trials, eta)
+        score, weight = self.response.expected_score_and_weight(self.totals, self.trials, eta, self.variance)
         return score, weight + self.trials * jnp.finfo(eta.dtype).eps ** 0.75
 
 

@@ -68,7 +68,7 @@ def _iterated(
         return (last.done < most_steps) & (last.drift > tolerance)
 
     start = Estimate(
-        Mode(zeros, beta), problem.response.first_eta(problem.successes) + zeros, zeros if variational else None
+        Mode(zeros, beta), problem.response.first_eta(problem.totals) + zeros, zeros if variational else None
     )
     end, _ = sweep_while(is_going, problem, prior, start, hold_coef, Placement())
     return end.done, end.estimate, end.drift <= tolerance

@@ -64,7 +64,7 @@ def _first_coefficients(problem: Problem) -> Float[Array, " m"]:
     xp = namespace(problem)
     size = problem.design.matrix.shape[-1]
     rows = (problem.design.matrix * (problem.trials[..., None] > 0)).reshape(-1, size)
-    target = problem.response.first_eta(problem.successes) - problem.design.predictor(xp.zeros(size))
+    target = problem.response.first_eta(problem.totals) - problem.design.predictor(xp.zeros(size))
     return _inverse(rows.T @ rows + SEPARATION_SD**-2 * xp.eye(size)) @ (target.ravel() @ rows)
 
 

@@ -25,12 +25,12 @@ _LARGEST_LOG = 20.0  # No spread is so far from 1, and a trial step that went fu
 
 
 def _fit_and_slope(
-    response: Response, successes: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, log_spread: PerCell
+    response: Response, totals: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, log_spread: PerCell
 ) -> tuple[PerCell, PerCell]:
     """Give each cell's expected log density, and its derivative in the log of the spread there."""
 
     def fit(logs: PerCell) -> PerCell:
-        return response.with_spread(jnp.exp(logs)).expected_log_density(successes, trials, eta, variance)
+        return response.with_spread(jnp.exp(logs)).expected_log_density(totals, trials, eta, variance)
 
     return jax.jvp(fit, (log_spread,), (jnp.ones_like(log_spread),))
 
@@ -50,7 +50,7 @@ def best_spread(training: Training, eta: PerCell, variance: PerCell) -> tuple[Fl
     assert present is not None
     cells = training.cells
     features = padded_by_zeros(_features(training))
-    arrays = [padded_by_zeros(part) for part in (cells.successes, cells.trials, eta, variance)]
+    arrays = [padded_by_zeros(part) for part in (cells.totals, cells.trials, eta, variance)]
 
     # A normal response has an information of 2 about its log spread. That makes the coordinates nearly white.
     used = features[arrays[1] > 0]

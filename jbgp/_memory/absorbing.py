@@ -25,7 +25,7 @@ _EM_ROUNDS = 5  # Each round leaves only the share of the hazard's error that th
 
 def returns_from(responses: Responses, value: int) -> Bool[Array, "rows replicates T"]:
     """Mark the responses that differ from `value` after their series has had it."""
-    return from_first(responses.has_value(value)) & (responses.trials > 0) & (responses.successes != value)
+    return from_first(responses.has_value(value)) & (responses.trials > 0) & (responses.totals != value)
 
 
 def late_entries(responses: Responses) -> Bool[Array, "rows replicates T"]:
@@ -85,7 +85,7 @@ class EndingLags(Lags):
             cell = cell_at((row, replicate, step) if left.shape[1] > 1 else (row, step))
             raise ValueError(
                 f"{name} leaves the absorbing value {self.absorbing}{cell}, where it is "
-                f"{responses.successes[row, replicate, step]:g}; "
+                f"{responses.totals[row, replicate, step]:g}; "
                 f"{left.any(axis=2).sum()} series do. Correct them, check the coding, or fit with absorbing=None."
             )
 
@@ -95,8 +95,8 @@ class EndingLags(Lags):
             return responses
         xp = namespace(responses)
         absorbed = from_first(responses.has_value(self.absorbing))
-        successes = xp.where(absorbed, self.absorbing, responses.successes)
-        return Responses(successes, xp.where(absorbed, 1, responses.trials))
+        totals = xp.where(absorbed, self.absorbing, responses.totals)
+        return Responses(totals, xp.where(absorbed, 1, responses.trials))
 
     def absorb(self, eta: Float[Array, "*cells"], past: Float[Array, "*_ L"]) -> Float[Array, "*cells"]:
         if self.absorbing is None:
@@ -127,13 +127,13 @@ class Absorbing(EndingLags):
 
     def states_along(self, responses: Responses) -> Float[Array, "rows replicates T S"]:
         """Every step at risk has the same past, whether or not that was observed."""
-        filled = namespace(responses).where(responses.trials > 0, responses.successes, self.before)
+        filled = namespace(responses).where(responses.trials > 0, responses.totals, self.before)
         return super().states_along(Responses(filled, responses.trials))
 
     def with_known_state(self, responses: Responses) -> Responses:
         """Keep the responses that directly follow one without the event."""
         at_risk = shifted(responses.has_value(1 - self.absorbing), 1, before=not self.skipped)
-        return Responses(responses.successes * at_risk, responses.trials * at_risk)
+        return Responses(responses.totals * at_risk, responses.trials * at_risk)
 
     def usable(self, responses: Responses) -> Responses:
         """A later response proves what happened in a gap, so more cells are usable than were observed."""

@@ -52,7 +52,7 @@ class CountLags(EndingLags):
         if self.absorbing is None:
             return known
         is_alive = ~after_first(responses.has_value(0))
-        return Responses(known.successes * is_alive, known.trials * is_alive)
+        return Responses(known.totals * is_alive, known.trials * is_alive)
 
     def _has_ended(self, past: Float[Array, "*series L"]) -> Bool[Array, "*series"]:
         return past[..., 0] < self.response.level(np.array(0.5))

@@ -41,7 +41,7 @@ def nearest_observed(responses: Responses, before: float) -> Float[Array, "rows 
     backwards = xp.where(is_observed, place, never)[..., ::-1]
     later = -accumulate(-backwards, axis=2)[..., ::-1]
     nearest = xp.where(later - place < place - earlier, later, earlier)
-    values = xp.pad(responses.successes, [(0, 0), (0, 0), (1, 0)], constant_values=before)
+    values = xp.pad(responses.totals, [(0, 0), (0, 0), (1, 0)], constant_values=before)
     return xp.take_along_axis(values, nearest, axis=2)
 
 

@@ -105,7 +105,7 @@ class Memory(abc.ABC):
     def states_along(self, responses: Responses) -> Float[Array, "rows replicates T S"]:
         """Give the state of each series before each step. It means nothing outside `with_known_state`."""
         xp = namespace(responses)
-        by_step = xp.moveaxis(responses.successes, -1, 0)
+        by_step = xp.moveaxis(responses.totals, -1, 0)
         first = xp.broadcast_to(self.start, (*by_step.shape[1:], len(self.start)))
         if not has_tracer(responses):
             states = xp.stack(list(itertools.accumulate(by_step[:-1], self.advance, initial=first)))
@@ -122,10 +122,10 @@ class Memory(abc.ABC):
     def with_known_state(self, responses: Responses) -> Responses:
         """Keep the responses whose state is known. In general a state depends on every earlier response."""
         is_known = ~after_first(responses.trials == 0)
-        return Responses(responses.successes * is_known, responses.trials * is_known)
+        return Responses(responses.totals * is_known, responses.trials * is_known)
 
     def usable(self, responses: Responses) -> Responses:
-        """Give the successes and trials that enter a fit."""
+        """Give the totals and trials that enter a fit."""
         return self.with_known_state(responses)
 
     def is_known(self, responses: Responses) -> bool:

@@ -59,7 +59,7 @@ class Lags(Memory):
     def states_along(self, responses: Responses) -> Float[Array, "rows replicates T S"]:
         """Lags need no loop over the steps."""
         xp = namespace(responses)
-        lags = [shifted(responses.successes, lag, self.before) for lag in range(1, self.order + 1)]
+        lags = [shifted(responses.totals, lag, self.before) for lag in range(1, self.order + 1)]
         return xp.stack(lags, axis=-1) if lags else xp.zeros((*responses.trials.shape, 0))
 
     def lags_are_known(self, responses: Responses) -> Bool[Array, "rows replicates T"]:
@@ -73,7 +73,7 @@ class Lags(Memory):
     def with_known_state(self, responses: Responses) -> Responses:
         """A missing response is forgotten after `order` steps."""
         is_known = self.lags_are_known(responses)
-        return Responses(responses.successes * is_known, responses.trials * is_known)
+        return Responses(responses.totals * is_known, responses.trials * is_known)
 
     @property
     def state_count(self) -> float:

@@ -55,7 +55,7 @@ def eta_given_earlier(
     def learn(belief: Belief, cell: tuple[Any, ...]) -> tuple[Belief, Belief]:
         return belief.after(*cell), belief
 
-    parts = latent.response, cells.successes, cells.trials, latent.mean, series.loading, series.rest
+    parts = latent.response, cells.totals, cells.trials, latent.mean, series.loading, series.rest
     by_step = jax.tree.map(lambda part: jnp.broadcast_to(part, cells.trials.shape).swapaxes(0, 1), parts)
     prior = Belief(jnp.zeros_like(by_step[1][0]), jnp.ones_like(by_step[1][0]))
     mean, variance = (part.swapaxes(0, 1) for part in lax.scan(learn, varying_like(prior, by_step), by_step)[1])

@@ -31,7 +31,7 @@ def _after_known_pasts(
     memory = emulator.memory
     past = memory.pasts_along(history)
     used = memory.usable(history)
-    cells = Cells(used.successes.mT, used.trials.mT, past)
+    cells = Cells(used.totals.mT, used.trials.mT, past)
     response = emulator.response_by_row(points.inputs, history.steps, past).with_last_axis()
     if draws is None:
         mean, variance = eta_given_earlier(gaussian_latent(emulator, points, past, history.steps, same_z), cells)
@@ -41,7 +41,7 @@ def _after_known_pasts(
     assert scenarios.variance is not None
     weights = scenarios.prior * jnp.ones((len(past), 1, 1, 1))
     if scenarios.learnt:
-        log_chances = response.log_chance(cells.successes[..., None], scenarios.mean, scenarios.variance)
+        log_chances = response.log_chance(cells.totals[..., None], scenarios.mean, scenarios.variance)
         weights = learnt_weights(jnp.where(cells.trials[..., None] > 0, log_chances, 0.0), scenarios.prior)
     return Mixture(weights, scenarios.mean, scenarios.variance, response)
 
@@ -96,7 +96,7 @@ def log_chances_with_gaps(
 
     A path's η is one number, so it needs none of the quadrature that a normal η does.
     """
-    counts = series.successes[:, 0]
+    counts = series.totals[:, 0]
     learn = emulator.field.series_variance is not None
 
     def over_paths() -> Float[Array, "rows steps"]:

@@ -167,7 +167,7 @@ def simulate_counts(surfaces: Surfaces, history: Responses, noise: PathNoise, ga
         return carry, (CountPaths(state, alive, eta, response, drawn, count), ancestors)
 
     burn_in = BURN_IN if memory.stationary else 0
-    observed, trials = (jnp.pad(part[:, 0].T, [(burn_in, 0), (0, 0)]) for part in (history.successes, history.trials))
+    observed, trials = (jnp.pad(part[:, 0].T, [(burn_in, 0), (0, 0)]) for part in (history.totals, history.trials))
     assert emulator.largest_count is not None
     ceilings = jnp.maximum(lax.cummax(observed, axis=0), emulator.largest_count)
     cells = jnp.arange(-burn_in, history.steps), observed, trials, ceilings

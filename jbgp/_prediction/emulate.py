@@ -163,7 +163,7 @@ def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -
     memory = fitted.training.memory
     if not (memory.response.is_count and memory.size) or has_tracer(paths):
         return
-    largest = fitted.training.responses.successes.max()
+    largest = fitted.training.responses.totals.max()
     peaks = np.max(paths.y * (history.trials[:, 0] == 0), axis=2)
     most_pass = np.sum(peaks > largest, axis=0) > len(peaks) / 2 + np.sqrt(len(peaks))
     is_beyond = most_pass | np.any(peaks > _FAR_BEYOND * (largest + _FAR_BEYOND), axis=0)

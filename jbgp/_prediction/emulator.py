@@ -58,7 +58,7 @@ class Emulator(Reused):
 
         def build(fit: Approximation, ensemble: Ensemble | None) -> Emulator:
             training = fitted.training
-            counts = training.responses.successes
+            counts = training.responses.totals
             largest = namespace(counts).asarray(counts.max()) if training.memory.response.is_count else None
             emulator = cls(fit, training.scaling, training.terms, ensemble, training.spread, largest)
             if ensemble is None or fit.field.series_variance is None:

@@ -26,7 +26,7 @@ from jbgp._response.observed import Responses
 
 def tally_history(history: Responses, response: Response) -> Tally:
     """Tally one series for each row, on the axes that scenarios have."""
-    return response.tally(history.successes.mT[..., None], history.trials.mT[..., None])
+    return response.tally(history.totals.mT[..., None], history.trials.mT[..., None])
 
 
 def learnt_weights(log_scores: Components, prior: Float[Array, " #draws"]) -> Components:
@@ -85,7 +85,7 @@ def _forecast_counts(latent: Latent, cells: Cells) -> Forecast:
     """Forecast counts, whose η stays one normal however much is learnt of an intercept."""
     mean, variance = eta_given_earlier(latent, cells)
     moments = latent.response.moments(mean, variance)
-    log_chances = latent.response.log_chance(cells.successes, mean, variance)
+    log_chances = latent.response.log_chance(cells.totals, mean, variance)
     return Forecast(moments.mean, moments.variance + moments.noise, jnp.where(cells.trials > 0, log_chances, 0.0))
 
 
@@ -100,7 +100,7 @@ def forecast_cells(latent: Latent, cells: Cells, intercepts: int) -> Forecast:
         return _forecast_counts(latent, cells)
     scenarios = known_past_scenarios(latent, intercepts)
     assert scenarios.variance is not None
-    tally = response.tally(cells.successes[..., None], cells.trials[..., None])
+    tally = response.tally(cells.totals[..., None], cells.trials[..., None])
     chances = response.chance(tally.values, scenarios.mean, scenarios.variance)
     weights = learnt_weights(tally.log_score(chances), scenarios.prior) if scenarios.learnt else scenarios.prior
     chances = jnp.sum(weights * chances, axis=-1, keepdims=True)

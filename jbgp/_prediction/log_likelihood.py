@@ -42,7 +42,7 @@ def _filtered_scores(emulator: Emulator, points: Points, series: Responses, same
     past = possible_pasts(emulator, points, series)
     latent = gaussian_latent(emulator, points, past, series.steps, same_z)
     mixture = filter_states(gaussian_scenarios(emulator.field, points.inputs, past, latent), series, emulator.memory)
-    tally = emulator.response.tally(series.successes[:, 0], series.trials[:, 0])
+    tally = emulator.response.tally(series.totals[:, 0], series.trials[:, 0])
     chances = emulator.response.chance(tally.values[..., None, None], mixture.mean, mixture.variance)
     return tally.log_score(jnp.sum(mixture.weight * chances, axis=(-2, -1)))
 
@@ -56,16 +56,14 @@ def _of_series(
     memory = emulator.memory
     score = log_chances_with_gaps if emulator.response.is_count else _filtered_scores
 
-    def of_replicate(
-        successes: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]
-    ) -> Float[Array, " rows"]:
-        series = Responses(successes[:, None], trials[:, None])
+    def of_replicate(totals: Float[Array, "rows steps"], trials: Float[Array, "rows steps"]) -> Float[Array, " rows"]:
+        series = Responses(totals[:, None], trials[:, None])
         log_scores = score(emulator, points, series, same_z)
         if late_entry:
             log_scores = jnp.where(late_entries(series)[:, 0], 0.0, log_scores)
         return log_scores[:, memory.skipped :].sum(axis=1)
 
-    return jax.vmap(of_replicate, in_axes=1)(responses.successes, responses.trials).sum(axis=0)
+    return jax.vmap(of_replicate, in_axes=1)(responses.totals, responses.trials).sum(axis=0)
 
 
 def _warn_of_missing_cells(responses: Responses, memory: Memory, late_entry: bool | None) -> None:

@@ -40,7 +40,7 @@ def typical_groups(emulator: Emulator, points: Points, history: Responses) -> Gr
     unknowns = gaussian_unknowns(emulator, points, history.steps, known, _PAIRS)
     v, beta = jnp.split(unknowns.shared.T, [field.rank])
     beside_effects = unknowns.drawn_transient() + _intercepts(emulator)
-    tally = memory.response.tally(history.successes.mT, history.trials.mT)
+    tally = memory.response.tally(history.totals.mT, history.trials.mT)
 
     def chances_after(step: Count, past: Float[Array, "rows groups L"]) -> Float[Array, "outcomes rows groups draws"]:
         effects = field.times_by_row(inputs, jnp.full(1, step, inputs.dtype), past[:, None], v)

@@ -148,5 +148,5 @@ def simulate_paths(
             group = successors[response.astype(int), group]
         return (memory.advance(state, response), group), (eta, response)
 
-    cells = jnp.arange(history.steps), history.successes[:, 0].T, history.trials[:, 0].T, later
+    cells = jnp.arange(history.steps), history.totals[:, 0].T, history.trials[:, 0].T, later
     return lax.scan(advance, (start, varying_like(first_group, start)), cells)[1]

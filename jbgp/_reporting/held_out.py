@@ -43,7 +43,7 @@ _LEAST_SHARE = 1e-6  # of a precision that the other sites are taken to supply, 
 class _Site(NamedTuple):
     """A site's data, and what the whole fit says about its η. Several sites lie along a first axis."""
 
-    successes: Float[Array, "*sites T C"]
+    totals: Float[Array, "*sites T C"]
     trials: Float[Array, "*sites T C"]
     eta: Float[Array, "*sites T C"]
     score: Float[Array, "*sites T C"]
@@ -67,7 +67,7 @@ def _sites(problem: Problem, cells: Locations, fit: Approximation, eta: PerCell)
     omitted_variance = field.omitted_variance(cells.inputs, steps, cells.past.swapaxes(0, 1))
     score, weights = problem.score_and_weight(eta)
     return _Site(
-        successes=problem.successes.swapaxes(0, 1),
+        totals=problem.totals.swapaxes(0, 1),
         trials=problem.trials.swapaxes(0, 1),
         eta=eta.swapaxes(0, 1),
         score=score.swapaxes(0, 1),
@@ -130,7 +130,7 @@ def _log_score(site: _Site, series_variance: Scalar | None) -> Scalar:
         nodes, prior = normal_grid(_INTERCEPTS)
         intercepts = jnp.sqrt(series_variance) * nodes
     response = site.response.with_last_axis()
-    tally = response.tally(site.successes[..., None], site.trials[..., None])
+    tally = response.tally(site.totals[..., None], site.trials[..., None])
     chances = response.chance(tally.values, mean[..., None] + intercepts, variance[..., None])
     return jax.nn.logsumexp(tally.log_score(chances).sum(axis=0), axis=1, b=prior).sum()
 
@@ -154,12 +154,12 @@ def _loss_ratio(fitted: Fitted) -> float:
     cells, design, eta, variance, response, plain_response = jax.tree.map(lambda part: part[:, places], by_site)
     is_kept = np.arange(len(places))[:, None] < len(kept)  # The others only pad the sites to a usual number.
 
-    problem = Problem(cells.successes * is_kept, cells.trials * is_kept, design, whole.ridge, None, response)
+    problem = Problem(cells.totals * is_kept, cells.trials * is_kept, design, whole.ridge, None, response)
     locations = Locations(training.sites[places], training.locations.steps, cells.past)
     fit = fitted.approximation.in_usual_shapes()
     held_out = run(_held_out_log_score, problem.averaged(variance), locations, fit, eta)
     optimism = len(beta) * len(kept) / len(training.sites)
-    of_regression = plain_response.log_density(problem.successes, problem.trials, design.predictor(beta)).sum()
+    of_regression = plain_response.log_density(problem.totals, problem.trials, design.predictor(beta)).sum()
     return float(held_out / (of_regression - optimism))
 
 

@@ -39,7 +39,7 @@ _COEFFICIENT_VARIANCE = 100  # A prior this vague all but removes the mean from 
 class _Sample:
     """Some of the series. The η of each is its `offset` plus a level of its own."""
 
-    successes: Float[Array, "S T"]
+    totals: Float[Array, "S T"]
     trials: Float[Array, "S T"]
     offset: Float[Array, "S T"]
     level: Float[Array, " S"]
@@ -50,7 +50,7 @@ class _Sample:
 
     def working(self, level: Float[Array, " S"]) -> tuple[Float[Array, " S"], Float[Array, " S"]]:
         """Give the levels after one Newton step from these, and their variances."""
-        score, weights = self.response.score_and_weight(self.successes, self.trials, self.offset + level[:, None])
+        score, weights = self.response.score_and_weight(self.totals, self.trials, self.offset + level[:, None])
         weight = np.maximum(weights.sum(axis=1), _LEAST_WEIGHT)
         return level + score.sum(axis=1) / weight, 1 / weight + self.of_steps
 
@@ -105,7 +105,7 @@ def _sample(fitted: Fitted) -> _Sample | None:
         own_latent = latent[np.arange(len(slot))[:, None], site, slot].T
         level = level - run(_of_the_past, training, fit.field, fit.shared[: fit.field.rank])[:, site, 0].mean(axis=0)
     return _Sample(
-        successes=used.successes[rows, replicates],
+        totals=used.totals[rows, replicates],
         trials=trials,
         offset=design_after(past).predictor(fit.beta, own_latent - level[:, None]),
         level=level,

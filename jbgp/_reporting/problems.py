@@ -16,10 +16,10 @@ from jbgp._response.observed import Responses
 
 def _never_switches(responses: Responses) -> bool:
     """Say whether every binary series repeats one response, and there are enough repeats for that to mean something."""
-    successes = responses.successes.sum(axis=2)
+    totals = responses.totals.sum(axis=2)
     trials = responses.trials.sum(axis=2)
     repeats = np.sum(np.maximum((responses.trials > 0).sum(axis=2) - 1, 0))
-    return bool(repeats >= 20 and np.all((successes == 0) | (successes == trials)))
+    return bool(repeats >= 20 and np.all((totals == 0) | (totals == trials)))
 
 
 def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:

@@ -111,7 +111,7 @@ def _rarer_outcome(mean: Elementwise, variance: Elementwise) -> tuple[Elementwis
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _total_log_density(
-    pooled: bool, successes: Float[Array, "rows n"], trials: Float[Array, "rows n"], eta: Float[Array, "rows n"]
+    pooled: bool, totals: Float[Array, "rows n"], trials: Float[Array, "rows n"], eta: Float[Array, "rows n"]
 ) -> Float[Array, " rows"]:
     """Sum the log density along each row, to a small absolute error. It has a derivative in η alone.
 
@@ -120,19 +120,19 @@ def _total_log_density(
     """
     ones = jnp.ones(eta.shape[1])
     if pooled:
-        return Binary().log_density(successes, trials, eta) @ ones
+        return Binary().log_density(totals, trials, eta) @ ones
     likelier = jnp.where(trials > 0, (1 + jnp.abs(jnp.tanh(eta / 2))) / 2, 1.0)
     likelier = jnp.pad(likelier, [(0, 0), (0, -len(ones) % _FACTORS)], constant_values=1.0)
     logs = jnp.log(likelier.reshape(len(eta), -1, _FACTORS).prod(axis=2)).sum(axis=1)
-    return (successes * eta - trials * jnp.maximum(eta, 0.0)) @ ones + logs
+    return (totals * eta - trials * jnp.maximum(eta, 0.0)) @ ones + logs
 
 
 @_total_log_density.defjvp
 @numerics()
 def _change_of_total(pooled: bool, given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     """The derivative is the score, which takes one tanh for each cell."""
-    successes, trials, eta = given
-    score = successes - trials * (1 + jnp.tanh(eta / 2)) / 2
+    totals, trials, eta = given
+    score = totals - trials * (1 + jnp.tanh(eta / 2)) / 2
     return _total_log_density(pooled, *given), jnp.sum(score * changes[2], axis=1)
 
 
@@ -147,9 +147,9 @@ class Binary(Response):
     def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
         return (values == 0) | (values == 1)
 
-    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+    def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """It has no binomial coefficient, so that pooling replicates does not change a likelihood."""
-        return successes * eta - trials * namespace(eta).logaddexp(eta, 0.0)
+        return totals * eta - trials * namespace(eta).logaddexp(eta, 0.0)
 
     def mean(self, eta: Elementwise) -> Elementwise:
         return jax.nn.sigmoid(eta) if has_tracer(eta) else scipy.special.expit(eta)
@@ -175,50 +175,50 @@ class Binary(Response):
         return "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
 
     def score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+        self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """These are y − Np and Np(1 − p)."""
         yes = self.mean(eta)
         no = self.mean(-eta)
-        return successes * no - (trials - successes) * yes, trials * yes * no
+        return totals * no - (trials - totals) * yes, trials * yes * no
 
     def expected_log_density(
-        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> Elementwise:
-        return successes * mean - trials * _expected_derivative(-1, mean, variance)
+        return totals * mean - trials * _expected_derivative(-1, mean, variance)
 
     def expected_score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """These are exact derivatives of `expected_log_density`, though a tiny one has only absolute accuracy."""
-        score = successes - trials * _expected_derivative(0, mean, variance)
+        score = totals - trials * _expected_derivative(0, mean, variance)
         return score, trials * _expected_derivative(1, mean, variance)
 
-    def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+    def weight_slope(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """This is (1 − 2p) W."""
-        _, weight = self.score_and_weight(successes, trials, eta)
+        _, weight = self.score_and_weight(totals, trials, eta)
         return -namespace(eta).tanh(eta / 2) * weight
 
     def total_log_density(
         self,
-        successes: Float[Array, "rows n"],
+        totals: Float[Array, "rows n"],
         trials: Float[Array, "rows n"],
         eta: Float[Array, "rows n"],
         pooled: bool,
     ) -> Float[Array, " rows"]:
-        return _total_log_density(pooled, successes, trials, eta)
+        return _total_log_density(pooled, totals, trials, eta)
 
     def attenuation(self, variance: Elementwise) -> Elementwise:
         """E[p] is close to the p of η's mean divided by this, as it would be exactly for the probit link."""
         xp = namespace(variance)
         return xp.sqrt(1 + np.pi / 8 * xp.abs(variance))
 
-    def is_separated(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
+    def is_separated(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
         """That is so if the sign of η classifies nearly every response correctly."""
-        xp = namespace(successes, trials, eta)
-        failures = trials - successes
-        misclassified = xp.where(eta > 0, failures, successes).sum()
-        return misclassified <= _SEPARATED_ERRORS * xp.minimum(successes.sum(), failures.sum())
+        xp = namespace(totals, trials, eta)
+        failures = trials - totals
+        misclassified = xp.where(eta > 0, failures, totals).sum()
+        return misclassified <= _SEPARATED_ERRORS * xp.minimum(totals.sum(), failures.sum())
 
     def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
         """The mean and variance of p are the paper's κ and τ."""

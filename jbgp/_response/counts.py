@@ -102,9 +102,9 @@ class Counts(Response):
             return f"No count over {_LARGEST_COUNT:.0e} can be stored exactly, so correct it, or make it NaN"
         return "Raise upper, or correct those values"
 
-    def first_eta(self, successes: Elementwise) -> Elementwise:
+    def first_eta(self, totals: Elementwise) -> Elementwise:
         """A count can be of any size, so its own link is the only safe place to begin."""
-        return self.link(successes + 0.5)
+        return self.link(totals + 0.5)
 
     def draw(self, key: Key, eta: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
         return self.from_noise(eta, random_uniforms(key, eta.shape), smooth=False)

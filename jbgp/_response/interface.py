@@ -55,10 +55,10 @@ def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def _derivatives(
-    successes: Elementwise, trials: Elementwise, eta: Elementwise, response: "Response"
+    totals: Elementwise, trials: Elementwise, eta: Elementwise, response: "Response"
 ) -> tuple[Elementwise, Elementwise, Elementwise]:
     """Give the first three derivatives of the log density in η."""
-    first = _derivative(functools.partial(response.log_density, successes, trials))
+    first = _derivative(functools.partial(response.log_density, totals, trials))
     second = _derivative(first)
     third = _derivative(second)
     eta = jnp.asarray(eta)
@@ -102,7 +102,7 @@ class Response(abc.ABC):
         """Mark the values that a response can take."""
 
     @abc.abstractmethod
-    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+    def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """Give the log probability of each cell's responses. It must be 0 for a cell with no trials."""
 
     @abc.abstractmethod
@@ -143,51 +143,51 @@ class Response(abc.ABC):
 
     # Fitting and sampling read the following.
 
-    def first_eta(self, successes: Elementwise) -> Elementwise:
+    def first_eta(self, totals: Elementwise) -> Elementwise:
         """Give an η for each cell at which it is safe to linearise the likelihood, before anything is known."""
-        return namespace(successes).zeros_like(successes)
+        return namespace(totals).zeros_like(totals)
 
     def score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+        self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the first derivative of the log density in η, and minus the second, which is the IWLS weight."""
-        first, second, _ = run(_derivatives, successes, trials, eta, self)
+        first, second, _ = run(_derivatives, totals, trials, eta, self)
         return first, -second
 
     def expected_log_density(
-        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> Elementwise:
         """Give the mean of the log density over a normal η. It is called under a trace."""
         eta, weights = self._quadrature(mean, variance)
-        return self.with_last_axis().log_density(successes[..., None], trials[..., None], eta) @ weights
+        return self.with_last_axis().log_density(totals[..., None], trials[..., None], eta) @ weights
 
     def expected_score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the means of the score and the weight over a normal η. It is called under a trace."""
         eta, weights = self._quadrature(mean, variance)
-        score, weight = self.with_last_axis().score_and_weight(successes[..., None], trials[..., None], eta)
+        score, weight = self.with_last_axis().score_and_weight(totals[..., None], trials[..., None], eta)
         return score @ weights, weight @ weights
 
-    def weight_slope(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+    def weight_slope(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """Give the derivative of the IWLS weight in η."""
-        return -run(_derivatives, successes, trials, eta, self)[2]
+        return -run(_derivatives, totals, trials, eta, self)[2]
 
     def total_log_density(
         self,
-        successes: Float[Array, "rows n"],
+        totals: Float[Array, "rows n"],
         trials: Float[Array, "rows n"],
         eta: Float[Array, "rows n"],
         pooled: bool,
     ) -> Float[Array, " rows"]:
         """Sum the log density along each row. Unless the cells are `pooled`, none has more than one trial."""
-        return self.log_density(successes, trials, eta) @ jnp.ones(eta.shape[1])
+        return self.log_density(totals, trials, eta) @ jnp.ones(eta.shape[1])
 
     def attenuation(self, variance: Elementwise) -> Elementwise:
         """Give the factor by which uncertainty of this variance about η flattens the mean's curve, if it does."""
         return namespace(variance).ones_like(variance)
 
-    def is_separated(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
+    def is_separated(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
         """Say whether η predicts the responses so well that making it larger would always fit them better."""
         return np.False_
 
@@ -227,14 +227,14 @@ class Response(abc.ABC):
         assert self.outcome_count is not None
         return jnp.arange(self.outcome_count, dtype=float).reshape(-1, *[1] * axes)
 
-    def tally(self, successes: Float[Array, "*cells"], trials: Float[Array, "*cells"]) -> Tally:
+    def tally(self, totals: Float[Array, "*cells"], trials: Float[Array, "*cells"]) -> Tally:
         """Count each cell's responses by value. The values are the `outcomes` if those can be listed."""
         if self.outcome_count is None:
-            return Tally(successes[None], trials[None])
-        values = self.outcomes(successes.ndim)
+            return Tally(totals[None], trials[None])
+        values = self.outcomes(totals.ndim)
         if self.is_binary:
-            return Tally(values, jnp.stack([trials - successes, successes]))
-        return Tally(values, trials * (successes == values))
+            return Tally(values, jnp.stack([trials - totals, totals]))
+        return Tally(values, trials * (totals == values))
 
     def link_of_chances(self, chances: Float[Array, " outcomes *cells"]) -> Float[Array, "*cells"]:
         """Give the η whose μ is the mean of a response that has these chances of the `outcomes`."""

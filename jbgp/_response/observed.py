@@ -10,12 +10,12 @@ from jbgp._base.types import Array
 
 @pytree
 class Responses:
-    """Each cell holds the number of responses that were observed there, as `trials`, and their sum, as `successes`.
+    """Each cell holds the number of responses that were observed there, as `trials`, and their sum, as `totals`.
 
-    A missing cell has no trials and no successes, so an array's shape never depends on what is missing.
+    A missing cell has no trials and a total of 0, so an array's shape never depends on what is missing.
     """
 
-    successes: Float[Array, "rows replicates T"]
+    totals: Float[Array, "rows replicates T"]
     trials: Float[Array, "rows replicates T"]
 
     @classmethod
@@ -40,8 +40,8 @@ class Responses:
 
     def has_value(self, value: int) -> Bool[Array, "rows replicates T"]:
         """Mark the responses that were observed and equal `value`."""
-        return (self.trials > 0) & (self.successes == value)
+        return (self.trials > 0) & (self.totals == value)
 
     def where(self, kept: Bool[Array, "#rows #replicates #T"]) -> "Responses":
         """Make every cell that is not `kept` missing."""
-        return Responses(self.successes * kept, self.trials * kept)
+        return Responses(self.totals * kept, self.trials * kept)

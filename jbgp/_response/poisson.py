@@ -87,19 +87,19 @@ class Poisson(Counts):
     def count_at(self, level: Elementwise) -> Elementwise:
         return namespace(level).expm1(level)
 
-    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
-        xp = namespace(successes, trials, eta)
-        count = xp.maximum(successes, 1.0)
+    def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+        xp = namespace(totals, trials, eta)
+        count = xp.maximum(totals, 1.0)
         log_ratio = xp.minimum(eta, _LARGEST_ETA) - xp.log(count)
         best = -xp.log(2 * math.pi * count) / 2 - _stirling_error(count)
-        return trials * xp.where(successes > 0, best + count * (log_ratio - xp.expm1(log_ratio)), -self.mean(eta))
+        return trials * xp.where(totals > 0, best + count * (log_ratio - xp.expm1(log_ratio)), -self.mean(eta))
 
     def score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+        self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """These are y − μ and μ."""
         weight = trials * self.mean(eta)
-        return successes - weight, weight
+        return totals - weight, weight
 
     def _noise(self, mean: Elementwise, variance: Elementwise) -> Elementwise:
         """Give E[Var(y | η)], from the mean and the variance of μ."""
@@ -165,10 +165,10 @@ class NegativeBinomial(Poisson):
     Its `spread` is that size, which is the same in every cell.
     """
 
-    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
-        xp = namespace(self, successes, trials, eta)
+    def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+        xp = namespace(self, totals, trials, eta)
         size = self.spread
-        count = xp.maximum(successes, 1.0)
+        count = xp.maximum(totals, 1.0)
         log_ratio = xp.minimum(eta, _LARGEST_ETA) - xp.log(count)
         best = -(xp.log(2 * math.pi * count) + xp.log1p(count / size)) / 2
         best += _stirling_error(count + size) - _stirling_error(size) - _stirling_error(count)
@@ -178,16 +178,16 @@ class NegativeBinomial(Poisson):
         far_below = xp.log((size + self.mean(eta)) / (size + count))
         log_growth = xp.where(change > -0.5, xp.log1p(xp.maximum(change, -0.5)), far_below)
         of_zero = -size * xp.log1p(self.mean(eta) / size)
-        return trials * xp.where(successes > 0, best + count * log_ratio - (size + count) * log_growth, of_zero)
+        return trials * xp.where(totals > 0, best + count * log_ratio - (size + count) * log_growth, of_zero)
 
     def score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+        self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """The weight is the observed curvature, as Laplace's method needs, and not the expected one."""
         mean = self.mean(eta)
         inflation = 1 + mean / self.spread
-        score = (successes - trials * mean) / inflation
-        weight = mean / inflation * (trials + successes / self.spread) / inflation
+        score = (totals - trials * mean) / inflation
+        weight = mean / inflation * (trials + totals / self.spread) / inflation
         return score, weight
 
     def _noise(self, mean: Elementwise, variance: Elementwise) -> Elementwise:

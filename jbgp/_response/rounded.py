@@ -135,14 +135,14 @@ class RoundedNormal(Counts):
         log_chance, mean, variance = _interval(near, width)
         return log_chance, xp.where(is_mirrored, -mean, mean), variance
 
-    def log_density(self, successes: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
-        return trials * self._rounding_interval(successes, eta, self.spread)[0]
+    def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
+        return trials * self._rounding_interval(totals, eta, self.spread)[0]
 
     def score_and_weight(
-        self, successes: Elementwise, trials: Elementwise, eta: Elementwise
+        self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """They follow from the mean and the variance of the noise, given that it rounded to this count."""
-        _, mean, variance = self._rounding_interval(successes, eta, self.spread)
+        _, mean, variance = self._rounding_interval(totals, eta, self.spread)
         return trials * mean / self.spread, trials * (1 - variance) / self.spread**2
 
     def evidence(self, value: Elementwise, mean: Elementwise, variance: Elementwise) -> Evidence:

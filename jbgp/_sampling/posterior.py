@@ -87,7 +87,7 @@ class Posterior:
 
 def fingerprint(fitted: Fitted) -> UInt8[np.ndarray, "8"]:
     """Give a few bytes that identify a model's data, and its estimates to single precision."""
-    parts = (fitted.training.responses.successes, fitted.training.sites, fitted.approximation.shared)
+    parts = (fitted.training.responses.totals, fitted.training.sites, fitted.approximation.shared)
     digest = hashlib.sha256(b"".join(np.asarray(part, np.float32).tobytes() for part in parts)).digest()
     return np.frombuffer(digest[:8], np.uint8)
 

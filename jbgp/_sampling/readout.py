@@ -59,9 +59,9 @@ def _state_weights(
     of_series = unshared.reshape(len(unshared), -1)[:, slots].swapaxes(0, 1)[:, :, None]
     in_each_state = memory.absorb(design.predictor(u)[..., None] + of_series, memory.every_past)
 
-    successes = training.responses.successes.mT[:, :, None]
+    totals = training.responses.totals.mT[:, :, None]
     trials = training.responses.trials.mT[:, :, None]
-    tally = memory.response.tally(successes, trials)
+    tally = memory.response.tally(totals, trials)
     weights = state_weights(memory.response.chance(tally.values, in_each_state, None), tally.counts, memory)
     counts = (trials.sum(axis=1, keepdims=True) > 0) | (trials.sum(axis=(1, 3), keepdims=True) == 0)
     weights = weights * counts / counts.sum(axis=-1, keepdims=True)

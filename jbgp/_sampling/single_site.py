@@ -33,15 +33,15 @@ def sweep(noise: Noise, target: Target, blocks: Position, shared: Shared) -> tup
     steps, sites, _ = eta.shape
 
     def visit(xi: jax.Array, site: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-        direction, successes, trials, current, response, normal, uniform = site
+        direction, totals, trials, current, response, normal, uniform = site
         precision = direction @ direction
         change = normal * lax.rsqrt(precision) - xi @ direction / precision
-        log_density = functools.partial(response.log_density, successes, trials)
+        log_density = functools.partial(response.log_density, totals, trials)
         gain = jnp.sum(log_density(current + change[:, None]) - log_density(current), axis=1)
         acceptance = jnp.exp(jnp.minimum(gain, 0.0))
         return xi + jnp.outer(jnp.where(uniform < acceptance, change, 0.0), direction), acceptance
 
-    by_site = jax.tree.map(lambda x: x.swapaxes(0, 1), (problem.successes, problem.trials, eta, problem.response))
+    by_site = jax.tree.map(lambda x: x.swapaxes(0, 1), (problem.totals, problem.trials, eta, problem.response))
     drawn = noise.normal(sites, steps), noise.uniform(sites, steps)
     end, acceptance = lax.scan(visit, jnp.asarray(start), (target.field.transient.projection, *by_site, *drawn))
 

@@ -120,9 +120,9 @@ class Target:
         """Give minus the log posterior, as one term for each block and one for the prior of u and the intercepts."""
         latent, u, prior = self.latent(blocks, shared)
         v, beta = jnp.split(u, [self.field.rank])
-        cells = self.problem.successes, self.problem.trials, self.eta(latent, u), self.problem.response
-        successes, trials, eta, response = jax.tree.map(lambda part: part.reshape(len(latent), -1), cells)
-        fit = response.total_log_density(successes, trials, eta, self.pooled)
+        cells = self.problem.totals, self.problem.trials, self.eta(latent, u), self.problem.response
+        totals, trials, eta, response = jax.tree.map(lambda part: part.reshape(len(latent), -1), cells)
+        fit = response.total_log_density(totals, trials, eta, self.pooled)
         squares = v @ v + self.problem.ridge * beta @ beta
         if self.intercepts is not None:
             squares += jnp.sum(self.intercepts.values(u - self.shared) ** 2) / self.intercepts.variance

@@ -118,6 +118,6 @@ def estimate_coefficients(
     zeros = jnp.zeros_like(problem.trials)
     task = Task(problem, training.locations, anchors, training.weights(zeros).sum(), _holding_all(layout), given)
     point = jnp.concatenate([given, beta])
-    warm = task.warm_start(Estimate(Mode(zeros, beta), problem.response.first_eta(problem.successes), None), point)
+    warm = task.warm_start(Estimate(Mode(zeros, beta), problem.response.first_eta(problem.totals), None), point)
     found = optimum(task, *lax.stop_gradient((point, warm)))
     return found.point[len(given) :], found.converged

@@ -30,7 +30,7 @@ def _residuals(training: Training, design: Design, regression: Regression) -> Re
     cells, design, response = jax.tree.map(
         lambda by_site: by_site[:, kept], (training.cells, design, training.response)
     )
-    score, weights = response.score_and_weight(cells.successes, cells.trials, design.predictor(regression.beta))
+    score, weights = response.score_and_weight(cells.totals, cells.trials, design.predictor(regression.beta))
     coupling = np.einsum("tic,ticm->im", weights, design.matrix)
     return Residuals(
         sites=training.sites[kept],

@@ -35,7 +35,7 @@ def separates(layout: Layout, point: Point, training: Training, eta: PerCell) ->
     overrates huge, noise-like variances, and REML rewards inflating β and σ together.
     """
     cells = training.cells
-    return _has_huge_variance(layout, point) & training.memory.response.is_separated(cells.successes, cells.trials, eta)
+    return _has_huge_variance(layout, point) & training.memory.response.is_separated(cells.totals, cells.trials, eta)
 
 
 def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:

@@ -58,7 +58,7 @@ def _held_out_score(state: State) -> float:
     weights = np.maximum(training.weights(eta, state.eta_variance).sum(axis=2), 1e-15)
     variance = (leverage / ((1 - leverage) * weights))[..., None]
     averaged = (eta - alpha * variance) / training.response.attenuation(variance)
-    return float(training.response.log_density(training.cells.successes, training.cells.trials, averaged).sum())
+    return float(training.response.log_density(training.cells.totals, training.cells.trials, averaged).sum())
 
 
 def better_of(best: State, rival: State) -> State:

@@ -89,7 +89,7 @@ class Stepper:
             past=placement.put(self.locations.past, SPLIT),
         )
         self.problem = Problem(
-            successes=placement.put(cells.successes, SPLIT),
+            totals=placement.put(cells.totals, SPLIT),
             trials=placement.put(cells.trials, SPLIT),
             design=placement.put(jax.tree.map(padded_by_zeros, design), SPLIT),
             ridge=placement.put(np.zeros(())),

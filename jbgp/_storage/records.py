@@ -30,8 +30,8 @@ from jbgp._sampling.posterior import Draws, Posterior
 Record = tuple[dict[str, Any], dict[str, Any]]
 
 # Each array's axes. A letter stands for one length throughout a file.
-_RESPONSES = {"successes": "NRT", "trials": "NRT"}
-_CELLS = {"successes": "TnC", "trials": "TnC", "past": "TnCL"}
+_RESPONSES = {"totals": "NRT", "trials": "NRT"}
+_CELLS = {"totals": "TnC", "trials": "TnC", "past": "TnCL"}
 _SCALING = {"center": "d", "width": "d"}
 _LOGARITHMS = {"knee": "d"}
 _COVARIATE_SCALING = {"center": "K", "width": "K"}
@@ -51,7 +51,8 @@ _LATENT = {"transient": "cjTr", "shared": "cjk"}
 _KERNELS = {"power_exponential": PowerExponential, "matern": Matern}
 
 
-_STORED_NAMES = {"past": "lags", "eta": "logit", "_fingerprint": "fingerprint"}  # where they are not the attribute's
+_STORED_NAMES = {"totals": "successes", "past": "lags", "eta": "logit", "_fingerprint": "fingerprint"}
+"""The names of arrays in a file, where they are not those of their attributes."""
 
 
 def _stored_name(group: str, attribute: str) -> str:

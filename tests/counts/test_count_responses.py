@@ -113,7 +113,7 @@ def test_chances_moments_draws_and_quantiles_are_the_references(response, refere
 def test_a_count_keeps_its_weight_far_in_the_tail_in_float32(count):
     """There the density is nearly a normal one about the count, so the weight is nearly the noise's precision."""
     response = RoundedNormal(spread=np.float32(0.25))
-    distance = np.array([10, 30, 300, 3000, 30_000] + [-10, -300, -30_000] * (count > 0))
+    distance = np.array([10, 30, 300, 3000, 30_000] + [-10, -300, -30_000] * bool(count))
     eta = (response.level(count) + 1 + 0.25 * distance).astype(np.float32) - 2 * (distance < 0)
     score, weight = jax.jit(lambda eta: response.score_and_weight(count, np.ones(()), eta))(eta)
     assert_allclose(weight, 16, rtol=0.01)

@@ -49,13 +49,13 @@ def test_runs_that_stop_at_extinction_give_the_model_of_whole_runs(whole):
     assert_array_equal(found.coef, expected.coef)
     assert read_model(found).options == read_model(expected).options
     grown = jbgp.condition(found, X=X[::-1], Y=stopped_after(whole, COUNTS == 0))
-    assert_array_equal(read_model(grown).training.responses.successes[:, 0], whole)
+    assert_array_equal(read_model(grown).training.responses.totals[:, 0], whole)
 
 
 def test_runs_that_stop_at_either_limit_keep_it():
     whole = drift(np.random.default_rng(2))
     filled = with_final_values(responses_of(stopped_after(whole, np.isin(whole, (0, 8)))))
-    assert_array_equal(filled.successes[:, 0], whole)
+    assert_array_equal(filled.totals[:, 0], whole)
     assert filled.trials.all()
 
 

@@ -103,7 +103,7 @@ def test_a_later_response_proves_that_a_gap_was_survived(seed, first_step_counts
     found = steps_at_risk(responses_of(Y if value else 1 - Y), value, first_step_counts)
     expected = np.array([naive_steps_at_risk(series, first_step_counts) for series in Y])
     assert_array_equal(found.trials[:, 0], expected[:, 1])
-    assert_array_equal((found.successes if value else found.trials - found.successes)[:, 0], expected[:, 0])
+    assert_array_equal((found.totals if value else found.trials - found.totals)[:, 0], expected[:, 0])
 
 
 def test_an_undated_event_gives_the_hazard_of_the_interval_censored_likelihood():
@@ -117,7 +117,7 @@ def test_an_undated_event_gives_the_hazard_of_the_interval_censored_likelihood()
     grid = np.linspace(0.1, 0.3, 2001)[:, None]
     likelihood = last_alive.sum() * np.log1p(-grid[:, 0]) + np.log1p(-((1 - grid) ** waits)).sum(axis=1)
     found = steps_at_risk(responses_of(Y), 1, True)
-    assert_allclose(found.successes.sum() / found.trials.sum(), grid[likelihood.argmax(), 0], atol=1e-4)
+    assert_allclose(found.totals.sum() / found.trials.sum(), grid[likelihood.argmax(), 0], atol=1e-4)
 
 
 @pytest.mark.parametrize("lose", [lambda generator, Y: thinned(generator, Y, 0.4), censored, entering_late])
@@ -125,7 +125,7 @@ def test_cells_that_are_missing_at_random_leave_the_hazard_unbiased(lose):
     generator = np.random.default_rng(2)
     Y = lose(generator, events(generator, np.ones(200), replicates=200))
     at_risk = steps_at_risk(ABSORBING.completed(responses_of(Y)), 1, True)
-    assert_allclose(at_risk.successes.sum() / at_risk.trials.sum(), hazard(1), rtol=0.02)
+    assert_allclose(at_risk.totals.sum() / at_risk.trials.sum(), hazard(1), rtol=0.02)
 
 
 def test_a_fit_with_missed_visits_covers_the_true_risk(whole):

@@ -246,5 +246,5 @@ def test_cells_count_every_usable_response_once_with_its_own_lags(seed, order, r
     cells, found = build_cells(read_responses(series, (6, 1)), Lags(Binary(), order), site), {}
     for index in map(tuple, np.argwhere(cells.trials)):
         key = (*index[:2], tuple(cells.past[index]))
-        found[key] = found.get(key, 0) + cells.successes[index] + 1j * cells.trials[index]
+        found[key] = found.get(key, 0) + cells.totals[index] + 1j * cells.trials[index]
     assert found == expected

@@ -47,7 +47,7 @@ def test_cells_are_those_of_a_plain_loop(seed, order, initial):
     found = {}
     for index in map(tuple, np.argwhere(cells.trials)):
         key = (*index[:2], tuple(cells.past[index]))
-        found[key] = found.get(key, 0) + cells.successes[index] + 1j * cells.trials[index]
+        found[key] = found.get(key, 0) + cells.totals[index] + 1j * cells.trials[index]
     assert found == expected
 
 

@@ -48,7 +48,7 @@ def _linearise(
     if latent.series is not None:  # Each series' own intercept takes up most of an offset.
         gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)
     weights = cells.trials * moments.slope * gain
-    residuals = cells.successes - cells.trials * moments.mean
+    residuals = cells.totals - cells.trials * moments.mean
     return weights, jnp.sum(weights * latent.mean + gain * residuals, axis=(1, 2)), latent.response
 
 

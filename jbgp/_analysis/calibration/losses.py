@@ -38,7 +38,7 @@ def with_unknown(controls: Float[Array, "rows known"], point: Point, unknown: tu
 class Comparison:
     """The emulator, and the field's cells to compare it with. All inputs are scaled.
 
-    For the L2 loss, which is `squared`, the trials are weights, and the successes are those times the fitted field
+    For the L2 loss, which is `squared`, the trials are weights, and the totals are those times the fitted field
     mean.
     """
 
@@ -71,7 +71,7 @@ class Comparison:
         if not self.squared:
             return -forecast.log_score.sum(axis=(1, 2))
         trials = self.cells.trials
-        squares = (trials * forecast.mean - self.cells.successes) ** 2 / jnp.where(trials > 0, trials, 1)
+        squares = (trials * forecast.mean - self.cells.totals) ** 2 / jnp.where(trials > 0, trials, 1)
         return squares.sum(axis=(1, 2)) / (2 * _L2_VARIANCE)
 
 
