@@ -21,7 +21,7 @@ from jbgp._data.steps import check_step_order
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.history import read_steps
 from jbgp._prediction.predict import predict
-from jbgp._prediction.prediction import Band, Prediction, counts_of, distribution_of
+from jbgp._prediction.prediction import Band, Prediction, distribution_of, quantity_of, values_of
 from jbgp._sampling.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -70,21 +70,13 @@ def _index(name: str, value: int, length: int) -> int:
     return value % length
 
 
-def _quantity(prediction: Prediction) -> str:
-    """Name what a prediction is of."""
-    if counts_of(prediction) is not None:
-        return "count"
-    mixture = distribution_of(prediction)
-    return "mean count" if isinstance(mixture, Band) and not mixture.is_probability else "probability"
-
-
 def _band(ax: Any, x: np.ndarray, prediction: Prediction, cells: Any, level: float, apart: bool = False) -> Any:
     """Draw the mean and interval of some cells: as a line in a band, or if they are `apart` as points on bars."""
     lower, upper = prediction.interval(level)
     (line,) = ax.plot(x, prediction.mean[cells], "o" if apart else "-", label="predictive mean")
     style = {"color": line.get_color(), "alpha": 0.25, "label": f"{100 * level:g}% interval"}
     (ax.vlines if apart else ax.fill_between)(x, lower[cells], upper[cells], linewidth=8 if apart else 0, **style)
-    quantity = _quantity(prediction)
+    quantity = quantity_of(prediction)
     ax.set_ylabel(quantity)
     if quantity == "probability":
         ax.set_ylim(-0.03, 1.03)
@@ -168,7 +160,7 @@ def _density_of_quantiles(prediction: Prediction, row: int, step: int) -> tuple[
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     values = distribution_of(prediction).of_row(row).quantiles(levels)[0, step]
     edges = np.histogram_bin_edges(values, _BINS)
-    if counts_of(prediction) is not None:
+    if values_of(prediction) is not None:
         width = np.ceil((np.ptp(values) + 1) / _BINS)
         edges = np.arange(values.min() - width, values.max() + 2 * width, width) - 0.5
     return edges, np.histogram(values, edges)[0] / _QUANTILES
@@ -186,8 +178,8 @@ def density(
     """Plot the predictive density of p, or of the count, in one cell, with its mean and central interval."""
     instance("prediction", prediction, Prediction, "the result of jbgp.predict")
     cell = _index("row", row, len(prediction.mean)), _index("step", step, prediction.mean.shape[1])
-    is_binary = counts_of(prediction) is None and not isinstance(distribution_of(prediction), Band)
-    edges, chances = (_density_of_mixture if is_binary else _density_of_quantiles)(prediction, *cell)
+    is_of_p = values_of(prediction) is None and not isinstance(distribution_of(prediction), Band)
+    edges, chances = (_density_of_mixture if is_of_p else _density_of_quantiles)(prediction, *cell)
     centres = (edges[1:] + edges[:-1]) / 2
     heights = chances / np.diff(edges)
     lower, upper = (end[cell] for end in prediction.interval(level))
@@ -205,7 +197,7 @@ def density(
     ax.axvline(prediction.mean[cell], color=colour, linestyle="--", label="mean", **_BELOW_LEGEND)
     if truth is not None:
         ax.axvline(truth, color="black", linestyle=":", label="truth", **_BELOW_LEGEND)
-    ax.set(xlabel=_quantity(prediction), ylabel="density", xlim=(edges[0], edges[-1]), ylim=(0, None))
+    ax.set(xlabel=quantity_of(prediction), ylabel="density", xlim=(edges[0], edges[-1]), ylim=(0, None))
     _legend(ax)
     return ax
 
@@ -267,11 +259,11 @@ def main_effects(
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
     two_valued = read_model(model).training.read_box().two_valued
-    are_counts = read_model(model).training.memory.response.is_count
+    _, _, quantity = table.columns
     lines = []
     for index in chosen:
         rows = table["input"] == names[index]
-        curve = table["mean" if are_counts else "probability"][rows]
+        curve = table[quantity][rows]
         values = table["value"][rows]
         is_category = isinstance(values[0], str)
         if two_valued[index]:
@@ -283,7 +275,7 @@ def main_effects(
                 _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
     legend = _legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS))
     _plain(*legend.get_texts())
-    ax.set(xlabel="position in the input's range", ylabel="mean count" if are_counts else "mean probability")
+    ax.set(xlabel="position in the input's range", ylabel=f"mean {read_model(model).spec.response.domain.predicted}")
     return ax
 
 

@@ -81,11 +81,9 @@ def error_covariance_at(model, history, directions):
     from jbgp._fitting.model import read_model
     from jbgp._prediction.emulator import Emulator
     from jbgp._prediction.error_covariance import error_covariance
-    from jbgp._prediction.latent import gaussian_latent
 
     def whole(emulator, points, lags, directions):
-        latent = gaussian_latent(emulator, points, lags, history.shape[1])
-        return sum(error_covariance(emulator, points, lags, latent, directions, True))
+        return sum(error_covariance(emulator, points, lags, directions, True))
 
     fitted = read_model(model)
     points = Points(fitted.training.scaling(X_NEW), np.zeros((len(X_NEW), 1, 0)))

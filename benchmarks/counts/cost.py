@@ -37,19 +37,19 @@ def _populations(runs: int, steps: int, size: float) -> tuple[np.ndarray, np.nda
 def _iteration(model: jbgp.Model, X: np.ndarray, counts: np.ndarray) -> Row:
     """The median time, and the working memory, of a first iteration on these runs at a fixed rank."""
     fitted = read_model(model)
-    options = dataclasses.replace(fitted.options, steps=counts.shape[1])
+    spec = dataclasses.replace(fitted.spec, steps=counts.shape[1])
     training = new_training(fitted.training, X, counts, None, None, append=False)
-    training = training.with_cells(training.responses, options.terms(training.names))
+    training = training.with_cells(training.responses, spec.terms(training.names))
     with float64(), one_blas_thread():
         stepper = Stepper(training, training.design, Placement(), lambda: None)
-        search = Search.of(stepper, options)
+        search = Search.of(stepper, spec)
         state = first_state(search, search.layout.point(search.guesses.values[0]))
         weights = padded_by_zeros(weights_for_bases(state.training, state.eta, state.eta_variance))
         anchors, _ = adapt_bases(
             state.anchors, search.family, state.values, stepper.locations, weights, search.budget, [_RANK]
         )
         stepper.use_spread(state.spread)
-        arguments = options, search.ridge, anchors, state.point, 0 * state.point, state.warm
+        arguments = spec, search.ridge, anchors, state.point, 0 * state.point, state.warm
         kernel, arrays, settings = stepper.prepare(*arguments)
         memory = kernel.new_jit().lower(*arrays, **settings).compile().memory_analysis()
         seconds = [timed(lambda: stepper.evaluate(*arguments))[0] for _ in range(4)]

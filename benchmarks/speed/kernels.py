@@ -1,6 +1,5 @@
 """Single kernels, against the machine's own linear algebra."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -53,8 +52,9 @@ def _search(study: Any, rank: int | None, evolving: bool) -> Search:
     fitted = read_model(jbgp.fit(study.X, study.Y, ar_order=1, fixed={"variance": 0}))
     fixed = (("theta", (0.5, 1, 1.5, 2, 2.5)), ("variance", 1.0))
     changes = {"effects": ("evolving",)} if evolving else {"fixed": fixed, "rank": rank or len(study.X)}
-    options = dataclasses.replace(fitted.options, **changes)
-    return Search.of(Stepper(fitted.training, fitted.training.design, Placement(), lambda: None), options)
+    return Search.of(
+        Stepper(fitted.training, fitted.training.design, Placement(), lambda: None), fitted.spec.with_options(**changes)
+    )
 
 
 def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> dict[str, Any]:
@@ -70,7 +70,7 @@ def iteration(n: int, steps: int, rank: int | None, evolving: bool = False) -> d
         weights = padded_by_zeros(search.training.weights(state.eta))
         model = search.family, state.values, stepper.locations, weights, search.budget
         anchors, _ = adapt_bases(state.anchors, *model, [rank])
-        arguments = search.options, search.ridge, anchors, state.point, 0 * state.point, state.warm
+        arguments = search.spec, search.ridge, anchors, state.point, 0 * state.point, state.warm
         jax.clear_caches()
         kernel, arrays, settings = stepper.prepare(*arguments)
         compile_seconds, compiled = timed(lambda: kernel.new_jit().lower(*arrays, **settings).compile())

@@ -1,6 +1,5 @@
 """Cross-validation by input setting."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,11 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.categories import coded
 from jbgp._data.estimable import absent_levels, check_responses_vary, first_dependent_term
 from jbgp._data.training import Training
-from jbgp._fitting.fit import estimate
+from jbgp._fitting.estimate import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.predict import predict
-from jbgp._prediction.prediction import Prediction
-from jbgp._record.options import Options
+from jbgp._prediction.prediction import Prediction, values_of
+from jbgp._record.specification import Specification
 
 
 class CrossValidation(NamedTuple):
@@ -37,7 +36,7 @@ class CrossValidation(NamedTuple):
     p: Float[np.ndarray, "rows *replicates T"]
 
 
-def _fit_fold(training: Training, options: Options, fold: int) -> Model:
+def _fit_fold(training: Training, spec: Specification, fold: int) -> Model:
     """Fit the runs that a fold leaves, without any term that only the fold's own runs could estimate."""
     try:
         check_responses_vary(training)
@@ -48,8 +47,8 @@ def _fit_fold(training: Training, options: Options, fold: int) -> Model:
     while dependent is not None:
         term, _ = dependent
         dropped.append(term)
-        options = dataclasses.replace(options, drop=(*options.drop, term))
-        training = training.with_cells(training.responses, options.terms(training.names))
+        spec = spec.with_options(drop=(*spec.options.drop, term))
+        training = training.with_cells(training.responses, spec.terms(training.names))
         dependent = first_dependent_term(training, training.design)
     if dropped:
         absent = absent_levels(training)
@@ -59,7 +58,7 @@ def _fit_fold(training: Training, options: Options, fold: int) -> Model:
             f"deserves. {'Add runs there, or merge rare levels' if absent else 'Pass more folds, or add runs'}.",
             JbgpWarning,
         )
-    return Model(estimate(training, options))
+    return Model(estimate(training, spec))
 
 
 def _count_scores(
@@ -101,12 +100,10 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = _fit_fold(
-                whole.with_cells(responses.where(~out[:, None, None]), whole.terms), source.options, index
-            )
+            fitted = _fit_fold(whole.with_cells(responses.where(~out[:, None, None]), whole.terms), source.spec, index)
             predictions = [predict(fitted, inputs, own, covariates=covariates) for own in series.swapaxes(0, 1)]
             p[out] = np.stack([prediction.mean[out] for prediction in predictions], axis=1)
-            if whole.memory.response.is_count:
+            if values_of(predictions[0]) is not None:
                 found = _count_scores(series, predictions, out)
             else:
                 found = mean_scores(responses.totals[out], responses.trials[out], p[out])

@@ -37,12 +37,12 @@ def _averages(
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Average two things over the steps and pasts: the variance of p, and the weight of a response.
 
-    The variance of a mean count grows with its size, so it is taken as a share of the count's own noise.
+    A mean that is no probability has a variance that grows with its size, so it is taken as a share of the noise.
     """
-    if emulator.response.is_count:
+    if not emulator.response.domain.outcomes:
         weights = latent.response.moments(latent.mean, jnp.zeros_like(latent.mean)).weight
         return jnp.mean(latent.variance * weights, axis=(1, 2)), weights.mean(axis=(1, 2))
-    if emulator.memory.states is None:
+    if emulator.memory.state_count == np.inf:
         shares = jnp.full((1, 1, 1, 1), 1 / past.shape[2])
         mixture = Mixture(shares, latent.mean[..., None], latent.variance[..., None], emulator.response)
     else:
@@ -137,8 +137,7 @@ def _costly_repeats(training: Training, region: Box, candidates: Inputs) -> Int[
 
     Where runs cannot be pooled by their state, one more at any site gives every site of a fit another slot.
     """
-    can_be_pooled = training.memory.response.is_binary and training.memory.states is not None
-    if can_be_pooled or not _has_continuous_input(region):
+    if training.memory.state_count < np.inf or not _has_continuous_input(region):
         return np.zeros(0, int)
     have_been_run = set(map(tuple, training.inputs))
     return np.flatnonzero([tuple(row) in have_been_run for row in candidates])
@@ -200,8 +199,6 @@ def next_inputs(
     pool = table.cells
     if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
-    if not training.memory.response.is_count:
-        training.memory.require_groups(model.steps, "New runs have no history", "Use a model with fewer lags.")
     points = training.points(table, covariates, model.steps)
     if calibration is not None:
         chosen = aimed_runs(fitted, calibration, points, count)

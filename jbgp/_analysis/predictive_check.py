@@ -7,19 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._analysis.count_statistics import count_statistics
-from jbgp._base.along_steps import from_first, shifted, until_last
+from jbgp._base.along_steps import from_first
 from jbgp._base.arguments import random_key, size
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
-from jbgp._base.types import Array, Key, Seed
+from jbgp._base.types import Key, Seed
 from jbgp._data.categories import coded
 from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._prediction.emulate import draw_paths
-from jbgp._record.options import Options
 from jbgp._sampling.posterior import Posterior
 
 _CELLS_AT_ONCE = 4_000_000
@@ -38,52 +36,6 @@ class _NotedTable(Table):
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + html_notes(self.notes)
-
-
-def path_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
-    """Describe whole series, which right transition rates do not settle. Only the cells that are `seen` count.
-
-    The first 1 and the spells are averaged over the series that have any, so that they hardly depend on the overall
-    rate. That is fitted to these same data, and would hide a misfit.
-    """
-    ones = (ones & seen)[..., seen.any(axis=-1), :]
-    has_one = ones.any(axis=-1)
-    with_one = np.maximum(has_one.sum(axis=-1), 1)
-    first_steps = (1 + ones.argmax(axis=-1)) * has_one
-    spells = np.sum(ones & ~shifted(ones, 1, before=False), axis=(-2, -1))
-    steps_between = np.sum(from_first(ones) & until_last(ones) & ~ones, axis=(-2, -1))
-    return {
-        "share with a 1": has_one.mean(axis=-1),
-        "mean step of first 1": first_steps.sum(axis=-1) / with_one,
-        "mean spells of 1s, if any": spells / with_one,
-        "mean steps between spells": steps_between / np.maximum(spells - has_one.sum(axis=-1), 1),
-        "sd of total": ones.sum(axis=-1).std(axis=-1),
-    }
-
-
-def series_statistics(ones: Bool[Array, "*sets series T"], seen: Bool[Array, "series T"]) -> dict[str, Array]:
-    """Give the transition rates, run lengths and `path_statistics` of each set of series. A missing cell ends a run."""
-
-    def ratio(cells: Array, others: Array) -> Array:
-        return cells.sum(axis=(-2, -1)) / np.maximum(others.sum(axis=(-2, -1)), 1)
-
-    found = {}
-    longest = np.zeros(ones.shape[:-1])
-    for value, has_value in ((0, seen & ~ones), (1, seen & ones)):
-        follows_value = shifted(has_value, 1, before=False)
-        found[f"P(1 | {value})"] = ratio(follows_value & seen & ones, follows_value & seen)
-        found[f"mean run of {value}s"] = ratio(has_value, has_value & ~follows_value)
-        so_far = np.cumsum(has_value, axis=-1)
-        before_this_run = np.maximum.accumulate(so_far * ~has_value, axis=-1)
-        longest = np.maximum(longest, (so_far - before_this_run).max(axis=-1))
-    return dict(sorted(found.items())) | {"mean longest run": longest.mean(axis=-1)} | path_statistics(ones, seen)
-
-
-def _statistics(
-    memory: Memory, series: Float[Array, "*sets series T"], seen: Bool[Array, "series T"]
-) -> dict[str, Array]:
-    """Give the statistics that suit the response."""
-    return count_statistics(series, seen) if memory.response.is_count else series_statistics(series == 1, seen)
 
 
 def _emulated_statistics(
@@ -108,18 +60,18 @@ def _emulated_statistics(
             paths, _ = draw_paths(
                 fitted, inputs, part, batch, steps=None, posterior=posterior, history=history, covariates=covariates
             )
-            batches.append(list(_statistics(training.memory, paths.y, seen).values()))
+            batches.append(list(training.memory.response.domain.statistics(paths.y, seen).values()))
             bar.update(batch)
     return np.concatenate(batches, axis=1)[:, :num_draws]
 
 
-def _notes(options: Options, names: Sequence[str], p_values: Float[np.ndarray, " statistics"]) -> tuple[str, ...]:
+def _notes(memory: Memory, names: Sequence[str], p_values: Float[np.ndarray, " statistics"]) -> tuple[str, ...]:
     """Name the statistics that the model misses, and the option that may mend that."""
     missed = [name for name, p_value in zip(names, p_values, strict=True) if p_value < _REJECTED_BELOW]
     if not missed:
         return ()
     remedy = "They may remember more than their lags: fit again with memory='history', as fit_emulator does."
-    if options.memory == "history" or options.past_is_constant:
+    if memory.summaries or memory.past_is_constant:
         remedy = "Look for a cause that the inputs lack, and try covariates= or series_effect=True."
     return (f"The series differ from emulated ones in {listing(missed, len(missed))}. {remedy}",)
 
@@ -152,12 +104,12 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         raise ValueError("model was fitted to one step or to trials, which have no runs. Use jbgp.cross_validate.")
     key = random_key(key)
     num_draws = size("num_draws", num_draws, _BYTES_PER_DRAW)
-    responses = memory.completed(training.responses)
+    responses = training.responses
     series = np.where(responses.trials > 0, responses.totals, np.nan).reshape(-1, model.steps)
     seen = ~np.isnan(series)
-    observed = _statistics(memory, series, seen)
+    observed = memory.response.domain.statistics(series, seen)
 
-    if not fitted.options.past_is_constant or seen.all():
+    if not memory.past_is_constant or seen.all():
         values = np.array(list(observed.values()))[:, None]
         given = series[:, : memory.skipped] if memory.skipped else None
     else:
@@ -178,5 +130,5 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
             "upper": upper,
             "p": p_values,
         },
-        _notes(fitted.options, list(observed), p_values),
+        _notes(memory, list(observed), p_values),
     )

@@ -9,8 +9,8 @@ from jbgp._base.arguments import probability
 from jbgp._base.text import first_wrong
 from jbgp._base.types import Array, Data, Elementwise
 from jbgp._data.containers import unpack, unpack_pair
-from jbgp._data.responses import looks_like_counts, read_responses
-from jbgp._prediction.prediction import Prediction, counts_of
+from jbgp._data.responses import looks_like_counts, read_floats, read_responses
+from jbgp._prediction.prediction import Prediction, values_of
 from jbgp._response.interface import Response
 
 _LEVELS = 200  # of the quantiles that give a ranked probability score
@@ -39,7 +39,7 @@ def count_scores(counts: Float[Array, "rows steps"], prediction: Prediction) -> 
 
     The ranked probability score is twice the mean, over all levels, of the pinball loss of the quantile.
     """
-    mixture = counts_of(prediction)
+    mixture = values_of(prediction)
     assert mixture is not None
     levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
     excess = mixture.quantiles(levels) - counts[..., None]
@@ -69,7 +69,7 @@ def _read_counts(y: Any, prediction: Prediction, response: Response) -> Float[Ar
 def read_pair(y: Any, p: Any) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
     """Check responses against their probabilities, and give the totals, the trials and the probabilities, flat."""
     y, p = unpack_pair(y, p, ("y", "p"))
-    if looks_like_counts(y, "y"):
+    if looks_like_counts(read_floats(y, "y").cells):
         raise ValueError(
             "y holds counts, but p holds one number for each. Pass the Prediction of jbgp.predict itself to "
             "jbgp.scores; or pass y > limit, with the mean of jbgp.predict_curve(above=limit)."
@@ -96,7 +96,7 @@ def scores(y: Data, p: Data | Prediction, threshold: float = 0.5) -> dict[str, f
         threshold: The zero-one score's threshold.
     """
     if isinstance(p, Prediction):
-        counts = counts_of(p)
+        counts = values_of(p)
         if counts is not None:
             return mean_over_counts(count_scores(_read_counts(y, p, counts.response), p))
         p = p.mean

@@ -1,6 +1,5 @@
 """Tests of terms, and choosing among them."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,10 +10,10 @@ from jbgp._base.arguments import choice, count, probability
 from jbgp._base.arithmetic import nonsingular
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
-from jbgp._fitting.fit import estimate
+from jbgp._fitting.estimate import estimate
 from jbgp._fitting.model import Model, read_model
-from jbgp._memory.interface import Memory
-from jbgp._record.options import Options
+from jbgp._memory.memory import Memory
+from jbgp._record.specification import Specification
 
 
 class WaldTest(NamedTuple):
@@ -39,10 +38,10 @@ def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[st
     return tuple(dict.fromkeys(term for group in chosen for term in groups[group]))
 
 
-def _fit_with(model: Model, options: Options, longest: Memory | None = None) -> Model:
+def _fit_with(model: Model, spec: Specification, longest: Memory | None = None) -> Model:
     """Fit the model's runs with other options, on the cells that any `longest` memory leaves usable."""
     old = read_model(model).training
-    return Model(estimate(old.with_cells(old.responses, options.terms(old.names), longest), options))
+    return Model(estimate(old.with_cells(old.responses, spec.terms(old.names), longest), spec))
 
 
 def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
@@ -61,8 +60,8 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     """Fit again without `terms`, named as in `wald_test`. Every input stays in the kernel."""
     names = _term_names(model, terms, "terms")
-    options = read_model(model).options
-    return _fit_with(model, dataclasses.replace(options, drop=(*options.drop, *names)))
+    spec = read_model(model).spec
+    return _fit_with(model, spec.with_options(drop=(*spec.options.drop, *names)))
 
 
 def _least_significant(model: Model, protected: Sequence[str]) -> tuple[str | None, float]:
@@ -112,31 +111,32 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     orders = [count("orders", order, 0) for order in orders]
     if not orders:
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")
-    if fitted.options.past_is_constant:
+    if fitted.training.memory.past_is_constant:
         raise ValueError("model has absorbing=, under which lags have no effect, so there is no order to choose.")
     if fitted.options.memory == "history":
         raise ValueError(
             "model has memory='history', whose surface sees the past at any order. Compare a model with memory='lags'."
         )
-    if fitted.options.response == "count":
-        raise ValueError("model has response='count', which Laplace's method cannot fit. Use jbgp.cross_validate.")
+    if fitted.spec.response.spread_form == "varying":
+        raise ValueError(
+            f"model has response={fitted.options.response!r}, which Laplace's method cannot fit. Use cross_validate."
+        )
     if max(orders) and fitted.training.responses.trials.max() > 1:
         raise ValueError("model was fitted to counts of successes, which have no lags. Fit the series as replicates.")
-    base = dataclasses.replace(fitted.options, method="laplace", drop=())
+    base = fitted.spec.with_options(method="laplace", drop=())
+
+    def of_order(order: int) -> Specification:
+        return base.with_options(ar_order=order, interaction_order=min(base.options.interaction_order, order))
+
+    longest = of_order(max(orders)).for_steps(fitted.steps)
     fits = []
-    longest = dataclasses.replace(
-        base, ar_order=max(orders), interaction_order=min(base.interaction_order, max(orders))
-    )
-    longest.for_series(fitted.training.responses.trials.shape)
-    by_lag = base.family.labels
     with progress_bar(progress, "Comparing", len(orders)) as bar:
-        for order in orders:
-            options = dataclasses.replace(base, ar_order=order, interaction_order=min(base.interaction_order, order))
-            present = options.terms(model.input_names).groups(model.input_names)
-            options = dataclasses.replace(options, drop=tuple(t for t in fitted.options.drop if t in present))
-            if options.order != base.order:  # A held value for each lag suits one order only.
-                options = dataclasses.replace(options, fixed=tuple(f for f in base.fixed if f[0] not in by_lag))
-            fits.append(_fit_with(model, options, longest.whole_memory))
+        for spec in map(of_order, orders):
+            present = spec.terms(model.input_names).groups(model.input_names)
+            spec = spec.with_options(drop=tuple(term for term in fitted.options.drop if term in present))
+            if spec.memory.order != base.memory.order:  # A held value for each lag suits one order only.
+                spec = spec.with_options(fixed=tuple(f for f in base.options.fixed if f[0] not in base.family.labels))
+            fits.append(_fit_with(model, spec, longest.memory))
             bar.update()
     names = ("log_likelihood", "aic", "bic", "converged")
     return Table({"ar_order": orders} | {name: [getattr(fit, name) for fit in fits] for name in names})

@@ -17,18 +17,18 @@ from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.fixed_paths import path_scratch, typical_paths
+from jbgp._prediction.engine import averages
+from jbgp._prediction.engine.averages import Plan
 from jbgp._prediction.history import read_steps
 from jbgp._prediction.latent import gaussian_latent
-from jbgp._prediction.pasts import group_scratch, typical_groups
+from jbgp._prediction.pasts import TYPICAL, typical_states
 from jbgp._prediction.predict import predict
 from jbgp._prediction.scenarios import scratch_per_row
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
 
 _ROWS_AT_ONCE = 8192
-_PATHS = 128  # of counts, at each input
-_PAIRS_OF_PASTS = 32  # that a memory effect of counts is averaged over
+_FEW_PATHS = Plan(paths=128)
 
 
 def _steps_needed(model: Model, step: int | None, rows: int) -> int:
@@ -47,13 +47,9 @@ def _at_step(values: Float[Array, "rows steps"], step: int | None) -> Float[Arra
 
 
 def _typical_means(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
-    """Average some paths of counts on the emulator's mean surface, or the groups of a binary memory on a few surfaces.
-
-    That is near the mean of `predict`, and far quicker. Every input has the same noise, so differences are smooth.
-    """
-    if emulator.response.is_count:
-        return typical_paths(emulator, points, steps, _PATHS).count.mean(axis=(1, 2)).T
-    return typical_groups(emulator, points, Responses.unobserved(len(points.inputs), steps)).response
+    """Average over a few paths. That is near the mean of `predict`, and far quicker."""
+    unobserved = Responses.unobserved(len(points.inputs), steps)
+    return _FEW_PATHS.run(emulator.at_centre(), None, points, unobserved, lambda step: averages.expected(step).mean(1))
 
 
 def _mean_response(
@@ -64,17 +60,13 @@ def _mean_response(
     fitted = read_model(model)
     memory = fitted.training.memory
     covariates = fitted.training.common_covariates(covariates, steps)
-    if memory.state_count < np.inf:
+    if memory.state_count < np.inf or not memory.size:
         at_once = _ROWS_AT_ONCE if model.series_variance is None else 512
         parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
         means = (predict(model, part, steps=steps, covariates=covariates).mean for part in parts)
         return np.concatenate([_at_step(mean, step) for mean in means])
 
-    if memory.response.is_count:
-        per_row = path_scratch(fitted, steps, _PATHS)
-    else:
-        memory.require_groups(steps, "There is no history", "Average the draws of jbgp.emulate.")
-        per_row = group_scratch(fitted, steps)
+    per_row = _FEW_PATHS.scratch(fitted, steps)
     warn_of_forecast(fitted, steps)
     points = fitted.training.points(coded(inputs), covariates, steps)
     return _at_step(map_rows(_typical_means, Emulator.of(fitted), points, per_row, steps=steps), step)
@@ -125,7 +117,7 @@ def main_effects(
         {
             "input": [model.input_names[index] for index in moved],
             "value": with_labels(values, training.terms.levels)[is_moved],
-            "mean" if training.memory.response.is_count else "probability": means.reshape(len(moved), -1).mean(axis=1),
+            training.memory.response.domain.averaged.split()[0]: means.reshape(len(moved), -1).mean(axis=1),
         }
     )
 
@@ -173,37 +165,25 @@ def sobol_indices(
     )
 
 
-def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, Float[Array, "#rows #steps groups"]]:
-    """Give the pasts that end in a 0 and then those that end in a 1, and the weight of each pair.
+def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, Float[Array, "#rows #steps pairs"]]:
+    """Give some pasts, then the same with one more in their last response, and the weight of each pair.
 
-    With lags, the older ones are 0. Otherwise a pair follows each group that a series may be in one step earlier.
+    With listed states, the older lags are 0. Otherwise a pair follows each typical state of the step before.
     """
     memory = emulator.memory
-    if memory.states is not None:
+    if memory.state_count < np.inf:
         return jnp.eye(2, memory.size, -1)[None, None], jnp.ones((1, 1, 1))
-    weights, states, _ = typical_groups(emulator, points, Responses.unobserved(len(points.inputs), steps))
+    states, weights = typical_states(emulator, points, steps)
     earlier = np.maximum(np.arange(steps) - 1, 0)
-    advanced = [memory.advance(states[:, earlier], jnp.full_like(weights, last)) for last in (0, 1)]
+    lower = jnp.minimum(states[..., 0], memory.response.domain.limits[1] - 1)
+    advanced = [memory.advance(states[:, earlier], lower + more) for more in (0, 1)]
     return memory.features(jnp.concatenate(advanced, axis=2)), weights[:, earlier]
-
-
-def _two_pasts_of_counts(
-    emulator: Emulator, points: Points, steps: int
-) -> tuple[Pasts, Float[Array, "#rows #steps groups"]]:
-    """Give the pasts of some typical paths, then the same with one more in their last count, and each pair's weight."""
-    memory = emulator.memory
-    paths = typical_paths(emulator, points, steps, _PAIRS_OF_PASTS)
-    earlier = np.maximum(np.arange(steps) - 1, 0)
-    state = paths.state[earlier, :, 0].transpose(2, 0, 1, 3)
-    last = paths.state[:, :, 0, :, 0].transpose(2, 0, 1)
-    advanced = [memory.advance(state, last + more) for more in (0, 1)]
-    return memory.features(jnp.concatenate(advanced, axis=2)), jnp.full((1, 1, last.shape[2]), 1 / last.shape[2])
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _memory_effect(emulator: Emulator, points: Points, steps: int) -> Float[Array, "rows steps"]:
     """Compare the mean response after pasts that differ in their last response alone."""
-    past, weights = (_two_pasts_of_counts if emulator.response.is_count else _two_pasts)(emulator, points, steps)
+    past, weights = _two_pasts(emulator, points, steps)
     latent = gaussian_latent(emulator, points, past, steps)
     after_zero, after_one = jnp.split(latent.response.moments(latent.mean, latent.whole_variance).mean, 2, axis=2)
     return jnp.sum(weights * (after_one - after_zero), axis=2)
@@ -242,10 +222,6 @@ def memory_effect(
     table = fitted.training.read_inputs(X_new)
     steps = _steps_needed(model, step, len(table.cells))
     points = fitted.training.points(table, covariates, steps)
-    groups = 1
-    if memory.response.is_count:
-        groups = _PAIRS_OF_PASTS
-    elif memory.states is None:
-        groups = memory.require_groups(steps, "There is no history", "Use fewer lags.")
-    per_row = scratch_per_row(fitted, steps, 2 * groups)
+    pairs = 1 if memory.state_count < np.inf else TYPICAL.rule(memory, steps).pasts
+    per_row = scratch_per_row(fitted, steps, 2 * pairs)
     return _at_step(map_rows(_memory_effect, Emulator.of(fitted, points), points, per_row, steps=steps), step)

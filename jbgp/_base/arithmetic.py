@@ -1,11 +1,13 @@
 """Small numerical helpers that several layers share."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.precision import namespace
-from jbgp._base.types import Array
+from jbgp._base.types import Array, Elementwise
 
 
 def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
@@ -16,6 +18,17 @@ def squared_norm(rows: Float[Array, "*rows i"]) -> Float[Array, "*rows"]:
 def smooth_root(variance: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
     """Take a square root whose derivative stays finite at 0, and below 0 by rounding."""
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2))
+
+
+def smooth_step(excess: Elementwise, width: Elementwise) -> Elementwise:
+    """Rise from 0 to 1 over this `width`, centred where the `excess` is 0, with no corner at either end."""
+    share = jnp.clip(excess / width + 0.5, 0.0, 1.0)
+    return share**2 * (3 - 2 * share)
+
+
+def nearest_power_of_two(value: float) -> float:
+    """Round a setting, so that fits to similar data share their compiled code."""
+    return 2.0 ** round(math.log2(value))
 
 
 def nonsingular(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:

@@ -30,12 +30,6 @@ def cached(owner: object, name: object, build: Callable[[], T]) -> T:
     return store[name]
 
 
-def hand_on(name: object, owner: object, heir: object) -> None:
-    """Let the `heir` use whatever `cached` has kept for the `owner` under this name."""
-    if name in _CACHES.get(owner, {}):
-        cached(heir, name, lambda: _CACHES[owner][name])
-
-
 def cached_on_device(owner: object, name: str, build: Callable[[], T]) -> T:
     """Do as `cached` does, for arrays on the device that `jax.default_device` names.
 

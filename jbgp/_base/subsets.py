@@ -1,9 +1,16 @@
-"""Fixed ways to pick a few of many, which need no key."""
+"""Ways to pick some of many, which need no key."""
 
+from typing import TypeVar
+
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jbgp._base.meshes import gathered
+from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.types import Array, Scalar
+
+T = TypeVar("T")
 
 
 def even_subset(count: int, most: int) -> Int[np.ndarray, " kept"]:
@@ -28,3 +35,10 @@ def even_points(count: int, dimension: int) -> Float[np.ndarray, "{count} {dimen
 def golden_sequence(count: int, start: Scalar = 0.5) -> Float[Array, " {count}"]:
     """Give numbers from 0 to 1, of which any stretch is nearly evenly spread."""
     return (start + np.arange(count) * (5**0.5 - 1) / 2 % 1) % 1
+
+
+def take_rows(tree: T, rows: Int[Array, " kept"]) -> T:
+    """Take these rows of every leaf. Taking them all leaves the tree as it is, and so on the same devices."""
+    if not has_tracer(rows) and np.array_equal(rows, np.arange(len(jax.tree.leaves(tree)[0]))):
+        return tree
+    return jax.tree.map(lambda leaf: namespace(leaf, rows).asarray(gathered(leaf))[rows], tree)

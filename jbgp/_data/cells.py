@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Inputs, PerCell
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
+from jbgp._memory.states import MOST_STATES, every_past, state_index
 from jbgp._response.observed import Responses
 
 
@@ -57,28 +58,27 @@ def build_cells(
     do not depend on the responses' values. Under a trace each row is a site and each series a slot.
     """
     used = memory.usable(responses)
-    states = memory.states_along(responses)
+    pasts = memory.pasts_along(responses).swapaxes(1, 2)
     if has_tracer(responses):
-        past = memory.features(states).transpose(2, 0, 1, 3)
-        return Cells(used.totals.transpose(2, 0, 1), used.trials.transpose(2, 0, 1), past)
+        return Cells(used.totals.transpose(2, 0, 1), used.trials.transpose(2, 0, 1), pasts.transpose(2, 0, 1, 3))
 
     rows, replicates, steps = used.trials.shape
     site = np.arange(rows) if site is None else site
     rows_per_site = np.bincount(site)
     series_per_site = int(rows_per_site.max()) * replicates
-    pooled = memory.response.is_binary and memory.state_count <= series_per_site and not apart
+    pooled = memory.state_count <= min(series_per_site, MOST_STATES) and not apart
     shape = (steps, len(rows_per_site), int(memory.state_count) if pooled else series_per_site)
     if pooled:
-        slot = memory.index(states)
+        slot = state_index(pasts)
     else:
         slot = (place_in_site(site)[:, None] * replicates + np.arange(replicates))[..., None]
     cell = np.arange(steps), site[:, None, None], slot
 
     past = np.zeros((*shape, memory.size))
     if pooled:
-        past[:] = memory.every_past
+        past[:] = every_past(memory.order)
     else:
-        past[cell] = memory.features(states)
+        past[cell] = pasts
     flat_cell = np.ravel_multi_index(cell, shape).ravel()
 
     def total(counts: Float[Array, "rows replicates T"]) -> PerCell:

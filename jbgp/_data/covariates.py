@@ -5,11 +5,13 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jbgp._base.along_steps import after_first
 from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
+from jbgp._base.subsets import take_rows
 from jbgp._base.text import first_wrong, listing
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
@@ -17,7 +19,7 @@ from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order, in_places, places_among
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._response.observed import Responses
 
 _EXAMPLE = "a dict such as {'dose': values}, each of shape (n, T), (n, 1) or (1, T)"
@@ -36,6 +38,10 @@ class Points:
     inputs: Float[Array, "rows d"]
     covariates: Float[Array, " rows #steps K"]
 
+    def take(self, rows: Int[Array, " kept"]) -> "Points":
+        """Give these rows."""
+        return take_rows(self, rows)
+
 
 @dataclasses.dataclass(frozen=True)
 class Needs:
@@ -53,12 +59,17 @@ class Needs:
 
         It also reads the cells that an absorbing value proves, which may have had no row.
         """
-        return cls(memory.with_known_state(responses).seen, memory.usable(responses).seen)
+        used = memory.usable(responses)
+        return cls(used.where(memory.known_lags(responses) & (responses.trials > 0)).seen, used.seen)
 
     @classmethod
     def to_score(cls, responses: Responses, memory: Memory) -> "Needs":
         """Give the needs of a likelihood. It scores every observed response, except the certain ones after an event."""
-        return cls(responses.seen, responses.seen) if memory.absorbing is None else cls.to_fit(responses, memory)
+        if memory.past_is_constant:
+            return cls.to_fit(responses, memory)
+        if memory.absorbing is not None:
+            responses = responses.where(~after_first(responses.has_value(memory.absorbing)))
+        return cls(responses.seen, responses.seen)
 
     @classmethod
     def to_predict(cls, history: Responses, memory: Memory) -> "Needs":

@@ -13,8 +13,9 @@ from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
 _LEAST_ENDINGS = 5
-_LEAST_DEATHS = 3
+_LEAST_SERIES = 3
 _LEAST_STAYS = 20
+_LEAST_AT_LIMIT = 20
 
 
 def has_missing_cells(responses: Responses) -> bool:
@@ -78,7 +79,7 @@ def early_endings(responses: Responses) -> Bool[np.ndarray, "rows replicates T"]
 def final_value(responses: Responses, response: Response) -> int | None:
     """Give the value that series reach, end on and never leave, as in a table that stops at each event; or None."""
     last_cells = early_endings(responses)
-    for value in reversed(response.may_absorb):
+    for value in reversed(response.domain.may_absorb):
         endings = int(np.sum(last_cells & responses.has_value(value)))
         is_common = min(endings, _series_reaching(responses, value)) >= _LEAST_ENDINGS
         if is_common and not returns_from(responses, value).any():
@@ -88,28 +89,31 @@ def final_value(responses: Responses, response: Response) -> int | None:
 
 def absorbing_value(responses: Responses, response: Response) -> int | None:
     """Give a value that several series reach, and that none leaves although they have many chances to; or None."""
-    for value in response.may_absorb:
-        if response.is_binary:  # A series that never switches may simply have its other value to come.
-            is_reached = _series_reaching(responses, value) >= _LEAST_ENDINGS
-        else:
-            is_reached = int(responses.has_value(value).any(axis=2).sum()) >= _LEAST_DEATHS
+    # Among only two values, a series that never switches may simply have its other one to come.
+    has_many_values = len(np.unique(responses.totals[responses.trials > 0])) > 2
+    for value in response.domain.may_absorb:
+        is_reached = _series_reaching(responses, value) >= _LEAST_ENDINGS
+        is_reached |= has_many_values and int(responses.has_value(value).any(axis=2).sum()) >= _LEAST_SERIES
         if is_reached and stays_at(responses, value):
             return value
     return final_value(responses, response)
 
 
-def absorbing_options(value: int, response: Response) -> str:
-    """Write the arguments of `fit` that make this value absorbing."""
-    return f"initial={1 - value}, absorbing={value}" if response.is_binary else f"absorbing={value}"
-
-
-def absorbing_advice(name: str, value: int, response: Response) -> str:
+def absorbing_advice(name: str, value: int) -> str:
     """Say what to do about series that end on their `final_value`."""
     return (
         f"Series in {name} end when they reach {value}, and none leaves it. If that is a state of no return, fit with "
-        f"{absorbing_options(value, response)}. Without that, a curve describes series that carry on, and not the "
+        f"absorbing={value}. Without that, a curve describes series that carry on, and not the "
         "share that has ended."
     )
+
+
+def piled_up_limit(responses: Responses) -> int | None:
+    """Give the largest value if several series often sit at it, more often than just below it; and otherwise None."""
+    largest = int(responses.totals.max())
+    is_largest = responses.has_value(largest)
+    is_common = is_largest.any(axis=2).sum() >= _LEAST_SERIES and is_largest.sum() >= _LEAST_AT_LIMIT
+    return largest if largest and is_common and is_largest.sum() > responses.has_value(largest - 1).sum() else None
 
 
 def with_final_values(responses: Responses) -> Responses:

@@ -29,7 +29,7 @@ def check_responses_vary(training: Training) -> None:
     cells = training.cells
     totals = cells.totals.sum()
     trials = cells.trials.sum()
-    lowest, highest = training.memory.response.mean_range
+    lowest, highest = training.memory.response.domain.limits
     # Counts that are all alike would have a spread of 0.
     lacks_spread = training.terms.has_spread_surface and len(np.unique(cells.totals[cells.trials > 0])) < 2
     if trials > 0 and lowest < totals / trials < highest and not lacks_spread:
@@ -92,9 +92,8 @@ def check_full_rank(training: Training, design: Design, remedy: str | None = Non
         )
     _, lag = training.terms.pairs[training.terms.names(training.names).index(term)]
     if remedy is None and lag:
-        response = training.memory.response
-        value = final_value(training.responses, response)
-        remedy = None if value is None else absorbing_advice("Y", value, response)
+        value = final_value(training.responses, training.memory.response)
+        remedy = None if value is None else absorbing_advice("Y", value)
     cause = f"is collinear with {listing(partners)}" if partners else "is 0 in every usable cell"
     raise ValueError(
         f"{_subject(training, term)} {cause} (over {len(training.sites)} distinct inputs), so its coefficient cannot "

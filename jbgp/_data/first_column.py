@@ -1,11 +1,12 @@
 """Notice a first column that holds the state before step 1, as simulators write it, and so is no response."""
 
+import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.precision import has_tracer
 from jbgp._base.types import Array
 from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._response.observed import Responses
 
 _LEAST_EXPECTED = 3.0  # A real step with this many exceptions to expect has none less than 5% of the time.
@@ -25,14 +26,15 @@ def _first_rate(rates: Float[Array, " later"], memory: Memory, value: int) -> fl
 
 def constant_start(responses: Responses, memory: Memory) -> int | None:
     """Give the value that every series begins with, if the later steps make that unlikely to be chance; else None."""
-    if has_tracer(responses) or responses.steps < 2 or not memory.response.is_binary:
+    if has_tracer(responses) or responses.steps < 2:
         return None
-    ones = responses.totals.sum(axis=(0, 1))
     trials = responses.trials.sum(axis=(0, 1))
-    if 0 < ones[0] < trials[0] or not trials[0] or not trials[1]:
+    if not trials[0] or not trials[1]:
         return None
-    value = int(ones[0] > 0)
-    exceptions = trials - ones if value else ones
+    value = int(responses.totals[..., 0].sum() // trials[0])
+    exceptions = np.minimum(np.abs(responses.totals - value * responses.trials), responses.trials).sum(axis=(0, 1))
+    if exceptions[0]:
+        return None
     rates = (exceptions[trials > 0] / trials[trials > 0])[1:]
     return value if trials[0] * _first_rate(rates, memory, value) >= _LEAST_EXPECTED else None
 

@@ -16,7 +16,7 @@ from jbgp._data.endings import (
     has_missing_cells,
 )
 from jbgp._memory.absorbing import late_entries, steps_at_risk
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._response.observed import Responses
 
 _CLEAR_GAIN = 2.0  # in log-likelihood
@@ -78,7 +78,7 @@ def _ending_warnings(responses: Responses, memory: Memory, name: str) -> list[st
     """Warn if the series that end early do so on telling values, as runs that stop at extinction do."""
     value = final_value(responses, memory.response)
     if value is not None:
-        return [absorbing_advice(name, value, memory.response)]
+        return [absorbing_advice(name, value)]
     telling = _telling_values(responses, memory, early_endings(responses))
     if telling is None:
         return []
@@ -162,7 +162,7 @@ def gap_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
     """Give a message for each way in which the missing cells of the argument `name` go with its responses."""
     if not has_missing_cells(responses):
         return []
-    if memory.absorbing is not None and memory.response.is_binary:
+    if memory.absorbing is not None and memory.past_is_constant:
         return _dated_event_warnings(responses, memory.absorbing, name)
     lacking_zeros = _lacking_zero_warnings(responses, name)
     return lacking_zeros or _ending_warnings(responses, memory, name) + _skipping_warnings(responses, memory, name)
@@ -170,7 +170,7 @@ def gap_warnings(responses: Responses, memory: Memory, name: str) -> list[str]:
 
 def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     """Say whether far fewer of the series that enter late have had their event than the later hazard implies."""
-    if memory.absorbing is None or not (memory.response.is_binary and has_missing_cells(responses)):
+    if memory.absorbing is None or not (memory.past_is_constant and has_missing_cells(responses)):
         return False
     entries = late_entries(responses)
     if not entries.any():
@@ -179,3 +179,10 @@ def enrols_survivors(responses: Responses, memory: Memory) -> bool:
     chance = np.mean(1 - (1 - hazard) ** _steps_since_seen(responses)[entries])
     absorbed = np.sum(entries & responses.has_value(memory.absorbing))
     return binomial_tail(float(absorbed), float(entries.sum()), float(chance)) < NOTICE_LEVEL
+
+
+def may_enrol_survivors(responses: Responses, memory: Memory) -> bool:
+    """Say whether no series that enters late has had its event by then, so that each may have been chosen for that."""
+    if memory.absorbing is None or not memory.past_is_constant:
+        return False
+    return not np.any(late_entries(responses) & responses.has_value(memory.absorbing))

@@ -62,12 +62,12 @@ def _coding_error(
         codes = [value for value in codes if not (isinstance(value, float) and value > 0)]
     if codes:
         remedy = f"If {listing(codes)} means not observed, make it missing: NaN, or na_values= in pandas.read_csv"
-        if codes != others and response.is_binary:
+        if codes != others and response.domain.outcomes:
             remedy += ". Then recode the two outcomes as 0 and 1"
     else:
-        remedy = response.recoding_advice(name, distinct)
+        remedy = response.domain.recoding_advice(name, distinct)
     return ValueError(
-        f"{name} must hold {response.possible_values} or NaN, but has {culprit}, among the values "
+        f"{name} must hold {response.domain.words} or NaN, but has {culprit}, among the values "
         f"{listing(distinct)}. {remedy}."
     )
 
@@ -97,9 +97,14 @@ def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Respons
         ) from None
 
 
-def looks_like_counts(value: Any, name: str) -> bool:
-    """Say whether the argument `name` holds counts, and not two outcomes, however labelled, with codes for missing."""
-    values = response_floats(unpack(value, name).cells, name)
+def read_floats(value: Any, name: str) -> Labelled:
+    """Read the argument `name` as responses of any kind, with its labels."""
+    table = unpack(value, name)
+    return Labelled(response_floats(table.cells, name), table.axes)
+
+
+def looks_like_counts(values: Float[Array, "*cells"]) -> bool:
+    """Say whether responses are counts, and not two outcomes, however labelled, with codes for missing."""
     distinct = np.unique(values[~np.isnan(values)]).tolist()
     if len(distinct) == 1:
         return distinct[0] not in (0, 1)
@@ -111,7 +116,7 @@ def _check_values(values: Float[Array, "*cells"], name: str, response: Response)
     if has_tracer(values):
         return
     observed = ~np.isnan(values)
-    is_wrong = observed & ~response.accepts(values)
+    is_wrong = observed & ~response.domain.accepts(values)
     if is_wrong.any():
         raise _coding_error(name, first_wrong(values, is_wrong), np.unique(values[observed]).tolist(), response)
 
@@ -143,6 +148,15 @@ def _read_trials(trials: Any, series: Labelled, name: str) -> Float[Array, "..."
     return counts
 
 
+def check_poolable(trials: Any, lags: int, name: str) -> None:
+    """Refuse `trials` for a model that remembers anything of the past."""
+    if trials is not None and lags:
+        raise ValueError(
+            f"trials cannot be used with lags (here up to {lags}): counts do not say which series had "
+            f"which past. Pass {name} as (n, replicates, T), or fit with no lags and no absorbing value."
+        )
+
+
 def _arranged(value: Any, inputs_shape: tuple[int, ...], rows: Axis, name: str, response: Response) -> Labelled:
     """Read responses as floats, with the rows first and the steps last. Unlabelled rows take the inputs' labels."""
     table = unpack(value, name).led_by(rows)
@@ -168,7 +182,6 @@ def read_series(
     name: str = "Y",
     trials: Any = None,
     response: Response = _BINARY,
-    lags: int = 0,
     rows: Axis = _UNLABELLED,
     steps: Axis = _UNLABELLED,
     skips: Skips = "never",
@@ -183,12 +196,7 @@ def read_series(
     xp = namespace(table.cells, trials)
     observed = ~xp.isnan(values)
     if trials is not None:
-        if lags:
-            raise ValueError(
-                f"trials cannot be used with lags (here up to {lags}): counts do not say which series had "
-                f"which past. Pass {name} as (n, replicates, T), or fit with no lags and no absorbing value."
-            )
-        if not response.is_binary:
+        if not response.domain.outcomes:
             raise ValueError(f"trials counts binary responses, but {name} holds others. Pass them as replicates.")
         counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
     else:

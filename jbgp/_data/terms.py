@@ -13,9 +13,9 @@ from jbgp._base.types import Array, Elementwise
 from jbgp._data.categories import Levels
 from jbgp._data.covariates import EXPOSURE
 from jbgp._data.scaling import Scaling
-from jbgp._data.spread import SpreadBasis, SpreadSurface
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._response.interface import Response
+from jbgp._response.spread import Spread
 
 
 @pytree
@@ -64,7 +64,7 @@ class Terms:
     levels: Levels = ()
     covariates: tuple[str, ...] = ()
     series_effect: bool = False
-    spread: SpreadBasis | None = None  # of a response that has one
+    spread: Spread | None = None  # of a response that has one
 
     @classmethod
     def full(
@@ -152,15 +152,14 @@ class Terms:
         own = self._regressor_scaling(scaling)
         is_uncentred = 1 - self._parents().sum(axis=0)
         matrix = (regressors[..., regressor] + is_uncentred * own.center / own.width) * _after_one(past)[..., feature]
-        offset = self.memory.offset(past)
-        if EXPOSURE in self.covariates:
-            offset = covariates[..., -1] if offset is None else offset + covariates[..., -1]
-        return Design(matrix, None if offset is None else namespace(offset).broadcast_to(offset, matrix.shape[:-1]))
+        if EXPOSURE not in self.covariates:
+            return Design(matrix)
+        return Design(matrix, namespace(matrix, covariates).broadcast_to(covariates[..., -1], matrix.shape[:-1]))
 
     @property
     def has_spread_surface(self) -> bool:
         """Whether the response has a spread that differs from cell to cell."""
-        return isinstance(self.spread, SpreadSurface)
+        return self.memory.response.spread_form == "varying"
 
     def response_at(
         self,

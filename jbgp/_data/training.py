@@ -22,11 +22,12 @@ from jbgp._data.covariates import Needs, Points, read_covariates
 from jbgp._data.first_column import warn_of_extra_start
 from jbgp._data.inputs import default_names, is_constant, read_new_inputs
 from jbgp._data.labels import Axis
-from jbgp._data.responses import Series, read_series
+from jbgp._data.responses import Series, check_poolable, read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import recall_steps, store_texts
 from jbgp._data.terms import Design, Terms
-from jbgp._memory.interface import Memory
+from jbgp._memory.absorbing import check_absorbed, completed
+from jbgp._memory.memory import Memory
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
@@ -210,20 +211,20 @@ class Training:
 
     def read_series(self, value: object, inputs: Labelled, name: str = "Y", **options: Any) -> Series:
         """Check new series against their inputs' rows, and against the training steps."""
+        check_poolable(options.get("trials"), self.memory.size, name)
         series = read_series(
             value,
             inputs.cells.shape,
             name=name,
             response=self.memory.response,
-            lags=self.memory.size,
             rows=inputs.axes[0],
             steps=self.step_labels,
             **options,
         )
-        self.memory.check(series.responses, name)
+        check_absorbed(series.responses, self.memory.absorbing, name)
         if not series.placed:
             warn_of_extra_start(series.responses, self.responses, self.memory, name)
-        return dataclasses.replace(series, responses=self.memory.completed(series.responses))
+        return dataclasses.replace(series, responses=completed(series.responses, self.memory.absorbing))
 
     def with_cells(self, responses: Responses, terms: Terms, longest: Memory | None = None) -> "Training":
         """Give the same runs with other responses or terms. Models that share a `longest` memory use the same cells."""
@@ -251,7 +252,7 @@ def assemble(
 
     `axes` label the rows, the inputs and the steps.
     """
-    responses = terms.memory.completed(responses)
+    responses = completed(responses, terms.memory.absorbing)
     if has_tracer(inputs, responses, covariates):
         first = site = np.arange(len(inputs))
     else:

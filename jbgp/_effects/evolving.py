@@ -117,8 +117,6 @@ class EvolvingBasis(VaryingBasis):
 class Evolving(Surface):
     """The surface of a model whose memory is its lags. Its features are products over the three."""
 
-    option = "evolving=True"
-    description = "a surface that evolves"
     replaces = ("persistent",)
     optional = ("lag_theta",), ("step_theta", "onset_theta")
 
@@ -126,7 +124,7 @@ class Evolving(Surface):
     def over_past(self) -> Parameter:
         return Parameter(
             "lag_theta",
-            labels=self.past_names,
+            labels=self.past.names,
             power=-1.0,
             knee=0.02,
             usual=1.0,

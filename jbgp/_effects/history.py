@@ -1,8 +1,7 @@
-"""The surface of a model that remembers its whole past. Its features rest on anchors among the training cells."""
+"""The surface over a past whose features are continuous. Its own features rest on anchors among the training cells."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -117,13 +116,9 @@ class HistoryBasis(VaryingBasis):
 
 
 class HistorySurface(Surface):
-    """The effect that `memory="history"` adds."""
+    """The effect that `memory="history"` adds. So does `evolving=True`, if the lags have more than two values."""
 
-    option = "memory='history'"
-    description = "a surface that evolves with the whole past"
-    replaces: ClassVar[tuple[str, ...]] = ("persistent", "evolving")
-    past_theta_name: ClassVar[str] = "history_theta"
-    usual_strength: ClassVar[float] = 0.5  # of an input
+    replaces = ("persistent", "evolving")
     resolution = 0.1
     reach = 2.0  # Anchors depend less on the ranges than products of principal axes do.
     trial_bases = 1  # The bound pays for what a basis leaves out, so too low a rank drives inputs out of the model.
@@ -143,7 +138,7 @@ class HistorySurface(Surface):
         assert step.usual is not None
         return (
             dataclasses.replace(variance, usual=50.0, pull=2.0),
-            dataclasses.replace(theta, usual=self.usual_strength, firm=True),
+            dataclasses.replace(theta, usual=self.past.input_strength, firm=True),
             dataclasses.replace(step, usual=step.usual / 10, pull=_PULL),
             dataclasses.replace(onset, usual=5.0, pull=1.0),
             *past,
@@ -152,13 +147,13 @@ class HistorySurface(Surface):
     @property
     def over_past(self) -> Parameter:
         """Measured by the features' span, each θ is like an input's."""
-        shrink = self.past_span**-2
+        shrink = self.past.span**-2
         _, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", PowerExponential())
         return dataclasses.replace(
             theta,
-            name=self.past_theta_name,
+            name="history_theta" if self.past.is_whole else "lag_theta",
             per_input=False,
-            labels=self.past_names,
+            labels=self.past.names,
             knee=theta.knee * shrink,
             weakest=theta.weakest * shrink,
             usual=shrink,
@@ -179,7 +174,7 @@ class HistorySurface(Surface):
 
     def _process(self, values: Values) -> CellProcess:
         """Give the GP at these values. Until a series is absorbed its past is constant, so then it has no θ for one."""
-        past_theta = namespace(values).asarray(values.get(self.past_theta_name, np.zeros(0)))
+        past_theta = namespace(values).asarray(values.get(self.over_past.name, np.zeros(0)))
         return CellProcess(self.process(values), self.over_steps(values), past_theta)
 
     def adapt(
@@ -203,22 +198,3 @@ class HistorySurface(Surface):
         over_steps = Process(np.ones(()), read("step_theta", "2"), self.step_kernel, None)
         anchors = AnchorCells(read("anchors", "rd"), read("step_anchors", "r2"), read("past_anchors", "rL"))
         return HistoryBasis(CellProcess(inputs, over_steps, read("past_theta", "L")), anchors, read("projection", "rr"))
-
-
-class CountHistorySurface(HistorySurface):
-    """The effect that `memory="history"` adds for counts.
-
-    Most of its variance goes on how a count follows the last, so the inputs are expected to move a smaller share of it.
-    """
-
-    replaces: ClassVar[tuple[str, ...]] = ("persistent", "evolving_counts")
-    usual_strength = 0.02
-
-
-class CountLagSurface(CountHistorySurface):
-    """The effect that `evolving=True` adds for counts. Their lags are continuous, so it too rests on cells."""
-
-    option = "evolving=True"
-    description = "a surface that evolves"
-    replaces = ("persistent",)
-    past_theta_name = "lag_theta"

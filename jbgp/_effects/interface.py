@@ -144,21 +144,33 @@ class Adapted(abc.ABC):
         """The number of features."""
 
 
+class PastFeatures(NamedTuple):
+    """The features of the past that an effect may read."""
+
+    names: tuple[str, ...] = ()
+    span: float = 1.0  # about how far each of them ranges
+    is_whole: bool = False  # whether the model remembers its whole past
+    input_strength: float = 1.0  # as in `Summaries`
+
+
 @dataclasses.dataclass(frozen=True)
 class Effect(Anchored):
-    """An effect of a model with so many `steps`. `past_names` are the features of the past that it may read."""
+    """An effect of a model with so many `steps`."""
 
     steps: int = 0
-    past_names: tuple[str, ...] = ()
-    past_span: float = 1.0  # about how far each of those ranges
+    past: PastFeatures = dataclasses.field(default_factory=PastFeatures)
 
-    description: ClassVar[str]  # for the summary's heading
     replaces: ClassVar[tuple[str, ...]] = ()  # the effects that are special cases of it
     reads_past: ClassVar[bool] = False  # whether it sees every feature of the past, even one that the mean has dropped
     needs_priors: ClassVar[bool] = False  # whether it is too flexible to be fitted by its likelihood alone
     optional: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of parameters that go to their limits unless needed
     parameter_cost: ClassVar[float] = 1.0  # what a parameter beside it must gain in log-likelihood; this is AIC's
     resolution: ClassVar[float] = 0.0  # how far, in squared standard errors, choosing its basis again moves an optimum
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> str:
+        """A few words for the summary's heading."""
 
     def starts_in_place_of(self, transient: Process) -> list[Values]:
         """List any starts at which it is like this Z_t, but for a correlation between neighbouring steps."""

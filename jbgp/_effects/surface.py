@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -33,7 +32,6 @@ def raised_weights(weights: PerCell) -> PerCell:
 class Surface(OverInputs, AdaptiveEffect):
     """A surface that moves with the step and the past. Its θ for the step is in steps, so its limits follow T."""
 
-    option: ClassVar[str]  # of `fit`, which asks for it
     reads_past = True
     needs_priors = True
     parameter_cost = 2.0  # Beside so flexible a surface, a range can choose which noise to fit.
@@ -43,6 +41,10 @@ class Surface(OverInputs, AdaptiveEffect):
     @abc.abstractmethod
     def over_past(self) -> Parameter:
         """The θ that has one entry for each feature of the past."""
+
+    @property
+    def description(self) -> str:
+        return "a surface that evolves" + " with the whole past" * self.past.is_whole
 
     @property
     def step_kernel(self) -> Kernel:
@@ -79,12 +81,13 @@ class Surface(OverInputs, AdaptiveEffect):
             dataclasses.replace(theta, usual=2.0, pull=1.0, pulled_with=step.name),
             step,
             onset,
-            *([self.over_past] if self.past_names else []),
+            *([self.over_past] if self.past.names else []),
         )
 
     def check_steps(self, steps: int) -> None:
         if steps == 1:
-            raise ValueError(f"{self.option} needs at least 2 steps, but Y has T=1. Leave that option out.")
+            option = "memory='history'" if self.past.is_whole else "evolving=True"
+            raise ValueError(f"{option} needs at least 2 steps, but Y has T=1. Leave that option out.")
 
     def start(self, residuals: Residuals) -> Start:
         """Guess from the residuals' products between different steps, which is where such a surface shows.
@@ -103,7 +106,7 @@ class Surface(OverInputs, AdaptiveEffect):
             return over_inputs | {
                 "step_theta": squared_range ** (units / 2),
                 "onset_theta": 2.0,
-                self.over_past.name: past_theta * self.past_span**2,
+                self.over_past.name: past_theta * self.past.span**2,
             }
 
         return Start(tested.evidence, guess, rest, decisive=False)
@@ -112,7 +115,7 @@ class Surface(OverInputs, AdaptiveEffect):
         """The one start has Z_t's variance and ranges, and a range of about two steps."""
         own = {"persistent_variance": transient.variance, "persistent_theta": transient.theta}
         units, _ = theta_powers(self.step_kernel)
-        return [own | {"step_theta": 2.0**units, "onset_theta": 2.0, self.over_past.name: 10.0 * self.past_span**2}]
+        return [own | {"step_theta": 2.0**units, "onset_theta": 2.0, self.over_past.name: 10.0 * self.past.span**2}]
 
     def over_steps(self, values: Values) -> Process:
         """Give the GP over the two clocks, whose variance is 1."""

@@ -20,7 +20,7 @@ from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import find_mode, find_nodes
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._reporting.problems import rank_problems
 from jbgp._search.again import estimate_coefficients
 from jbgp._search.bases import bases_for_new_fit
@@ -30,19 +30,19 @@ _MOST_EXACT = 1000  # distinct inputs
 _CLEARLY_NARROWER = 0.9  # as a ratio of standard errors
 
 
-def _may_be_exact(training: Training, options: Options) -> bool:
+def _may_be_exact(training: Training, spec: Specification) -> bool:
     """Say whether the user left the rank open, and the sites are few enough for the dense solver."""
-    return options.rank is None and len(training.sites) <= _MOST_EXACT and Budget.of(training, options).fits(Ranks())
+    return spec.options.rank is None and len(training.sites) <= _MOST_EXACT and Budget.of(training, spec).fits(Ranks())
 
 
 def with_dense_solver(fitted: Fitted) -> Fitted:
     """Replace a low rank that the fit chose for Z_t by the dense solver, if that is possible. The estimates stay."""
-    if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.options):
+    if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.spec):
         return fitted
     values = fitted.layout.scaled(fitted.parameters)
     anchors = (None, *fitted.anchors[1:])
     arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
-    found = run(find_mode, *arrays, family=fitted.options.family, hold_coef=True)
+    found = run(find_mode, *arrays, family=fitted.family, hold_coef=True)
     return dataclasses.replace(
         fitted, approximation=found.approximation, alpha=found.alpha, eta=found.eta, eta_variance=found.eta_variance
     )
@@ -58,7 +58,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
         return before is now or (not has_tracer(before, now) and np.array_equal(before, now))
 
     covariance = (same(value, given[name]) for name, value in old.parameters.items() if name in given)
-    if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.options):
+    if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.spec):
         return old.anchors
     return tuple(at if isinstance(at, Adapted) else None for at in old.anchors)
 
@@ -77,9 +77,9 @@ def _conditioned(
         beta = training.terms.to_user(training.scaling, inverse=True) @ coef
     elif old.options.laplace and appended:
         arrays = training, scaled, anchors, beta, old.report.ridge
-        beta, converged = run(estimate_coefficients, *arrays, options=old.options)
+        beta, converged = run(estimate_coefficients, *arrays, spec=old.spec)
     rest = anchors, beta, old.report.ridge
-    settings = {"family": old.options.family, "hold_coef": coef is not None or old.options.laplace}
+    settings = {"family": old.family, "hold_coef": coef is not None or old.options.laplace}
     found = run(find_mode, training, scaled, *rest, **settings)
     ensemble = None
     converged = converged & found.converged
@@ -93,7 +93,7 @@ def _conditioned(
         ensemble = Ensemble(fits.nodes, shares, fits.variances @ shares / found.variance)
     fitted = Fitted.of(
         training,
-        old.options,
+        old.spec,
         values,
         dataclasses.replace(found, converged=converged),
         information=old.report.information,
@@ -159,11 +159,11 @@ def condition(
     training = read_runs(old, X, Y, trials, covariates, append)
     given = {} if parameters is None else parameters
     current = new_views(old.parameters) | {"coef": new_views(old).coef}
-    values = read_parameters("parameters", given, old.options, training.names, training.columns, current)
-    check_same_terms(old.options, values)
+    values = read_parameters("parameters", given, old.spec, training.names, training.columns, current)
+    check_same_terms(old.spec, values)
     anchors = _anchors(old, training, values)
     if training is not old.training:
-        check_room(training, old.options, anchors)
+        check_room(training, old.spec, anchors)
     new = _conditioned(old, training, values, bool(append), anchors, old.report.missed)
     if has_tracer(new):
         check_traced_steps(old, new)

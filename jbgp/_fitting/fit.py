@@ -1,43 +1,14 @@
 """`jbgp.fit`."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
-import numpy as np
 
-from jbgp._base.arguments import choice, flag, require_concrete
-from jbgp._base.precision import float64
-from jbgp._base.progress import progress_bar
-from jbgp._base.threads import one_blas_thread
+from jbgp._base.arguments import require_concrete
 from jbgp._base.types import Data
-from jbgp._base.warnings import JbgpWarning, warn
-from jbgp._data.bounds import inputs_in_box, read_input_box, warn_if_outside_box
-from jbgp._data.covariates import (
-    Needs,
-    covariate_directions,
-    covariate_names,
-    covariate_scaling,
-    read_covariates,
-    with_exposure,
-)
-from jbgp._data.estimable import check_full_rank, check_responses_vary
-from jbgp._data.inputs import default_names, read_log_inputs, read_training_inputs
-from jbgp._data.responses import read_series
-from jbgp._data.scaling import Scaling
-from jbgp._data.training import Training, assemble
+from jbgp._fitting.estimate import Runs, fit_runs, read_options
 from jbgp._fitting.model import Model
-from jbgp._fitting.restraint import restrained
 from jbgp._kernels.correlation import Kernel, PowerExponential
-from jbgp._record.fitted import Fitted
-from jbgp._record.fixed import with_fixed, with_prior_scales
-from jbgp._record.options import FOR_COUNTS, RESPONSES, Options, chosen_effects
-from jbgp._reporting.problems import data_warnings, problems
-from jbgp._search.budget import Budget
-from jbgp._search.state import Search
-from jbgp._search.stepper import Stepper
-from jbgp._search.strategy import find_estimates
-from jbgp._solvers.placement import read_mesh
 
 _GAUSSIAN = PowerExponential(2.0)
 
@@ -137,82 +108,7 @@ def fit(
     Returns:
         The `Model`.
     """
+    arguments = dict(locals())
     require_concrete("fit", X, Y, fixed, nugget, trials, covariates, exposure)
-    covariates = with_exposure(covariates, exposure)
-    form = FOR_COUNTS if RESPONSES[choice("response", response, list(RESPONSES))].is_count else ""
-    surfaces = {"evolving": flag("evolving", evolving), "history": memory == "history"}
-    needs_bound = memory == "history" or response == "count"
-    options = Options(
-        ar_order=ar_order,
-        interaction_order=interaction_order,
-        mean=mean,
-        kernel=kernel,
-        orthogonal=orthogonal,
-        effects=chosen_effects({"persistent": persistent} | {name + form: on for name, on in surfaces.items()}),
-        response=response,
-        upper=upper,
-        memory=memory,
-        method="variational" if method == "pql" and needs_bound else method,
-        rank=rank,
-        starts=starts,
-        max_iterations=max_iterations,
-        initial=initial,
-        absorbing=absorbing,
-        drop=drop,
-        series_effect=series_effect,
-        covariates=covariate_names(covariates),
-    )
-
-    table, column_names, levels = read_training_inputs(X)
-    inputs = table.cells
-    rows, columns = table.axes
-    names = column_names or default_names(inputs.shape[1])
-    logged = read_log_inputs(log_inputs, inputs, names, levels)
-    whole = options.whole_memory
-    lags = whole.order or whole.size
-    series = read_series(Y, inputs.shape, trials=trials, response=whole.response, lags=lags, rows=rows)
-    options.check_orders(series.responses.steps)
-    options = with_fixed(dataclasses.replace(options, levels=levels), fixed, nugget, names, columns)
-    options = options.for_series(series.responses.trials.shape).for_counts(series.responses)
-    options = with_prior_scales(options, prior_scales)
-    terms = options.terms(names)
-    terms.memory.check(series.responses, "Y")
-
-    extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
-    limits = read_input_box(box, names, extent, columns, levels, holds_data=True)
-    warn_if_outside_box(inputs, limits, names)
-    directions = dict.fromkeys(options.covariates, "cell")
-    needs = Needs.to_fit(series.responses, terms.memory)
-    values = read_covariates(covariates, directions, options.covariates, (series.rows, series.steps), needs, exact=True)
-    scaling = Scaling.of_box(limits, inputs, logged, covariate_scaling(values, options.covariates))
-    axes = (series.rows, columns, series.steps)
-    training = dataclasses.replace(
-        assemble(inputs, series.responses, values, scaling, terms, column_names, axes),
-        covariate_directions=covariate_directions(values),
-        box_given=inputs_in_box(box, names, columns, levels),
-    )
-    fitted = estimate(training, options, progress, mesh)
-    for message in data_warnings(training, options):
-        warn(message, JbgpWarning)
-    return Model(fitted)
-
-
-def estimate(
-    training: Training, options: Options, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
-) -> Fitted:
-    """Fit checked data, and warn of any problem."""
-    placement = read_mesh(mesh)
-    Budget.of(training, options, placement.mesh).first_ranks()
-    design = training.design
-    check_responses_vary(training)
-    with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
-        check_full_rank(training, design)
-        stepper = Stepper(training, design, placement, bar.update)
-
-        def fit_with(options: Options) -> Fitted:
-            return find_estimates(Search.of(stepper, options))
-
-        fitted = restrained(fit_with(options), fit_with)
-    for message, category in problems(fitted):
-        warn(message, category)
-    return fitted
+    options = read_options(arguments)
+    return Model(fit_runs(Runs.read(X, Y, trials, options.bare_response()), options, arguments))

@@ -110,7 +110,7 @@ class Model:
         """Give the variance of an optional term: 0 if it was held at that, and None if it was never asked for."""
         if name in self._fitted.parameters:
             return _scalar(self._fitted.parameters[name])
-        return 0.0 if name in self._fitted.options.removed else None
+        return 0.0 if self._fitted.spec.fixed.get(name) == 0 else None
 
     @property
     def persistent_theta(self) -> Float[Array, "*batch d"] | None:

@@ -12,7 +12,7 @@ from jbgp._data.estimable import check_enough_runs, check_full_rank, check_respo
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training
 from jbgp._record.fitted import Fitted
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._reporting.problems import data_warnings
 from jbgp._search.bases import ranks_of
 from jbgp._search.budget import Budget
@@ -23,7 +23,7 @@ def read_runs(
 ) -> Training:
     """Give the training data that the arguments of `condition` make, after the checks that `fit` would make."""
     training = new_training(old.training, X, Y, trials, covariates, append)
-    if old.options.preset and Y is not None:
+    if old.spec.preset and Y is not None:
         filled = with_final_values(training.responses)
         training = training if filled is training.responses else training.with_cells(filled, training.terms)
     is_new = training is not old.training
@@ -43,14 +43,14 @@ def read_runs(
         added = training.inputs[len(old.training.inputs) :] if append else training.inputs
         warn_if_outside_box(added, training.box, training.names)
     if is_concrete and Y is not None:
-        for message in data_warnings(training, old.options):
+        for message in data_warnings(training, old.spec):
             warn(message, JbgpWarning)
     return training
 
 
-def check_room(training: Training, options: Options, anchors: Anchors) -> None:
+def check_room(training: Training, spec: Specification, anchors: Anchors) -> None:
     """Refuse new runs that the dense solver has no room for, since it grows with them."""
-    budget = Budget.of(training, options)
+    budget = Budget.of(training, spec)
     ranks = ranks_of(anchors)
     if ranks.transient is None:
         work = f"Conditioning on {budget.sites} distinct inputs with the dense solver"
@@ -59,7 +59,7 @@ def check_room(training: Training, options: Options, anchors: Anchors) -> None:
 
 def check_traced_steps(old: Fitted, new: Fitted) -> None:
     """Refuse longer series under a transformation, where an adaptive effect cannot choose features for their steps."""
-    if old.options.family.adaptive and new.steps > old.steps:
+    if old.family.adaptive and new.steps > old.steps:
         raise ValueError(
             f"Y has {new.steps} steps, but the model's surface has features for {old.steps}, and under jit, grad "
             "or vmap it cannot choose more. Condition on the longer series outside the transformation first."

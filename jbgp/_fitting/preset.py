@@ -1,85 +1,70 @@
 """`jbgp.fit_emulator`: the options of `fit` that suit a simulator."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jbgp._base.along_steps import after_first
-from jbgp._base.arguments import choice, require_concrete
-from jbgp._base.devices import hand_on
-from jbgp._base.types import Data
+from jbgp._base.arguments import require_concrete
+from jbgp._base.types import Array, Data
 from jbgp._data.bounds import numeric_inputs
-from jbgp._data.containers import Labelled
-from jbgp._data.counts import piled_up_limit, usual_first_count
-from jbgp._data.endings import absorbing_value, with_final_values
-from jbgp._data.inputs import read_training_inputs
-from jbgp._data.labels import Axis
-from jbgp._data.responses import looks_like_counts, read_series
+from jbgp._data.endings import absorbing_value, piled_up_limit, with_final_values
+from jbgp._data.responses import looks_like_counts, read_floats
 from jbgp._data.scaling import is_even_in_logs
+from jbgp._fitting.estimate import Runs, fit_runs, read_options
 from jbgp._fitting.fit import fit
-from jbgp._fitting.model import Model, read_model
+from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Matern
-from jbgp._memory.interface import UNKNOWN
-from jbgp._record.options import RESPONSES
-from jbgp._reporting.held_out import LOSS_RATIO
-from jbgp._response.binary import Binary
+from jbgp._memory.memory import UNKNOWN
+from jbgp._record.options import Options
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
-from jbgp._search.transient import without_needless_transient
 
 EMULATOR_KERNEL = Matern(2.5)
 
-
-def _how_series_run(responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Choose any absorbing value, and the start: the other value, or else the one that most series begin with."""
-    absorbing = keywords["absorbing"] if "absorbing" in keywords else absorbing_value(responses, Binary())
-    if absorbing in (0, 1):
-        return {"initial": 1 - absorbing, "absorbing": absorbing}
-    is_first = (responses.trials > 0) & ~after_first(responses.trials > 0)
-    return {"initial": int(2 * np.sum(responses.totals * is_first) > is_first.sum())}
+_MAY_BE_TRACED = ("fixed", "nugget", "trials", "covariates", "exposure")
 
 
-def _how_counts_run(responses: Responses, response: Response) -> dict[str, Any]:
-    """Choose whether series of counts die out at 0, and start them at the count that they usually begin with.
-
-    An input usually sets a rate, which multiplies the last count. So the mean gets those products.
-    """
-    absorbing = absorbing_value(responses, response)
-    return {"initial": usual_first_count(responses), "absorbing": absorbing, "interaction_order": 1}
-
-
-def _response(Y: Data, keywords: Mapping[str, Any]) -> str:
+def _response_name(values: Array, keywords: Mapping[str, Any]) -> str:
     """Choose the response: the one that a keyword names or needs, and otherwise by the values of Y."""
     if "response" in keywords:
-        return choice("response", keywords["response"], list(RESPONSES))
+        return keywords["response"]
     if keywords.get("upper") is not None:
         return "count"
     if keywords.get("exposure") is not None:
         return "negative_binomial"
-    if keywords.get("trials") is not None or not looks_like_counts(Y, "Y"):
+    if keywords.get("trials") is not None or not looks_like_counts(values):
         return "binary"
     return "count" if keywords.get("method", "variational") in ("variational", "pql") else "negative_binomial"
 
 
-def _choices(name: str, responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _usual_start(responses: Responses, absorbing: int | None) -> int:
+    """Give the median of the first step that has any responses, unless that is the absorbing value."""
+    is_observed = responses.trials > 0
+    step = int(np.argmax(is_observed.any(axis=(0, 1))))
+    first = responses.totals[..., step][is_observed[..., step]]
+    start = int(np.median(first)) if first.size else 0
+    return 1 - start if start == absorbing else start
+
+
+def _choices(response: Response, responses: Responses, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Choose the options for these runs, so that none conflicts with the `keywords` that the user gave."""
-    response = RESPONSES[name]()
     choices: dict[str, Any] = {"kernel": EMULATOR_KERNEL, "method": "variational"}
-    if response.is_count:
-        choices["response"] = name
-    if name == "count":
+    if "upper" in response.keywords:
         choices["upper"] = piled_up_limit(responses)
     if responses.steps == 1:
         return choices
     if keywords.get("trials") is not None:  # Pooled responses do not say which series had which past.
         return choices | {"evolving": True}
-    choices |= _how_counts_run(responses, response) if response.is_count else _how_series_run(responses, keywords)
+    absorbing = keywords["absorbing"] if "absorbing" in keywords else absorbing_value(responses, response)
+    choices |= {"initial": _usual_start(responses, absorbing), "absorbing": absorbing}
+    choices |= {"ar_order": 1, "interaction_order": response.domain.interaction_order}
     if keywords.get("initial") == UNKNOWN or keywords.get("memory") == "lags" or keywords.get("evolving") is False:
-        return choices | {"ar_order": 1, "evolving": True}
+        return choices | {"evolving": True}
     # Every prior of this surface is proper, which removes most false optima, and each start costs a whole search.
-    return choices | {"ar_order": 1, "memory": "history", "starts": 1}
+    return choices | {"memory": "history", "starts": 1}
 
 
 def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
@@ -100,19 +85,18 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     Returns:
         The `Model`.
     """
-    require_concrete("fit_emulator", X, Y, keywords.get("trials"), keywords.get("exposure"))
-    table, _, levels = read_training_inputs(X)
-    name = _response(Y, keywords)
+    defaults = inspect.signature(fit).bind(X, Y, **keywords)
+    defaults.apply_defaults()
+    require_concrete("fit_emulator", X, Y, [keywords.get(name) for name in _MAY_BE_TRACED])
+    values = read_floats(Y, "Y")
+    name = _response_name(values.cells, keywords)
+    response = Options(response=name, upper=defaults.arguments["upper"]).bare_response()
     trials = keywords.get("trials")
-    series = read_series(Y, table.cells.shape, trials=trials, response=RESPONSES[name](), rows=table.axes[0])
-    responses = series.responses if trials is not None else with_final_values(series.responses)
-    logged = [index for index in numeric_inputs(levels, table.cells.shape[1]) if is_even_in_logs(table.cells[:, index])]
-    arguments: dict[str, Any] = _choices(name, responses, keywords) | {"log_inputs": logged} | keywords
-    runs: Any = Y
-    if responses is not series.responses:
-        runs = Labelled(np.where(responses.trials > 0, responses.totals, np.nan), (series.rows, Axis(), series.steps))
-    found = read_model(fit(X, runs, **arguments))
-    fitted = without_needless_transient(found)
-    fitted = dataclasses.replace(fitted, options=dataclasses.replace(fitted.options, preset=True))
-    hand_on(LOSS_RATIO, found, fitted)  # The two predict alike, so the summary need not check for overfitting again.
-    return Model(fitted)
+    runs = Runs.read(X, values, trials, response)
+    responses = runs.series.responses if trials is not None else with_final_values(runs.series.responses)
+    runs = runs._replace(series=dataclasses.replace(runs.series, responses=responses))
+    inputs = runs.table.cells
+    logged = [index for index in numeric_inputs(runs.levels, inputs.shape[1]) if is_even_in_logs(inputs[:, index])]
+    choices = _choices(response, responses, keywords) | {"response": name, "log_inputs": logged}
+    arguments = defaults.arguments | choices | keywords
+    return Model(fit_runs(runs, read_options(arguments), arguments, preset=True))

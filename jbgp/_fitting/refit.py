@@ -14,7 +14,7 @@ from jbgp._base.warnings import warn
 from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import residuals_follow_time
-from jbgp._fitting.fit import estimate
+from jbgp._fitting.estimate import estimate
 from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.iwls import Problem
@@ -51,7 +51,7 @@ def _estimated(start: Fitted, training: Training, anchors: Anchors, missed: Scal
     """Run the compiled search on these data, from the estimates of `start`."""
     arrays = training, start.parameters, start.approximation.beta, _ridge(start), anchors, missed
     with running_clock("Refitting"):
-        return run(estimate_again, *arrays, options=start.options).with_float32_forms()
+        return run(estimate_again, *arrays, spec=start.spec).with_float32_forms()
 
 
 def _under_transformation(old: Fitted, training: Training) -> Fitted:
@@ -66,14 +66,14 @@ def _followed(old: Fitted, training: Training) -> Fitted | None:
     """Go on from the old estimates with the iteration of `fit`, which pads the runs and so is seldom compiled again."""
     with float64(), progress_bar(None, "Refitting") as bar:
         stepper = Stepper(training, training.design, Placement(), bar.update)
-        return follow_estimates(Search.of(stepper, old.options, float(_ridge(old)), keep_spread=True), old)
+        return follow_estimates(Search.of(stepper, old.spec, float(_ridge(old)), keep_spread=True), old)
 
 
 def _fitted_anew(old: Fitted, training: Training) -> Model:
     """Run the whole search of `fit`, with the old options."""
-    options = dataclasses.replace(old.options, steps=training.responses.steps)
-    terms = dataclasses.replace(training.terms, spread=options.terms(training.names).spread)
-    return Model(estimate(dataclasses.replace(training, terms=terms), options))
+    spec = dataclasses.replace(old.spec, steps=training.responses.steps)
+    terms = dataclasses.replace(training.terms, spread=spec.terms(training.names).spread)
+    return Model(estimate(dataclasses.replace(training, terms=terms), spec))
 
 
 def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
@@ -82,9 +82,9 @@ def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
     anchors, missed = bases_for_new_fit(old, new) or (own, new.report.missed)
     if new.options.rank is None and new.report.left_out > RANK_TOLERANCE:
         values = new.layout.scaled(new.parameters)
-        budget = Budget.of(new.training, new.options)
+        budget = Budget.of(new.training, new.spec)
         sites = new.training.sites
-        anchors = anchors_within_tolerance(new.options.family, values, sites, budget, anchors, REFIT_MARGIN)
+        anchors = anchors_within_tolerance(new.family, values, sites, budget, anchors, REFIT_MARGIN)
     return None if anchors is own else (anchors, missed)
 
 
@@ -103,8 +103,8 @@ def _calls_for_another_form(old: Fitted, new: Fitted) -> bool:
     were_off = [switch for switch in all_switches(layout) if switch.is_off(layout, before)]
     if not all(switch.is_off(layout, after) for switch in were_off):
         return True
-    transient = dataclasses.replace(new.options.family.transient.process(values), variance=np.ones(()))
-    could_follow_time = any(effect.starts_in_place_of(transient) for effect in new.options.family.effects)
+    transient = dataclasses.replace(new.family.transient.process(values), variance=np.ones(()))
+    could_follow_time = any(effect.starts_in_place_of(transient) for effect in new.family.effects)
     return bool(were_off) and could_follow_time and residuals_follow_time(new.alpha, new.training.sites, transient)
 
 
@@ -150,7 +150,7 @@ def refit(
     covariates = with_exposure(covariates, exposure)
     old = read_model(model)
     training = read_runs(old, X, Y, trials, covariates, append, must_vary=True)
-    check_room(training, old.options, old.anchors)
+    check_room(training, old.spec, old.anchors)
     if is_traced(old, training):
         return Model(_under_transformation(old, training))
 
@@ -160,7 +160,7 @@ def refit(
         return _fitted_anew(old, training)
     better = _better_anchors(old, new) if new.report.converged and not is_resized else None
     if better:
-        check_room(training, old.options, better[0])
+        check_room(training, old.spec, better[0])
         new = _estimated(new, training, *better)
     for message, category in problems(new):
         warn(message, category)

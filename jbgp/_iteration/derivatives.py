@@ -15,6 +15,7 @@ from jbgp._base.arithmetic import squared_norm
 from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, CellColumns, PerCell, Scalar
 from jbgp._iteration.iwls import Mode, Problem, Step
+from jbgp._response.interface import derivative
 from jbgp._solvers.design import sum_like
 from jbgp._solvers.prior import Prior, PriorParts
 from jbgp._solvers.sums import inner, sum_blocks
@@ -154,7 +155,8 @@ def eta_variance(system: System, leverage: Float[Array, "T n"], hold_coef: bool)
 
 def log_determinant_slope(problem: Problem, at: PerCell, variance: PerCell) -> PerCell:
     """Equation 11: give ½ ∂D/∂η = ½ W′ Var(η), where W′ is the weights' derivative in η."""
-    return problem.response.weight_slope(problem.totals, problem.trials, at) * variance / 2
+    weight_slope = derivative(lambda eta: problem.response.score_and_weight(problem.totals, problem.trials, eta)[1])
+    return weight_slope(at) * variance / 2
 
 
 def posterior_mean(problem: Problem, step: Step, at: PerCell, variance: PerCell, hold_coef: bool) -> Mode:

@@ -19,20 +19,18 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._effects.lag_modes import MOST_MODES
 from jbgp._fitting.model import Model, read_model
-from jbgp._prediction.count_paths import RandomNoise, simulate_counts
 from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.engine.at_random import particle_count, random_paths
+from jbgp._prediction.engine.dynamics import MOST_REFERENCES, Dynamics
+from jbgp._prediction.engine.surfaces import random_surfaces
 from jbgp._prediction.history import read_history
-from jbgp._prediction.pasts import possible_pasts
-from jbgp._prediction.paths import simulate_paths
-from jbgp._prediction.surfaces import PathKeys, RandomSurfaces, draw_unknowns
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
 
-_NUMBERS_AT_ONCE = 2**23
-_PARTICLES = 16  # So many candidates compete for each missing count that a later one informs.
+_NUMBERS_AT_ONCE = 2**25
 _FAR_BEYOND = 3  # as a multiple of the largest count that a model has seen, to which as many are first added
 
 
@@ -62,7 +60,7 @@ class Paths:
         return f"<jbgp.Paths: p and y of shape {self.p.shape}>"
 
 
-@functools.partial(jax.jit, static_argnames=("number", "gaps", "learn", "by_group"))
+@functools.partial(jax.jit, static_argnames=("number", "gaps", "learn"))
 def _emulate(
     emulator: Emulator,
     source: Target | Draws | None,
@@ -72,24 +70,12 @@ def _emulate(
     number: int,
     gaps: bool,
     learn: bool,
-    by_group: bool,
 ) -> Paths:
-    """Draw so many surfaces from the `source`, and simulate a path on each. Paths may be followed `by_group` too.
-
-    A model without Z_t needs no source but its emulator.
-    """
-    source_key, omitted_key, path_key = jax.random.split(key, 3)
-    draws = draw_unknowns(source_key, emulator.approximation if source is None else source, number)
-    pasts = possible_pasts(emulator, points, history) if by_group else None
-    keys = PathKeys(path_key, history.steps)
-    surfaces = RandomSurfaces(emulator, draws, points, pasts, omitted_key, keys)
-    if emulator.response.is_count:
-        noise = RandomNoise(keys, _PARTICLES if gaps else 1, number, len(points.inputs))
-        paths = simulate_counts(surfaces, history, noise, gaps, learn)
-        means = paths.alive * paths.means
-        return Paths(jnp.moveaxis(means[:, 0], 0, -1), jnp.moveaxis(paths.count[:, 0], 0, -1))
-    eta, responses = simulate_paths(surfaces, history, gaps, learn)
-    return Paths(jnp.moveaxis(emulator.response.mean(eta), 0, -1), jnp.moveaxis(responses, 0, -1))
+    """Draw so many surfaces from the `source`, and a path on each."""
+    surface_key, path_key = jax.random.split(key)
+    surfaces = random_surfaces(surface_key, emulator, source, points.inputs, history.steps, number)
+    found = random_paths(path_key, Dynamics(emulator, points, surfaces, MOST_REFERENCES), history, gaps, learn)
+    return Paths(*(jnp.moveaxis(part, 0, -1) for part in found))
 
 
 def _whitened(fitted: Fitted, emulator: Emulator, traced: bool) -> Target | None:
@@ -108,10 +94,17 @@ def _some_draws(draws: Draws, key: Key, first: Count, number: int) -> Draws:
     return Draws(draws.field, draws.transient[chosen], draws.shared[chosen])
 
 
-def _batch_size(fitted: Fitted, number: int, rows: int, steps: int) -> int:
+def _numbers_per_draw(fitted: Fitted, rows: int, steps: int, gaps: bool) -> int:
+    """Estimate how many numbers one draw holds, at all the inputs."""
+    field = fitted.approximation.field
+    particles = particle_count(fitted.training.memory, steps, gaps)
+    modes = MOST_MODES if field.varying and fitted.training.memory.state_count < np.inf else 1
+    return int(rows * (particles * (8 * steps + field.rank) + 2 * modes * steps)) + fitted.approximation.weights.size
+
+
+def _batch_size(number: int, numbers_per_draw: int) -> int:
     """Give the size of the fewest equal batches of draws that are each quick and small."""
-    per_draw = rows * (steps + fitted.approximation.field.rank) + fitted.approximation.weights.size
-    batches = -(-number // max(_NUMBERS_AT_ONCE // per_draw, 1))
+    batches = -(-number // max(_NUMBERS_AT_ONCE // numbers_per_draw, 1))
     return -(-number // batches)
 
 
@@ -120,48 +113,13 @@ def _has_gaps(history: Responses) -> bool:
     return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
 
 
-def _needs_groups(fitted: Fitted, steps: int, gaps: bool, learn: bool) -> bool:
-    """Say whether a simulation must look at every group of states, and refuse it if those are too many."""
-    memory = fitted.training.memory
-    if memory.response.is_count:
-        return False
-    causes = {
-        "history has gaps or is traced": gaps,
-        "history informs a series effect": learn,
-        "The model has initial='unknown'": memory.stationary,
-        "The model averages an evolving surface": fitted.ensemble is not None and fitted.approximation.field.varying,
-    }
-    for cause in filter(causes.get, causes):
-        memory.require_groups(steps, cause, "Use a model with fewer lags.")
-    return any(causes.values())
-
-
-def _check_room(fitted: Fitted, number: int, size: int, rows: int, steps: int, gaps: bool, learn: bool) -> None:
-    """Refuse a simulation whose result would not fit in memory, or one of whose batches of this size would not."""
-    memory = fitted.training.memory
-    copies = 4.0
-    if memory.response.is_count:
-        copies += 32 + 16 * _PARTICLES * gaps
-    elif gaps or learn:
-        copies += (gaps + 4 * learn) * memory.group_count(steps)
-    if fitted.approximation.field.varying:
-        modes = 1 if memory.states is None else min(memory.state_count, MOST_MODES + memory.size)
-        copies += 6 * modes + 3 * fitted.approximation.field.rank / steps
-    work = f"Emulating {number} draws of {rows} inputs and {steps} steps"
-    remedy = "Lower num_draws, or emulate fewer rows at a time."
-    require_memory(16.0 * number * rows * steps, host_bytes(), work, remedy)
-    of_batch = 8.0 * size * (copies * rows * steps + 3 * fitted.approximation.weights.size)
-    require_memory(of_batch, device_bytes(), work, remedy)
-
-
 def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -> None:
     """Warn of counts that are fed back although they lie beyond all that the model has seen.
 
     A few paths are bound to pass the largest count a little. It is a sign of trouble if any passes it by far, or if
     most of those at some input do.
     """
-    memory = fitted.training.memory
-    if not (memory.response.is_count and memory.size) or has_tracer(paths):
+    if not fitted.training.memory.size or has_tracer(paths):
         return
     largest = fitted.training.responses.totals.max()
     peaks = np.max(paths.y * (history.trials[:, 0] == 0), axis=2)
@@ -172,7 +130,7 @@ def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -
             f"Paths leave the range that training supports at {is_beyond.sum()} of the {len(is_beyond)} inputs, first "
             f"in row {np.argmax(is_beyond)}: they reach {peaks.max():.0f}, and no training count is over "
             f"{largest:.0f}. They are kept from growing on, so their upper tail is unreliable. Add such runs"
-            + ("." if fitted.options.response == "count" else ", or use fit_emulator."),
+            + ("." if fitted.spec.response.spread_form == "varying" else ", or use fit_emulator."),
             JbgpWarning,
         )
 
@@ -192,11 +150,14 @@ def draw_paths(
     number = count("num_draws", num_draws)
     series = read_history(history, steps, table, fitted, least=fitted.steps)
     gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
-    learn = history is not None and fitted.options.series_effect
-    by_group = _needs_groups(fitted, series.steps, gaps, learn)
+    learn = history is not None and fitted.spec.series_effect
     traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
-    size = number if traced else _batch_size(fitted, number, len(table.cells), series.steps)
-    _check_room(fitted, number, size, len(table.cells), series.steps, gaps, learn)
+    per_draw = _numbers_per_draw(fitted, len(table.cells), series.steps, gaps)
+    size = number if traced else _batch_size(number, per_draw)
+    work = f"Emulating {number} draws of {len(table.cells)} inputs and {series.steps} steps"
+    remedy = "Lower num_draws, or emulate fewer rows at a time."
+    require_memory(16.0 * number * len(table.cells) * series.steps, host_bytes(), work, remedy)
+    require_memory(24.0 * size * per_draw, device_bytes(), work, remedy)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, series.steps)
     emulator = Emulator.of(fitted, points, series, key, posterior)
@@ -210,7 +171,7 @@ def draw_paths(
         else:
             source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
         arrays = emulator, source, points, series, keys[first // size]
-        return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn, by_group=by_group)
+        return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn)
 
     paths = batch_from(0) if size == number else in_pieces(batch_from, number, size, "Emulating")
     return paths, series

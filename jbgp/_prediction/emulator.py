@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
@@ -17,8 +18,7 @@ from jbgp._data.terms import Design, Terms
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
-from jbgp._memory.counts import CountLags
-from jbgp._memory.interface import Memory
+from jbgp._memory.memory import Memory
 from jbgp._record.fitted import Fitted
 from jbgp._response.interface import Response
 
@@ -28,14 +28,19 @@ def pad_steps(array: Float[Array, "rows _ *rest"], steps: int) -> Float[Array, "
     return namespace(array).pad(array, [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
 
 
-def _latent_means(
-    fit: Node | Approximation, inputs: Inputs, past: Pasts, steps: int, known: int
-) -> tuple[Float[Array, "rows steps"], Float[Array, " rows #steps #pasts"]]:
-    """Give the posterior mean of Z_t, which is 0 after the `known` steps, and that of the effects."""
+def transient_mean(fit: Node | Approximation, inputs: Inputs, steps: int, known: int) -> Float[Array, "rows {steps}"]:
+    """Give the posterior mean of Z_t, which is 0 after the `known` steps."""
+    return pad_steps(fit.field.transient.features(inputs) @ fit.weights[:known].T, steps)
+
+
+def _effects_mean(
+    fit: Node | Approximation, inputs: Inputs, past: Pasts, steps: int
+) -> Float[Array, " rows #steps #pasts"]:
+    """Give the posterior mean of the effects."""
     field = fit.field
-    transient = pad_steps(field.transient.features(inputs) @ fit.weights[:known].T, steps)
-    effects = field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank, None])
-    return transient, effects[..., 0]
+    return field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank, None])[
+        ..., 0
+    ]
 
 
 @pytree
@@ -45,9 +50,10 @@ class Emulator(Reused):
     approximation: Approximation
     scaling: Scaling
     terms: Terms = static()
-    ensemble: Ensemble | None = None
-    spread: Float[Array, " q"] | None = None  # as in `Training`
-    largest_count: Scalar | None = None  # in the training data, if they are counts
+    ensemble: Ensemble | None
+    spread: Float[Array, " q"] | None  # as in `Training`
+    largest: Scalar  # of the training responses
+    spread_inputs: Float[Array, " d"] | None = None  # values at which the spread holds some inputs; NaN for the others
 
     @classmethod
     def of(cls, fitted: Fitted, *arguments: object) -> "Emulator":
@@ -58,8 +64,7 @@ class Emulator(Reused):
 
         def build(fit: Approximation, ensemble: Ensemble | None) -> Emulator:
             training = fitted.training
-            counts = training.responses.totals
-            largest = namespace(counts).asarray(counts.max()) if training.memory.response.is_count else None
+            largest = namespace(training.responses).asarray(training.responses.totals.max())
             emulator = cls(fit, training.scaling, training.terms, ensemble, training.spread, largest)
             if ensemble is None or fit.field.series_variance is None:
                 return emulator
@@ -78,6 +83,12 @@ class Emulator(Reused):
         field = dataclasses.replace(self.field, series_variance=variance)
         return dataclasses.replace(self, approximation=dataclasses.replace(self.approximation, field=field))
 
+    def with_spread_at(self, columns: tuple[int, ...], values: Float[Array, " q"]) -> "Emulator":
+        """Give the emulator whose response has the spread that it has at these values of some inputs."""
+        held = np.full(len(self.scaling.width), np.nan)
+        held[list(columns)] = values
+        return dataclasses.replace(self, spread_inputs=held)
+
     def typical(self) -> "Emulator":
         """Give the emulator of a series whose intercept is 0."""
         return self if self.field.series_variance is None else self.with_series_variance(None)
@@ -95,18 +106,14 @@ class Emulator(Reused):
         return self.terms.memory
 
     @property
-    def count_memory(self) -> CountLags:
-        """The same memory, for code that serves counts alone."""
-        assert isinstance(self.memory, CountLags)
-        return self.memory
-
-    @property
     def response(self) -> Response:
         """The response, without any spread."""
         return self.terms.memory.response
 
     def response_at(self, inputs: Float[Array, "*#cells d"], step: Elementwise, past: Float[Array, "*#cells L"]) -> Any:
         """Give the response with any spread that it has in these cells."""
+        if self.spread_inputs is not None:
+            inputs = jnp.where(jnp.isnan(self.spread_inputs), inputs, self.spread_inputs)
         return self.terms.response_at(self.spread, inputs, step, past)
 
     def response_by_row(self, inputs: Inputs, steps: int, past: Pasts) -> Any:
@@ -139,8 +146,8 @@ class Emulator(Reused):
         design = self.design(points, past)
 
         def at(node: Node) -> tuple[Array, Array]:
-            transient, effects = _latent_means(node, points.inputs, past, steps, known)
-            return transient, design.predictor(node.shared[node.field.rank :], effects)
+            rest = design.predictor(node.shared[node.field.rank :], _effects_mean(node, points.inputs, past, steps))
+            return transient_mean(node, points.inputs, steps, known), rest
 
         transient, rest = lax.map(at, self.ensemble.nodes)
         return jnp.moveaxis(transient, 0, -1), jnp.moveaxis(rest, 0, -1)
@@ -156,8 +163,7 @@ class Emulator(Reused):
         scale = self.ensemble.widening**0.5
 
         def latent_mean(fit: Node | Approximation) -> Array:
-            transient, effects = _latent_means(fit, inputs, past, steps, known)
-            return transient[..., None] + effects
+            return transient_mean(fit, inputs, steps, known)[..., None] + _effects_mean(fit, inputs, past, steps)
 
         of_coefficients = self.ensemble.nodes.shared[:, self.field.rank :] - scale * self.approximation.beta
         of_latent = lax.map(latent_mean, self.ensemble.nodes) - scale * latent_mean(self.approximation)

@@ -10,7 +10,7 @@ from jbgp._base.types import Array, Inputs, Pasts, Scalar
 from jbgp._data.covariates import Points
 from jbgp._kernels.process import covariance_of_sums
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.latent import Latent
+from jbgp._prediction.latent import Latent, gaussian_latent
 
 
 @pytree
@@ -72,7 +72,6 @@ def error_covariance(
     emulator: Emulator,
     points: Points,
     past: Pasts,
-    latent: Latent,
     directions: Float[Array, "rows steps pasts q"],
     same_z: bool,
 ) -> tuple[Float[Array, "q q"], Float[Array, "q q"]]:
@@ -81,6 +80,7 @@ def error_covariance(
     The first is what more runs would reduce. The second is that of the nugget, and of any Z_t that is drawn anew.
     """
     field = emulator.field
+    latent = gaussian_latent(emulator, points, past, directions.shape[1], same_z)
     by_step = directions.sum(axis=2)
     all_rows = jnp.ones((1, len(directions)))
     sums = error_sums(emulator, points.inputs, past, latent, directions, float(same_z))

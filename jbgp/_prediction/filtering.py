@@ -1,10 +1,7 @@
-"""The first way to predict: carry the probabilities of a memory's states forward, in each scenario.
+"""The exact sum: carry the probabilities of a memory's listed states forward, in each scenario.
 
-Each step's result is conditional on the responses that were observed before it. If those settle the state, there is
-one past to consider, and only the scenarios' weights can change.
+Each step's result is conditional on the responses that were observed before it.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +10,17 @@ from jaxtyping import Float
 
 from jbgp._base.along_steps import shifted
 from jbgp._base.types import Array
-from jbgp._data.cells import Cells
-from jbgp._memory.interface import Memory
-from jbgp._memory.recursion import state_weights
-from jbgp._prediction.count_forecast import eta_given_earlier
-from jbgp._prediction.latent import Latent
+from jbgp._memory.memory import Memory
+from jbgp._memory.states import Tally, state_weights
 from jbgp._prediction.prediction import Mixture
-from jbgp._prediction.scenarios import Components, Scenarios, known_past_scenarios
-from jbgp._response.interface import Response, Tally
+from jbgp._prediction.scenarios import Components, Scenarios
+from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
 
-def tally_history(history: Responses, response: Response) -> Tally:
+def tally_history(history: Responses) -> Tally:
     """Tally one series for each row, on the axes that scenarios have."""
-    return response.tally(history.totals.mT[..., None], history.trials.mT[..., None])
+    return Tally.of(history.totals.mT[..., None], history.trials.mT[..., None])
 
 
 def learnt_weights(log_scores: Components, prior: Float[Array, " #draws"]) -> Components:
@@ -43,7 +37,7 @@ def states_and_scores(
 
     As in a fit, the first responses score nothing if they only set the state.
     """
-    tally = tally_history(history, memory.response)
+    tally = tally_history(history)
     chances = memory.response.chance(tally.values, mean, variance)
     weights = state_weights(chances, tally.counts, memory)
     log_scores = tally.log_score(jnp.sum(weights * chances, axis=3, keepdims=True))
@@ -71,44 +65,3 @@ def filter_states(scenarios: Scenarios, history: Responses, memory: Memory) -> M
         weights = of_states * (learnt_weights(log_scores, scenarios.prior) if scenarios.learnt else scenarios.prior)
     assert scenarios.variance is not None
     return Mixture(weights, scenarios.mean, scenarios.variance, memory.response, scenarios.blur)
-
-
-class Forecast(NamedTuple):
-    """The one-step-ahead forecast of one response in each cell, and how well it scored the cell's responses."""
-
-    mean: Float[Array, "rows steps slots"]
-    variance: Float[Array, "rows steps slots"]
-    log_score: Float[Array, "rows steps slots"]
-
-
-def _forecast_counts(latent: Latent, cells: Cells) -> Forecast:
-    """Forecast counts, whose η stays one normal however much is learnt of an intercept."""
-    mean, variance = eta_given_earlier(latent, cells)
-    moments = latent.response.moments(mean, variance)
-    log_chances = latent.response.log_chance(cells.totals, mean, variance)
-    return Forecast(moments.mean, moments.variance + moments.noise, jnp.where(cells.trials > 0, log_chances, 0.0))
-
-
-def forecast_cells(latent: Latent, cells: Cells, intercepts: int) -> Forecast:
-    """Filter series whose states are all known, which lets replicates be pooled.
-
-    The third axis of η is the cells' slots. With a series effect each slot is one series, and unless they are counts,
-    so many `intercepts` are tried for it.
-    """
-    response = latent.response
-    if response.is_count:
-        return _forecast_counts(latent, cells)
-    scenarios = known_past_scenarios(latent, intercepts)
-    assert scenarios.variance is not None
-    tally = response.tally(cells.totals[..., None], cells.trials[..., None])
-    chances = response.chance(tally.values, scenarios.mean, scenarios.variance)
-    weights = learnt_weights(tally.log_score(chances), scenarios.prior) if scenarios.learnt else scenarios.prior
-    chances = jnp.sum(weights * chances, axis=-1, keepdims=True)
-    if response.outcome_count is None:
-        moments = response.moments(scenarios.mean, scenarios.variance)
-        mean = jnp.sum(weights * moments.mean, axis=-1, keepdims=True)
-        variance = jnp.sum(weights * (moments.noise + moments.variance + (moments.mean - mean) ** 2), axis=-1)
-    else:  # The chances of every outcome are at hand, and keep the accuracy of a tiny variance.
-        mean = jnp.sum(tally.values * chances, axis=0)
-        variance = jnp.sum((tally.values - mean) ** 2 * chances, axis=0)[..., 0]
-    return Forecast(mean[..., 0], variance, tally.log_score(chances)[..., 0])

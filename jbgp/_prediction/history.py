@@ -6,7 +6,6 @@ from jbgp._base.arguments import size
 from jbgp._base.precision import namespace
 from jbgp._base.types import Data
 from jbgp._data.containers import Labelled
-from jbgp._memory.interface import Memory
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
@@ -39,16 +38,3 @@ def read_history(
     length = steps or max(series.steps, least)
     padding = [(0, 0), (0, 0), (0, max(0, length - series.steps))]
     return jax.tree.map(lambda x: namespace(x).pad(x, padding)[..., :length], series)
-
-
-def states_are_known(series: Responses, memory: Memory) -> bool:
-    """Say whether the series settle their state at every step. If not, binary ones must have few to filter."""
-    if memory.is_known(series):
-        return True
-    if memory.response.is_count:
-        return not memory.size
-    if memory.stationary:
-        memory.require_groups(series.steps, "The model has initial='unknown'", "Use fewer lags.")
-    remedy = "Pass a complete history, or average the draws of jbgp.emulate."
-    memory.require_groups(series.steps, "history is absent, incomplete or traced", remedy)
-    return False

@@ -21,12 +21,13 @@ from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
 from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.process import Process, jitter
+from jbgp._memory.states import every_past
 from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._prediction.filtering import filter_states
-from jbgp._prediction.history import read_history, states_are_known
-from jbgp._prediction.pasts import pasts_to_consider
+from jbgp._prediction.history import read_history
 from jbgp._prediction.prediction import Prediction, prediction_of
 from jbgp._prediction.scenarios import Scenarios
+from jbgp._prediction.unseen import states_are_known
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
@@ -89,7 +90,7 @@ def _interpolate(
     was_fitted = jnp.arange(history.steps) < length
     mean = jnp.where(was_fitted, level + pad_steps(deviation[:, : history.steps], history.steps), future)
     variance = jnp.where(was_fitted, level_variance + (1 - 1 / length) * deviation_variance, future_variance)
-    past = pasts_to_consider(emulator, points, history, known)
+    past = emulator.memory.pasts_along(history) if known else every_past(emulator.memory.order)
     eta = emulator.design(points, past).predictor(beta, mean[..., None])
     scenarios = Scenarios.equally_likely(eta[..., None], variance[..., None, None])
     return prediction_of(filter_states(scenarios, history, emulator.memory))
@@ -101,10 +102,10 @@ def _check_model(fitted: Fitted) -> None:
     memory = fitted.training.memory
     responses = fitted.training.responses
     beyond_theorem = {"memory='history'": fitted.options.memory == "history"}
+    beyond_theorem |= {f"response={fitted.options.response!r}": memory.state_count == np.inf}
     beyond_theorem |= {f"{name}=True": True for name in field.varying} | {
-        f"response={fitted.options.response!r}": memory.response.is_count,
         "absorbing=": memory.absorbing is not None,
-        "series_effect=True": fitted.options.series_effect,
+        "series_effect=True": fitted.spec.series_effect,
         "variance 0": field.each_step != "gp",
         "initial='unknown'": memory.stationary,
     }

@@ -60,6 +60,10 @@ class Latent:
         """The variance of η with that of a new series' intercept."""
         return self.variance if self.series is None else self.variance + self.series.variance
 
+    def shifted(self, shift: Float[Array, "#rows #steps #pasts"] | None) -> "Latent":
+        """Add any shift to the mean."""
+        return self if shift is None else dataclasses.replace(self, mean=self.mean + shift)
+
     def along(
         self, direction: Float[Array, "rows k"], lasting: Float[Array, " rows"]
     ) -> Float[Array, "rows steps pasts"]:

@@ -15,44 +15,39 @@ from jbgp._base.types import Array, Data
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.chunks import map_rows
-from jbgp._prediction.count_mixture import PATH_COMPONENTS, count_mixture
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.filtering import filter_states
-from jbgp._prediction.fixed_paths import path_scratch
-from jbgp._prediction.history import read_history, states_are_known
-from jbgp._prediction.pasts import pasts_to_consider
+from jbgp._prediction.engine.averages import Plan
+from jbgp._prediction.history import read_history
 from jbgp._prediction.prediction import Deferred, Mixture, Prediction, prediction_of
-from jbgp._prediction.scenarios import INTERCEPTS_FOR_A_DRAW, grid_size, scenarios_at, scratch_per_row
+from jbgp._prediction.scenarios import INTERCEPTS_FOR_A_DRAW, grid_size, scratch_per_row
+from jbgp._prediction.unseen import mixture_after_known, mixture_after_unseen, past_count, states_are_known
 from jbgp._record.fitted import Fitted
 from jbgp._reporting.dynamics import warn_of_forecast
-from jbgp._response.counts import QUANTILE_DRAWS
 from jbgp._response.observed import Responses
+from jbgp._response.quantiles import QUANTILE_DRAWS
 from jbgp._sampling.posterior import Draws, Posterior, read_draws
+
+PATHS = 2048
+"""So many fixed paths leave a mean count about 2% of one run's standard deviation out."""
 
 Source: TypeAlias = tuple[Emulator, Draws | None]
 Rows: TypeAlias = tuple[Points, Responses]
 
 
-def _mixture(source: Source, rows: Rows, known: bool, blind: bool) -> Mixture:
-    """Filter each row's history. Its states may all be `known`; or it is `blind` if none of it was observed."""
-    emulator, draws = source
-    points, history = rows
-    if emulator.response.is_count:
-        return count_mixture(emulator, draws, points, history, known, blind)
-    past = pasts_to_consider(emulator, points, history, known)
-    scenarios = scenarios_at(emulator, draws, points, past, history.steps, blind)
-    return filter_states(scenarios, history, emulator.memory)
+def _mixture(source: Source, rows: Rows, plan: Plan | None) -> Mixture:
+    """Give η after each row's history. There is no plan for an average if all its states are known."""
+    return mixture_after_known(*source, *rows) if plan is None else mixture_after_unseen(*source, *rows, plan)
 
 
-@functools.partial(jax.jit, static_argnames=("known", "blind"))
-def _predict(source: Source, rows: Rows, known: bool, blind: bool) -> Prediction:
+@functools.partial(jax.jit, static_argnames="plan")
+def _predict(source: Source, rows: Rows, plan: Plan | None) -> Prediction:
     """Give the whole prediction for some rows."""
-    return prediction_of(_mixture(source, rows, known, blind))
+    return prediction_of(_mixture(source, rows, plan))
 
 
-def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Array, Array]:
+def _moments(source: Source, rows: Rows, plan: Plan | None) -> tuple[Array, Array]:
     """Give a prediction's mean and variance alone, so that its large mixture stays on the device."""
-    found = _predict(source, rows, known, blind)
+    found = _predict(source, rows, plan)
     return found.mean, found.variance
 
 
@@ -60,26 +55,22 @@ def _moments(source: Source, rows: Rows, known: bool, blind: bool) -> tuple[Arra
 class _Components:
     """A `Deferred.build` that can be compared and pickled."""
 
-    known: bool
-    blind: bool
+    plan: Plan | None
 
     def __call__(self, source: Source, rows: Rows) -> Mixture:
-        return _mixture(source, rows, self.known, self.blind).blurred()
+        return _mixture(source, rows, self.plan).blurred()
 
 
-def _sizes(fitted: Fitted, draws: Draws | None, steps: int, known: bool) -> tuple[int, int]:
-    """Count the normals in one row's mixture, and estimate how many numbers it takes to find them."""
+def _sizes(fitted: Fitted, draws: Draws | None, steps: int, plan: Plan | None) -> tuple[int, int]:
+    """Count the normals in one cell's mixture, and estimate how many numbers it takes to find those of a row."""
     memory = fitted.training.memory
-    if memory.response.is_count and not known:
-        return steps * PATH_COMPONENTS, path_scratch(fitted, steps)
-    pasts = 1 if known else int(memory.group_count(steps))
-    components = steps * pasts * (1 if draws is None else len(draws.shared))
-    if fitted.options.series_effect:
-        components *= grid_size(steps) if draws is None else INTERCEPTS_FOR_A_DRAW
+    normals = 1 if plan is None else past_count(memory, steps, plan)
+    if plan is not None and memory.state_count == np.inf:
+        return normals, plan.scratch(fitted, steps)
     if draws is None:
-        return components, scratch_per_row(fitted, steps, pasts)
-    for_quantiles = steps * QUANTILE_DRAWS * memory.response.is_count
-    return components, 2 * components + for_quantiles + draws.field.transient.process.scratch
+        return normals * (grid_size(steps) if fitted.spec.series_effect else 1), scratch_per_row(fitted, steps, normals)
+    normals *= len(draws.shared) * (INTERCEPTS_FOR_A_DRAW if fitted.spec.series_effect else 1)
+    return normals, steps * (2 * normals + QUANTILE_DRAWS) + draws.field.transient.process.scratch
 
 
 @numerics()
@@ -102,7 +93,7 @@ def predict(
         X_new: Inputs (n_new, d). Labelled ones are matched to the training columns, and the history to them.
         history: The observed series (n_new, steps). Column t of the result uses only the columns before t,
             through the lags and any series effect. Missing cells, or all of them without a history, are averaged
-            over: exactly, or for counts by simulating them along fixed paths.
+            over: exactly for a few binary lags, and otherwise along fixed paths.
         steps: How many steps to predict: by default the history's length, or else T. Past T, Z_t follows
             its prior, and an evolving surface carries on with growing uncertainty.
         posterior: Draws from `sample_posterior`, for the paper's Monte Carlo predictor. Without them the
@@ -119,25 +110,23 @@ def predict(
     table = fitted.training.read_inputs(X_new)
     series = read_history(history, steps, table, fitted)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
-    tells_blind_apart = fitted.options.series_effect or memory.response.is_count
-    blind = tells_blind_apart and not has_tracer(series) and not series.trials.any()
-    known = states_are_known(series, memory)
+    is_blind = not has_tracer(series) and not series.trials.any()
+    tells_blind_apart = fitted.spec.series_effect or memory.state_count == np.inf
+    plan = None if states_are_known(series, memory) else Plan(PATHS, blind=is_blind and tells_blind_apart)
     draws = read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
-
-    components, per_row = _sizes(fitted, draws, series.steps, known)
+    normals, per_row = _sizes(fitted, draws, series.steps, plan)
     source = (Emulator.of(fitted, draws, points, series), draws)
     rows = (points, series)
-    is_large = draws is not None or (memory.response.is_count and not known)
-    deferred = is_large and not is_traced(source, rows)
+    deferred = (draws is not None or normals >= PATHS) and not is_traced(source, rows)
     require_memory(
-        24.0 * (len(table.cells) * series.steps + components if deferred else len(table.cells) * components),
+        24.0 * series.steps * (len(table.cells) + normals if deferred else len(table.cells) * normals),
         host_bytes(),
         f"Predicting {len(table.cells)} inputs and {series.steps} steps",
         "Predict fewer rows at a time" + ("." if draws is None else ", or pass posterior.thin(10)."),
     )
     if not deferred:
-        return map_rows(_predict, source, rows, per_row, known=known, blind=blind)
-    mean, variance = map_rows(_moments, source, rows, per_row, known=known, blind=blind)
+        return map_rows(_predict, source, rows, per_row, plan=plan)
+    mean, variance = map_rows(_moments, source, rows, per_row, plan=plan)
     own_rows = read_only(jax.tree.map(np.array, rows))
-    return Prediction(mean, variance, Deferred(own_rows, source, _Components(known, blind), per_row, memory.response))
+    return Prediction(mean, variance, Deferred(own_rows, source, _Components(plan), per_row, memory.response))

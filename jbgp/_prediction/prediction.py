@@ -20,8 +20,13 @@ from jbgp._base.types import Array, Data
 from jbgp._data.containers import unpack_pair
 from jbgp._prediction.chunks import map_rows
 from jbgp._response.binary import Binary
-from jbgp._response.counts import QUANTILE_DRAWS, Counts
 from jbgp._response.interface import Response
+from jbgp._response.quantiles import QUANTILE_DRAWS, quantiles_of_mean, quantiles_of_value
+
+
+def _describes_values(response: Response) -> bool:
+    """Say whether a prediction is of this response itself. If it has two outcomes, it is of their probability."""
+    return not response.domain.outcomes
 
 
 @pytree
@@ -31,11 +36,11 @@ class Mixture:
     Where the scenarios are a grid, `blur` is the variance that closes the gaps between its nodes.
     """
 
-    weight: Float[Array, " rows #steps #pasts #draws"]
-    mean: Float[Array, "rows steps pasts draws"]
-    variance: Float[Array, "rows steps #pasts #draws"]
+    weight: Float[Array, " *#cells #pasts #draws"]
+    mean: Float[Array, "*cells pasts draws"]
+    variance: Float[Array, "*cells #pasts #draws"]
     response: Response  # with any spread that it has beside each normal
-    blur: Float[Array, "rows steps #pasts 1"] | None = None
+    blur: Float[Array, "*cells #pasts 1"] | None = None
 
     def blurred(self) -> "Mixture":
         """Give the mixture to take quantiles from, in which no variance is below the `blur`."""
@@ -46,16 +51,13 @@ class Mixture:
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
         """Give these quantiles in each cell: of the probability, or of the count."""
         _, steps, pasts, draws = self.mean.shape
-        return map_rows(_quantiles, levels, self, 4 * steps * (pasts * draws + QUANTILE_DRAWS * self.response.is_count))
+        return map_rows(
+            _quantiles, levels, self, 4 * steps * (pasts * draws + QUANTILE_DRAWS * _describes_values(self.response))
+        )
 
     def log_chances(self, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
         """Give the log probability of these counts."""
         return run(_log_chances, self, counts)
-
-    def log_of_average(self, logs: Float[Array, "rows steps pasts draws"]) -> Float[Array, "rows steps"]:
-        """Give the logarithm of a weighted average over each cell's normals, from the logarithms of its terms."""
-        tiny = jnp.finfo(logs.dtype).tiny
-        return jax.nn.logsumexp(logs + jnp.log(jnp.maximum(self.weight, tiny)), axis=(-2, -1))
 
     def of_row(self, row: int) -> "Mixture":
         """Keep one row, with its axis."""
@@ -76,7 +78,7 @@ class Band:
     mean: Float[Array, "rows steps"]
     variance: Float[Array, "rows steps"]
     highest: float = static()
-    is_probability: bool = static()
+    quantity: str = static()  # its name
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
         """Give these quantiles of the curve in each cell."""
@@ -136,8 +138,8 @@ def _deferred_log_chances(
 @jax.jit
 def _log_chances(mixture: Mixture, counts: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
     """Sum each count's probability over the pasts and scenarios of its cell."""
-    assert isinstance(mixture.response, Counts)
-    return mixture.log_of_average(mixture.response.log_chance(counts[..., None, None], mixture.mean, mixture.variance))
+    logs = mixture.response.evidence(counts[..., None, None], mixture.mean, mixture.variance).log_chance
+    return jax.nn.logsumexp(logs + jnp.log(jnp.maximum(mixture.weight, jnp.finfo(logs.dtype).tiny)), axis=(-2, -1))
 
 
 @jax.jit
@@ -146,7 +148,9 @@ def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "ro
     parts = mixture.response, mixture.weight, mixture.mean, mixture.variance
     shape = jnp.broadcast_shapes(*(part.shape for part in jax.tree.leaves(parts)))
     response, *flat = jax.tree.map(lambda part: jnp.broadcast_to(part, shape).reshape(*shape[:-2], -1), parts)
-    return response.quantiles(levels, *flat)
+    inside = (quantiles_of_value if _describes_values(response) else quantiles_of_mean)(response, levels, *flat)
+    lowest, highest = response.domain.limits
+    return jnp.where(levels <= 0, lowest, jnp.where(levels >= 1, highest, inside))
 
 
 @pytree
@@ -193,20 +197,26 @@ def distribution_of(prediction: Prediction) -> Mixture | Deferred | Band:
     return prediction._mixture
 
 
-def counts_of(prediction: Prediction) -> Mixture | Deferred | None:
-    """Give the distribution of the counts that a prediction is of, or None if it is of a probability or a curve."""
+def values_of(prediction: Prediction) -> Mixture | Deferred | None:
+    """Give the distribution of the responses that a prediction is of, or None if it is of a probability or a curve."""
     mixture = distribution_of(prediction)
-    return mixture if not isinstance(mixture, Band) and mixture.response.is_count else None
+    return mixture if not isinstance(mixture, Band) and _describes_values(mixture.response) else None
+
+
+def quantity_of(prediction: Prediction) -> str:
+    """Name what a prediction is of."""
+    mixture = distribution_of(prediction)
+    return mixture.quantity if isinstance(mixture, Band) else mixture.response.domain.predicted
 
 
 def prediction_of(mixture: Mixture) -> Prediction:
     """Combine the components' moments by the law of total variance, as in the paper's Theorem 4.4."""
     moments = mixture.response.moments(mixture.mean, mixture.variance)
     weight = jnp.broadcast_to(mixture.weight, moments.mean.shape)
-    mean = jnp.einsum("ntsj,ntsj->nt", weight, moments.mean)
-    within = moments.variance + moments.noise if mixture.response.is_count else moments.variance
-    variance = jnp.einsum("ntsj,ntsj->nt", weight, within + (moments.mean - mean[..., None, None]) ** 2)
-    _, highest = mixture.response.mean_range  # The weights can add up to just over 1.
+    mean = jnp.einsum("...sj,...sj->...", weight, moments.mean)
+    within = moments.variance + moments.noise if _describes_values(mixture.response) else moments.variance
+    variance = jnp.einsum("...sj,...sj->...", weight, within + (moments.mean - mean[..., None, None]) ** 2)
+    _, highest = mixture.response.domain.limits  # The weights can add up to just over 1.
     return Prediction(jnp.minimum(mean, highest), variance, mixture.blurred())
 
 

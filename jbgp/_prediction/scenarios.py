@@ -183,7 +183,7 @@ def scratch_per_row(fitted: Fitted, steps: int, pasts: float) -> int:
     _, rank, shared = fitted.approximation.coupling.shape
     field = fitted.approximation.field
     scenarios = 2 * ERROR_DRAWS if field.varying and pasts > 1 else LASTING_NODES
-    if fitted.options.series_effect:
+    if fitted.spec.series_effect:
         scenarios += 4 * grid_size(steps)
     if fitted.ensemble is not None:
         scenarios += 2 * len(fitted.ensemble.shares)

@@ -11,12 +11,14 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar
 from jbgp._data.training import Training
 from jbgp._effects.dispersion import DISPERSION
+from jbgp._effects.family import Family
 from jbgp._effects.interface import LastingBasis
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import Solution
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 
 RANK_TOLERANCE = 0.005
 """The most prior variance, on the scale of η and averaged over the sites, that a rank may leave out."""
@@ -52,7 +54,7 @@ class Fitted:
     alpha: Float[Array, "T n"]  # summed over the slots
     eta: Float[Array, "T n C"]
     report: Report
-    options: Options = static()
+    spec: Specification = static()
     ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
     eta_variance: Float[Array, "T n C"] | None = None  # of a variational model, whose `eta` is the mean
 
@@ -60,7 +62,7 @@ class Fitted:
     def of(
         cls,
         training: Training,
-        options: Options,
+        spec: Specification,
         parameters: dict[str, Float[Array, "..."]],
         solution: Solution,
         *,
@@ -82,8 +84,8 @@ class Fitted:
             held=held,
         )
         mode = solution.approximation, solution.alpha, solution.eta
-        training = training.with_size(Layout(options, training.scaling).scaled(parameters).get(DISPERSION))
-        return cls(training, parameters, *mode, report, options, ensemble, solution.eta_variance)
+        training = training.with_size(Layout(spec, training.scaling).scaled(parameters).get(DISPERSION))
+        return cls(training, parameters, *mode, report, spec, ensemble, solution.eta_variance)
 
     def with_float32_forms(self) -> "Fitted":
         """Add the second forms of the matrices that let a user's float32 trace read the model."""
@@ -91,8 +93,16 @@ class Fitted:
         return dataclasses.replace(self, approximation=self.approximation.with_float32_forms(), ensemble=ensemble)
 
     @property
+    def options(self) -> Options:
+        return self.spec.options
+
+    @property
+    def family(self) -> Family:
+        return self.spec.family
+
+    @property
     def layout(self) -> Layout:
-        return Layout(self.options, self.training.scaling)
+        return Layout(self.spec, self.training.scaling)
 
     @property
     def steps(self) -> int:

@@ -1,6 +1,5 @@
 """Values of the covariance parameters that a user gives: `fixed=`, `nugget=`, `prior_scales=` and `condition`'s."""
 
-import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +13,8 @@ from jbgp._base.types import Array
 from jbgp._data.containers import unpack
 from jbgp._data.inputs import column_indices, find_inputs, in_input_order
 from jbgp._data.labels import Axis
-from jbgp._record.options import Options
+from jbgp._effects.family import Family
+from jbgp._record.specification import Specification
 
 _EXAMPLE = "a dict such as {'variance': 2.0}"
 
@@ -38,7 +38,7 @@ def _entries(
         raise ValueError(f"{name}={value!r} is not numeric. Pass numbers.") from None
 
 
-def _check_range(array: Array, key: str, options: Options, subject: str) -> None:
+def _check_range(array: Array, key: str, spec: Specification, subject: str) -> None:
     """Refuse values that the parameter `key` cannot have. `subject` is how the message names them."""
     if has_tracer(array):
         return
@@ -46,7 +46,7 @@ def _check_range(array: Array, key: str, options: Options, subject: str) -> None
     if key == "coef":
         valid = np.isfinite(array)
         kind = "finite values"
-    elif any(parameter.name == key and parameter.power < 0 for parameter in options.family.parameters):
+    elif any(parameter.name == key and parameter.power < 0 for parameter in spec.family.parameters):
         valid = array > 0
         kind = "positive values, or inf for no effect"
     else:
@@ -57,16 +57,16 @@ def _check_range(array: Array, key: str, options: Options, subject: str) -> None
 
 
 def read_parameters(
-    name: str, values: Any, options: Options, names: Sequence[str], columns: Axis, current: Mapping[str, Array]
+    name: str, values: Any, spec: Specification, names: Sequence[str], columns: Axis, current: Mapping[str, Array]
 ) -> dict[str, Float[Array, "..."]]:
     """Check a mapping of parameter values. One number stands for every entry, and labelled ones are matched.
 
     `current` lists the parameters, and supplies the entries that are not named.
     """
     instance(name, values, Mapping, _EXAMPLE)
-    labels = options.family.labels
+    labels = spec.family.labels
     if "coef" in current:
-        labels["coef"] = options.terms(names).names(names)
+        labels["coef"] = spec.terms(names).names(names)
     checked = {}
     for key, value in values.items():
         if key not in current:
@@ -78,7 +78,7 @@ def read_parameters(
         stands_for_all = array.shape == () and key != "coef"
         if not (named or stands_for_all or array.shape == shape):
             raise ValueError(f"{title} has shape {array.shape}. Pass shape {shape}.")
-        _check_range(array, key, options, f"{title}={value!r}")
+        _check_range(array, key, spec, f"{title}={value!r}")
         if named:
             source = np.array([named.index(entry) if entry in named else 0 for entry in range(shape[0])])
             is_named = np.isin(np.arange(shape[0]), named)
@@ -87,10 +87,10 @@ def read_parameters(
     return checked
 
 
-def check_same_terms(options: Options, values: Mapping[str, Array]) -> None:
+def check_same_terms(spec: Specification, values: Mapping[str, Array]) -> None:
     """Refuse to set or lift a variance of 0. That changes what a model is made of, which only a fit can do."""
-    for name in (p.name for p in options.family.parameters if p.power > 0 and p.name in values):
-        removed = dict(options.fixed).get(name) == 0
+    for name in (p.name for p in spec.family.parameters if p.power > 0 and p.name in values):
+        removed = spec.fixed.get(name) == 0
         if not has_tracer(values[name]) and (values[name] == 0) != removed:
             remedy = "Fit again without holding it at 0." if removed else f"Fit with fixed={{{name!r}: 0}}."
             raise ValueError(
@@ -98,21 +98,15 @@ def check_same_terms(options: Options, values: Mapping[str, Array]) -> None:
             )
 
 
-def _without_removed(options: Options, values: dict[str, Array]) -> Options:
-    """Take each effect whose variance is held at 0 out of the options, and its parameters out of `values`."""
-    family = options.family
-    gone = [part for part in family.components[1:] if values.get(part.parameters[0].name) == 0]
-    for parameter in (parameter for part in gone for parameter in part.parameters):
-        values.pop(parameter.name, None)
-    return dataclasses.replace(
-        options,
-        effects=tuple(name for name, effect in zip(family.names, family.effects, strict=True) if effect not in gone),
-        series_effect=options.series_effect and family.series not in gone,
-        removed=tuple(part.parameters[0].name for part in gone),
-    )
+def _drop_removed(family: Family, values: dict[str, Array]) -> None:
+    """Forget the other parameters of each effect whose variance is held at 0, which removes it."""
+    for part in family.components[1:]:
+        variance, *others = (parameter.name for parameter in part.parameters)
+        for name in others if values.get(variance) == 0 else ():
+            values.pop(name, None)
 
 
-def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], columns: Axis) -> Options:
+def with_fixed(spec: Specification, fixed: Any, nugget: Any, names: Sequence[str], columns: Axis) -> Specification:
     """Fold the `fixed` and `nugget` arguments into the options. A nugget of 0 is no nugget."""
     fixed = {} if fixed is None else fixed
     instance("fixed", fixed, Mapping, _EXAMPLE)
@@ -124,26 +118,26 @@ def with_fixed(options: Options, fixed: Any, nugget: Any, names: Sequence[str], 
             raise ValueError(f"nugget={nugget!r} is not an option. Pass a variance >= 0, or 'estimate'.")
         if nugget > 0:
             fixed["nugget"] = nugget
-    options = dataclasses.replace(options, nugget=estimated or "nugget" in fixed)
-    free = {name: np.full(size or (), np.nan) for name, size in options.family.sizes(len(names)).items()}
-    values = read_parameters("fixed", fixed, options, names, columns, free)
-    options = _without_removed(options, values)
+    spec = spec.with_options(nugget=estimated or "nugget" in fixed)
+    free = {name: np.full(size or (), np.nan) for name, size in spec.family.sizes(len(names)).items()}
+    values = read_parameters("fixed", fixed, spec, names, columns, free)
+    _drop_removed(spec.family, values)
     if values.get("variance") == 0:
         values["theta"] = np.full(len(names), np.inf)
     held = {
         key: tuple(None if np.isnan(entry) else entry for entry in v.tolist()) if v.ndim else float(v)
         for key, v in sorted(values.items())
     }
-    return dataclasses.replace(options, fixed=tuple(held.items()))
+    return spec.with_options(fixed=tuple(held.items()))
 
 
-def with_prior_scales(options: Options, scales: Any) -> Options:
+def with_prior_scales(spec: Specification, scales: Any) -> Specification:
     """Check the `prior_scales` argument, and fold it into the options."""
     scales = {} if scales is None else scales
     instance("prior_scales", scales, Mapping, _EXAMPLE)
-    if scales and not options.family.under_priors:
-        raise ValueError(f"prior_scales has no effect with method={options.method!r}. Pass method='bayes'.")
-    names = [parameter.name for parameter in options.family.parameters]
+    if scales and not spec.family.under_priors:
+        raise ValueError(f"prior_scales has no effect with method={spec.options.method!r}. Pass method='bayes'.")
+    names = [parameter.name for parameter in spec.family.parameters]
     for name, scale in scales.items():
         if name not in names:
             raise ValueError(f"prior_scales has {name!r}, which this model lacks. Choose from {names}.")
@@ -152,4 +146,4 @@ def with_prior_scales(options: Options, scales: Any) -> Options:
                 f"prior_scales[{name!r}]={scale!r} is not one factor from 1e-6 to 1e6. Pass, say, 10 to expect values "
                 "ten times as large; or hold the parameter with fixed=."
             )
-    return dataclasses.replace(options, prior_scales=sorted(scales.items()))
+    return spec.with_options(prior_scales=sorted(scales.items()))

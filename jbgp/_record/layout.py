@@ -12,10 +12,11 @@ from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Scalar, Values
 from jbgp._data.categories import level_counts
 from jbgp._data.scaling import Scaling
+from jbgp._effects.family import Family
 from jbgp._effects.parameters import Parameter
 from jbgp._effects.priors import Priors, proper_priors, selecting_priors
 from jbgp._kernels.correlation import LEVEL_DISTANCE
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 
 _NO_STRENGTH = 1e-16  # stands for an infinite θ: the correlation is then 1 to rounding error
 
@@ -24,27 +25,31 @@ _NO_STRENGTH = 1e-16  # stands for an infinite θ: the correlation is then 1 to 
 class Layout:
     """Converts between three forms of the parameters: in the user's units, on scaled inputs, and as coordinates."""
 
-    options: Options
+    spec: Specification
     scaling: Scaling
+
+    @property
+    def family(self) -> Family:
+        return self.spec.family
 
     @functools.cached_property
     def sizes(self) -> dict[str, int | None]:
-        return self.options.family.sizes(len(self.scaling.width))
+        return self.family.sizes(len(self.scaling.width))
 
     @functools.cached_property
     def entries(self) -> list[Parameter]:
-        return self.options.family.entries(len(self.scaling.width))
+        return self.family.entries(len(self.scaling.width))
 
     def proper_priors(self, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
         """Give the priors that a Bayes model averages over, for the parameters that are neither held nor off."""
         free = ~(self.held | switched_off)
-        scales = dict(self.options.prior_scales)
+        scales = dict(self.spec.options.prior_scales)
         return proper_priors(self.entries, scales, free, len(self.scaling.width))
 
     def selecting_priors(self, information: Scalar, switched_off: Bool[Array, " p"] | bool = False) -> Priors:
         """Give the priors under which a search may switch parameters off."""
         free = ~self.held
-        scales = dict(self.options.prior_scales)
+        scales = dict(self.spec.options.prior_scales)
         return selecting_priors(self.entries, scales, free, switched_off & free, information, len(self.scaling.width))
 
     def _each(self, attribute: str) -> Float[np.ndarray, " p"]:
@@ -54,21 +59,21 @@ class Layout:
     def _units(self) -> Values:
         """Give the factor that takes each scaled parameter to the user's units, in which two levels are 1 apart."""
         width = self.scaling.width
-        width = namespace(width).where(level_counts(self.options.levels, len(width)) > 0, 1 / LEVEL_DISTANCE, width)
-        return {p.name: width**p.units if p.per_input else 1.0 for p in self.options.family.parameters}
+        width = namespace(width).where(level_counts(self.spec.levels, len(width)) > 0, 1 / LEVEL_DISTANCE, width)
+        return {p.name: width**p.units if p.per_input else 1.0 for p in self.family.parameters}
 
     def scaled(self, parameters: Values) -> Values:
         """Take parameters from the user's units to scaled inputs. An infinite θ becomes a huge one."""
         units = self._units()
         xp = namespace(parameters, self.scaling)
         values = {name: value / units[name] for name, value in parameters.items()}
-        thetas = (p for p in self.options.family.parameters if p.power < 0 and p.name in values)
+        thetas = (p for p in self.family.parameters if p.power < 0 and p.name in values)
         return values | {p.name: xp.minimum(values[p.name], _NO_STRENGTH**p.power) for p in thetas}
 
     @functools.cached_property
     def _fixed(self) -> dict[str, Float[np.ndarray, "..."]]:
         """The held value of every parameter, with NaN where it is free."""
-        given = dict(self.options.fixed)
+        given = self.spec.fixed
         return {
             name: np.array(given.get(name, np.full(size or (), np.nan)), float) for name, size in self.sizes.items()
         }
@@ -91,7 +96,7 @@ class Layout:
 
     def scaled_at(self, point: Float[Array, " p"]) -> Values:
         """Give the parameters at a point, on scaled inputs."""
-        return self.options.family.decode(point, len(self.scaling.width))
+        return self.family.decode(point, len(self.scaling.width))
 
     def parameters(self, point: Float[Array, " p"]) -> dict[str, Array]:
         """Give the parameters at a point, in the user's units. Held values come back exactly."""
@@ -140,7 +145,7 @@ class Layout:
 
     def labels(self, input_names: tuple[str, ...]) -> list[str]:
         """Name each coordinate for a table, as in `theta[x0]`."""
-        own = self.options.family.labels
+        own = self.family.labels
         return [
             label
             for name, size in self.sizes.items()

@@ -4,41 +4,23 @@ import re
 from typing import Any
 
 from jbgp._data.covariates import EXPOSURE
-from jbgp._kernels.correlation import Kernel, PowerExponential
+from jbgp._kernels.correlation import Kernel
 from jbgp._record.fitted import Fitted
-from jbgp._record.options import FOR_COUNTS
+from jbgp._record.options import Options
 
-_DEFAULTS = {
-    "response": "binary",
-    "upper": None,
-    "ar_order": 0,
-    "interaction_order": 0,
-    "mean": "linear",
-    "kernel": PowerExponential(),
-    "orthogonal": False,
-    "method": "pql",
-    "memory": "lags",
-    "initial": 0,
-    "absorbing": None,
-    "series_effect": False,
-    "rank": None,
-    "drop": (),
-    "starts": None,
-    "max_iterations": 200,
-}
+_WRITTEN_APART = ("effects", "nugget", "fixed", "prior_scales")
 
 
 def _held_values(fitted: Fitted) -> dict[str, Any]:
     """Give the `fixed` argument. A vector that is only partly held names its entries."""
-    options = fitted.options
-    held: dict[str, Any] = dict.fromkeys(options.removed, 0)
-    for name, value in options.fixed:
+    held: dict[str, Any] = {}
+    for name, value in sorted(fitted.spec.fixed.items()):
         if isinstance(value, tuple) and None in value:
-            labels = options.family.labels.get(name, fitted.training.names)
+            labels = fitted.family.labels.get(name, fitted.training.names)
             held[name] = {label: entry for label, entry in zip(labels, value, strict=True) if entry is not None}
         else:
             held[name] = value or 0
-    if options.family.transient.removed:
+    if fitted.family.transient.removed:
         del held["theta"]
     return held
 
@@ -54,13 +36,9 @@ def fit_call(fitted: Fitted) -> str:
     """Write the arguments that differ from the defaults. Those that hold data stand under their own names."""
     options = fitted.options
     training = fitted.training
-    values = {name: getattr(options, name) for name, usual in _DEFAULTS.items() if getattr(options, name) != usual}
-    effects = (name.removesuffix(FOR_COUNTS) for name in options.effects)
-    values |= {name: True for name in effects if name != options.memory}
-    if "persistent_variance" in options.removed and options.memory != "history":
-        values["evolving"] = True
-    if "series_variance" in options.removed:
-        values["series_effect"] = True
+    usual = vars(Options())
+    values = {name: own for name, own in vars(options).items() if name not in _WRITTEN_APART and own != usual[name]}
+    values |= {name: True for name in options.effects if name != options.memory}
     if training.logged_names:
         values["log_inputs"] = training.logged_names
     held = _held_values(fitted)
@@ -68,8 +46,8 @@ def fit_call(fitted: Fitted) -> str:
         values["nugget"] = "estimate"
     values |= {name: own for name, own in (("fixed", held), ("prior_scales", dict(options.prior_scales))) if own}
     data = {
-        "covariates": any(name != EXPOSURE for name in options.covariates),
-        "exposure": EXPOSURE in options.covariates,
+        "covariates": any(name != EXPOSURE for name in fitted.spec.covariates),
+        "exposure": EXPOSURE in fitted.spec.covariates,
         "trials": training.responses.trials.max() > 1,
         "box": any(training.box_given),
     }

@@ -10,12 +10,12 @@ from jbgp._base.precision import has_tracer
 from jbgp._base.subsets import even_subset
 from jbgp._base.types import Array, PerCell
 from jbgp._base.warnings import NOTICE_LEVEL, JbgpWarning, warn
-from jbgp._data.endings import absorbing_options, absorbing_value, chances_to_leave, final_value
+from jbgp._data.endings import absorbing_value, chances_to_leave, final_value
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import TESTED_SITES, TESTED_STEPS, mantel_z, mean_squares
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import SEPARATION_SD, plain_regression
-from jbgp._memory.interface import UNKNOWN
+from jbgp._memory.memory import UNKNOWN
 from jbgp._record.fitted import Fitted
 
 _NEXT_STEPS = 3
@@ -122,12 +122,14 @@ def _first_step_z(fitted: Fitted) -> float:
 
 
 def initial_notes(fitted: Fitted) -> list[str]:
-    """Recommend another `initial=` if step 1 does not look as if it followed the assumed responses."""
+    """Recommend another `initial=` if step 1 does not look as if it followed the assumed responses.
+
+    That needs listed states, with one other start to try. A model of the whole past can make up for any start.
+    """
     memory = fitted.training.memory
-    if not (memory.size and memory.response.is_binary) or memory.skipped or memory.absorbing is not None:
+    if not 1 < memory.state_count < np.inf or memory.skipped or memory.absorbing is not None:
         return []
-    # A model of the whole past knows which step is the first, so it can make up for any start.
-    if fitted.options.memory == "history" or ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:
+    if ndtr(-_first_step_z(fitted)) >= NOTICE_LEVEL / 2:
         return []
     other = 1 - int(memory.before)
     return [
@@ -147,5 +149,5 @@ def absorbing_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         f"No series leaves {value} once it gets there, in {chances_to_leave(responses, value)} chances, but this model "
-        f"lets them. If that is a state of no return, fit again with {absorbing_options(value, response)}."
+        f"lets them. If that is a state of no return, fit again with absorbing={value}."
     ]

@@ -15,12 +15,6 @@ from jbgp._kernels.correlation import theta_powers
 from jbgp._record.fitted import Fitted
 
 _CLEAR_Z = 2.0
-_LIKELIER = {
-    "time_in_state": "the longer that state has lasted",
-    "share_of_ones": "the more 1s there have been",
-    "has_switched": "once the series has ever switched",
-}
-"""For each summary of the past, the words for its being higher."""
 
 
 @runs_once
@@ -82,47 +76,36 @@ def _summary_z(fitted: Fitted, feature: int, weights: PerCell) -> float:
     return mean / stderr
 
 
-def _history_findings(fitted: Fitted) -> list[str]:
-    """Say which summaries of the earlier past clearly matter, after a 0 and after a 1."""
-    names = fitted.training.memory.names
-    weights = fitted.weights
-    sentences = []
-    for last in (0, 1):
-        after_last = weights * (fitted.training.cells.past[..., 0] == last)
-        z_values = {name: _summary_z(fitted, names.index(name), after_last) for name in _LIKELIER}
-        clear = [
-            f"{'more' if z > 0 else 'less'} likely {_LIKELIER[name]}"
-            for name, z in z_values.items()
-            if abs(z) > _CLEAR_Z
-        ]
-        if clear:
-            sentences.append(f"after a {last}, a 1 is {', and '.join(clear)}.")
-    return sentences or ["nothing else in the past has a clear effect on average."]
+def _clear_features(fitted: Fitted, first: int, weights: PerCell) -> str:
+    """Say which features of the past, from the `first` on, clearly matter in the cells that have these weights."""
+    memory = fitted.training.memory
+    words = memory.summaries.names if memory.summaries else {}
+    z_values = {name: _summary_z(fitted, place, weights) for place, name in enumerate(memory.names) if place >= first}
+    clear = (name for name, z in z_values.items() if abs(z) > _CLEAR_Z)
+    return ", and ".join(f"{'rises' if z_values[name] > 0 else 'falls'} with {words.get(name, name)}" for name in clear)
 
 
-def _count_findings(fitted: Fitted) -> list[str]:
-    """Say which features of a past of counts clearly matter, with the others held."""
-    weights = fitted.weights
-    z_values = {name: _summary_z(fitted, place, weights) for place, name in enumerate(fitted.training.memory.names)}
-    clear = [
-        f"{'rises' if z > 0 else 'falls'} with {'the ' * name.endswith('level')}{name.replace('_', ' ')}"
-        for name, z in z_values.items()
-        if abs(z) > _CLEAR_Z
-    ]
-    return [f"a count {', and '.join(clear)}." if clear else "nothing in the past has a clear effect on average."]
+def _memory_findings(fitted: Fitted, varies: Bool[np.ndarray, " features"], quantile: float) -> list[str]:
+    """Describe the effect of each feature of the past, which the surface `varies` with or not.
 
-
-def _binary_findings(fitted: Fitted, varies: Bool[np.ndarray, " features"], quantile: float) -> list[str]:
-    """Describe the effect of each lag, which the surface `varies` with or not, and then that of any summaries."""
-    has_summaries = "history_theta" in fitted.parameters
-    of_lags = varies[: -len(_LIKELIER)] if has_summaries else varies
-    sentences = [_lag_finding(fitted, lag, bool(own), quantile) for lag, own in enumerate(of_lags)]
-    return sentences + _history_findings(fitted) if has_summaries else sentences
+    A lag that has two values has one effect to report, and the other features are then described after each value.
+    """
+    memory = fitted.training.memory
+    domain = memory.response.domain
+    lags = min(memory.order, len(varies)) if domain.outcomes else 0
+    sentences = [_lag_finding(fitted, lag, bool(varies[lag]), quantile) for lag in range(lags)]
+    if lags == len(varies):
+        return sentences
+    last = fitted.training.cells.past[..., 0]
+    cases = {f"after a {value}, ": last == value for value in domain.outcomes} or {"": np.True_}
+    found = {case: _clear_features(fitted, lags, fitted.weights * cells) for case, cells in cases.items()}
+    clear = [f"{case}the {domain.averaged} {changes}." for case, changes in found.items() if changes]
+    return sentences + (clear or [f"nothing {'else ' * bool(lags)}in the past has a clear effect on average."])
 
 
 def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
     """Give a title and a sentence for each finding. `quantile` is the normal quantile of the intervals."""
-    surface = next((effect for effect in fitted.options.family.effects if isinstance(effect, Surface)), None)
+    surface = next((effect for effect in fitted.family.effects if isinstance(effect, Surface)), None)
     if surface is None:
         return []
     names = np.array([entry.name for entry in fitted.layout.entries])
@@ -136,7 +119,6 @@ def findings(fitted: Fitted, quantile: float) -> list[tuple[str, str]]:
         moves.append("faster at first" if moves else "in the first steps, and then settles")
     in_time = f"it moves with the step, {' and '.join(moves)}." if moves else "it is the same at every step."
     of_past = is_in_use[np.isin(names, ("lag_theta", "history_theta"))]
-    are_counts = fitted.training.memory.response.is_count
-    memory = _count_findings(fitted) if are_counts and len(of_past) else _binary_findings(fitted, of_past, quantile)
+    memory = _memory_findings(fitted, of_past, quantile)
     rank = fitted.approximation.field.rank
     return [("Surface", f"{in_time} Its rank is {rank}."), *(("Memory", text) for text in memory)]

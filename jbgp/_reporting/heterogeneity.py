@@ -181,7 +181,7 @@ def series_notes(fitted: Fitted) -> list[str]:
     learns that level from the share of 1s.
     """
     options = fitted.options
-    if options.series_effect or options.past_is_constant or options.memory == "history":
+    if fitted.spec.series_effect or fitted.training.memory.past_is_constant or options.memory == "history":
         return []
     if not series_differ(fitted):
         return []

@@ -15,7 +15,7 @@ from jbgp._record.fitted import Fitted
 def scale_notes(fitted: Fitted) -> list[str]:
     """Recommend the logarithm of an input whose values span decades. They crowd at one end, which no θ can suit."""
     notes = []
-    levels = level_counts(fitted.options.levels, len(fitted.training.names))
+    levels = level_counts(fitted.spec.levels, len(fitted.training.names))
     for name, column, categorical in zip(fitted.training.names, fitted.training.inputs.T, levels, strict=True):
         sizes = distinct_sizes(column)
         if categorical or len(sizes) < 3 or name in fitted.training.logged_names:
@@ -45,7 +45,7 @@ def limit_notes(fitted: Fitted) -> list[str]:
 def signal_notes(fitted: Fitted) -> list[str]:
     """Say if a lone Z_t does no better than a plain regression. Pure noise often gives a small positive variance."""
     report = fitted.report
-    has_other_terms = fitted.options.effects or fitted.options.nugget or fitted.options.series_effect
+    has_other_terms = fitted.family.effects or fitted.options.nugget or fitted.spec.series_effect
     has_other_terms = has_other_terms or fitted.training.spread is not None
     if has_other_terms or report.held[0] or fitted.at_limit[0]:
         return []
@@ -96,7 +96,7 @@ def persistence_p_value(fitted: Fitted) -> float:
 
 def persistence_notes(fitted: Fitted) -> list[str]:
     """Recommend `persistent=True` if the residuals at an input are alike across the steps."""
-    if fitted.options.effects or fitted.steps == 1 or fitted.options.family.transient.removed:
+    if fitted.family.effects or fitted.steps == 1 or fitted.family.transient.removed:
         return []
     if persistence_p_value(fitted) >= NOTICE_LEVEL:
         return []
@@ -117,4 +117,18 @@ def orthogonal_notes(fitted: Fitted) -> list[str]:
     return [
         "The overall level changes from step to step, which an orthogonal Z_t cannot follow. Standard "
         "errors and predictive intervals may be too small: compare orthogonal=False."
+    ]
+
+
+def restraint_notes(fitted: Fitted) -> list[str]:
+    """Explain a variance that the fit holds although the user did not ask for that."""
+    name = next((name for name, value in fitted.spec.held if name != "theta" and value), None)
+    if name is None:
+        return []
+    remedy = "Add runs, or leave out inputs"
+    if fitted.options.memory != "history":
+        remedy = "The runs may remember more than their lags, so try fit_emulator"
+    return [
+        f"{name} is held at {fitted.parameters[name]:g}, which seems to predict held-out runs best. Left free, it grew "
+        f"until the surface learnt each run by heart. {remedy}. refit keeps this value, and fit chooses again."
     ]

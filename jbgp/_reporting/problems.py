@@ -3,23 +3,22 @@
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
-from jbgp._data.counts import count_warnings
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.training import Training
+from jbgp._held_out import overfits
 from jbgp._iteration.regression import SEPARATION_SD
 from jbgp._record.fitted import MISSED_TOLERANCE, RANK_TOLERANCE, Fitted
-from jbgp._record.options import Options
-from jbgp._reporting.overfitting import overfits
+from jbgp._record.specification import Specification
+from jbgp._response.domains.interface import Domain
 from jbgp._response.observed import Responses
 
 
-def _never_switches(responses: Responses) -> bool:
-    """Say whether every binary series repeats one response, and there are enough repeats for that to mean something."""
-    totals = responses.totals.sum(axis=2)
-    trials = responses.trials.sum(axis=2)
+def _never_switches(responses: Responses, domain: Domain) -> bool:
+    """Say whether every series repeats one response, and there are enough repeats for that to mean something."""
+    usual = responses.totals.sum(axis=2, keepdims=True) / np.maximum(responses.trials.sum(axis=2, keepdims=True), 1)
     repeats = np.sum(np.maximum((responses.trials > 0).sum(axis=2) - 1, 0))
-    return bool(repeats >= 20 and np.all((totals == 0) | (totals == trials)))
+    return bool(repeats >= 20 and np.all(domain.accepts(usual) & (responses.totals == usual * responses.trials)))
 
 
 def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
@@ -40,7 +39,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         if fitted.options.laplace:
             message += " Laplace's method is poor at huge variances: compare method='pql'."
         found.append((message, SeparationWarning))
-    elif fitted.training.memory.response.is_binary and _never_switches(fitted.training.responses):
+    elif _never_switches(fitted.training.responses, fitted.spec.response.domain):
         message = (
             "No series in Y ever switches, which is a form of separation: the steps repeat one response "
             "and overstate the evidence. Fit one step of each series."
@@ -48,7 +47,7 @@ def problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
         found.append((message, SeparationWarning))
     if overfits(fitted):
         remedy = "Use memory='history' and method='variational', as fit_emulator does"
-        if fitted.options.memory == "history" and fitted.options.family.variational:
+        if fitted.options.memory == "history" and fitted.family.variational:
             remedy = "Add runs, or leave out inputs"
         message = (
             "The fit overfits: it seems to predict runs that it has not seen much worse than a plain regression "
@@ -78,7 +77,7 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     return [*found, (message, RankWarning)]
 
 
-def data_warnings(training: Training, options: Options) -> list[str]:
+def data_warnings(training: Training, spec: Specification) -> list[str]:
     """List the messages on what the training responses show to be wrong, whatever the estimates are.
 
     An evolving surface can learn that nothing happens at step 1, so the summary alone mentions a constant first column,
@@ -86,7 +85,6 @@ def data_warnings(training: Training, options: Options) -> list[str]:
     """
     responses = training.responses
     memory = training.memory
-    if memory.response.is_count:
-        return gap_warnings(responses, memory, "Y") + count_warnings(responses, "Y")
-    learns_first_step = bool(options.family.adaptive) and not memory.skipped
-    return gap_warnings(responses, memory, "Y") + ([] if learns_first_step else start_warnings(responses, memory))
+    learns_first_step = bool(spec.family.adaptive) and not memory.skipped
+    found = gap_warnings(responses, memory, "Y") + memory.response.domain.doubts(responses, "Y")
+    return found + ([] if learns_first_step else start_warnings(responses, memory))

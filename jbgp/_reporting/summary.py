@@ -11,13 +11,12 @@ from scipy.special import ndtr, ndtri
 from jbgp._base.arguments import choice, probability, require_concrete
 from jbgp._base.table import Table, html_notes, plain_html, wrapped_notes
 from jbgp._base.types import Array
-from jbgp._data.counts import count_warnings
 from jbgp._data.covariates import EXPOSURE
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
-from jbgp._memory.interface import UNKNOWN
+from jbgp._memory.memory import UNKNOWN
 from jbgp._record.fitted import Fitted
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._reporting.call import fit_call
 from jbgp._reporting.dynamics import absorbing_notes, initial_notes, time_notes
 from jbgp._reporting.findings import findings
@@ -26,11 +25,11 @@ from jbgp._reporting.notes import (
     limit_notes,
     orthogonal_notes,
     persistence_notes,
+    restraint_notes,
     scale_notes,
     seed_notes,
     signal_notes,
 )
-from jbgp._reporting.overfitting import restraint_notes
 from jbgp._reporting.problems import problems
 
 
@@ -79,9 +78,9 @@ def _coefficient_table(fitted: Fitted, quantile: float, stderr: Float[Array, " m
     )
 
 
-def _hides_transient(options: Options) -> bool:
+def _hides_transient(spec: Specification) -> bool:
     """Say whether the model has no Z_t and its user never asked about one, so that it goes unmentioned."""
-    return options.preset and options.family.transient.removed
+    return spec.preset and spec.family.transient.removed
 
 
 def _parameter_table(fitted: Fitted, quantile: float) -> Table:
@@ -103,7 +102,7 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
         ["fixed", "at lower limit", "at upper limit", "undetermined"],
         "estimated",
     )
-    first = 1 + len(fitted.training.names) if _hides_transient(fitted.options) else 0
+    first = 1 + len(fitted.training.names) if _hides_transient(fitted.spec) else 0
     columns: dict[str, Any] = {
         "parameter": layout.labels(fitted.training.names),
         "estimate": estimate,
@@ -114,16 +113,17 @@ def _parameter_table(fitted: Fitted, quantile: float) -> Table:
     return Table({name: column[first:] for name, column in columns.items()})
 
 
-def _series_lines(options: Options) -> list[str]:
+def _series_lines(spec: Specification) -> list[str]:
     """Describe what the model assumes of the series, if that is anything but the default."""
+    options = spec.options
     parts = []
-    if options.series_effect:
+    if spec.series_effect:
         parts.append("have their own intercepts")
     if options.initial not in (0, UNKNOWN):
         parts.append(f"start at {options.initial}")
     if options.initial == UNKNOWN:
         parts.append("have an unknown start, so their first steps are only lags")
-    if options.past_is_constant:
+    if spec.memory.past_is_constant:
         parts.append(f"stay at {options.absorbing} once there, so the model is of the steps before that, with no lags")
     elif options.absorbing is not None:
         parts.append("die out at 0")
@@ -135,25 +135,19 @@ def _logarithm_lines(logged: list[str]) -> list[str]:
     return [f"Inputs:  the coefficients and theta of {', '.join(logged)} are for the natural log"] if logged else []
 
 
-def _count_lines(options: Options) -> list[str]:
-    """Describe the response, unless it is binary."""
-    if not options.bare_response.is_count:
-        return []
-    if options.response != "count":
-        name = "Poisson" if options.response == "poisson" else "negative binomial"
-        return [f"Counts:  {name}, with the log link{' and an exposure' * (EXPOSURE in options.covariates)}"]
-    limit = "" if options.upper is None else f", up to {options.upper}"
-    scale = f"(y + 1/2)^(1/{options.root}) in units of {options.unit:g}"
-    return [f"Counts:  a rounded normal for {scale}, with a spread that varies{limit}"]
+def _response_lines(spec: Specification) -> list[str]:
+    """Describe the response, unless it is the default."""
+    described = str(spec.response) + " and an exposure" * (EXPOSURE in spec.covariates)
+    return [f"{spec.response.domain.predicted.title() + 's:':9}{described}"] if described else []
 
 
-def _describe_kernel(options: Options) -> str:
+def _describe_kernel(spec: Specification) -> str:
     """Name the kernel, and the GPs that the model has besides Z_t or lacks."""
-    parts = [str(options.kernel)]
-    if options.orthogonal:
+    parts = [str(spec.options.kernel)]
+    if spec.options.orthogonal:
         parts.append("orthogonal")
-    parts += [f"with {effect.description}" for effect in options.family.effects]
-    if options.family.transient.removed and not _hides_transient(options):
+    parts += [f"with {effect.description}" for effect in spec.family.effects]
+    if spec.family.transient.removed and not _hides_transient(spec):
         parts.append("with no Z_t")
     return ", ".join(parts)
 
@@ -164,16 +158,16 @@ def _describe_method(fitted: Fitted) -> str:
     if options.bayes:
         nodes = 1 if fitted.ensemble is None else len(fitted.ensemble.shares)
         return f"Bayes, averaged over {nodes} values of the covariance" if nodes > 1 else "Bayes, at one covariance"
-    if options.family.variational:
-        return "variational, with weak priors" if options.family.needs_priors else "variational"
-    if options.family.needs_priors:
+    if fitted.family.variational:
+        return "variational, with weak priors" if fitted.family.needs_priors else "variational"
+    if fitted.family.needs_priors:
         return f"{'Laplace' if options.laplace else 'restricted Laplace'} with weak priors"
     return "Laplace" if options.laplace else "PQL and REML"
 
 
 def _solver(fitted: Fitted) -> str:
     """Name the solver, unless the only GP is a surface that evolves, whose own line gives its rank."""
-    family = fitted.options.family
+    family = fitted.family
     if family.transient.removed and family.adaptive:
         return ""
     if fitted.rank is None:
@@ -191,12 +185,12 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
         *_logarithm_lines(fitted.training.logged_names),
-        *_count_lines(fitted.options),
-        f"Kernel:  {_describe_kernel(fitted.options)}",
-        *_series_lines(fitted.options),
+        *_response_lines(fitted.spec),
+        f"Kernel:  {_describe_kernel(fitted.spec)}",
+        *_series_lines(fitted.spec),
         f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations{_solver(fitted)}",
     ]
-    if fitted.options.preset:
+    if fitted.spec.preset:
         lines.insert(0, f"Call:    {fit_call(fitted)}")
     if fitted.options.laplace:
         aic, bic = fitted.criteria()
@@ -214,8 +208,7 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     """
     training = fitted.training
     notes = start_warnings(training.responses, training.memory) + absorbing_notes(fitted)
-    if training.memory.response.is_count:
-        notes += count_warnings(training.responses, "Y")
+    notes += training.memory.response.domain.doubts(training.responses, "Y")
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)

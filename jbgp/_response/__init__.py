@@ -1,1 +1,1 @@
-"""How a response depends on its linear predictor η. No other folder knows a link or a density."""
+"""What a response is, and how it depends on its linear predictor η. No other folder knows one kind from another."""

@@ -7,7 +7,6 @@ distribution functions, which is accurate at any variance.
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +14,19 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from jbgp._base.arithmetic import smooth_root
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics
-from jbgp._base.text import listing
-from jbgp._base.types import Array, Elementwise, Flag, Key
-from jbgp._response.interface import Moments, Response
+from jbgp._base.types import Array, Elementwise
+from jbgp._response.domains.bits import Bits
+from jbgp._response.interface import Evidence, Moments, Response, Uniforms
 
 _NORMALS = 12  # The mixture has so many.
 _TERMS_AT_ONCE = 2**20  # Taking all the normals at once is quicker, but more terms than this would take much memory.
 _SMALL_VARIANCE = 1e-4  # Below it, Var[p] comes from a series.
 _FACTORS = 25  # So many probabilities of at least 1/2 can be multiplied without underflow.
-_SEPARATED_ERRORS = 0.1  # A separated fit misclassifies at most this share of the number of rarer outcomes.
 
 
 @functools.cache
@@ -139,13 +138,7 @@ def _change_of_total(pooled: bool, given: tuple[Array, ...], changes: tuple[Arra
 class Binary(Response):
     """Every method keeps the relative accuracy of a tiny probability, of a 0 as well as of a 1."""
 
-    possible_values = "0, 1"
-    mean_range = (0.0, 1.0)
-    outcome_count = 2
-    may_absorb = (0, 1)
-
-    def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
-        return (values == 0) | (values == 1)
+    domain = Bits()
 
     def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         """It has no binomial coefficient, so that pooling replicates does not change a likelihood."""
@@ -157,22 +150,11 @@ class Binary(Response):
     def link(self, mean: Elementwise) -> Elementwise:
         return jax.scipy.special.logit(mean) if has_tracer(mean) else scipy.special.logit(mean)
 
-    def draw(self, key: Key, eta: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-        return jax.random.bernoulli(key, self.mean(eta)).astype(eta.dtype)
+    def from_noise(self, eta: Elementwise, uniforms: Uniforms, smooth: bool) -> Elementwise:
+        return (uniforms[..., 0] < self.mean(eta)).astype(eta.dtype)
 
-    def recoding_advice(self, name: str, distinct: list[Any]) -> str:
-        """Tell proportions, two other labels, and counts apart, since each has its own remedy."""
-        if any(isinstance(value, float) and not value.is_integer() for value in distinct):
-            return "Recode proportions as counts and pass trials=, or threshold them"
-        if len(distinct) <= 2:
-            advice = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
-            return advice + ("; or if they are counts, pass response='count'" if isinstance(distinct[0], float) else "")
-        if isinstance(distinct[0], float):
-            return (
-                "For counts, use jbgp.fit_emulator, or fit with response='count', 'poisson' or 'negative_binomial'; "
-                "for counts of successes pass trials=; for a binary model, threshold them, with NaN for missing"
-            )
-        return "Recode the two outcomes as 0 and 1, and any code for not observed as NaN"
+    def first_eta(self, totals: Elementwise) -> Elementwise:
+        return namespace(totals).zeros_like(totals)
 
     def score_and_weight(
         self, totals: Elementwise, trials: Elementwise, eta: Elementwise
@@ -194,11 +176,6 @@ class Binary(Response):
         score = totals - trials * _expected_derivative(0, mean, variance)
         return score, trials * _expected_derivative(1, mean, variance)
 
-    def weight_slope(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
-        """This is (1 − 2p) W."""
-        _, weight = self.score_and_weight(totals, trials, eta)
-        return -namespace(eta).tanh(eta / 2) * weight
-
     def total_log_density(
         self,
         totals: Float[Array, "rows n"],
@@ -212,13 +189,6 @@ class Binary(Response):
         """E[p] is close to the p of η's mean divided by this, as it would be exactly for the probit link."""
         xp = namespace(variance)
         return xp.sqrt(1 + np.pi / 8 * xp.abs(variance))
-
-    def is_separated(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
-        """That is so if the sign of η classifies nearly every response correctly."""
-        xp = namespace(totals, trials, eta)
-        failures = trials - totals
-        misclassified = xp.where(eta > 0, failures, totals).sum()
-        return misclassified <= _SEPARATED_ERRORS * xp.minimum(totals.sum(), failures.sum())
 
     def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
         """The mean and variance of p are the paper's κ and τ."""
@@ -242,6 +212,19 @@ class Binary(Response):
         rarer, _ = _rarer_outcome(mean, variance)
         return jnp.where((value > 0) == (mean > 0), 1 - rarer, rarer)
 
-    def link_of_chances(self, chances: Float[Array, " outcomes *cells"]) -> Float[Array, "*cells"]:
-        no, yes = chances + jnp.finfo(chances.dtype).eps ** 2
-        return jnp.log(yes) - jnp.log(no)
+    def log_score(
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> Elementwise:
+        rarer, _ = _rarer_outcome(mean, variance)
+        of_rarer = jnp.where(mean > 0, trials - totals, totals)
+        return of_rarer * jnp.log(jnp.maximum(rarer, jnp.finfo(rarer.dtype).tiny)) + (trials - of_rarer) * jnp.log1p(
+            -rarer
+        )
+
+    def evidence(self, value: Elementwise, mean: Elementwise, variance: Elementwise) -> Evidence:
+        """The moments of η given the outcome follow from the first two derivatives of its chance in the mean."""
+        towards = 2 * value - 1
+        (_, slope), (_, bend) = jax.jvp(lambda at: _rarer_outcome(at, variance), (mean,), (jnp.ones_like(mean),))
+        chance = jnp.maximum(self.chance(value, mean, variance), jnp.finfo(slope.dtype).tiny ** 0.5)
+        shift = smooth_root(variance) * towards * slope / chance
+        return Evidence(jnp.log(chance), shift, jnp.clip(1 + variance * towards * bend / chance - shift**2, 0.0, 1.0))

@@ -1,8 +1,8 @@
 """What a response provides. Fitting, sampling and prediction know nothing else of it.
 
-To add one, subclass `Response` in a file of its own, and list it in `RESPONSES` in `_record/options.py`. Its five
-abstract methods define it, and the rest follows from them by differentiation and quadrature. A response overrides a
-derived method where it has a closed form, as `binary.py` does.
+To add one, subclass `Response` in a file of its own, and list it in `RESPONSES` in `_record/options.py`. Its `domain`
+and its four abstract methods define it, and the rest follows from them by differentiation and quadrature. A response
+overrides a derived method where it has a closed form, as `binary.py` does.
 
 Throughout, η is the linear predictor, and μ is the mean of a response given η. Arguments broadcast.
 """
@@ -11,17 +11,26 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Float
 
 from jbgp._base.arithmetic import gauss_hermite, smooth_root
+from jbgp._base.control import repeat_while
 from jbgp._base.precision import namespace, run
-from jbgp._base.types import Array, Elementwise, Flag, Key, Scalar
-from jbgp._response.normal_mixture import Parts, mixture_quantile
+from jbgp._base.types import Array, Elementwise, Flag
+from jbgp._response.domains.interface import Domain
+from jbgp._response.observed import Responses
+
+Uniforms: TypeAlias = Float[Array, "*_ noise"]
+
+_NODES = 12  # of the quadrature over a normal η, in which a log density is usually close to quadratic
+_TILTED_NODES = 24
+_MOST_NEWTON_STEPS = 100
 
 
 class Moments(NamedTuple):
@@ -38,38 +47,67 @@ class Moments(NamedTuple):
         return self.slope * (self.slope / jnp.maximum(self.noise, jnp.finfo(self.noise.dtype).tiny))
 
 
-class Tally(NamedTuple):
-    """The responses of each cell, as some `values` along a new first axis and the `counts` of each."""
+class Evidence(NamedTuple):
+    """What one response says about a normal η. The moments are those of η's standard score, given the response."""
 
-    values: Float[Array, " outcomes *#cells"]
-    counts: Float[Array, " outcomes *cells"]
-
-    def log_score(self, chances: Float[Array, " outcomes *_"]) -> Float[Array, "..."]:
-        """Give the log probability of each cell's responses, if the values have these predictive chances."""
-        return jnp.sum(self.counts * jnp.log(jnp.maximum(chances, jnp.finfo(chances.dtype).tiny)), axis=0)
+    log_chance: Elementwise
+    mean: Elementwise
+    variance: Elementwise
 
 
-def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Differentiate a function that treats each entry of its argument alone."""
     return lambda eta: jax.jvp(function, (eta,), (jnp.ones_like(eta),))[1]
 
 
-def _derivatives(
+def _score_and_weight(
     totals: Elementwise, trials: Elementwise, eta: Elementwise, response: "Response"
-) -> tuple[Elementwise, Elementwise, Elementwise]:
-    """Give the first three derivatives of the log density in η."""
-    first = _derivative(functools.partial(response.log_density, totals, trials))
-    second = _derivative(first)
-    third = _derivative(second)
-    eta = jnp.asarray(eta)
-    return first(eta), second(eta), third(eta)
+) -> tuple[Elementwise, Elementwise]:
+    """Differentiate the log density twice."""
+    score = derivative(functools.partial(response.log_density, totals, trials))
+    return score(jnp.asarray(eta)), -derivative(score)(jnp.asarray(eta))
+
+
+def _quadrature(mean: Elementwise, variance: Elementwise) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
+    """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
+    nodes, weights = gauss_hermite(_NODES)
+    return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
+
+
+def _likeliest_score(response: "Response", value: Elementwise, mean: Elementwise, variance: Elementwise) -> Any:
+    """Give the mode of a normal η's standard score given one response, by Newton's method, and the curvature there."""
+    deviation = smooth_root(variance)
+    one = jnp.ones(())
+
+    def newton_step(z: Array) -> tuple[Array, Array]:
+        score, weight = response.score_and_weight(value, one, mean + deviation * z)
+        curvature = 1 + variance * weight
+        return (deviation * score - z) / curvature, curvature
+
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, z, _ = state
+        change, curvature = lax.stop_gradient(newton_step(z))
+        is_far = jnp.any(change**2 * curvature > 1e-4)
+        return count + 1, z + jnp.clip(change, -longest, longest), is_far
+
+    def is_going(state: tuple[Any, ...]) -> Flag:
+        return state[2] & (state[0] < _MOST_NEWTON_STEPS)
+
+    longest = lax.stop_gradient(1 / deviation)  # Over a change of 1 in η the curvature is stable.
+    own = response.first_eta(value)
+    precision = response.score_and_weight(value, one, own)[1]
+    start = lax.stop_gradient((own - mean) * deviation * precision / (1 + variance * precision))
+    _, z, _ = repeat_while(is_going, improve, (0, start, jnp.array(True)), start)
+    mode = z + newton_step(z)[0]  # This last step carries the derivative.
+    return mode, newton_step(mode)[1]
 
 
 @dataclasses.dataclass(frozen=True)
 class Response(abc.ABC):
     """The distribution of a response given η. Its log density must be concave in η, and its mean must rise with η.
 
-    `log_density`, `mean` and `link` are called on NumPy arrays as well as under a trace, so they use `namespace`.
+    `log_density`, `mean`, `link` and `level` are called on NumPy arrays as well as under a trace, so they use
+    `namespace`.
 
     A response may have a second parameter, its `spread`, which broadcasts with η. That is its one leaf as a pytree. A
     memory holds the response without it, and `Terms.response_at` gives the response of particular cells.
@@ -77,10 +115,9 @@ class Response(abc.ABC):
 
     spread: Any = dataclasses.field(default=None, kw_only=True)
 
-    is_count: ClassVar[bool] = False  # whether it is one of the `Counts`
-    may_absorb: ClassVar[tuple[int, ...]] = ()  # the values that a model can take for states of no return
-    quadrature_nodes: ClassVar[int] = 48
-    outcome_count: ClassVar[int | None] = None  # k, if a response is always one of 0, 1, ..., k − 1
+    spread_form: ClassVar[str | None] = None  # "constant" or "varying", if it has a spread
+    keywords: ClassVar[tuple[str, ...]] = ()  # those of `fit` that only some responses take
+    noise_size: ClassVar[int] = 1  # how many uniform numbers decide one response
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -89,17 +126,8 @@ class Response(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def possible_values(self) -> str:
-        """The values that it can take, in words, for an error message."""
-
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        """The limits of μ."""
-        return -np.inf, np.inf
-
-    @abc.abstractmethod
-    def accepts(self, values: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
-        """Mark the values that a response can take."""
+    def domain(self) -> Domain:
+        """The values that it can take."""
 
     @abc.abstractmethod
     def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
@@ -114,17 +142,24 @@ class Response(abc.ABC):
         """Give the η at which μ has this value."""
 
     @abc.abstractmethod
-    def draw(self, key: Key, eta: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-        """Draw one response for each η."""
+    def from_noise(self, eta: Elementwise, uniforms: Uniforms, smooth: bool) -> Elementwise:
+        """Turn independent uniform numbers into a response. Random ones give a draw, and even ones give quantiles.
 
-    @property
-    def is_binary(self) -> bool:
-        """Whether it has two outcomes. Only then can a cell pool several responses, since their sum determines them."""
-        return self.outcome_count == 2
+        A `smooth` response passes gradually from each whole number to the next, and has nearly the same distribution.
+        That is never asked of one whose domain lists its outcomes.
+        """
 
-    def recoding_advice(self, name: str, distinct: list[Any]) -> str:
-        """Say what to do about the argument `name`, not all of whose `distinct` values are accepted."""
-        return "Recode it, with NaN for missing"
+    def level(self, value: Elementwise) -> Elementwise:
+        """Put a response on the scale of η, with 0 at 0. This is how a model sees those in a series' past."""
+        return value
+
+    def scaled_to(self, responses: Responses) -> Self:
+        """Give the response with any scale that it takes from the training data."""
+        return self
+
+    def __str__(self) -> str:
+        """Describe it for the summary of a fit. The default needs no mention."""
+        return ""
 
     def with_spread(self, spread: Any) -> Self:
         """Give the same response with this spread."""
@@ -134,44 +169,32 @@ class Response(abc.ABC):
         """Give the response for an η that has one more axis at its end."""
         return jax.tree.map(lambda spread: spread[..., None], self)
 
-    def _quadrature(
-        self, mean: Elementwise, variance: Elementwise
-    ) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
-        """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
-        nodes, weights = gauss_hermite(self.quadrature_nodes)
-        return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
-
     # Fitting and sampling read the following.
 
     def first_eta(self, totals: Elementwise) -> Elementwise:
         """Give an η for each cell at which it is safe to linearise the likelihood, before anything is known."""
-        return namespace(totals).zeros_like(totals)
+        return self.link(totals + 0.5)
 
     def score_and_weight(
         self, totals: Elementwise, trials: Elementwise, eta: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the first derivative of the log density in η, and minus the second, which is the IWLS weight."""
-        first, second, _ = run(_derivatives, totals, trials, eta, self)
-        return first, -second
+        return run(_score_and_weight, totals, trials, eta, self)
 
     def expected_log_density(
         self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> Elementwise:
         """Give the mean of the log density over a normal η. It is called under a trace."""
-        eta, weights = self._quadrature(mean, variance)
+        eta, weights = _quadrature(mean, variance)
         return self.with_last_axis().log_density(totals[..., None], trials[..., None], eta) @ weights
 
     def expected_score_and_weight(
         self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the means of the score and the weight over a normal η. It is called under a trace."""
-        eta, weights = self._quadrature(mean, variance)
+        eta, weights = _quadrature(mean, variance)
         score, weight = self.with_last_axis().score_and_weight(totals[..., None], trials[..., None], eta)
         return score @ weights, weight @ weights
-
-    def weight_slope(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
-        """Give the derivative of the IWLS weight in η."""
-        return -run(_derivatives, totals, trials, eta, self)[2]
 
     def total_log_density(
         self,
@@ -187,18 +210,15 @@ class Response(abc.ABC):
         """Give the factor by which uncertainty of this variance about η flattens the mean's curve, if it does."""
         return namespace(variance).ones_like(variance)
 
-    def is_separated(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Flag:
-        """Say whether η predicts the responses so well that making it larger would always fit them better."""
-        return np.False_
-
     # Prediction reads the following, always under a trace.
 
     def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
         """Give the moments for a normal η."""
-        eta, weights = self._quadrature(mean, variance)
-        mu = self.mean(eta)
-        slope = _derivative(self.mean)(eta)
-        _, information = self.score_and_weight(mu, jnp.ones(()), eta)
+        eta, weights = _quadrature(mean, variance)
+        response = self.with_last_axis()
+        mu = response.mean(eta)
+        slope = derivative(response.mean)(eta)
+        _, information = response.score_and_weight(mu, jnp.ones(()), eta)
         noise = slope**2 / jnp.maximum(information, jnp.finfo(eta.dtype).tiny)
         expected = mu @ weights
         return Moments(expected, (mu - expected[..., None]) ** 2 @ weights, slope @ weights, noise @ weights)
@@ -207,36 +227,30 @@ class Response(abc.ABC):
         """Give the probability that one response has this value, for a normal η. With no variance, η is known."""
         if variance is None:
             return jnp.exp(self.log_density(value, jnp.ones(()), mean))
-        eta, weights = self._quadrature(mean, variance)
-        return self.chance(value[..., None], eta, None) @ weights
+        return jnp.exp(self.evidence(value, mean, variance).log_chance)
 
-    def quantiles(
-        self, levels: Float[Array, " q"], weight: Parts, mean: Parts, variance: Parts
-    ) -> Float[Array, "*cells q"]:
-        """Give quantiles of μ, where η is a mixture of normals along the last axis. The levels go one at a time."""
-        lowest, highest = self.mean_range
+    def log_score(
+        self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
+    ) -> Elementwise:
+        """Give the log probability of each cell's responses, if each has its own draw of a normal η."""
+        return jnp.where(trials > 0, self.evidence(totals, mean, variance).log_chance, 0.0)
 
-        def at(level: Scalar) -> Float[Array, "*cells"]:
-            inside = self.mean(mixture_quantile(level, weight, mean, variance))
-            return jnp.where(level <= 0, lowest, jnp.where(level >= 1, highest, inside))
+    def evidence(self, value: Elementwise, mean: Elementwise, variance: Elementwise) -> Evidence:
+        """Weigh one response that has this value against a normal η.
 
-        return jnp.moveaxis(jax.lax.map(at, levels), 0, -1)
-
-    def outcomes(self, axes: int) -> Float[Array, " outcomes *ones"]:
-        """List every value that a response can take, ahead of so many axes of length 1. They must be finitely many."""
-        assert self.outcome_count is not None
-        return jnp.arange(self.outcome_count, dtype=float).reshape(-1, *[1] * axes)
-
-    def tally(self, totals: Float[Array, "*cells"], trials: Float[Array, "*cells"]) -> Tally:
-        """Count each cell's responses by value. The values are the `outcomes` if those can be listed."""
-        if self.outcome_count is None:
-            return Tally(totals[None], trials[None])
-        values = self.outcomes(totals.ndim)
-        if self.is_binary:
-            return Tally(values, jnp.stack([trials - totals, totals]))
-        return Tally(values, trials * (totals == values))
-
-    def link_of_chances(self, chances: Float[Array, " outcomes *cells"]) -> Float[Array, "*cells"]:
-        """Give the η whose μ is the mean of a response that has these chances of the `outcomes`."""
-        chances = chances + jnp.finfo(chances.dtype).eps
-        return self.link(jnp.sum(self.outcomes(chances.ndim - 1) * chances, axis=0) / chances.sum(axis=0))
+        The quadrature is centred on the likeliest η, since a precise response allows only a few.
+        """
+        centre, curvature = _likeliest_score(self, value, mean, variance)
+        width = lax.rsqrt(curvature)
+        nodes, weights = gauss_hermite(_TILTED_NODES)
+        at = centre[..., None] + width[..., None] * nodes
+        eta = mean[..., None] + smooth_root(variance)[..., None] * at
+        fit = self.with_last_axis().log_density(value[..., None], jnp.ones(()), eta)
+        logs = fit + (nodes**2 - at**2) / 2 + np.log(weights)
+        shares = jax.nn.softmax(logs)
+        shift = shares @ nodes
+        return Evidence(
+            log_chance=jnp.log(width) + jax.nn.logsumexp(logs, axis=-1),
+            mean=centre + width * shift,
+            variance=width**2 * (shares @ nodes**2 - shift**2),
+        )

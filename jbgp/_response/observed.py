@@ -1,8 +1,11 @@
 """Observed series, in the one form that every layer reads."""
 
+import math
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.arithmetic import nearest_power_of_two
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array
@@ -37,6 +40,22 @@ class Responses:
     def complete(self) -> bool:
         """Whether every step's past is known to have been observed. The last step is in nobody's past."""
         return not has_tracer(self) and bool(np.all(self.trials[..., :-1] > 0))
+
+    @property
+    def neighbours(self) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
+        """The earlier and the later response of every two in a row that were both observed."""
+        both = (self.trials[..., :-1] > 0) & (self.trials[..., 1:] > 0)
+        return self.totals[..., :-1][both], self.totals[..., 1:][both]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Round limits that hold every response. Fits to similar data then share their compiled code."""
+        values = (self.totals / np.maximum(self.trials, 1))[self.trials > 0]
+        if not values.size:
+            return 0.0, 1.0
+        grain = nearest_power_of_two(max(float(np.ptp(values)) / 4, 1.0))
+        lowest = grain * math.floor(values.min() / grain)
+        return lowest, max(grain * math.ceil(values.max() / grain), lowest + 1)
 
     def has_value(self, value: int) -> Bool[Array, "rows replicates T"]:
         """Mark the responses that were observed and equal `value`."""

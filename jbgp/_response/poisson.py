@@ -5,27 +5,20 @@ grow with the count, which rounding would ruin for counts in the millions, or fo
 """
 
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.scipy.special import ndtri
 
-from jbgp._base.arithmetic import gauss_hermite, smooth_root
-from jbgp._base.control import repeat_while
+from jbgp._base.arithmetic import smooth_step
 from jbgp._base.precision import namespace, special_functions
-from jbgp._base.types import Array, Elementwise, Flag, Scalar
-from jbgp._response.counts import Counts, Evidence, Uniforms, smooth_step
-from jbgp._response.interface import Moments
+from jbgp._base.types import Elementwise, Scalar
+from jbgp._response.domains.counts import Counts
+from jbgp._response.interface import Moments, Response, Uniforms
 
 _LARGEST_ETA = 40.0  # No count is so large, and the square of this mean still fits in float32.
 _SERIES_FROM = 10.0  # From here on, three terms of Stirling's series are right to 1e-10.
 _EXACT_COUNTS = 16  # Larger counts are drawn by an expansion, which is then right to about 0.01 of a count.
 _GAMMA_GRID = 2048
-_TILTED_NODES = 24
-_MOST_NEWTON_STEPS = 100
 
 
 def _stirling_error(x: Elementwise) -> Elementwise:
@@ -71,8 +64,14 @@ def _gamma_quantile(size: Scalar, uniform: Elementwise) -> Elementwise:
     return jnp.exp(jnp.interp(uniform, at_most / at_most[-1], logs))
 
 
-class Poisson(Counts):
+class Poisson(Response):
     """A count whose variance is its mean."""
+
+    domain = Counts()
+    keywords = ("exposure",)
+
+    def __str__(self) -> str:
+        return "Poisson, with the log link"
 
     def mean(self, eta: Elementwise) -> Elementwise:
         xp = namespace(eta)
@@ -81,11 +80,8 @@ class Poisson(Counts):
     def link(self, mean: Elementwise) -> Elementwise:
         return namespace(mean).log(mean)
 
-    def level(self, count: Elementwise) -> Elementwise:
-        return namespace(count).log1p(count)
-
-    def count_at(self, level: Elementwise) -> Elementwise:
-        return namespace(level).expm1(level)
+    def level(self, value: Elementwise) -> Elementwise:
+        return namespace(value).log1p(value)
 
     def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         xp = namespace(totals, trials, eta)
@@ -116,45 +112,6 @@ class Poisson(Counts):
         xp = namespace(variance)
         return xp.sqrt(1 + xp.abs(variance) / 2)
 
-    def evidence(self, value: Elementwise, mean: Elementwise, variance: Elementwise) -> Evidence:
-        """Integrate by Gauss–Hermite quadrature about the likeliest η, since a large count allows only a few."""
-        deviation = smooth_root(variance)
-        one = jnp.ones(())
-
-        def newton_step(z: Array) -> tuple[Array, Array]:
-            """Give the change in the standardised η towards the mode, and the curvature."""
-            score, weight = self.score_and_weight(value, one, mean + deviation * z)
-            curvature = 1 + variance * weight
-            return (deviation * score - z) / curvature, curvature
-
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, z, _ = state
-            change, curvature = lax.stop_gradient(newton_step(z))
-            is_far = jnp.any(change**2 * curvature > 1e-4)
-            return count + 1, z + jnp.clip(change, -longest, longest), is_far
-
-        def is_going(state: tuple[Any, ...]) -> Flag:
-            return state[2] & (state[0] < _MOST_NEWTON_STEPS)
-
-        longest = lax.stop_gradient(1 / deviation)  # Over a change of 1 in η the curvature is stable.
-        precision = self.score_and_weight(value, one, self.first_eta(value))[1]
-        start = lax.stop_gradient((self.first_eta(value) - mean) * deviation * precision / (1 + variance * precision))
-        _, z, _ = repeat_while(is_going, improve, (0, start, jnp.array(True)), start)
-        centre = z + newton_step(z)[0]  # This last step carries the derivative.
-        width = lax.rsqrt(newton_step(centre)[1])
-
-        nodes, weights = gauss_hermite(_TILTED_NODES)
-        at = centre[..., None] + width[..., None] * nodes
-        fit = self.with_last_axis().log_density(value[..., None], one, mean[..., None] + deviation[..., None] * at)
-        logs = fit + (nodes**2 - at**2) / 2 + np.log(weights)
-        shares = jax.nn.softmax(logs)
-        shift = shares @ nodes
-        return Evidence(
-            log_chance=jnp.log(width) + jax.nn.logsumexp(logs, axis=-1),
-            mean=centre + width * shift,
-            variance=width**2 * (shares @ nodes**2 - shift**2),
-        )
-
     def from_noise(self, eta: Elementwise, uniforms: Uniforms, smooth: bool) -> Elementwise:
         return _poisson_from_noise(self.mean(eta), uniforms[..., 0], smooth)
 
@@ -164,6 +121,12 @@ class NegativeBinomial(Poisson):
 
     Its `spread` is that size, which is the same in every cell.
     """
+
+    spread_form = "constant"
+    noise_size = 2
+
+    def __str__(self) -> str:
+        return "negative binomial, with the log link"
 
     def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
         xp = namespace(self, totals, trials, eta)

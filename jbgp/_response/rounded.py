@@ -7,31 +7,29 @@ less than 0 is 0, and likewise at any upper limit, so a run at a limit can stay 
 
 import dataclasses
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jbgp._base.arithmetic import smooth_root
+from jbgp._base.arithmetic import nearest_power_of_two, smooth_root, smooth_step
 from jbgp._base.precision import namespace, special_functions
 from jbgp._base.types import Elementwise
-from jbgp._response.counts import Counts, Evidence, Uniforms, smooth_step
-from jbgp._response.interface import Moments
+from jbgp._response.domains.counts import Counts
+from jbgp._response.interface import Evidence, Moments, Response, Uniforms
+from jbgp._response.normal_interval import interval
+from jbgp._response.observed import Responses
 
 _SHIFT = 0.5  # is added to a count before its root is taken, which keeps the root's slope finite at 0
 _ENDLESS = 1e3  # In standard deviations, an interval this wide has no far end.
-_NARROW = 0.02  # Across an interval that is narrower, the log density changes so little that a series is exact.
-_FAR_TAIL = 6.0  # Beyond so many standard deviations, this many terms of a continued fraction are right to 1e-10.
-_FRACTION_TERMS = 12
+_ROOTS = (1, 2, 4)
+_USUAL_ROOT = 2  # which gives births and deaths the same variance at any count
+_USUAL_CHANGE = 3.0  # in η, which is the size that the priors of a surface expect
 _OUTCOMES = 33
 _REACH = 5.0  # of those outcomes, in standard deviations
 _RAMP = 0.5  # A smooth count passes from one number to the next over this share of its standard deviation.
-
-
-def _log_normal_density(z: Elementwise) -> Elementwise:
-    """Give that of a standard normal."""
-    return -(z**2 + math.log(2 * math.pi)) / 2
 
 
 def _root(value: Elementwise, degree: int) -> Elementwise:
@@ -42,57 +40,40 @@ def _root(value: Elementwise, degree: int) -> Elementwise:
     return value if degree == 1 else value ** (1 / degree)
 
 
-def _below(end: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise, Elementwise]:
-    """Describe a standard normal that lies below this `end`.
+def _level_unit(responses: Responses, root: int) -> float:
+    """Give the unit of the counts' roots in which a usual change from one step to the next has a standard size."""
+    level = RoundedNormal(root).level
+    earlier, later = responses.neighbours
+    changes = (level(later) - level(earlier))[later != earlier]
+    if not changes.size:
+        levels = level(responses.totals[responses.trials > 0])
+        changes = levels - levels.mean() if levels.size else levels
+    size = np.sqrt(np.mean(changes**2)) if changes.any() else 1.0
+    return nearest_power_of_two(size / _USUAL_CHANGE)
 
-    The result is the log chance of that, the distances of its mean from 0 and from the end, and its variance. Far in
-    the tail the last two are tiny differences of large numbers, so they come from Laplace's continued fraction.
+
+def _best_root(responses: Responses) -> int:
+    """Choose the root on whose scale the changes from step to step are most alike, by Box and Cox's likelihood.
+
+    Changes that are of one size at any count call for a root of 1, and growth that multiplies for a high one. A 0
+    may be a limit that a run sits at, so it takes no part.
     """
-    xp = namespace(end)
-    is_far = end < -_FAR_TAIL
-    depth = xp.where(is_far, -end, _FAR_TAIL)
-    rest = 0.0
-    for term in range(_FRACTION_TERMS, 1, -1):
-        rest = term / (depth + rest)
-    far_gap = 1 / (depth + rest)
-    near = xp.where(is_far, 0.0, end)
-    logarithm = xp.log(xp.where(is_far, depth + far_gap, special_functions(end).erfc(-near / math.sqrt(2)) / 2))
-    distance = xp.where(is_far, depth + far_gap, xp.exp(_log_normal_density(near) - logarithm))
-    gap = xp.where(is_far, far_gap, distance + near)
-    log_chance = xp.where(is_far, _log_normal_density(depth) - logarithm, logarithm)
-    return log_chance, distance, gap, xp.where(is_far, far_gap * (rest - far_gap), 1 - distance * gap)
+    earlier, later = responses.neighbours
+    is_used = (earlier > 0) & (later > 0)
+    earlier, later = (counts[is_used] for counts in (earlier, later))
+    if len(np.unique(later - earlier)) < 2:
+        return _USUAL_ROOT
 
+    def log_likelihood(root: int) -> float:
+        level = RoundedNormal(root).level
+        slopes = level(later + 0.5) - level(later - 0.5)
+        return float(np.log(slopes).mean() - np.log(np.std(level(later) - level(earlier)) + np.finfo(float).tiny))
 
-def _interval(near: Elementwise, width: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
-    """Give the log probability that a standard normal lies in an interval, and its mean and variance there.
-
-    The interval has this `width`, and reaches down from its upper end, `near`, which is the one nearer to 0. It is the
-    tail below that end, less the tail below the other.
-    """
-    xp = namespace(near, width)
-    middle = near - width / 2
-    is_narrow = width * (1 + xp.abs(middle)) < 2 * _NARROW
-    span = xp.where(is_narrow, 1.0, width)
-    log_near, near_distance, near_gap, near_variance = _below(near)
-    log_far, _, far_gap, far_variance = _below(near - span)
-    apart = span + far_gap - near_gap  # the distance between the two tails' means
-    # Far out, the two logarithms are too large to be subtracted.
-    far_log_ratio = span * (near - span / 2) - xp.log1p(apart / xp.maximum(near_distance, 1.0))
-    log_ratio = xp.where(near < -_FAR_TAIL, far_log_ratio, log_far - log_near)
-    share = -xp.expm1(log_ratio)
-    odds = xp.exp(log_ratio) / share
-    variance = near_variance + odds * (near_variance - far_variance - apart**2 / share)
-    flat_variance = width**2 / 12
-    flat_log_chance = xp.log(width) + _log_normal_density(middle) + flat_variance * (middle**2 - 1) / 2
-    return (
-        xp.where(is_narrow, flat_log_chance, log_near + xp.log(share)),
-        xp.where(is_narrow, middle * (1 - flat_variance), odds * apart - near_distance),
-        xp.where(is_narrow, flat_variance, xp.clip(variance, 0.0, 1.0)),
-    )
+    return max(_ROOTS, key=log_likelihood)
 
 
 @dataclasses.dataclass(frozen=True)
-class RoundedNormal(Counts):
+class RoundedNormal(Response):
     """The count is the whole number nearest to the one whose level is η + spread · ε, for a standard normal ε.
 
     A count's level is its `root`-th root, in multiples of `unit`.
@@ -102,14 +83,27 @@ class RoundedNormal(Counts):
     unit: float = 1.0
     upper: int | None = None
 
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        return 0.0, np.inf if self.upper is None else float(self.upper)
+    spread_form = "varying"
+    keywords = ("upper",)
 
-    def level(self, count: Elementwise) -> Elementwise:
-        return (_root(count + _SHIFT, self.root) - _SHIFT ** (1 / self.root)) / self.unit
+    @property
+    def domain(self) -> Counts:
+        return Counts((0.0, np.inf if self.upper is None else float(self.upper)))
+
+    def __str__(self) -> str:
+        limit = "" if self.upper is None else f", up to {self.upper}"
+        scale = f"(y + 1/2)^(1/{self.root}) in units of {self.unit:g}"
+        return f"a rounded normal for {scale}, with a spread that varies{limit}"
+
+    def scaled_to(self, responses: Responses) -> Self:
+        root = _best_root(responses)
+        return dataclasses.replace(self, root=root, unit=_level_unit(responses, root))
+
+    def level(self, value: Elementwise) -> Elementwise:
+        return (_root(value + _SHIFT, self.root) - _SHIFT ** (1 / self.root)) / self.unit
 
     def count_at(self, level: Elementwise) -> Elementwise:
+        """Give the count, which need not be whole, that has this `level`."""
         return namespace(level).maximum(self.unit * level + _SHIFT ** (1 / self.root), 0.0) ** self.root - _SHIFT
 
     def link(self, mean: Elementwise) -> Elementwise:
@@ -119,7 +113,7 @@ class RoundedNormal(Counts):
     def _rounding_interval(
         self, count: Elementwise, eta: Elementwise, deviation: Elementwise
     ) -> tuple[Elementwise, Elementwise, Elementwise]:
-        """Give `_interval` for the noise that rounds to this count. One in the upper tail is mirrored first."""
+        """Give `interval` for the noise that rounds to this count. One in the upper tail is mirrored first."""
         xp = namespace(count, eta, deviation)
         positive = xp.maximum(count, 1.0)
         lower = (self.level(positive - 0.5) - eta) / deviation
@@ -128,11 +122,11 @@ class RoundedNormal(Counts):
         width = _root(start, self.root) * xp.expm1(xp.log1p(1 / start) / self.root) / (self.unit * deviation)
 
         is_zero = count == 0
-        is_highest = count == self.mean_range[1]
+        is_highest = count == self.domain.limits[1]
         is_mirrored = is_highest | (~is_zero & (lower + width / 2 > 0))
         near = xp.where(is_mirrored, -lower, xp.where(is_zero, lower, lower + width))
         width = xp.where(is_zero | is_highest, _ENDLESS + xp.abs(near), width)
-        log_chance, mean, variance = _interval(near, width)
+        log_chance, mean, variance = interval(near, width)
         return log_chance, xp.where(is_mirrored, -mean, mean), variance
 
     def log_density(self, totals: Elementwise, trials: Elementwise, eta: Elementwise) -> Elementwise:
@@ -158,7 +152,7 @@ class RoundedNormal(Counts):
         are quantiles.
         """
         xp = namespace(eta, deviation)
-        _, highest = self.mean_range
+        _, highest = self.domain.limits
         levels = eta[..., None] + deviation[..., None] * np.linspace(-_REACH, _REACH, _OUTCOMES)
         quantiles = xp.clip(self.count_at(levels), 0.0, highest)
         lowest = xp.floor(quantiles[..., :1])
@@ -185,7 +179,7 @@ class RoundedNormal(Counts):
 
     def from_noise(self, eta: Elementwise, uniforms: Uniforms, smooth: bool) -> Elementwise:
         level = eta + self.spread * ndtri(uniforms[..., 0])
-        unrounded = jnp.clip(self.count_at(level), *self.mean_range)
+        unrounded = jnp.clip(self.count_at(level), *self.domain.limits)
         if not smooth:
             return jnp.round(unrounded)
         below = jnp.floor(unrounded)

@@ -20,7 +20,7 @@ _NEWTON_STEPS = 3
 
 def _eta_of(p: Float[Array, "rows T"], response: Response) -> Float[Array, "rows T"]:
     """Give the η of these means."""
-    lowest, highest = response.mean_range
+    lowest, highest = response.domain.limits
     return response.link(jnp.clip(p, lowest + _MARGIN, highest - _MARGIN))
 
 

@@ -9,8 +9,8 @@ from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, PerCell
 from jbgp._data.training import Training
 from jbgp._effects.field import Field
-from jbgp._memory.interface import Memory
-from jbgp._memory.recursion import state_weights
+from jbgp._memory.memory import Memory
+from jbgp._memory.states import Tally, every_past, state_weights
 from jbgp._record.fitted import Fitted
 from jbgp._response.interface import Response
 from jbgp._sampling.target import Position, Shared, Target
@@ -57,11 +57,11 @@ def _state_weights(
     unshared = eta - SharedDesign(field.features(training.locations), training.design).predictor(u)
     slots = training.site[:, None] * unshared.shape[2] if training.series is None else training.series
     of_series = unshared.reshape(len(unshared), -1)[:, slots].swapaxes(0, 1)[:, :, None]
-    in_each_state = memory.absorb(design.predictor(u)[..., None] + of_series, memory.every_past)
+    in_each_state = memory.absorb(design.predictor(u)[..., None] + of_series, every_past(memory.order))
 
     totals = training.responses.totals.mT[:, :, None]
     trials = training.responses.trials.mT[:, :, None]
-    tally = memory.response.tally(totals, trials)
+    tally = Tally.of(totals, trials)
     weights = state_weights(memory.response.chance(tally.values, in_each_state, None), tally.counts, memory)
     counts = (trials.sum(axis=1, keepdims=True) > 0) | (trials.sum(axis=(1, 3), keepdims=True) == 0)
     weights = weights * counts / counts.sum(axis=-1, keepdims=True)
@@ -80,15 +80,13 @@ def build_readout(fitted: Fitted) -> Readout:
     replicates = training.responses.trials.shape[1]
     weights: Array
     are_few = replicates <= memory.state_count or series is not None
-    if memory.states is None or memory.response.is_count or (memory.is_known(training.responses) and are_few):
+    if memory.state_count == np.inf or (training.responses.complete and not memory.stationary and are_few):
         past = memory.pasts_along(training.responses)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
         slots = None if series is None else series[..., None]
     else:
-        cause = "Y has missing cells, or an unknown start"
-        memory.require_groups(fitted.steps, cause, "Lower the order, or predict without a posterior.")
-        past = memory.every_past
+        past = every_past(memory.order)
         design = launch(_design, training, field, past)
         weights = launch(_state_weights, training, field, design, fitted.approximation.shared, fitted.eta)
         slots = None if series is None else series[:, None]

@@ -30,10 +30,10 @@ def prepare(fitted: Fitted, sampler: str, sample_coef: bool | None) -> tuple[Tar
             f"sampler='single_site' needs the dense solver, but the model has rank={fitted.rank}. "
             f"Use sampler='block', or fit with rank={len(fitted.training.sites)}."
         )
-    if sampler == "single_site" and fitted.options.family.transient.removed:
+    if sampler == "single_site" and fitted.family.transient.removed:
         raise ValueError("sampler='single_site' updates Z_t, which the model lacks. Use sampler='block'.")
     if sample_coef is None:
-        sample_coef = bool(fitted.options.effects or fitted.options.series_effect or fitted.options.bayes)
+        sample_coef = bool(fitted.family.effects or fitted.spec.series_effect or fitted.options.bayes)
     return build_target(fitted, flag("sample_coef", sample_coef)), build_readout(fitted)
 
 

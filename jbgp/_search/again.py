@@ -17,7 +17,7 @@ from jbgp._iteration.regression import plain_regression
 from jbgp._iteration.variational import Estimate
 from jbgp._record.fitted import Fitted
 from jbgp._record.layout import Layout
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._search.average import average, node_count
 from jbgp._search.compiled import Found, Task, optimum
 from jbgp._search.optimise import separates
@@ -31,7 +31,7 @@ def _ensemble(task: Task, training: Training, found: Found, centre: Solution) ->
 
     def fit_nodes(points: Float[Array, "J p"]) -> Nodes:
         arrays = training, jax.vmap(layout.scaled_at)(points), task.anchors, found.warm.mode.beta, task.problem.ridge
-        return find_nodes(*arrays, family=task.options.family, hold_coef=False)
+        return find_nodes(*arrays, family=task.spec.family, hold_coef=False)
 
     return average(
         fit_nodes,
@@ -44,7 +44,7 @@ def _ensemble(task: Task, training: Training, found: Found, centre: Solution) ->
     )
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(jax.jit, static_argnames="spec")
 def estimate_again(
     training: Training,
     parameters: Values,
@@ -53,37 +53,37 @@ def estimate_again(
     anchors: Anchors,
     missed: Scalar,
     *,
-    options: Options,
+    spec: Specification,
 ) -> Fitted:
     """Search from these `parameters`, which are in the user's units. The result lacks its float32 forms."""
-    layout = Layout(options, training.scaling)
+    layout = Layout(spec, training.scaling)
     problem = Problem.of(training, lax.stop_gradient(ridge))
     regression = plain_regression(problem)
     ridge = regression.ridge
     problem = dataclasses.replace(problem, ridge=ridge)
     eta = problem.design.predictor(regression.beta)
-    task = Task(problem, training.locations, anchors, training.weights(eta).sum(), options)
+    task = Task(problem, training.locations, anchors, training.weights(eta).sum(), spec)
 
     point = layout.point(layout.scaled(parameters), inside=False)
-    if options.laplace:
+    if spec.options.laplace:
         point = jnp.concatenate([point, beta])
     zeros = jnp.zeros_like(eta)
-    start = Estimate(Mode(zeros, regression.beta), eta, zeros if options.family.variational else None)
+    start = Estimate(Mode(zeros, regression.beta), eta, zeros if spec.family.variational else None)
     warm = task.warm_start(start, point)
     found = optimum(task, *lax.stop_gradient((point, warm)))
 
-    beta = found.point[len(found.off) :] if options.laplace else found.warm.mode.beta
+    beta = found.point[len(found.off) :] if spec.options.laplace else found.warm.mode.beta
     arrays = training, layout.scaled_at(found.point), anchors, beta, ridge, found.warm
-    solution = find_mode(*arrays, family=options.family, hold_coef=options.laplace)
+    solution = find_mode(*arrays, family=spec.family, hold_coef=spec.options.laplace)
     lacks_ridge = (ridge == 0) & separates(layout, found.point, training, solution.eta)
     converged = found.converged & solution.converged & ~lacks_ridge
     ensemble = None
-    if options.bayes and not layout.held.all():
+    if spec.options.bayes and not layout.held.all():
         ensemble, nodes_converged = _ensemble(task, training, found, solution)
         converged &= nodes_converged
     return Fitted.of(
         training,
-        options,
+        spec,
         layout.parameters(found.point),
         dataclasses.replace(solution, converged=converged, iterations=found.iterations),
         information=layout.log_information(found.point, found.objective.information),
@@ -94,25 +94,30 @@ def estimate_again(
     )
 
 
-def _holding_all(layout: Layout) -> Options:
-    """Give options that hold every covariance parameter. The values are placeholders: the task has the real ones.
+def _holding_all(layout: Layout) -> Specification:
+    """Give the model that holds every covariance parameter. The values are placeholders: the task has the real ones.
 
     A variance that is held at 0 stays so, because that removes its term from the model.
     """
-    fixed = {name: (1.0,) * size if size else 1.0 for name, size in layout.sizes.items()}
-    fixed |= {name: value for name, value in layout.options.fixed if value == 0}
-    return dataclasses.replace(layout.options, fixed=tuple(fixed.items()))
+    placeholders = {name: (1.0,) * size if size else 1.0 for name, size in layout.sizes.items()}
+    return layout.spec.holding(placeholders | {name: 0.0 for name, own in layout.spec.fixed.items() if own == 0})
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(jax.jit, static_argnames="spec")
 def estimate_coefficients(
-    training: Training, values: Values, anchors: Anchors, beta: Float[Array, " m"], ridge: Scalar, *, options: Options
+    training: Training,
+    values: Values,
+    anchors: Anchors,
+    beta: Float[Array, " m"],
+    ridge: Scalar,
+    *,
+    spec: Specification,
 ) -> tuple[Float[Array, " m"], Flag]:
     """Maximise Laplace's likelihood from `beta` at the scaled `values`, and say whether that converged.
 
     IWLS alone cannot, because the likelihood's log-determinant depends on the coefficients through the weights.
     """
-    layout = Layout(options, training.scaling)
+    layout = Layout(spec, training.scaling)
     given = layout.encode(values)
     problem = Problem.of(training, ridge)
     zeros = jnp.zeros_like(problem.trials)

@@ -159,7 +159,7 @@ def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:
 
     Data of the same shape get more room, so that nearby calls share their features and are smooth in their arguments.
     """
-    family = new.options.family
+    family = new.family
     if not family.adaptive:
         return None
     room = 2.0 if new.eta.shape == old.eta.shape else 1.0
@@ -167,7 +167,7 @@ def bases_for_new_fit(old: Fitted, new: Fitted) -> tuple[Anchors, float] | None:
     if new.steps <= old.steps and _unused_information(new) <= allowed:
         return None
     values = new.layout.scaled(new.parameters)
-    budget = Budget.of(new.training, new.options)
+    budget = Budget.of(new.training, new.spec)
     ranks = ranks_from(new.anchors)
     weights = weights_for_bases(new.training, new.eta, new.eta_variance)
     return adapt_bases(new.anchors, family, values, new.training.locations, weights, budget, ranks)

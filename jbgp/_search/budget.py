@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
 from jbgp._data.training import Training
 from jbgp._kernels.orthogonal import quadrature_size
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._search.constants import ADAPTIVE_RANKS, EXACT_FROM, RANKS, SMALL_WORK
 
 
@@ -38,24 +38,24 @@ class Budget:
     series: int  # that have an intercept
 
     @classmethod
-    def of(cls, training: Training, options: Options, mesh: Mesh | None = None) -> "Budget":
-        """Measure a fit of these data with these options."""
+    def of(cls, training: Training, spec: Specification, mesh: Mesh | None = None) -> "Budget":
+        """Measure a fit of these data with this specification."""
         steps, sites, slots = training.cells.trials.shape
         dimension = training.sites.shape[1]
-        adaptive = len(options.family.adaptive)
+        adaptive = len(spec.family.adaptive)
         return cls(
             sites=sites,
             steps=steps,
             slots=slots,
             terms=len(training.terms.pairs),
-            parameters=len(options.family.entries(dimension)),
-            effects=len(options.effects) - adaptive,
+            parameters=len(spec.family.entries(dimension)),
+            effects=len(spec.family.effects) - adaptive,
             adaptive_rank=adaptive * ADAPTIVE_RANKS[0],
-            requested=options.rank,
-            nodes=quadrature_size(options.kernel, dimension) * options.orthogonal,
+            requested=spec.options.rank,
+            nodes=quadrature_size(spec.options.kernel, dimension) * spec.options.orthogonal,
             mesh=mesh,
-            each_step=options.family.transient.each_step,
-            series=math.prod(training.responses.trials.shape[:2]) * options.series_effect,
+            each_step=spec.family.transient.each_step,
+            series=math.prod(training.responses.trials.shape[:2]) * spec.series_effect,
         )
 
     def all_at(self, rank: int | None) -> Ranks:

@@ -27,7 +27,7 @@ from jbgp._iteration.variational import Estimate, with_derivatives
 from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Region, SearchState, trust_region
 from jbgp._record.layout import Layout
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._search.constants import COMPILED_TOLERANCES, FLAT_CURVATURE, MOST_FURTHER_ITERATIONS
 from jbgp._search.state import final_priors, search_region
 from jbgp._search.switches import still_off
@@ -45,14 +45,14 @@ class Task:
     cells: Locations
     anchors: Anchors
     information: Scalar  # the total weight of a plain regression
-    options: Options = static()
+    spec: Specification = static()
     given: Float[Array, " _"] | None = None  # the covariance's coordinates, if they are data and not to be estimated
 
     @property
     def layout(self) -> Layout:
         """The layout of the parameters on scaled inputs, which is all that the search needs."""
         ones = np.ones(self.cells.inputs.shape[1])
-        return Layout(self.options, Scaling(0 * ones, ones))
+        return Layout(self.spec, Scaling(0 * ones, ones))
 
     def priors(self, off: Bool[Array, " p"]) -> Priors | None:
         return final_priors(self.layout, self.information, off)
@@ -62,12 +62,12 @@ class Task:
     ) -> tuple[Objective, WarmStart]:
         """Run one iteration at a point that lies `move` away from `warm`."""
         arrays = self.problem, self.cells, self.anchors, point, move, warm
-        settings = {"family": self.options.family, "laplace": self.options.laplace, "placement": Placement()}
+        settings = {"family": self.spec.family, "laplace": self.spec.options.laplace, "placement": Placement()}
         objective, warm, _ = _iterate(*arrays, **settings, is_settled=is_settled)
         return objective.penalised(self.priors(off), point), warm
 
     def warm_start(self, start: Estimate, point: Point) -> WarmStart:
-        return WarmStart.at(start, len(point) - self.options.family.idle(self.cells.inputs.shape[1]))
+        return WarmStart.at(start, len(point) - self.spec.family.idle(self.cells.inputs.shape[1]))
 
     def region(self, point: Point, off: Bool[Array, " _"]) -> Region:
         return search_region(self.layout, point, off, self.priors(off))
@@ -106,7 +106,7 @@ def _descend(task: Task, start: Found) -> Found:
     """
     region = task.region(start.point, start.off)
     tolerance, finest = COMPILED_TOLERANCES[start.point.dtype.name]
-    optimiser = trust_region(region, has_objective=task.options.has_objective, tolerance=tolerance)
+    optimiser = trust_region(region, has_objective=task.spec.has_objective, tolerance=tolerance)
 
     def step(loop: _Loop) -> _Loop:
         origin_point, origin_warm = loop.origin
@@ -135,7 +135,7 @@ def _descend(task: Task, start: Found) -> Found:
         state = loop.optimiser_state
         has_finite_point = (state.iteration == 0) | state.verdict.finite | jnp.isfinite(state.best.value)
         is_unfinished = (loop.gain > finest) & (loop.further < MOST_FURTHER_ITERATIONS)
-        return has_finite_point & is_unfinished & (state.iteration < task.options.max_iterations)
+        return has_finite_point & is_unfinished & (state.iteration < task.spec.options.max_iterations)
 
     point = region.snap(start.point)
     first = _Loop(
@@ -177,16 +177,16 @@ def optimum(task: Task, point: Point, warm: WarmStart) -> Found:
 
 def _at_the_mode(task: Task, point: Point, found: Found) -> Objective:
     """Give the objective near `found`, with the mode following the data and the point."""
-    options = task.options
+    spec = task.spec
     if task.given is not None:
         point = jnp.concatenate([task.given, point[len(task.given) :]])
     values = task.layout.scaled_at(point)
-    field = options.family.field(values, task.cells.inputs, task.anchors)
-    prior = field.prior(task.cells, with_omitted=options.family.variational)
+    field = spec.family.field(values, task.cells.inputs, task.anchors)
+    prior = field.prior(task.cells, with_omitted=spec.family.variational)
     start = found.warm
-    if options.laplace:
+    if spec.options.laplace:
         start = dataclasses.replace(start, mode=Mode(start.mode.alpha, point[len(found.off) :]))
-    estimate = with_derivatives(task.problem.given(values), prior, start, options.laplace)
+    estimate = with_derivatives(task.problem.given(values), prior, start, spec.options.laplace)
     warm = task.warm_start(estimate, point)
     objective, _ = task.evaluate(point, jnp.zeros_like(point), warm, found.off, is_settled=True)
     return objective

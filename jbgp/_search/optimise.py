@@ -24,7 +24,7 @@ Stop = Callable[[Visit[WarmStart]], bool]
 
 def _has_huge_variance(layout: Layout, point: Point) -> Flag:
     """Say whether an estimated variance has run away. One that the model's own priors restrain cannot."""
-    is_unrestrained = ~layout.is_theta & ~layout.held & (not layout.options.family.needs_priors)
+    is_unrestrained = ~layout.is_theta & ~layout.held & (not layout.family.needs_priors)
     return ((layout.pack(layout.scaled_at(point)) > SEPARATION_SD**2) & is_unrestrained).any()
 
 
@@ -35,7 +35,9 @@ def separates(layout: Layout, point: Point, training: Training, eta: PerCell) ->
     overrates huge, noise-like variances, and REML rewards inflating β and σ together.
     """
     cells = training.cells
-    return _has_huge_variance(layout, point) & training.memory.response.is_separated(cells.totals, cells.trials, eta)
+    return _has_huge_variance(layout, point) & training.memory.response.domain.is_separated(
+        cells.totals, cells.trials, eta
+    )
 
 
 def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:
@@ -57,7 +59,7 @@ def descend(state: State, tolerance: float, stop: Stop) -> State:
         state.evaluate,
         Visit(state.point, state.objective, state.warm),
         search_region(search.layout, state.point, state.off, state.priors),
-        has_objective=search.options.has_objective,
+        has_objective=search.spec.has_objective,
         tolerance=tolerance,
         max_iterations=search.options.max_iterations,
         pairs=state.pairs,

@@ -29,7 +29,7 @@ def _fit_node(centre: State, point: Point) -> tuple[Node, Scalar | None, Scalar]
     move = point - centre.point
     warm = centre.warm
     for _ in range(MOST_NODE_STEPS):
-        objective, warm = stepper.evaluate(search.options, search.ridge, centre.anchors, point, move, warm)
+        objective, warm = stepper.evaluate(search.spec, search.ridge, centre.anchors, point, move, warm)
         if not np.isfinite(objective.value + objective.drift):
             break
         if objective.drift < SETTLED_DRIFT:
@@ -90,7 +90,7 @@ def collect(state: State) -> Fitted:
     )
     fitted = Fitted.of(
         state.training,
-        search.options,
+        search.spec,
         search.layout.parameters(state.point),
         solution,
         information=search.layout.log_information(state.point, objective.information),

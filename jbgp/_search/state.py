@@ -21,6 +21,7 @@ from jbgp._optimiser.quadratic import Point
 from jbgp._optimiser.trust_region import Pairs, Region
 from jbgp._record.layout import Layout
 from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._search.budget import Budget
 from jbgp._search.constants import FINAL_TOLERANCE, ROUGH_TOLERANCE
 from jbgp._search.guesses import Guesses, first_guesses
@@ -32,9 +33,9 @@ def final_priors(layout: Layout, information: Scalar, off: Bool[Array, " p"]) ->
 
     `information` is the total weight of a plain regression, which says how much the data outweigh a prior.
     """
-    if layout.options.bayes:
+    if layout.spec.options.bayes:
         return layout.proper_priors(off)
-    return layout.selecting_priors(information, off) if layout.options.family.needs_priors else None
+    return layout.selecting_priors(information, off) if layout.family.needs_priors else None
 
 
 def search_region(layout: Layout, point: Point, off: Bool[Array, " _"], priors: Priors | None) -> Region:
@@ -55,28 +56,28 @@ class Search:
 
     stepper: Stepper
     training: Training  # the stepper's, with any spread that the regression found
-    options: Options
+    spec: Specification
     regression: Regression
     guesses: Guesses
 
     @classmethod
-    def of(cls, stepper: Stepper, options: Options, ridge: float = 0.0, keep_spread: bool = False) -> "Search":
+    def of(cls, stepper: Stepper, spec: Specification, ridge: float = 0.0, keep_spread: bool = False) -> "Search":
         """Take a first look at the data. If the mean alone separates them, the regression adds a ridge itself."""
         training = stepper.training
         if keep_spread:
             regression = plain_regression(Problem.of(training, ridge, stepper.design))
         else:
             training, regression = regression_with_spread(training, ridge, stepper.design)
-        guesses = first_guesses(training, stepper.design, regression, options.family)
-        return cls(stepper, training, options, regression, guesses)
+        guesses = first_guesses(training, stepper.design, regression, spec.family)
+        return cls(stepper, training, spec, regression, guesses)
 
     def with_ridge(self) -> "Search":
         """Give the same search with a normal prior on the coefficients, which keeps them finite under separation."""
-        return Search.of(self.stepper, self.options, SEPARATION_SD**-2)
+        return Search.of(self.stepper, self.spec, SEPARATION_SD**-2)
 
     def without_transient(self) -> "Search":
         """Give the search for the same model with Z_t removed."""
-        return dataclasses.replace(self, options=self.options.without_transient(self.dimension))
+        return dataclasses.replace(self, spec=self.spec.without_transient(self.dimension))
 
     @property
     def dimension(self) -> int:
@@ -86,17 +87,21 @@ class Search:
     def ridge(self) -> float:
         return float(self.regression.ridge)
 
-    @functools.cached_property
+    @property
+    def options(self) -> Options:
+        return self.spec.options
+
+    @property
     def family(self) -> Family:
-        return self.options.family
+        return self.spec.family
 
     @functools.cached_property
     def layout(self) -> Layout:
-        return Layout(self.options, self.training.scaling)
+        return Layout(self.spec, self.training.scaling)
 
     @functools.cached_property
     def budget(self) -> Budget:
-        return Budget.of(self.training, self.options, self.stepper.placement.mesh)
+        return Budget.of(self.training, self.spec, self.stepper.placement.mesh)
 
     @functools.cached_property
     def information(self) -> float:
@@ -180,5 +185,5 @@ class State:
         """Run one iteration with this state's anchors and priors, at a point that lies `move` away from `warm`."""
         search = self.search
         search.stepper.use_spread(self.spread)
-        objective, warm = search.stepper.evaluate(search.options, search.ridge, self.anchors, point, move, warm)
+        objective, warm = search.stepper.evaluate(search.spec, search.ridge, self.anchors, point, move, warm)
         return objective.penalised(self.priors, point), warm

@@ -26,7 +26,7 @@ from jbgp._iteration.iwls import Mode, Problem
 from jbgp._iteration.objective import Objective, WarmStart, evaluate
 from jbgp._iteration.variational import Estimate
 from jbgp._optimiser.quadratic import Point
-from jbgp._record.options import Options
+from jbgp._record.specification import Specification
 from jbgp._solvers.placement import SPLIT, Placement
 
 Fit = TypeVar("Fit", Approximation, Node)
@@ -141,21 +141,21 @@ class Stepper:
         return self.placement.zeros((self.training.responses.steps, size, size))
 
     def prepare(
-        self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
+        self, spec: Specification, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
     ) -> tuple[Any, Any, dict[str, Any]]:
         """Give the compiled function of one iteration, with its arrays and its settings."""
-        family = options.family
-        settings = {"family": family, "laplace": options.laplace, "placement": self.placement}
+        family = spec.family
+        settings = {"family": family, "laplace": spec.options.laplace, "placement": self.placement}
         problem = dataclasses.replace(self.problem, ridge=self.placement.put(np.array(ridge)))
         place = self._on_devices(anchors), *self.placement.put((point, move))
         arrays = problem, self.device_locations, *place, warm, self._buffer(family, anchors)
         return outermost_jit(evaluate, *settings, donated="buffer"), arrays, settings
 
     def evaluate(
-        self, options: Options, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
+        self, spec: Specification, ridge: float, anchors: Anchors, point: Point, move: Point, warm: WarmStart
     ) -> tuple[Objective, WarmStart]:
         """Run one iteration, and give its objective on the host, without any priors."""
-        iteration, arrays, settings = self.prepare(options, ridge, anchors, point, move, warm)
+        iteration, arrays, settings = self.prepare(spec, ridge, anchors, point, move, warm)
         objective, warm, approximation = iteration(*arrays, **settings)
         self._newest = warm, approximation
         self.iterations += 1

@@ -14,12 +14,18 @@ from jbgp._search.transient import calls_for_transient, doubtful_transient, with
 
 
 def find_estimates(search: Search) -> Fitted:
-    """Fit a model. One that may not need Z_t is first tried without it, which spares factoring a block at each step."""
+    """Fit a model. One that may not need Z_t is first tried without it, which spares factoring a block at each step.
+
+    The user of `fit_emulator` did not ask for Z_t, so that model has it only if it pays.
+    """
     switch = doubtful_transient(search)
     state = None if switch is None else _without_transient(search, switch)
     if state is not None:
-        return with_idle_transient(collect(state), search)
-    return collect(_converge(best_start(search)))
+        return collect(state) if search.spec.preset else with_idle_transient(collect(state), search)
+    fitted = collect(_converge(best_start(search)))
+    if search.spec.preset and search.family.effects and fitted.at_limit[0] < 0:
+        return collect(_converge(best_start(search.without_transient())))
+    return fitted
 
 
 def follow_estimates(search: Search, earlier: Fitted) -> Fitted | None:

@@ -43,8 +43,8 @@ def process_switches(layout: Layout) -> list[Switch]:
     Only a GP that competes with another can be needless. Laplace's method reports the maximum and a Bayes fit averages,
     so they keep both, unless an effect is so flexible that it needs priors. Such a prior keeps its own GP on.
     """
-    family = layout.options.family
-    if not family.effects or not (layout.options.method == "pql" or family.needs_priors):
+    family = layout.family
+    if not family.effects or not (layout.spec.options.method == "pql" or family.needs_priors):
         return []
     switches = []
     for component in reversed(family.anchored):
@@ -58,7 +58,7 @@ def process_switches(layout: Layout) -> list[Switch]:
 
 def optional_switches(layout: Layout) -> list[Switch]:
     """List the groups of parameters that the effects can do without, less any that the user holds."""
-    family = layout.options.family
+    family = layout.family
     switches = []
     for effect in family.effects:
         for names in effect.optional:

@@ -1,8 +1,8 @@
 """Fit without Z_t where the data may not need it.
 
 Z_t is the one term that needs a factorisation at every step. A score test on the residuals of a fit without it says
-whether it is worth trying. If not, it is put back with a variance too small to have any effect. Always starting
-with Z_t made an evolving fit take nearly twice as long.
+whether it is worth trying. If not, `fit_emulator` leaves it out, and `fit` puts it back with a variance too small to
+have any effect. Always starting with Z_t made an evolving fit take nearly twice as long.
 """
 
 import dataclasses
@@ -25,8 +25,6 @@ from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._iteration.iwls import Problem
 from jbgp._kernels.process import Basis
 from jbgp._record.fitted import Fitted
-from jbgp._record.layout import Layout
-from jbgp._record.options import Options
 from jbgp._search.constants import SCORE_TEST_BINS, UNCHECKED_MARGIN
 from jbgp._search.optimise import revisit
 from jbgp._search.state import Search, State
@@ -104,52 +102,32 @@ def _idle_basis(search: Search, values: Values) -> Basis:
     return run(_build, values, anchors, anchors, transient=transient)
 
 
-def _with_blank_transient(fitted: Fitted, options: Options, basis: Basis, values: dict[str, Array]) -> Fitted:
-    """Give a fit other options, and a Z_t of which the data say nothing, with this basis and these scaled values."""
-    layout = Layout(options, fitted.training.scaling)
-    shape = fitted.steps, len(basis.anchors)
+def with_idle_transient(smaller: Fitted, search: Search) -> Fitted:
+    """Turn a fit without Z_t into the model that was asked for. The data say nothing of so small a Z_t."""
+    layout = search.layout
+    theta = np.array(layout.scaled_at(layout.point(search.guesses.values[0]))["theta"])
+    values: dict[str, Array] = {"variance": np.array(IDLE_VARIANCE), "theta": theta}
+    basis = _idle_basis(search, values)
+    shape = smaller.steps, len(basis.anchors)
 
     def changed(fit: Fit) -> Fit:
-        field = dataclasses.replace(fit.field, transient=basis, each_step=options.family.transient.each_step)
+        field = dataclasses.replace(fit.field, transient=basis, each_step=search.family.transient.each_step)
         fit = dataclasses.replace(fit, field=field, weights=np.zeros(shape))
         if isinstance(fit, Node):
             return dataclasses.replace(fit, values=fit.values | values)
         reduction = np.zeros((*shape, len(basis.anchors)))
         return dataclasses.replace(fit, reduction=reduction, coupling=np.zeros((*shape, len(fit.shared))))
 
-    ensemble = fitted.ensemble
+    ensemble = smaller.ensemble
     if ensemble is not None:
         ensemble = Ensemble.of([changed(node) for node in ensemble.apart()], ensemble.shares, ensemble.widening)
-    own = layout.parameters(layout.point({**layout.scaled(fitted.parameters), **values}, inside=False))
+    own = layout.parameters(layout.point({**layout.scaled(smaller.parameters), **values}, inside=False))
     result = dataclasses.replace(
-        fitted,
-        parameters=fitted.parameters | {"variance": values["variance"], "theta": own["theta"]},
-        approximation=changed(fitted.approximation),
-        report=dataclasses.replace(fitted.report, held=layout.held),
-        options=options,
+        smaller,
+        parameters=smaller.parameters | {"variance": values["variance"], "theta": own["theta"]},
+        approximation=changed(smaller.approximation),
+        report=dataclasses.replace(smaller.report, held=layout.held),
+        spec=search.spec,
         ensemble=ensemble,
     )
     return to_numpy(result.with_float32_forms())
-
-
-def with_idle_transient(smaller: Fitted, search: Search) -> Fitted:
-    """Turn a fit without Z_t into the model that was asked for. The data say nothing of so small a Z_t."""
-    layout = search.layout
-    guess = layout.point(search.guesses.values[0])
-    values: dict[str, Array] = {
-        "variance": np.array(IDLE_VARIANCE),
-        "theta": np.array(layout.scaled_at(guess)["theta"]),
-    }
-    return _with_blank_transient(smaller, search.options, _idle_basis(search, values), values)
-
-
-def without_needless_transient(fitted: Fitted) -> Fitted:
-    """Remove a Z_t that the search switched off. Its variance is too small for that to move any other estimate."""
-    if fitted.at_limit[0] >= 0 or not fitted.options.effects:
-        return fitted
-    sites = fitted.training.sites
-    options = fitted.options.without_transient(sites.shape[1])
-    theta = fitted.layout.scaled({"theta": np.full(sites.shape[1], np.inf)})["theta"]
-    values: dict[str, Array] = {"variance": np.zeros(()), "theta": np.asarray(theta)}
-    basis = run(_build, values, sites, None, transient=options.family.transient)
-    return _with_blank_transient(fitted, options, basis, values)

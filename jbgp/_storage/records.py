@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbgp._base.arguments import choice
+from jbgp._base.arguments import choice, count, flag
 from jbgp._data.cells import Cells
 from jbgp._data.covariates import DIRECTIONS, covariate_directions
 from jbgp._data.inputs import default_names
@@ -23,9 +23,11 @@ from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
 from jbgp._record.fitted import Fitted, Report
-from jbgp._record.options import EFFECTS, Options, chosen_effects
+from jbgp._record.options import EFFECTS, Options
+from jbgp._record.specification import Specification
 from jbgp._response.observed import Responses
 from jbgp._sampling.posterior import Draws, Posterior
+from jbgp._storage.migration import in_newest_format
 
 Record = tuple[dict[str, Any], dict[str, Any]]
 
@@ -48,6 +50,7 @@ _NODE = {"weights": "Tr", "shared": "k", "beta_covariance": "mm"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
 _POSTERIOR |= {"_fingerprint": "f"}
 _LATENT = {"transient": "cjTr", "shared": "cjk"}
+_DECIDED = ("span", "steps", "levels", "covariates", "preset", "held")
 _KERNELS = {"power_exponential": PowerExponential, "matern": Matern}
 
 
@@ -129,7 +132,6 @@ def _encode_field(field: Field) -> Record:
 
 def _decode_field(header: dict[str, Any], reader: _Reader) -> Field:
     """Rebuild a field. It has those effects whose groups are in the file."""
-    header = header | {"level_counts": (), "each_step": "gp"} if header["version"] == 1 else header
     settings = _decode_kernel(header["kernel"]), header["orthogonal_to"]
     names = tuple(name for name in EFFECTS if any(key.startswith(f"{name}/") for key in reader.arrays))
     levels = tuple(map(int, header["level_counts"]))
@@ -175,13 +177,18 @@ def _each_held(convert: Callable[[Any], Any], fixed: Iterable[Any]) -> tuple[tup
     return tuple((name, tuple(map(convert, v)) if isinstance(v, list | tuple) else convert(v)) for name, v in fixed)
 
 
+def _encode_specification(spec: Specification) -> dict[str, Any]:
+    """Give the options and what the data decided, side by side. The kernel is stored with the field."""
+    entries = vars(spec.options) | {name: getattr(spec, name) for name in _DECIDED} | vars(spec.response)
+    for name in ("fixed", "held"):
+        entries[name] = _each_held(lambda value: "inf" if value == np.inf else value, entries[name])
+    return {name: value for name, value in entries.items() if name not in ("kernel", "spread")}
+
+
 def encode_model(fitted: Fitted) -> Record:
     """Give the header and the arrays of a model."""
     training = fitted.training
     header, arrays = _encode_field(fitted.approximation.field)
-    options = {name: value for name, value in vars(fitted.options).items() if name not in ("kernel", "effects")}
-    options |= {name: name in fitted.options.effects for name in EFFECTS}
-    options["fixed"] = _each_held(lambda value: "inf" if value == np.inf else value, fitted.options.fixed)
     if training.terms.covariates:
         arrays |= {"covariates/values": training.covariates}
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
@@ -203,7 +210,7 @@ def encode_model(fitted: Fitted) -> Record:
         arrays |= _collect(group, source, axes)
     header |= {
         "kind": "model",
-        "options": options,
+        "options": _encode_specification(fitted.spec),
         "column_names": training.column_names,
         "covariate_directions": training.covariate_directions,
         "box_given": training.box_given,
@@ -211,12 +218,27 @@ def encode_model(fitted: Fitted) -> Record:
     return header, arrays
 
 
-def _decode_options(header: dict[str, Any]) -> Options:
-    """Rebuild the options. Any that an older file lacks has its default."""
-    saved = header["options"]
-    fixed = _each_held(lambda value: None if value is None else float(value), saved["fixed"])
-    plain = {name: value for name, value in saved.items() if name not in (*EFFECTS, "fixed")}
-    return Options(**plain, fixed=fixed, kernel=_decode_kernel(header["kernel"]), effects=chosen_effects(saved))
+def _decode_specification(header: dict[str, Any]) -> Specification:
+    """Rebuild what `_encode_specification` described. Any entry that an older file lacks has its default."""
+    saved = {"span": (0, 1), "steps": 0, "levels": (), "covariates": (), "preset": False, "held": ()} | header[
+        "options"
+    ]
+    for name in ("fixed", "held"):
+        saved[name] = _each_held(lambda value: None if value is None else float(value), saved[name])
+    saved["effects"] = tuple(choice("effects", name, list(EFFECTS)) for name in saved["effects"])
+    asked = {name: saved[name] for name in vars(Options()) if name in saved}
+    options = Options(**asked, kernel=_decode_kernel(header["kernel"]))
+    bare = options.bare_response()
+    return Specification(
+        options,
+        response=dataclasses.replace(bare, **{name: saved[name] for name in vars(bare) if name in saved}),
+        span=tuple(map(float, saved["span"])),
+        steps=count("steps", saved["steps"], 0),
+        levels=tuple(tuple(map(str, own)) for own in saved["levels"]),
+        covariates=tuple(map(str, saved["covariates"])),
+        preset=flag("preset", saved["preset"]),
+        held=saved["held"],
+    )
 
 
 def _decode_labels(reader: _Reader, inputs: np.ndarray, responses: Responses) -> Labels:
@@ -243,7 +265,7 @@ def _with_meanings(training: Training, header: dict[str, Any]) -> Training:
     return dataclasses.replace(training, covariate_directions=directions, box_given=box_given)
 
 
-def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, coefficients: int) -> Training:
+def _decode_training(header: dict[str, Any], reader: _Reader, spec: Specification, coefficients: int) -> Training:
     """Rebuild the training data of a model with so many coefficients."""
     runs = reader.group("training", _TRAINING)
     responses = Responses(**reader.group("responses", _RESPONSES))
@@ -251,8 +273,8 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
     has_logarithms = "scaling/knee" in reader.arrays
     scaling = Scaling(**reader.group("scaling", _SCALING | _LOGARITHMS if has_logarithms else _SCALING))
     covariates = np.zeros((*responses.seen.shape, 0))
-    if options.covariates:
-        reader.expect("K", len(options.covariates), "the list of covariates")
+    if spec.covariates:
+        reader.expect("K", len(spec.covariates), "the list of covariates")
         covariates = reader.array("covariates/values", "NTK")
         scaling = dataclasses.replace(scaling, covariates=Scaling(**reader.group("covariates", _COVARIATE_SCALING)))
     sizes = reader.sizes
@@ -260,9 +282,10 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
         raise ValueError("its training data are empty or inconsistent")
 
     # A damaged header could ask for endless terms, so their number is checked before they are listed.
+    options = spec.options
     lag_terms = options.ar_order + options.interaction_order * sizes["d"]
-    droppable = len(options.drop) * max(map(len, options.levels), default=1)
-    if options.order and lag_terms > coefficients + droppable:
+    droppable = len(options.drop) * max(map(len, spec.levels), default=1)
+    if not spec.memory.past_is_constant and lag_terms > coefficients + droppable:
         raise ValueError("its lag orders exceed its coefficients")
     names = None if header["column_names"] is None else tuple(map(str, header["column_names"]))
     reader.expect("d", len(names or scaling.width), "column_names")
@@ -273,7 +296,7 @@ def _decode_training(header: dict[str, Any], reader: _Reader, options: Options, 
         cells=cells,
         scaling=scaling,
         labels=_decode_labels(reader, runs["inputs"], responses),
-        terms=options.terms(names or default_names(sizes["d"])),
+        terms=spec.terms(names or default_names(sizes["d"])),
         column_names=names,
     )
     if training.terms.spread is not None:
@@ -295,20 +318,19 @@ def _has_parts_of(field: Field, family: Family) -> bool:
 
 def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     """Rebuild a model from a file of any version, and check that its parts agree."""
-    if header["version"] == 1:
-        arrays = arrays | {"report/missed": np.zeros(())}
+    header, arrays = in_newest_format(header, arrays)
     reader = _Reader(arrays)
-    options = _decode_options(header)
+    spec = _decode_specification(header)
     field = _decode_field(header, reader)
     approximation = Approximation(field, **reader.group("approximation", _APPROXIMATION))
-    training = _decode_training(header, reader, options, len(approximation.beta))
+    training = _decode_training(header, reader, spec, len(approximation.beta))
     reader.expect("k", field.rank + len(training.terms.pairs), "the list of terms")
     reader.expect("m", len(training.terms.pairs), "the list of terms")
-    if training.memory.size > reader.sizes["L"] or not _has_parts_of(field, options.family):
+    if training.memory.size > reader.sizes["L"] or not _has_parts_of(field, spec.family):
         raise ValueError("its options disagree with its arrays")
 
     # A parameter that is a vector has one axis, which is named after it.
-    lengths = options.family.sizes(reader.sizes["d"])
+    lengths = spec.family.sizes(reader.sizes["d"])
     reader.expect("p", sum(size or 1 for size in lengths.values()), "the list of parameters")
     reader.sizes |= {name: size for name, size in lengths.items() if size}
     parameters = {name: [name] if size else [] for name, size in lengths.items()}
@@ -316,9 +338,9 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
         training=training,
         parameters=reader.group("parameters", parameters),
         approximation=approximation.with_float32_forms(),
-        **reader.group("mode", _MODE | _VARIATIONAL if options.family.variational else _MODE),
+        **reader.group("mode", _MODE | _VARIATIONAL if spec.family.variational else _MODE),
         report=Report(**reader.group("report", _REPORT)),
-        options=options,
+        spec=spec,
         ensemble=_decode_ensemble(header, reader, field, parameters) if "ensemble/shares" in arrays else None,
     )
 
@@ -333,6 +355,7 @@ def encode_posterior(posterior: Posterior) -> Record:
 
 def decode_posterior(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Posterior:
     """Rebuild a posterior from a file of any version."""
+    header, arrays = in_newest_format(header, arrays)
     reader = _Reader(arrays)
     latent = Draws(_decode_field(header, reader).with_float32_forms(), **reader.group("draws", _LATENT))
     return Posterior(**reader.group("draws", _POSTERIOR), _latent=latent, sampler=str(header["sampler"]))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from support import X_NEW, make_data
 
 import jbgp
-from jbgp._analysis.predictive_check import series_statistics
+from jbgp._response.domains.bits import Bits
 from jbgp.design import maximin_latin_hypercube, orthogonal_latin_hypercube
 
 
@@ -62,7 +62,7 @@ def test_cross_validation_equals_fitting_without_the_fold(data):
 
 def test_series_statistics_by_hand():
     series = np.array([[1, 1, 0, 0, 0, 1, np.nan, 1], [0, 1, 1, 1, 1, 0, 1, 0]])
-    found = series_statistics(series == 1, ~np.isnan(series))
+    found = Bits().statistics(series, ~np.isnan(series))
     assert_allclose(list(found.values()), [3 / 5, 4 / 7, 6 / 4, 9 / 5, 3.5, 1.0, 1.5, 2.5, 5 / 3, 0.5])
 
 

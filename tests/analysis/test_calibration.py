@@ -213,12 +213,12 @@ def test_the_discrepancys_coordinates_keep_its_prior(fitted, observed):
     """Whatever the linearisation, `errors` and their density must describe level + size · features @ shape."""
     with float64():
         state = read_model(fitted)
-        comparison = _compare(state, read_field(state.training, CONTROLS, observed, None, (2,)), (2,), True)
+        comparison = _compare(state, read_field(state.training, CONTROLS, observed, None, (2,)), (2,), True, "bayes")
         term = Discrepancy.near(comparison, np.array([0.1]), 0.5)
         count, constants = 1 + len(term.information), []
         for seed, size in enumerate((0.05, 0.4, 2.0)):
             generator = np.random.default_rng(seed)
-            logit, errors = generator.normal(size=term.weights.shape), generator.normal(size=count)
+            logit, errors = generator.normal(size=1), generator.normal(size=count)
             design = np.c_[np.full(25, 0.5), size * term.features]
             offsets, density = term.offsets(logit, size, errors)
             white = np.linalg.pinv(design) @ offsets

@@ -4,13 +4,12 @@ import ctypes
 import sys
 import types
 
-import jax
 import numpy as np
 import pytest
 
 import jbgp
 from jbgp._base import ram
-from jbgp._fitting import fit
+from jbgp._fitting import estimate
 from jbgp._search import stepper
 from jbgp._search.budget import Budget, Ranks
 
@@ -69,7 +68,8 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
 def test_host_and_device_memory_are_told_apart(machine, monkeypatch, model):
     assert ram.device_bytes(mesh_of(device(80 * GIB), device(96 * GIB))) == 80 * GIB
     assert ram.device_bytes(mesh_of(device(), device())) == 32 * GIB
-    monkeypatch.setattr(jax, "local_devices", lambda **_: [device(100_000)])
+    for module in ("chunks", "emulate"):
+        monkeypatch.setattr(f"jbgp._prediction.{module}.device_bytes", lambda: 100_000)
     assert jbgp.predict(model, np.zeros((4, 2))).mean.shape == (4, 12)  # Its result is on the host.
     with pytest.raises(MemoryError, match="Emulating"):
         jbgp.emulate(model, np.zeros((4, 2)), 0)
@@ -97,7 +97,7 @@ def test_the_estimate_covers_the_compiled_kernels_memory(monkeypatch, options):
         raise Measured(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     budgets, generator = [], np.random.default_rng(0)
-    monkeypatch.setattr(fit.Budget, "first_ranks", lambda budget: budgets.append(budget) or Ranks(63))
+    monkeypatch.setattr(estimate.Budget, "first_ranks", lambda budget: budgets.append(budget) or Ranks(63))
     monkeypatch.setattr(stepper, "outermost_jit", lambda *_, **__: measure)
     with pytest.raises(Measured) as caught:
         jbgp.fit(generator.random((10_000, 10)), generator.integers(0, 2, (10_000, 2)), **options)

@@ -29,7 +29,7 @@ def paths(model):
 
 def test_it_chooses_counts_that_die_out_and_says_so(model):
     summary = repr(model.summary())
-    assert "response='count'" in summary and "absorbing=0" in summary and "a count rises with lag1" in summary
+    assert "response='count'" in summary and "absorbing=0" in summary and "the mean count rises with lag1" in summary
     assert model.converged and model.dispersion is None
 
 

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from jbgp._base.precision import run
 from jbgp._response.poisson import NegativeBinomial, Poisson
+from jbgp._response.quantiles import quantiles_of_value
 from jbgp._response.rounded import RoundedNormal
 
 ONE = np.ones(())
@@ -53,7 +54,8 @@ MEANS = np.array([0.05, 0.8, 4.0, 15.0, 40.0, 2e6])
 def test_the_density_and_its_derivatives_are_the_references(response, reference, log_mean, shift):
     eta = response.link(np.exp(np.array(log_mean)))
     width = 1 / np.sqrt(response.score_and_weight(np.round(np.exp(log_mean)), ONE, eta)[1] + 1)
-    count = np.round(np.maximum(response.count_at(response.level(np.exp(log_mean)) + shift * width), 0))
+    count_at = getattr(response, "count_at", np.expm1)
+    count = np.round(np.maximum(count_at(response.level(np.exp(log_mean)) + shift * width), 0))
     down, here, up = (response.log_density(count, ONE, eta + step * width) for step in (-0.01, 0, 0.01))
     assert_allclose(np.exp(here), reference(eta).pmf(count), rtol=1e-6, atol=1e-14)
     score, weight = response.score_and_weight(count, ONE, eta)
@@ -78,8 +80,8 @@ def test_the_limits_take_all_that_lies_beyond_them():
 def _uses(response, counts, eta, variance, noise):
     draws = [response.from_noise(eta[:, None], noise, smooth) for smooth in (False, True)]
     parts = jax.tree.map(lambda part: (part + 0 * eta)[:, None], (response, 1.0, eta, variance))
-    quantiles = parts[0].quantiles(jax.numpy.array([0.05, 0.5, 0.95]), *parts[1:])
-    return response.log_chance(counts, eta, variance), response.moments(eta, variance), draws, quantiles
+    quantiles = quantiles_of_value(parts[0], jax.numpy.array([0.05, 0.5, 0.95]), *parts[1:])
+    return response.evidence(counts, eta, variance).log_chance, response.moments(eta, variance), draws, quantiles
 
 
 @every_response

@@ -13,7 +13,8 @@ from jbgp._data.endings import with_final_values
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.responses import read_responses
 from jbgp._fitting.model import read_model
-from jbgp._memory.counts import CountLags
+from jbgp._memory.absorbing import completed
+from jbgp._memory.memory import Memory
 from jbgp._response.poisson import Poisson
 
 X = np.random.default_rng(0).random((60, 2))
@@ -26,8 +27,8 @@ def responses_of(Y):
 
 
 def warnings_for(Y, absorbing=None):
-    memory = CountLags(Poisson(), 1, absorbing=absorbing)
-    return " ".join(gap_warnings(memory.completed(responses_of(Y)), memory, "Y"))
+    memory = Memory(Poisson(), 1, absorbing=absorbing)
+    return " ".join(gap_warnings(completed(responses_of(Y), absorbing), memory, "Y"))
 
 
 def stopped_after(Y, is_last):
@@ -47,7 +48,7 @@ def test_runs_that_stop_at_extinction_give_the_model_of_whole_runs(whole):
     found = jbgp.fit_emulator(X, stopped_after(whole, COUNTS == 0))
     expected = jbgp.fit_emulator(X, whole)
     assert_array_equal(found.coef, expected.coef)
-    assert read_model(found).options == read_model(expected).options
+    assert read_model(found).spec == read_model(expected).spec
     grown = jbgp.condition(found, X=X[::-1], Y=stopped_after(whole, COUNTS == 0))
     assert_array_equal(read_model(grown).training.responses.totals[:, 0], whole)
 

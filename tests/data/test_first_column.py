@@ -8,7 +8,7 @@ from scipy.special import expit
 import jbgp
 from jbgp._data.first_column import constant_start
 from jbgp._data.responses import read_responses
-from jbgp._memory.lags import Lags
+from jbgp._memory.memory import Memory
 from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 0}
@@ -70,5 +70,5 @@ def test_a_real_first_step_that_is_constant_is_seldom_taken_for_a_start(rates):
     alarms = 0
     for seed in range(300):
         Y = np.random.default_rng(seed).random((40, 3)) < rates
-        alarms += constant_start(read_responses(Y, (40, 1)), Lags(Binary(), 1)) is not None
+        alarms += constant_start(read_responses(Y, (40, 1)), Memory(Binary(), 1)) is not None
     assert alarms <= 15

@@ -11,13 +11,13 @@ from scipy.special import expit
 import jbgp
 from jbgp._data.gaps import enrols_survivors, gap_warnings
 from jbgp._data.responses import read_responses
-from jbgp._memory.absorbing import Absorbing, steps_at_risk
-from jbgp._memory.lags import Lags
+from jbgp._memory.absorbing import completed, steps_at_risk
+from jbgp._memory.memory import Memory
 from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 0}
 X = np.linspace(0, 1, 60)
-ABSORBING = Absorbing(Binary())
+ABSORBING = Memory(Binary(), 1, absorbing=1)
 
 
 def hazard(x):
@@ -124,7 +124,7 @@ def test_an_undated_event_gives_the_hazard_of_the_interval_censored_likelihood()
 def test_cells_that_are_missing_at_random_leave_the_hazard_unbiased(lose):
     generator = np.random.default_rng(2)
     Y = lose(generator, events(generator, np.ones(200), replicates=200))
-    at_risk = steps_at_risk(ABSORBING.completed(responses_of(Y)), 1, True)
+    at_risk = steps_at_risk(completed(responses_of(Y), 1), 1, True)
     assert_allclose(at_risk.totals.sum() / at_risk.trials.sum(), hazard(1), rtol=0.02)
 
 
@@ -178,9 +178,9 @@ def test_the_predictive_check_still_rejects_a_wrong_absorbing_model():
 
 def test_series_that_end_at_their_event_are_told_of_absorbing(whole):
     ended = ending_at_event(whole)
-    with pytest.raises(ValueError, match=r"'lag1'.*initial=0, absorbing=1"):
+    with pytest.raises(ValueError, match=r"'lag1'.*absorbing=1"):
         jbgp.fit(X, ended, ar_order=1, fixed=NO_GP)
-    with pytest.warns(jbgp.JbgpWarning, match="initial=1, absorbing=0"):
+    with pytest.warns(jbgp.JbgpWarning, match="absorbing=0"):
         model = jbgp.fit(X, 1 - ended, fixed=NO_GP)
     assert " ".join(model.summary().notes).count("absorbing=0") == 1
 
@@ -210,17 +210,17 @@ def test_runs_that_stop_at_extinction_are_noticed_by_every_call_that_reads_them(
 def test_a_log_of_changes_alone_is_noticed():
     Y = chains(np.random.default_rng(7))
     repeats_a_zero = (Y == 0) & (np.diff(Y, axis=2, prepend=1) == 0)
-    messages = gap_warnings(responses_of(np.where(repeats_a_zero, np.nan, Y)), Lags(Binary(), 1), "Y")
+    messages = gap_warnings(responses_of(np.where(repeats_a_zero, np.nan, Y)), Memory(Binary(), 1), "Y")
     assert any("Gaps in Y follow a 0" in message for message in messages)
 
 
 @pytest.mark.parametrize("lose", [censored, entering_late, lambda generator, Y: thinned(generator, Y, 0.3)])
-@pytest.mark.parametrize(("make", "past"), [(chains, Lags(Binary(), 1)), (events, ABSORBING)])
+@pytest.mark.parametrize(("make", "past"), [(chains, Memory(Binary(), 1)), (events, ABSORBING)])
 def test_cells_that_are_missing_at_random_seldom_raise_an_alarm(lose, make, past):
     alarms = 0
     for seed in range(200):
         generator = np.random.default_rng(seed)
-        responses = past.completed(responses_of(lose(generator, make(generator, replicates=2))))
+        responses = completed(responses_of(lose(generator, make(generator, replicates=2))), past.absorbing)
         alarms += bool(gap_warnings(responses, past, "Y")) or enrols_survivors(responses, past)
     assert alarms <= 4
 

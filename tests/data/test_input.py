@@ -13,7 +13,7 @@ from support import X_NEW, make_data
 import jbgp
 from jbgp._data.cells import build_cells
 from jbgp._data.responses import read_responses
-from jbgp._memory.lags import Lags
+from jbgp._memory.memory import Memory
 from jbgp._response.binary import Binary
 
 X, Y = make_data()
@@ -243,7 +243,7 @@ def test_cells_count_every_usable_response_once_with_its_own_lags(seed, order, r
         lags = tuple(series[row, replicate, step - lag] if step >= lag else 0 for lag in range(1, order + 1))
         if not np.isnan([y := series[row, replicate, step], *lags]).any():
             expected[step, site[row], lags] = expected.get((step, site[row], lags), 0) + y + 1j
-    cells, found = build_cells(read_responses(series, (6, 1)), Lags(Binary(), order), site), {}
+    cells, found = build_cells(read_responses(series, (6, 1)), Memory(Binary(), order), site), {}
     for index in map(tuple, np.argwhere(cells.trials)):
         key = (*index[:2], tuple(cells.past[index]))
         found[key] = found.get(key, 0) + cells.totals[index] + 1j * cells.trials[index]

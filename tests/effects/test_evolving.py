@@ -17,8 +17,7 @@ from jbgp._effects.lag_modes import LagModes, leading_masks
 from jbgp._effects.priors import selecting_priors
 from jbgp._effects.score_tests import mantel_z
 from jbgp._fitting.model import read_model
-from jbgp._memory.lags import Lags
-from jbgp._response.binary import Binary
+from jbgp._memory.states import every_past
 from jbgp._search import budget
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)
@@ -121,7 +120,7 @@ def test_it_comes_back_from_a_file_and_is_refused_where_it_cannot_work(moving_mo
 
 @given(st.lists(st.floats(0.1, 50), max_size=4))
 def test_the_lag_modes_give_the_correlation(theta):
-    theta, patterns = np.array(theta), Lags(Binary(), len(theta)).states
+    theta, patterns = np.array(theta), every_past(len(theta))[0, 0]
     features = np.asarray(LagModes.of(leading_masks(theta), theta)(patterns))
     assert_allclose(features @ features.T, np.exp(-np.abs(patterns[:, None] - patterns) @ (1 / theta)), atol=1e-6)
 

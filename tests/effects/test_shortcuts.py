@@ -12,6 +12,7 @@ from jbgp._base.precision import run
 from jbgp._data.cells import Locations
 from jbgp._effects.anchor_cells import AnchorCells
 from jbgp._effects.history import HistorySurface
+from jbgp._effects.interface import PastFeatures
 from jbgp._effects.score_tests import Residuals, best_net_gain
 from jbgp._effects.surface import clocks
 from jbgp._search.constants import UNCHECKED_MARGIN
@@ -24,7 +25,7 @@ def test_the_sums_over_the_covariances_give_what_differentiating_the_features_do
     cells = Locations(generator.random((5, 2)) - 0.5, np.arange(4.0), generator.random((4, 5, 3, 2)))
     anchors = AnchorCells(generator.random((6, 2)) - 0.5, clocks(np.arange(6.0) % 4), generator.random((6, features)))
     kernel = PowerExponential() if orthogonal_to else Matern(2.5)
-    surface = HistorySurface(kernel, orthogonal_to, 4, ("a", "b")[:features])
+    surface = HistorySurface(kernel, orthogonal_to, 4, PastFeatures(("a", "b")[:features], is_whole=True))
     alpha = generator.normal(size=(4, 5, 3, 1))
     weights = generator.random((4, 5, 3, 1))
 

@@ -8,10 +8,10 @@ from scipy.special import expit, logsumexp
 from support import make_data, make_series, slow_but_first
 
 import jbgp
+from jbgp import _held_out as held_out
 from jbgp._base.subsets import scattered_subset
 from jbgp._fitting.model import read_model
-from jbgp._reporting import held_out
-from jbgp._reporting.held_out import held_out_loss_ratio
+from jbgp._held_out import held_out_loss_ratio
 
 
 def naive_held_out_log_score(X, Y, parameters, inputs):

@@ -8,10 +8,12 @@ from support import X_NEW, make_data, make_wearing_data
 import jbgp
 from jbgp._data.responses import read_responses
 from jbgp._fitting.preset import _choices
+from jbgp._response.binary import Binary
 
 X, Y = make_wearing_data()
 ENDED = np.maximum.accumulate(Y, axis=1)
-HISTORY = {"ar_order": 1, "memory": "history", "starts": 1}
+LAG = {"initial": 0, "absorbing": None, "ar_order": 1, "interaction_order": 0}
+HISTORY = LAG | {"memory": "history", "starts": 1}
 
 
 def printed_call(model):
@@ -27,15 +29,15 @@ def printed_call(model):
         (1 - ENDED, {}, HISTORY | {"initial": 1, "absorbing": 0}),
         (np.where(ENDED.cumsum(axis=1) > 1, np.nan, ENDED), {}, HISTORY | {"initial": 0, "absorbing": 1}),
         (ENDED, {"absorbing": None}, HISTORY | {"initial": 0}),
-        (Y, {"initial": "unknown"}, {"initial": 0, "ar_order": 1, "evolving": True}),
-        (Y, {"memory": "lags"}, {"initial": 0, "ar_order": 1, "evolving": True}),
+        (Y, {"initial": "unknown"}, LAG | {"evolving": True}),
+        (Y, {"memory": "lags"}, LAG | {"evolving": True}),
         (3 * Y, {"trials": 5}, {"evolving": True}),
         (Y[:, 0], {}, {}),
     ],
 )
 def test_the_choices_follow_the_data_and_never_conflict_with_the_keywords(series, keywords, expected):
     responses = read_responses(series, X.shape, trials=keywords.get("trials"))
-    assert _choices("binary", responses, keywords) == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
+    assert _choices(Binary(), responses, keywords) == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
 
 
 def test_the_printed_call_gives_the_same_model_and_nothing_absent_is_mentioned(wearing_model):

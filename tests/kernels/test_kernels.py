@@ -12,7 +12,7 @@ import jbgp
 from jbgp._base.precision import run
 from jbgp._kernels.process import Process
 from jbgp._optimiser.quadratic import box_minimum
-from jbgp._response.normal_mixture import mixture_quantile
+from jbgp._response.quantiles import mixture_quantile
 from jbgp._solvers.inverse import inverse_root_by_halves, invert
 
 KERNELS = [*map(jbgp.PowerExponential, (2.0, 1.5, 0.5)), *map(jbgp.Matern, (0.5, 1.5, 2.5))]

@@ -1,7 +1,5 @@
 """`memory="history"`: its summaries, its filter, and its surface against a dense model with the whole kernel."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -9,22 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from naive import NaiveVariational, power_exponential, summaries
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit
 from support import X_NEW, make_wearing_data, run_script
 
 import jbgp
-from jbgp._base.precision import run
-from jbgp._memory.history import History
-from jbgp._memory.recursion import mean_states
+from jbgp._memory.memory import Memory
 from jbgp._response.binary import Binary
 from jbgp._response.observed import Responses
+from jbgp._response.summaries import Spells
 
 INSIDE = X_NEW[:3]
 
 
 def pasts_of(series, initial=0):
     series = np.array(series, float)[None, None]
-    return History(Binary(), 1, initial).pasts_along(Responses(np.nan_to_num(series), 1.0 * ~np.isnan(series)))[0, :, 0]
+    return Memory(Binary(), 1, initial, summaries=Spells()).pasts_along(
+        Responses(np.nan_to_num(series), 1.0 * ~np.isnan(series))
+    )[0, :, 0]
 
 
 @given(st.lists(st.integers(0, 1), min_size=1, max_size=30), st.integers(0, 1))
@@ -35,22 +33,6 @@ def test_the_summaries_are_those_that_the_manual_defines(series, initial):
 def test_the_summaries_take_a_gap_for_the_nearest_response():
     gap = np.nan
     assert_array_equal(pasts_of([gap, 1, 1, gap, gap, gap, 0, gap, 1]), pasts_of([0, 1, 1, 1, 1, 0, 0, 0, 1]))
-
-
-@pytest.mark.parametrize("initial", [0, 1])
-def test_the_filter_over_groups_is_close_to_a_sum_over_every_path(initial):
-    steps, memory, weights = 11, History(Binary(), 1, initial), np.array([2.5, -3.0, -2.0, 1.0])
-    paths = np.array(list(itertools.product((0, 1), repeat=steps)))
-    p = expit(np.array([summaries(path, initial) for path in paths]) @ weights - 0.5)
-    exact = np.prod(np.where(paths, p, 1 - p), axis=1) @ paths
-
-    def chances_after(step, past):
-        return jax.nn.sigmoid(np.array([-1.0, 1.0])[:, None, None] * (past @ weights - 0.5))[..., None]
-
-    def curve(counts):
-        return mean_states(chances_after, counts, 1, memory, like=()).response[0]
-
-    assert_allclose(run(jax.jit(curve), np.zeros((2, 1, steps, 1))), exact, atol=2e-3)
 
 
 class NaiveHistory(NaiveVariational):
@@ -76,7 +58,7 @@ def test_the_fit_is_the_naive_one():
 
 def test_the_summary_says_what_the_series_remember(wearing_model):
     text = " ".join(str(wearing_model.summary()).split())
-    assert "after a 1, a 1 is less likely the longer that state has lasted" in text
+    assert "after a 1, the probability falls with the time in that state" in text
 
 
 def test_it_comes_back_from_a_file(wearing_model, tmp_path):

@@ -12,7 +12,7 @@ from support import X_NEW, slow_but_first
 import jbgp
 from jbgp._data.cells import build_cells
 from jbgp._data.responses import read_responses
-from jbgp._memory.lags import Lags
+from jbgp._memory.memory import Memory
 from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 1e-4, "theta": 1.0}
@@ -43,7 +43,7 @@ def test_cells_are_those_of_a_plain_loop(seed, order, initial):
         *lags, y = padded[row, replicate, step : step + order + 1]
         if not np.isnan([y, *lags]).any():
             expected[key] = expected.get(key := (step, row, tuple(lags[::-1])), 0) + y + 1j
-    cells = build_cells(read_responses(series, (3, 1)), Lags(Binary(), order, initial))
+    cells = build_cells(read_responses(series, (3, 1)), Memory(Binary(), order, initial))
     found = {}
     for index in map(tuple, np.argwhere(cells.trials)):
         key = (*index[:2], tuple(cells.past[index]))
@@ -99,7 +99,7 @@ def test_an_absorbed_series_stays_absorbed(value, tmp_path):
     seen_late = np.where(np.arange(12) == 8, 1 - value, np.nan)
     assert np.all(jbgp.emulate(model, X_NEW[0], 0, 200, history=seen_late).y[..., :9] == 1 - value)
     assert "absorbing=" not in notes(model)
-    assert f"initial={1 - value}, absorbing={value}" in notes(jbgp.fit(X, Y, fixed=NO_GP))
+    assert f"absorbing={value}" in notes(jbgp.fit(X, Y, fixed=NO_GP))
 
 
 @pytest.mark.slow

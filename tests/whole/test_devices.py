@@ -249,7 +249,7 @@ def test_blas_has_one_thread_in_a_fit_and_gets_its_own_back(data, monkeypatch):
             pass
         raise KeyboardInterrupt(threads())
 
-    monkeypatch.setattr("jbgp._fitting.fit.find_estimates", interrupt)
+    monkeypatch.setattr("jbgp._fitting.estimate.find_estimates", interrupt)
     with threadpoolctl.threadpool_limits(2):
         before = threads()
         with pytest.raises(KeyboardInterrupt) as caught:

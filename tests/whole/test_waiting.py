@@ -19,7 +19,6 @@ from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import run
 from jbgp._fitting.model import read_model
 from jbgp._prediction import chunks
-from jbgp._prediction.surfaces import reference_pasts
 
 PAPER = functools.partial(jbgp.fit, ar_order=1, box=(0, 1))
 BAYES = functools.partial(PAPER, method="bayes")
@@ -96,7 +95,7 @@ def test_paths_get_nearly_the_variance_that_the_features_leave_out(wearing_model
     def deviations(effect, inputs, past):
         omitted = effect.omitted(inputs, 20)
         step = jnp.array(15.0)
-        return omitted.along_paths(step, past, reference_pasts(past)), omitted.along_paths(step, past, past)
+        return omitted.along_paths(step, past, past[::10]), omitted.along_paths(step, past, past)
 
     found, exact = run(deviations, fitted.approximation.field.effects[0], fitted.training.scaling(X_NEW), past)
     assert np.sqrt(np.mean((found - exact) ** 2)) < 0.5 * exact.std(axis=0).mean()
@@ -190,7 +189,7 @@ def test_a_failed_piece_cancels_those_that_wait():
 def test_a_summary_does_not_repeat_the_fits_check_for_overfitting(wearing_data, monkeypatch):
     model = jbgp.fit_emulator(*wearing_data)
     assert model.persistent_variance > 1  # A smaller one is never checked.
-    monkeypatch.setattr("jbgp._reporting.held_out._loss_ratio", lambda _: pytest.fail("It was checked again."))
+    monkeypatch.setattr("jbgp._held_out._loss_ratio", lambda _: pytest.fail("It was checked again."))
     model.summary()
 
 

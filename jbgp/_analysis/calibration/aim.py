@@ -41,7 +41,7 @@ def emulator_behind(calibration: Calibration, fitted: Fitted) -> Fitted:
     """Check a `calibration` argument, and give the model with any surface that the calibration added to its own."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
     influence, _ = calibration._aim()
-    return fitted if fitted.options.effects else with_surface(fitted, influence.surface)
+    return with_surface(fitted) if influence.adds_surface and not fitted.family.effects else fitted
 
 
 def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
@@ -108,7 +108,7 @@ def _measurements(
 
     slopes, (mean, variance) = jax.jacfwd(mean_after, has_aux=True)(jnp.zeros(len(unknown)))
     shares: Array | float = 1 / past.shape[2]
-    if memory.states is not None and not memory.response.is_count:
+    if memory.state_count < np.inf:
         shares, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
     response = emulator.response_by_row(points.inputs, emulator.steps, past).with_last_axis()
     weights = series * shares * response.moments(mean, variance).weight

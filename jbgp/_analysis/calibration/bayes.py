@@ -59,18 +59,17 @@ class _Problem:
         comparison = self.comparison
 
         def at(point: Point) -> Scalar:
-            latent = comparison.latent(point + self.shift_root @ values["shift"])
-            mean = latent.mean
+            moved = point + self.shift_root @ values["shift"]
             in_units = self.scaling.undo(point)
             density = jnp.sum(~self.is_listed * jnp.log(self.scaling.slope(in_units)))  # Priors are in those units.
             density += sum(prior.log_prob(in_units[index]) for index, prior in priors.items())
+            offsets: Array = jnp.zeros(len(comparison.controls))
             if self.discrepancy is not None:
-                offsets, of_discrepancy = self.discrepancy.offsets(mean, values["size"], values["errors"])
-                mean += offsets[:, None, None]
+                offsets, of_discrepancy = self.discrepancy.offsets(moved, values["size"], values["errors"])
                 density += of_discrepancy
-                # Once the mean may be off, the spread of counts would decide alone, and its errors are not allowed for.
-                latent = dataclasses.replace(latent, response=self.discrepancy.response)
-            return density - comparison.losses(comparison.forecast(latent, mean)).sum()
+            for part in comparison.parts:
+                density += comparison.forecast(part, moved, offsets[part.rows, None, None])[0].log_score.sum()
+            return density
 
         return self.log_chances + jax.vmap(at)(self.points(values["share"]))
 
@@ -106,6 +105,11 @@ def sample_parameters(
     values, vectors = np.linalg.eigh(optima.emulator_covariance)
     shift_root = vectors * np.sqrt(np.clip(values, 0.0, 0.25))
     extra = Discrepancy.near(comparison, optima.points[0], discrepancy) if discrepancy else None
+    if extra is not None:
+        # Once the mean may be off, the spread of counts would decide alone, and its errors are not allowed for.
+        comparison = dataclasses.replace(
+            comparison, emulator=comparison.emulator.with_spread_at(comparison.unknown, optima.points[0])
+        )
     limits = scaling(priors.box.limits.T).T
     problem = jax.device_put(
         new_views(

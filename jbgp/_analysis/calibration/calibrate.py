@@ -4,15 +4,14 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jbgp._analysis.calibration.field_data import FieldData, extrapolation, read_field
 from jbgp._analysis.calibration.field_surface import FieldSurface
 from jbgp._analysis.calibration.losses import Comparison
-from jbgp._analysis.calibration.optima import find_optima
-from jbgp._analysis.calibration.plain_models import SURFACE_NOTE, needed_surface, with_surface
+from jbgp._analysis.calibration.optima import Optima, find_optima
+from jbgp._analysis.calibration.plain_models import SURFACE_NOTE, needs_surface, with_surface
 from jbgp._analysis.calibration.result import Calibration, Influence
 from jbgp._base.arguments import choice, count, flag, random_key, require_concrete, size
 from jbgp._base.devices import upload
@@ -22,14 +21,14 @@ from jbgp._base.warnings import ConvergenceWarning, IdentifiabilityWarning, Jbgp
 from jbgp._data.bounds import read_bounds
 from jbgp._data.box import Box
 from jbgp._data.categories import select_levels
-from jbgp._data.cells import cells_by_row
 from jbgp._data.covariates import with_exposure
+from jbgp._data.gaps import may_enrol_survivors
 from jbgp._data.inputs import column_indices
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
 from jbgp._fitting.model import Model, read_model
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.scenarios import grid_size_for
+from jbgp._prediction.parts import KnownPasts, Part, split_by_past
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.diagnostics import diagnose, has_mixed
 
@@ -45,35 +44,34 @@ _BYTES_PER_DRAW = 64  # of one parameter, with the copies that its diagnostics m
 _BYTES_PER_START = 4096  # beside the field's cells, which each search's outcome keeps
 
 
-def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool) -> Comparison:
-    """Pair the emulator with the field's cells."""
-    cells = cells_by_row(field.responses, fitted.training.memory, apart=fitted.options.series_effect)
-    if not cells.trials.any():
+def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z: bool, method: str) -> Comparison:
+    """Pair the emulator with the field's series. The L2 loss can compare only cells whose lags are known."""
+    training = fitted.training
+    if method == "l2":
+        parts: tuple[Part, ...] = (KnownPasts.of(field.responses, training.terms, np.arange(len(field.controls))),)
+    else:
+        parts = split_by_past(field.responses, training.terms, may_enrol_survivors(field.responses, training.memory))
+    if not any(part.trials.any() for part in parts):
         raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
-    scaled = fitted.training.scaling.select(field.known)(field.controls)
-    intercepts = grid_size_for(field.responses) if fitted.options.series_effect else 0
-    return Comparison(Emulator.of(fitted), scaled, field.covariates, cells, unknown, same_z, intercepts)
+    scaled = training.scaling.select(field.known)(field.controls)
+    return Comparison(Emulator.of(fitted), scaled, field.covariates, parts, unknown, same_z)
 
 
 def _influence(
-    training: Training,
-    comparison: Comparison,
-    known: list[int],
-    directions: Float[Array, "rows steps pasts q"],
-    surface: str | None,
+    training: Training, comparison: Comparison, known: list[int], found: Optima, adds_surface: bool
 ) -> Influence:
     """Record the field's cells in the user's units, so that a model with another scaling can aim runs at them."""
     own = training.scaling.covariates
-    controls, covariates = jax.device_get((comparison.controls, comparison.covariates))
+    controls, covariates = (part[comparison.rows] for part in (comparison.controls, comparison.covariates))
     return Influence(
         controls=training.scaling.select(known).undo(controls),
         covariates=covariates if own is None else own.undo(covariates),
-        past=comparison.cells.past,
-        directions=directions,
+        past=found.past,
+        directions=found.directions,
         unknown=comparison.unknown,
         input_names=training.names,
         covariate_names=training.terms.covariates,
-        surface=surface,
+        adds_surface=adds_surface,
     )
 
 
@@ -231,9 +229,9 @@ def calibrate(
     field = read_field(training, X_field, Y_field, trials, unknown, covariates)
     per_start = 8 * len(unknown) * field.responses.trials.size + _BYTES_PER_START
     starts = 8 * len(unknown) if starts is None else size("starts", starts, per_start)
-    added_surface = needed_surface(fitted, field.responses)
-    fitted = with_surface(fitted, added_surface)
-    comparison = _compare(fitted, field, unknown, flag("same_z", same_z))
+    added_surface = needs_surface(fitted)
+    fitted = with_surface(fitted) if added_surface else fitted
+    comparison = _compare(fitted, field, unknown, flag("same_z", same_z), method)
     problems: Problems = [(note, JbgpWarning) for note in field.notes]
     other_names = tuple(model.input_names[index] for index in field.known)
     surface = FieldSurface(fitted, comparison, field.responses, other_names) if method == "l2" else None
@@ -243,7 +241,8 @@ def calibrate(
         return box.nearest(scaling.undo(points))
 
     with float64():
-        comparison = upload(comparison if surface is None else surface.comparison)
+        on_host = comparison if surface is None else surface.comparison
+        comparison = upload(on_host)
         noise = None if surface is None else surface.noise
         found = find_optima(comparison, scaled_box, starts, noise, progress)
         estimate = to_user(found.points[0])
@@ -262,13 +261,13 @@ def calibrate(
             _rivals=to_user(found.rivals),
             _slices=found.slices,
             _inflation=found.inflation * ~box.two_valued * bool(fitted.approximation.field.varying),
-            _influence=_influence(training, comparison, field.known, found.directions, added_surface),
+            _influence=_influence(training, on_host, field.known, found, added_surface),
             _scaling=scaling,
             names=names,
             method=method,
             same_z=bool(same_z),
             notes=(SURFACE_NOTE,) if added_surface else (),
-            _has_transient=not fitted.options.family.transient.removed,
+            _has_transient=not fitted.family.transient.removed,
         )
         if not found.converged:
             message = "The search did not converge. Narrow the bounds, raise starts, or fit with a smoother kernel."

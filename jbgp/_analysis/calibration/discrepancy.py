@@ -20,7 +20,7 @@ from jbgp._analysis.calibration.losses import LEAST_VARIANCE, Comparison, Point
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, Scalar
 from jbgp._kernels.correlation import PowerExponential, correlation
-from jbgp._response.interface import Response
+from jbgp._prediction.parts import Part
 
 _THETA = 0.25  # for each input, on the unit box
 
@@ -37,19 +37,21 @@ def _features(controls: Float[Array, "rows known"], levels: Sequence[int]) -> Fl
 
 
 @jax.jit
-def _linearise(
-    comparison: Comparison, point: Point
-) -> tuple[Float[Array, "rows steps pasts"], Float[Array, " rows"], Response]:
-    """Give each cell's weight, each run's weighted sum of working responses, and the cells' response."""
-    cells = comparison.cells
-    latent = comparison.latent(point)
-    moments = latent.response.moments(latent.mean, latent.variance)
-    gain = moments.slope / jnp.maximum(moments.noise + moments.variance, LEAST_VARIANCE)
-    if latent.series is not None:  # Each series' own intercept takes up most of an offset.
-        gain /= 1 + latent.series.variance * jnp.sum(cells.trials * moments.slope * gain, axis=1, keepdims=True)
-    weights = cells.trials * moments.slope * gain
-    residuals = cells.totals - cells.trials * moments.mean
-    return weights, jnp.sum(weights * latent.mean + gain * residuals, axis=(1, 2)), latent.response
+def _linearise(comparison: Comparison, point: Point) -> tuple[Float[Array, " rows"], Float[Array, "rows _"]]:
+    """Give each run's score for an offset of its η, and its information about that and then about each parameter."""
+    score = jnp.zeros(len(comparison.controls))
+    information = jnp.zeros((len(score), 1 + len(point)))
+    for part in comparison.parts:
+
+        def evaluate(change: Point, part: Part = part) -> tuple[tuple[Array, Array], Array]:
+            forecast, _ = comparison.forecast(part, point + change[1:], change[:1, None, None])
+            return (comparison.losses(part, forecast), forecast.mean), forecast.variance
+
+        (gradient, slope), variance = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(1 + len(point)))
+        gain = part.trials * slope[..., 0] / jnp.maximum(variance, LEAST_VARIANCE)
+        score = score.at[part.rows].add(-gradient[:, 0])
+        information = information.at[part.rows].add(jnp.einsum("nts,ntsq->nq", gain, slope))
+    return score + information[:, 1:] @ point, information
 
 
 @pytree
@@ -57,34 +59,31 @@ class Discrepancy:
     """The prior of the discrepancy, and the linearised data that standardise its posterior."""
 
     scale: Scalar
-    weights: Float[Array, "rows steps pasts"]
     working: Float[Array, " rows"]
+    weights: Float[Array, "rows _"]  # each run's information about its offset, and then about that and each parameter
     features: Float[Array, "rows k"]  # rotated so that the data inform each column's coefficient independently
     information: Float[Array, " k"]  # about those coefficients, with the level integrated out
-    response: Response  # with any spread that it has there
 
     @classmethod
     def near(cls, comparison: Comparison, point: Point, scale: float) -> "Discrepancy":
         """Linearise the field data at these values of the parameters."""
-        weights, working, response = _linearise(comparison, point)
+        working, weights = _linearise(comparison, point)
         levels = [len(own) for i, own in enumerate(comparison.emulator.terms.levels) if i not in comparison.unknown]
-        by_run = np.asarray(weights).sum(axis=(1, 2))
+        by_run = np.asarray(weights[:, 0])
         features = _features(comparison.controls, levels)
         with_level = by_run @ features
         precision = features.T @ (by_run[:, None] * features)
         values, axes = np.linalg.eigh(precision - np.outer(with_level, with_level) / (by_run.sum() + scale**-2))
-        return cls(jnp.asarray(scale), weights, working, features @ axes, np.maximum(values, 0.0), response)
+        return cls(jnp.asarray(scale), working, weights, features @ axes, np.maximum(values, 0.0))
 
-    def offsets(
-        self, eta: Float[Array, "rows steps pasts"], size: Scalar, errors: Float[Array, " _"]
-    ) -> tuple[Float[Array, " rows"], Scalar]:
+    def offsets(self, point: Point, size: Scalar, errors: Float[Array, " _"]) -> tuple[Float[Array, " rows"], Scalar]:
         """Give each run's offset, and the log prior density of the 1 + k `errors` up to a constant.
 
         The shape is its mean given the linearised data, plus the last k errors times its standard deviation. The level
         then follows in the same way from the first error, given the shape.
         """
-        weights = self.weights.sum(axis=(1, 2))
-        residuals = self.working - jnp.sum(self.weights * eta, axis=(1, 2))
+        weights = self.weights[:, 0]
+        residuals = self.working - self.weights[:, 1:] @ point
         level_precision = weights.sum() + self.scale**-2
 
         shape_precision = 1 + size**2 * self.information

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Point, gradient_noise, linearise
+from jbgp._analysis.calibration.losses import Comparison, Point, linearise
+from jbgp._analysis.calibration.noise import gradient_noise
 from jbgp._base.precision import run
 from jbgp._base.progress import progress_bar
 from jbgp._base.subsets import even_points
@@ -35,7 +36,8 @@ class Optima:
     slices: Float[np.ndarray, "q values"]
     inflation: float
     emulator_share: Float[np.ndarray, " q"]
-    directions: Float[Array, "rows steps pasts q"]  # as in `Influence`
+    past: Float[Array, "runs steps pasts L"]  # this and the next are as in `Influence`
+    directions: Float[Array, "runs steps pasts q"]
 
 
 def _search(comparison: Comparison, box: Box, starts: int, progress: bool | None) -> list[Outcome[None]]:
@@ -109,8 +111,8 @@ def find_optima(
     # A floor on both sides of the sandwich turns a direction with no information into a huge variance.
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     curvature = local.information + floor
-    of_responses, learnable, anew, directions = run(gradient_noise, comparison, best, local.leverage)
-    from_field = floor + (of_responses if surface_noise is None else surface_noise(local.leverage))
+    of_responses, learnable, anew, past, directions = run(gradient_noise, comparison, best, local.leverage)
+    from_field = floor + (of_responses if surface_noise is None else surface_noise(*local.leverage))
     from_emulator = learnable + anew
     if not comparison.squared:
         from_emulator = from_emulator + _excess_scatter(local.by_run, from_field + from_emulator)
@@ -136,5 +138,6 @@ def find_optima(
         slices=_slices(comparison, box, best),
         inflation=float(inflation),
         emulator_share=np.clip(np.diag(standardised @ learnable @ standardised.T), 0.0, 1.0),
+        past=past,
         directions=directions @ standardised.T,
     )

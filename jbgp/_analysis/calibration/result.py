@@ -27,7 +27,7 @@ class Influence:
     unknown: tuple[int, ...] = static()
     input_names: tuple[str, ...] = static()
     covariate_names: tuple[str, ...] = static()
-    surface: str | None = static()  # the memory of any surface that the calibration added to the model
+    adds_surface: bool = static()  # whether the calibration added a surface to the model
 
 
 @pytree

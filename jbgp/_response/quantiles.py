@@ -1,4 +1,4 @@
-"""Quantiles of a mixture of normals, with implicit derivatives."""
+"""Quantiles of a response, or of its mean, when η is a mixture of normals."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Float
@@ -13,15 +14,45 @@ from jaxtyping import Float
 from jbgp._base.meshes import varying_like
 from jbgp._base.precision import numerics
 from jbgp._base.types import Array, Flag, Scalar
+from jbgp._response.interface import Response
 
+QUANTILE_DRAWS = 4096
+"""So many draws give the quantiles of a response in each cell."""
+
+_LATTICE = 1 / 1.2207440846057596 ** np.arange(1, 4)  # These strides fill a cube evenly; the base solves x⁴ = x + 1.
 _MOST_ITERATIONS = 200
 
 Parts: TypeAlias = Float[Array, "*cells parts"]
 ByCell: TypeAlias = Float[Array, "*cells"]
 
 
+def quantiles_of_mean(
+    response: Response, levels: Float[Array, " q"], weight: Parts, mean: Parts, variance: Parts
+) -> Float[Array, "*cells q"]:
+    """Give quantiles of μ, where the normals lie along the last axis. The levels go one at a time."""
+    of_eta = lax.map(lambda level: mixture_quantile(level, weight, mean, variance), levels)
+    return response.mean(jnp.moveaxis(of_eta, 0, -1))
+
+
+def quantiles_of_value(
+    response: Response, levels: Float[Array, " q"], weight: Parts, mean: Parts, variance: Parts
+) -> Float[Array, "*cells q"]:
+    """Give quantiles of the response itself, from draws that cover the normals, η and the noise evenly."""
+    order = np.arange(QUANTILE_DRAWS) + 0.5
+    lattice = order[:, None] * _LATTICE % 1
+    by_cell = jnp.vectorize(jnp.searchsorted, signature="(p),(j)->(j)")
+    part = jnp.minimum(by_cell(weight.cumsum(axis=-1), order / QUANTILE_DRAWS), weight.shape[-1] - 1)
+    response, mean, variance = jax.tree.map(lambda x: jnp.take_along_axis(x, part, -1), (response, mean, variance))
+    eta = mean + jnp.sqrt(variance) * ndtri(lattice[:, 0])
+    ordered = jnp.sort(response.from_noise(eta, lattice[:, 1:], smooth=False), axis=-1, stable=False)
+    return ordered[..., jnp.clip(jnp.floor(levels * QUANTILE_DRAWS).astype(int), 0, QUANTILE_DRAWS - 1)]
+
+
 def mixture_quantile(level: Scalar, weight: Parts, mean: Parts, variance: Parts) -> ByCell:
-    """Give the `level` quantile of each mixture along the last axis. It is finite even at levels of 0 and 1."""
+    """Give the `level` quantile of each mixture along the last axis, with implicit derivatives.
+
+    It is finite even at levels of 0 and 1.
+    """
     precision = jnp.finfo(mean.dtype)
     deviation = jnp.sqrt(jnp.maximum(variance, precision.eps**2 * 1e4))
     inside = jnp.clip(level, precision.tiny**0.5, 1 - precision.eps)

@@ -1,5 +1,8 @@
 """Estimate how a fit would predict each of its sites from all the others, without fitting again.
 
+That shows whether it has learnt its runs by heart. Runs can differ in ways that a model's memory cannot follow. With
+many inputs, a large and rough surface can then give each run a level of its own, and the likelihood rewards that.
+
 The fit's normal is the prior times one normal factor for each cell. Dividing a site's factors out leaves what the other
 sites say about it. All of its cells must go at once, since the cells of one run are no independent evidence about a
 surface over the inputs.
@@ -31,9 +34,8 @@ from jbgp._record.fitted import Fitted
 from jbgp._solvers.design import SharedDesign
 from jbgp._solvers.factors import spectrum
 
-LOSS_RATIO = "held-out loss ratio"
-"""The name under which a fit's ratio is cached."""
-
+_SMALL_VARIANCE = 1.0  # Effects with no more than this move a prediction little, so they are not checked.
+_MUCH_WORSE = 1.05  # as a ratio of log losses; the true ratio of a rough surface can be well above its estimate
 _MOST_CELLS = 20_000  # A fit with more is judged by a subset of its sites.
 _LEAST_SITES = 16  # That subset has at least so many, however many cells each has.
 _INTERCEPTS = 64  # the nodes that stand for a held-out series' intercept
@@ -130,9 +132,8 @@ def _log_score(site: _Site, series_variance: Scalar | None) -> Scalar:
         nodes, prior = normal_grid(_INTERCEPTS)
         intercepts = jnp.sqrt(series_variance) * nodes
     response = site.response.with_last_axis()
-    tally = response.tally(site.totals[..., None], site.trials[..., None])
-    chances = response.chance(tally.values, mean[..., None] + intercepts, variance[..., None])
-    return jax.nn.logsumexp(tally.log_score(chances).sum(axis=0), axis=1, b=prior).sum()
+    arrays = site.totals[..., None], site.trials[..., None], mean[..., None] + intercepts, variance[..., None]
+    return jax.nn.logsumexp(response.log_score(*arrays).sum(axis=0), axis=1, b=prior).sum()
 
 
 @runs_once
@@ -165,4 +166,10 @@ def _loss_ratio(fitted: Fitted) -> float:
 
 def held_out_loss_ratio(fitted: Fitted) -> float:
     """Estimate the fit's log loss on runs that it has not seen, as a multiple of a plain regression's on its mean."""
-    return cached(fitted, LOSS_RATIO, lambda: _loss_ratio(fitted))
+    return cached(fitted, "held-out loss ratio", lambda: _loss_ratio(fitted))
+
+
+def overfits(fitted: Fitted) -> bool:
+    """Say whether the fit would predict new runs much worse than a plain regression does."""
+    variance = sum(fitted.parameters[effect.parameters[0].name] for effect in fitted.family.effects)
+    return bool(variance > _SMALL_VARIANCE and held_out_loss_ratio(fitted) > _MUCH_WORSE)

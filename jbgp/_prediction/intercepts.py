@@ -1,7 +1,6 @@
-"""Forecast counts one step ahead, where their pasts are known.
+"""Learn a series' intercept as a normal, whose moments are matched after each response.
 
-All that is then left to learn from a series is its intercept. Large counts fix that far more closely than any grid
-could follow, so it is kept as a normal, whose moments are matched after each count.
+Precise responses, such as large counts, fix an intercept far more closely than any grid could follow.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from jbgp._base.meshes import varying_like
 from jbgp._base.types import Array, Elementwise
 from jbgp._data.cells import Cells
 from jbgp._prediction.latent import Latent
-from jbgp._response.counts import Counts
+from jbgp._response.interface import Response
 
 
 class Belief(NamedTuple):
@@ -27,16 +26,16 @@ class Belief(NamedTuple):
 
     def after(
         self,
-        response: Counts,
-        count: Elementwise,
+        response: Response,
+        value: Elementwise,
         trials: Elementwise,
         rest_of_eta: Elementwise,
         loading: Elementwise,
         rest_variance: Elementwise,
     ) -> "Belief":
-        """Update it by a count whose η is `loading` times it, plus an independent normal. No trials change nothing."""
+        """Update it by a response whose η is `loading` times it, plus an independent normal, if it has trials."""
         eta_variance = rest_variance + loading**2 * self.variance
-        evidence = response.evidence(count, rest_of_eta + loading * self.mean, eta_variance)
+        evidence = response.evidence(value, rest_of_eta + loading * self.mean, eta_variance)
         deviation = smooth_root(eta_variance)
         reach = loading * self.variance / deviation
         mean = self.mean + reach * evidence.mean
@@ -47,7 +46,7 @@ class Belief(NamedTuple):
 def eta_given_earlier(
     latent: Latent, cells: Cells
 ) -> tuple[Float[Array, "rows steps slots"], Float[Array, "rows steps slots"]]:
-    """Give the mean and the variance of each cell's η, given the earlier counts in its slot."""
+    """Give the mean and the variance of each cell's η, given the earlier responses in its slot."""
     series = latent.series
     if series is None:
         return latent.mean, latent.variance

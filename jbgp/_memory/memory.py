@@ -1,0 +1,158 @@
+"""The one memory, which serves every response: the last few responses, and any summaries of all of them.
+
+A series has a *state*, which is a vector that each response advances. It lists the lags from the newest to the oldest,
+and then the summaries' sums. The mean and the effects do not see the state, but its *features*. The rest of the package
+calls one vector of those a *past*.
+"""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbgp._base.along_steps import after_first, shifted
+from jbgp._base.precision import namespace
+from jbgp._base.types import Array
+from jbgp._memory.absorbing import steps_at_risk
+from jbgp._memory.filling import nearest_observed
+from jbgp._response.interface import Response
+from jbgp._response.observed import Responses
+from jbgp._response.summaries import Summaries
+
+UNKNOWN = "unknown"
+"""The value of `initial` for series that were already under way at their first step."""
+CERTAIN = 1e4
+"""An η of this size gives a response at the very end of its range, whatever its noise."""
+
+States: TypeAlias = Float[Array, "*series S"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """It keeps `order` responses. Its methods run in NumPy as well as under a trace."""
+
+    response: Response
+    order: int = 0
+    initial: int | str = 0  # the responses before step 1
+    absorbing: int | None = None  # a value that a series never leaves
+    summaries: Summaries | None = None
+    usual: float = 0.0  # a response in the middle of their range, from which an unknown start is burnt in
+    unread: tuple[int, ...] = ()  # lags that the model does not read, so that a cell is usable without them
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each feature, which its terms of the mean take."""
+        lags = (f"lag{lag}" for lag in range(1, self.order + 1))
+        return *lags, *(self.summaries.names if self.summaries else ())
+
+    @property
+    def size(self) -> int:
+        """The number of features, L."""
+        return len(self.names)
+
+    @property
+    def before(self) -> float:
+        """The value that the responses before step 1 are taken to have. No series is absorbed before it begins."""
+        value = self.usual if self.initial == UNKNOWN else float(self.initial)
+        return 1 - value if value == self.absorbing else value
+
+    @property
+    def skipped(self) -> int:
+        """How many first responses only set the state, and are not themselves scored."""
+        return self.order if self.initial == UNKNOWN else 0
+
+    @property
+    def past_is_constant(self) -> bool:
+        """Whether a series has the same past until it is absorbed, because only one other value is possible."""
+        return self.absorbing is not None and self.state_count < np.inf
+
+    @property
+    def stationary(self) -> bool:
+        """Whether a new series begins in a random state, and not at `start`."""
+        return self.skipped > 0 and not self.past_is_constant
+
+    @property
+    def state_count(self) -> float:
+        """The number of states, which is infinite if they cannot be listed."""
+        outcomes = self.response.domain.outcomes
+        return len(outcomes) ** self.order if outcomes and not self.summaries else np.inf
+
+    @property
+    def start(self) -> Float[np.ndarray, " S"]:
+        """The state before the first step. It is a new array each time, for the reason that `new_views` gives."""
+        lags = np.full(self.order, self.before)
+        return np.concatenate([lags, self.summaries.start(self.before)]) if self.summaries else lags
+
+    def advance(self, state: States, value: Float[Array, "*series"]) -> States:
+        """Give the state that follows this response."""
+        xp = namespace(state, value)
+        lags = xp.concatenate([value[..., None], state], axis=-1)[..., : self.order]
+        if not self.summaries:
+            return lags
+        return xp.concatenate([lags, self.summaries.advance(state[..., self.order :], state[..., 0], value)], axis=-1)
+
+    def features(self, state: States) -> Float[Array, "*series L"]:
+        """Give what the mean and the effects see of a state."""
+        lags = self.response.level(state[..., : self.order])
+        if not self.summaries:
+            return lags
+        of_sums = self.summaries.features(state[..., self.order :], self.response.level)
+        return namespace(state).concatenate([lags, of_sums], axis=-1)
+
+    def narrowed(self, features: Collection[int]) -> Self:
+        """Give a memory that need only know these features, counted from 1, if that makes more cells usable.
+
+        The last response says whether a series has been absorbed, so that is kept even if no term reads it.
+        """
+        if self.summaries:
+            return self
+        read = {*features} if self.absorbing is None else {1, *features}
+        order = max(read, default=0)
+        return dataclasses.replace(self, order=order, unread=tuple(lag for lag in range(1, order) if lag not in read))
+
+    def absorb(self, eta: Float[Array, "*cells"], past: Float[Array, "*_ L"]) -> Float[Array, "*cells"]:
+        """Replace η wherever the past makes the response certain. Any axes of η beyond those of the pasts come last."""
+        if self.absorbing is None:
+            return eta
+        is_low = past[..., 0] < self.response.level(np.array(0.5))
+        has_ended = ~is_low if self.absorbing else is_low
+        has_ended = has_ended.reshape(has_ended.shape + (1,) * (eta.ndim - has_ended.ndim))
+        return namespace(eta, past).where(has_ended, CERTAIN if self.absorbing else -CERTAIN, eta)
+
+    # These methods follow observed series.
+
+    def pasts_along(self, responses: Responses) -> Float[Array, "rows T replicates L"]:
+        """Give the features of each series' state before each step. They mean nothing where its lags are not known."""
+        xp = namespace(responses)
+        values = responses.totals
+        if self.past_is_constant:  # Every step at risk has the same past, whether or not that was observed.
+            values = xp.where(responses.trials > 0, values, self.before)
+        if self.summaries:
+            values = nearest_observed(responses, self.before)
+        lags = [shifted(values, lag, self.before) for lag in range(1, self.order + 1)]
+        states = xp.stack(lags, axis=-1) if lags else xp.zeros((*values.shape, 0))
+        if self.summaries:
+            states = xp.concatenate([states, self.summaries.along(values, self.before)], axis=-1)
+        return self.features(states).swapaxes(1, 2)
+
+    def known_lags(self, responses: Responses) -> Bool[Array, "rows replicates T"]:
+        """Mark the steps whose lags were observed, whether or not their own response was."""
+        is_known: Array = np.ones(responses.trials.shape, bool)
+        for lag in range(1, self.order + 1):
+            if lag not in self.unread:
+                is_known = is_known & shifted(responses.trials > 0, lag, before=not self.skipped)
+        return is_known
+
+    def known_states(self, responses: Responses) -> Bool[Array, "rows replicates T"]:
+        """Mark the steps whose whole state is known. The lags forget a missing response, and summaries never do."""
+        return ~after_first(responses.trials == 0) if self.summaries else self.known_lags(responses)
+
+    def usable(self, responses: Responses) -> Responses:
+        """Give the totals and trials that enter a fit. Those after a series is absorbed are certain, and do not."""
+        if self.absorbing is None:
+            return responses.where(self.known_lags(responses))
+        if self.past_is_constant:  # A later response proves what happened in a gap.
+            return steps_at_risk(responses, self.absorbing, first_step_counts=not self.skipped)
+        return responses.where(self.known_lags(responses) & ~after_first(responses.has_value(self.absorbing)))

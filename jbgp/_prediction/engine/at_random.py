@@ -1,0 +1,168 @@
+"""The rules for random paths, and how to draw one whole path given a history."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jbgp._base.along_steps import until_last
+from jbgp._base.types import Array, Count, Key
+from jbgp._memory.memory import Memory
+from jbgp._memory.states import every_past, long_run_weights
+from jbgp._prediction.engine.branching import Branching
+from jbgp._prediction.engine.dynamics import Dynamics
+from jbgp._prediction.engine.loop import Particles, Step, run_paths
+from jbgp._prediction.engine.sampling import Sampling
+from jbgp._prediction.intercepts import Belief
+from jbgp._response.observed import Responses
+
+_PARTICLES = 64  # So many candidates compete for the responses of a gap, unless they can be listed.
+
+
+def _flat(tries: Any) -> Any:
+    """Lay the tries of all the particles along one axis."""
+    return jax.tree.map(lambda part: part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]), tries)
+
+
+def _taken(tree: Any, places: Int[Array, "kept draws rows"]) -> Any:
+    """Take the particles at these places from every leaf."""
+
+    def of_leaf(leaf: Array) -> Array:
+        return jnp.take_along_axis(leaf, places.reshape(places.shape + (1,) * (leaf.ndim - 3)), axis=0)
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def _systematic(key: Key, weight: Float[Array, "particles draws rows"], count: int) -> Int[Array, "{count} draws rows"]:
+    """Choose so many particles, each about as often as its weight says. Equal weights keep every one in its place."""
+    levels = (jnp.arange(count)[:, None, None] + jax.random.uniform(key, weight.shape[1:])) / count
+    return jnp.sum(jnp.cumsum(weight, axis=0)[:-1, None] <= levels, axis=0)
+
+
+class Bootstrap(Sampling):
+    """Independent noise, and systematic resampling. Every particle of a path has the same `score` for its intercept."""
+
+    smooth = False
+
+    def __init__(self, memory: Memory, particles: int, weighs: bool, key: Key, score: Array) -> None:
+        super().__init__(memory, particles, weighs)
+        self.noise_key, self.choice_key = jax.random.split(key)
+        self.score = score
+
+    def noise(self, number: Count) -> tuple[Array, Array]:
+        """No uniform number is 0, whose normal score is infinite."""
+        shape = self.particles, *self.score.shape, self.noise_size
+        key = jax.random.fold_in(self.noise_key, number)
+        return self.score, jax.random.uniform(key, shape, minval=jnp.finfo(float).eps)
+
+    def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
+        tries = _flat(tries)
+        if self.particles == 1:
+            return tries, None
+        ancestors = _systematic(jax.random.fold_in(self.choice_key, number), tries.weight, self.particles)
+        return _taken(tries, ancestors)._replace(weight=jnp.full_like(tries.weight, 1 / self.particles)), ancestors
+
+
+class RandomBranching(Branching):
+    """Each group keeps one of its tries, chosen by their weights. If a group is one state, that loses nothing."""
+
+    def __init__(self, memory: Memory, steps: int, key: Key, score: Array | None) -> None:
+        """Where no history informs a path's intercept, it has this standard `score` from the start."""
+        super().__init__(memory, steps, paths=0, weighs=True)
+        self.key = key
+        self.score = score
+
+    def first(self, dynamics: Dynamics) -> Particles:
+        """An unknown start is the long-run distribution of steps that are like the first, but for their own Z_t."""
+        state, weight, alive, belief = super().first(dynamics)
+        if belief is not None and self.score is not None:
+            belief = Belief(jnp.sqrt(belief.variance) * self.score, belief.mean)
+        if self.memory.stationary:
+            state = jnp.broadcast_to(every_past(self.memory.order)[0].swapaxes(0, 1)[:, None], state.shape)
+            field = dynamics.emulator.field
+            eta = dynamics.lasting(0, state)
+            variance = field.transient.process.diagonal(dynamics.points.inputs) + field.nugget
+            normal = (eta, variance) if belief is None else (eta + belief.mean, variance + belief.variance)
+            chances = self.memory.response.chance(jnp.arange(2.0)[:, None, None, None], *normal)
+            weight = long_run_weights(chances.swapaxes(1, 2)).swapaxes(0, 1)
+        return Particles(jnp.broadcast_to(state, (*weight.shape, state.shape[-1])), weight, alive, belief)
+
+    def propose(self, step: Step) -> tuple[Array, Array]:
+        values, chances = super().propose(step)
+        alive = step.particles.alive
+        return values, alive * chances + (1 - alive) * (values == (self.memory.absorbing or 0))
+
+    def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
+        tries = _flat(tries)
+        group = self.successors(number).ravel()
+        noise = jax.random.gumbel(jax.random.fold_in(self.key, number), tries.weight.shape)
+        scores = jnp.log(lax.stop_gradient(tries.weight)) + noise
+        is_best = scores == jax.ops.segment_max(scores, group, self.particles)[group]
+        places = is_best * jnp.arange(len(group))[:, None, None]
+        ancestors = jnp.maximum(jax.ops.segment_max(places, group, self.particles), 0)
+        weight = jax.ops.segment_sum(tries.weight, group, self.particles)
+        return _taken(tries, ancestors)._replace(weight=weight), ancestors
+
+
+def particle_count(memory: Memory, steps: int, gaps: bool) -> int:
+    """Count the particles behind each path. More than one is needed only if its history informs an unseen part."""
+    if memory.response.domain.outcomes and (gaps or memory.stationary):
+        return Branching(memory, steps, paths=0, weighs=True).particles
+    return _PARTICLES if gaps else 1
+
+
+def _lineage(tries: Any, ancestors: Int[Array, "T particles draws rows"], last: Int[Array, "1 draws rows"]) -> Any:
+    """Follow one of the last particles back through the tries that it came from."""
+
+    def back(particle: Array, entry: tuple[Any, Array]) -> tuple[Array, Any]:
+        at_step, chosen = entry
+        place = jnp.take_along_axis(chosen, particle, axis=0).astype(particle.dtype)
+        return place % len(chosen), _taken(at_step, place)
+
+    return lax.scan(back, last, (tries, ancestors), reverse=True)[1]
+
+
+def random_paths(
+    key: Key, dynamics: Dynamics, history: Responses, gaps: bool, learn: bool
+) -> tuple[Float[Array, "T draws rows"], Float[Array, "T draws rows"]]:
+    """Draw one series at each input on each surface, and give its mean responses and its responses.
+
+    Args:
+        key: The source of the noise.
+        dynamics: The model.
+        history: The responses to keep. Its length is that of the paths.
+        gaps: Whether an observed response may follow a missing one, which it must then inform.
+        learn: Whether the history informs the series' intercepts.
+    """
+    memory = dynamics.memory
+    rule_key, score_key, last_key = jax.random.split(key, 3)
+    has_intercepts = dynamics.emulator.field.series_variance is not None
+    score = jax.random.normal(score_key, dynamics.shape) if has_intercepts else jnp.zeros(dynamics.shape)
+    count = particle_count(memory, history.steps, gaps)
+    rule: RandomBranching | Bootstrap = Bootstrap(memory, count, gaps or learn, rule_key, score)
+    if count > 1 and memory.response.domain.outcomes:
+        rule = RandomBranching(memory, history.steps, rule_key, None if learn else score)
+
+    def read(step: Step) -> Any:
+        belief = step.particles.belief
+        parts = step.values, step.eta - (0.0 if belief is None else belief.mean), step.response, step.particles.alive
+        return _flat(jax.tree.map(lambda part: jnp.broadcast_to(part, (len(step.values), *step.eta.shape)), parts))
+
+    tries, ancestors, last = run_paths(dynamics, rule, history, read)
+    if count > 1:
+        chosen = _systematic(last_key, last.weight, 1)
+        tries = _lineage(tries, ancestors, chosen)
+        last = _taken(last, chosen)
+    values, eta, response, alive = jax.tree.map(lambda part: part[:, 0], tries)
+    if last.belief is not None:
+        eta += last.belief.mean + jnp.sqrt(last.belief.variance) * score
+    # A mean may be a sum of many terms, so the steps go in turn.
+    means = lax.map(lambda at_step: at_step[0].mean(at_step[1]), (response, eta))
+    observed, trials = (part.transpose(2, 1, 0) for part in (history.totals, history.trials))
+    if memory.absorbing is not None:
+        lives_on = until_last((history.trials > 0) & (history.totals != memory.absorbing)).transpose(2, 1, 0)
+        values = jnp.where(lives_on & (values == memory.absorbing), 1.0 - memory.absorbing, values)
+        means, values = (jnp.where(lives_on | (alive > 0), part, memory.absorbing) for part in (means, values))
+    return means, jnp.where(trials > 0, observed, values)
