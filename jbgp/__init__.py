@@ -23,10 +23,10 @@ from jbgp._base.warnings import (
 from jbgp._data.long.from_long import from_long
 from jbgp._fitting.condition import condition
 from jbgp._fitting.fit import fit
-from jbgp._fitting.model import Model
 from jbgp._fitting.preset import fit_emulator
 from jbgp._fitting.refit import refit
 from jbgp._kernels.correlation import Matern, PowerExponential
+from jbgp._model import Model
 from jbgp._prediction.curve import predict_curve
 from jbgp._prediction.emulate import Paths, emulate
 from jbgp._prediction.interpolate import interpolate

@@ -18,7 +18,7 @@ from jbgp._data.covariates import with_exposure
 from jbgp._data.inputs import column_indices
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.history import read_steps
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Band, Prediction, distribution_of, quantity_of, values_of

@@ -78,7 +78,7 @@ def error_covariance_at(model, history, directions):
     from jbgp._base.along_steps import shifted
     from jbgp._base.precision import run
     from jbgp._data.covariates import Points
-    from jbgp._fitting.model import read_model
+    from jbgp._model import read_model
     from jbgp._prediction.emulator import Emulator
     from jbgp._prediction.error_covariance import error_covariance
 

@@ -12,7 +12,7 @@ from jbgp._base.padding import padded_by_zeros
 from jbgp._base.precision import float64
 from jbgp._base.threads import one_blas_thread
 from jbgp._data.new_runs import new_training
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._search.bases import adapt_bases, weights_for_bases
 from jbgp._search.starts import first_state
 from jbgp._search.state import Search

@@ -13,7 +13,7 @@ from benchmarks.speed.worker import timed
 from jbgp._base.padding import padded_by_zeros
 from jbgp._base.precision import float64
 from jbgp._base.threads import one_blas_thread
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._search.bases import adapt_bases
 from jbgp._search.starts import first_state
 from jbgp._search.state import Search

@@ -16,7 +16,7 @@ from jbgp._data.categories import coded
 from jbgp._data.estimable import absent_levels, check_responses_vary, first_dependent_term
 from jbgp._data.training import Training
 from jbgp._fitting.estimate import estimate
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction, values_of
 from jbgp._record.specification import Specification

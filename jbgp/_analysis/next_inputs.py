@@ -17,7 +17,7 @@ from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._data.training import Training
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states

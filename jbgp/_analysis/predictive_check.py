@@ -14,9 +14,9 @@ from jbgp._base.table import Table, html_notes, wrapped_notes
 from jbgp._base.text import listing
 from jbgp._base.types import Key, Seed
 from jbgp._data.categories import coded
-from jbgp._fitting.model import Model, read_model
 from jbgp._memory.absorbing import late_entries
 from jbgp._memory.memory import Memory
+from jbgp._model import Model, read_model
 from jbgp._prediction.emulate import draw_paths
 from jbgp._sampling.posterior import Posterior
 

@@ -11,8 +11,8 @@ from jbgp._base.arithmetic import nonsingular
 from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._fitting.estimate import estimate
-from jbgp._fitting.model import Model, read_model
 from jbgp._memory.memory import Memory
+from jbgp._model import Model, read_model
 from jbgp._record.specification import Specification
 
 

@@ -14,7 +14,7 @@ from jbgp._base.table import Table
 from jbgp._base.types import Array, Data, Inputs, Pasts, Seed
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points, with_exposure
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine import averages

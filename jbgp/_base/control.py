@@ -27,8 +27,8 @@ def repeat_while(going: Callable[[T], Flag], step: Callable[[T], T], state: T, *
     return state
 
 
-def with_entry(array: Any, index: Count, value: Array | Flag | Count) -> Any:
-    """Give the array with one entry set. A NumPy array is changed in place."""
+def with_entry(array: Any, index: Any, value: Array | Flag | Count) -> Any:
+    """Give the array with the entries at an index set. A NumPy array is changed in place."""
     if not isinstance(array, np.ndarray):
         return array.at[index].set(value)
     array[index] = value

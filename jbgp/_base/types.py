@@ -28,7 +28,7 @@ SiteColumns: TypeAlias = Float[Array, "T n k"]
 Sites: TypeAlias = Float[Array, "n d"]
 Inputs: TypeAlias = Float[Array, "rows d"]
 Pasts: TypeAlias = Float[Array, "#rows #steps pasts L"]
-"""The features of the states that new series may be in. See `_memory/interface.py`."""
+"""The features of the states that new series may be in. See `_memory/memory.py`."""
 
 Values: TypeAlias = Mapping[str, Float[Array, "..."] | float]
 """Covariance parameters by name."""

@@ -24,8 +24,22 @@ def check_enough_runs(training: Training, remedy: str) -> None:
         )
 
 
+def _check_lags_were_seen(training: Training) -> None:
+    """Refuse runs in which no step was seen to follow another. The first steps follow only the assumed start."""
+    memory = training.memory
+    order = memory.order
+    is_seen = (training.responses.trials > 0) & (np.arange(training.responses.steps) >= order)
+    if is_seen.any() and not np.any(is_seen & memory.known_lags(training.responses)) and not memory.past_is_constant:
+        raise ValueError(
+            f"Y never has {order + 1} observed steps in a row, as when runs are recorded only at every second step, so "
+            "it does not show how a response follows the last. Keep just the steps that were recorded, as in "
+            "Y[..., 1::2] or with a longer from_long(every=); or record some runs at every step."
+        )
+
+
 def check_responses_vary(training: Training) -> None:
-    """Refuse responses that are all alike. Tables that list only their events are a common cause."""
+    """Refuse responses that are all alike, or of no use. Tables that list only their events are a common cause."""
+    _check_lags_were_seen(training)
     cells = training.cells
     totals = cells.totals.sum()
     trials = cells.trials.sum()

@@ -141,13 +141,16 @@ class Training:
         return xp.argsort(self.site, stable=True)[xp.minimum(first[:, None] + place, last[:, None])]
 
     @property
-    def series(self) -> Int[Array, "rows replicates"] | None:
-        """Where each series stands among the n C slots, if it has an intercept of its own; otherwise None."""
-        if not self.terms.series_effect:
-            return None
+    def slots(self) -> Int[Array, "rows replicates"]:
+        """Where each series stands among the n C slots, unless the series are pooled."""
         replicates = self.responses.trials.shape[1]
         first = self.site * self.cells.trials.shape[2] + place_in_site(self.site) * replicates
         return first[:, None] + np.arange(replicates)
+
+    @property
+    def series(self) -> Int[Array, "rows replicates"] | None:
+        """The same, if each series has an intercept of its own; otherwise None."""
+        return self.slots if self.terms.series_effect else None
 
     @property
     def locations(self) -> Locations:

@@ -1,1 +1,1 @@
-"""The public face of fitting: `fit`, `condition` and `Model`."""
+"""The public calls that make a model: `fit`, `fit_emulator`, `refit` and `condition`."""

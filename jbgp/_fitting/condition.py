@@ -14,38 +14,18 @@ from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
 from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.interface import Adapted
-from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import find_mode, find_nodes
+from jbgp._model import Model, read_model
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
-from jbgp._record.specification import Specification
 from jbgp._reporting.problems import rank_problems
 from jbgp._search.again import estimate_coefficients
 from jbgp._search.bases import bases_for_new_fit
-from jbgp._search.budget import Budget, Ranks
+from jbgp._search.exact import may_be_exact
 
-_MOST_EXACT = 1000  # distinct inputs
 _CLEARLY_NARROWER = 0.9  # as a ratio of standard errors
-
-
-def _may_be_exact(training: Training, spec: Specification) -> bool:
-    """Say whether the user left the rank open, and the sites are few enough for the dense solver."""
-    return spec.options.rank is None and len(training.sites) <= _MOST_EXACT and Budget.of(training, spec).fits(Ranks())
-
-
-def with_dense_solver(fitted: Fitted) -> Fitted:
-    """Replace a low rank that the fit chose for Z_t by the dense solver, if that is possible. The estimates stay."""
-    if fitted.anchors[0] is None or not _may_be_exact(fitted.training, fitted.spec):
-        return fitted
-    values = fitted.layout.scaled(fitted.parameters)
-    anchors = (None, *fitted.anchors[1:])
-    arrays = fitted.training, values, anchors, fitted.approximation.beta, fitted.report.ridge
-    found = run(find_mode, *arrays, family=fitted.family, hold_coef=True)
-    return dataclasses.replace(
-        fitted, approximation=found.approximation, alpha=found.alpha, eta=found.eta, eta_variance=found.eta_variance
-    )
 
 
 def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchors:
@@ -58,7 +38,7 @@ def _anchors(old: Fitted, training: Training, given: dict[str, Array]) -> Anchor
         return before is now or (not has_tracer(before, now) and np.array_equal(before, now))
 
     covariance = (same(value, given[name]) for name, value in old.parameters.items() if name in given)
-    if (all(covariance) and same(old.training.inputs, training.inputs)) or not _may_be_exact(training, old.spec):
+    if (all(covariance) and same(old.training.inputs, training.inputs)) or not may_be_exact(training, old.spec):
         return old.anchors
     return tuple(at if isinstance(at, Adapted) else None for at in old.anchors)
 

@@ -27,6 +27,7 @@ from jbgp._data.inputs import default_names, read_log_inputs, read_training_inpu
 from jbgp._data.responses import Series, check_poolable, read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
+from jbgp._fitting.gaps import with_gaps_averaged
 from jbgp._fitting.restraint import restrained
 from jbgp._memory.absorbing import check_absorbed
 from jbgp._record.fitted import Fitted
@@ -117,19 +118,26 @@ def fit_runs(runs: Runs, options: Options, arguments: Mapping[str, Any], preset:
 def estimate(
     training: Training, spec: Specification, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
 ) -> Fitted:
-    """Fit checked data, and warn of any problem."""
+    """Fit checked data, and warn of any problem. Where gaps must be averaged over, a first fit serves for that."""
     placement = read_mesh(mesh)
     Budget.of(training, spec, placement.mesh).first_ranks()
-    design = training.design
     check_responses_vary(training)
-    with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
-        check_full_rank(training, design)
-        stepper = Stepper(training, design, placement, bar.update)
+
+    def searched(runs: Training) -> Fitted:
+        design = runs.design
+        check_full_rank(runs, design)
+        stepper = Stepper(runs, design, placement, bar.update)
 
         def fit_with(spec: Specification) -> Fitted:
             return find_estimates(Search.of(stepper, spec))
 
-        fitted = restrained(fit_with(spec), fit_with)
+        return restrained(fit_with(spec), fit_with)
+
+    with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
+        fitted = searched(training)
+        averaged = with_gaps_averaged(training, fitted)
+        if averaged is not training:
+            fitted = searched(averaged)
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

@@ -7,8 +7,8 @@ import jax
 from jbgp._base.arguments import require_concrete
 from jbgp._base.types import Data
 from jbgp._fitting.estimate import Runs, fit_runs, read_options
-from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Kernel, PowerExponential
+from jbgp._model import Model
 
 _GAUSSIAN = PowerExponential(2.0)
 

@@ -11,6 +11,7 @@ from jbgp._data.endings import with_final_values
 from jbgp._data.estimable import check_enough_runs, check_full_rank, check_responses_vary
 from jbgp._data.new_runs import new_training, warn_if_few_replace_many
 from jbgp._data.training import Training
+from jbgp._fitting.gaps import with_gaps_averaged
 from jbgp._record.fitted import Fitted
 from jbgp._record.specification import Specification
 from jbgp._reporting.problems import data_warnings
@@ -45,7 +46,7 @@ def read_runs(
     if is_concrete and Y is not None:
         for message in data_warnings(training, old.spec):
             warn(message, JbgpWarning)
-    return training
+    return with_gaps_averaged(training, old) if is_new else training
 
 
 def check_room(training: Training, spec: Specification, anchors: Anchors) -> None:

@@ -15,9 +15,9 @@ from jbgp._data.responses import looks_like_counts, read_floats
 from jbgp._data.scaling import is_even_in_logs
 from jbgp._fitting.estimate import Runs, fit_runs, read_options
 from jbgp._fitting.fit import fit
-from jbgp._fitting.model import Model
 from jbgp._kernels.correlation import Matern
 from jbgp._memory.memory import UNKNOWN
+from jbgp._model import Model
 from jbgp._record.options import Options
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses

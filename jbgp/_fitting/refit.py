@@ -15,11 +15,11 @@ from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import residuals_follow_time
 from jbgp._fitting.estimate import estimate
-from jbgp._fitting.model import Model, read_model
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import plain_regression
 from jbgp._iteration.spread import better_spread
+from jbgp._model import Model, read_model
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.problems import problems
 from jbgp._search.again import estimate_again

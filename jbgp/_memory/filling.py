@@ -1,4 +1,4 @@
-"""Fill the gaps of a series, so that its summaries can be carried across them."""
+"""A first guess at the gaps of a series, which serves until there is a model to average over them."""
 
 import numpy as np
 from jax import lax

@@ -124,12 +124,12 @@ class Memory:
     # These methods follow observed series.
 
     def pasts_along(self, responses: Responses) -> Float[Array, "rows T replicates L"]:
-        """Give the features of each series' state before each step. They mean nothing where its lags are not known."""
+        """Give the features of each series' state before each step. Where that is not known, they are a first guess."""
         xp = namespace(responses)
         values = responses.totals
         if self.past_is_constant:  # Every step at risk has the same past, whether or not that was observed.
             values = xp.where(responses.trials > 0, values, self.before)
-        if self.summaries:
+        if self.state_count == np.inf:
             values = nearest_observed(responses, self.before)
         lags = [shifted(values, lag, self.before) for lag in range(1, self.order + 1)]
         states = xp.stack(lags, axis=-1) if lags else xp.zeros((*values.shape, 0))

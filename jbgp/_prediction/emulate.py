@@ -18,7 +18,7 @@ from jbgp._base.types import Array, Count, Data, Key, Seed
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._effects.lag_modes import MOST_MODES
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.at_random import particle_count, random_paths
 from jbgp._prediction.engine.dynamics import MOST_REFERENCES, Dynamics

@@ -19,9 +19,9 @@ from jbgp._data.covariates import Points
 from jbgp._data.labels import Axis
 from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
-from jbgp._fitting.model import Model, read_model
 from jbgp._kernels.process import Process, jitter
 from jbgp._memory.states import every_past
+from jbgp._model import Model, read_model
 from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._prediction.filtering import filter_states
 from jbgp._prediction.history import read_history

@@ -12,8 +12,8 @@ from jbgp._base.types import Array, Data, Scalar
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._data.gaps import enrols_survivors, gap_warnings
-from jbgp._fitting.model import Model, read_model
 from jbgp._memory.memory import Memory
+from jbgp._model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.averages import Plan

@@ -2,7 +2,6 @@
 
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -90,6 +89,6 @@ def split_by_past(responses: Responses, terms: Terms, late_entry: bool) -> tuple
         parts.append(KnownPasts.of(responses.where(~has_gap[..., None]), terms, np.flatnonzero(~has_gap.all(axis=1))))
     if has_gap.any():
         is_scored &= ~(late_entry & late_entries(responses))
-        by_series = jax.tree.map(lambda part: part.reshape(-1, 1, responses.steps), (responses, is_scored))
+        by_series = responses.one_series_in_each_row(), is_scored.reshape(-1, 1, responses.steps)
         parts.append(UnseenPasts(np.nonzero(has_gap)[0], *take_rows(by_series, np.flatnonzero(has_gap))))
     return tuple(parts)

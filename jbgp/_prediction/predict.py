@@ -13,7 +13,7 @@ from jbgp._base.pytree import read_only
 from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Array, Data
 from jbgp._data.covariates import Points, with_exposure
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.averages import Plan

@@ -75,7 +75,7 @@ def _joined(exact: Mixture, simulated: Mixture, is_known: Bool[Array, "rows step
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, 2), flat(exact, is_known), flat(simulated, ~is_known))
 
 
-def _unless_known(is_known: Bool[Array, "..."], simulate: Any) -> Any:
+def unless_known(is_known: Bool[Array, "..."], simulate: Any) -> Any:
     """Run the engine, unless every state turns out to be known. Only a traced history can come here and be so."""
     simulate = jax.jit(simulate)  # It is then traced only once.
     return only_if(~is_known.all(), simulate, jax.tree.map(jnp.ones_like, jax.eval_shape(simulate)))
@@ -96,7 +96,7 @@ def mixture_after_unseen(
     if plan.blind or draws is not None:
         return simulate()
     is_known = jnp.asarray(memory.known_states(history)).mT[..., None]
-    return _joined(mixture_after_known(emulator, None, points, history), _unless_known(is_known, simulate), is_known)
+    return _joined(mixture_after_known(emulator, None, points, history), unless_known(is_known, simulate), is_known)
 
 
 def _summed_forecast(emulator: Emulator, points: Points, series: Responses, same_z: bool, shift: Any) -> Forecast:
@@ -138,7 +138,7 @@ def forecast_series(
     latent = gaussian_latent(emulator, points, cells.past, series.steps, plan.same_z).shifted(own_shift)
     exact = forecast_cells(latent, cells, grid_size(series.steps))
     is_known = jnp.asarray(memory.known_states(series)).mT
-    *simulated, states = _unless_known(
+    *simulated, states = unless_known(
         is_known, lambda: plan.run(emulator, None, points, series, _read_forecast, other_shifts)
     )
     forecast = jax.tree.map(lambda own, other: jnp.where(is_known, own, other), exact, Forecast(*simulated))

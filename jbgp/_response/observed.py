@@ -61,6 +61,10 @@ class Responses:
         """Mark the responses that were observed and equal `value`."""
         return (self.trials > 0) & (self.totals == value)
 
+    def one_series_in_each_row(self) -> "Responses":
+        """Give each replicate a row of its own."""
+        return Responses(self.totals.reshape(-1, 1, self.steps), self.trials.reshape(-1, 1, self.steps))
+
     def where(self, kept: Bool[Array, "#rows #replicates #T"]) -> "Responses":
         """Make every cell that is not `kept` missing."""
         return Responses(self.totals * kept, self.trials * kept)

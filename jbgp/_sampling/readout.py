@@ -71,7 +71,7 @@ def _state_weights(
 def build_readout(fitted: Fitted) -> Readout:
     """Average over the replicates' own pasts if those are known and few, and otherwise over every state.
 
-    A memory that lists no states fills a gap as it does in a fit.
+    A memory that lists no states has the pasts that the fit gave its cells.
     """
     training = fitted.training
     field = fitted.approximation.field
@@ -82,6 +82,8 @@ def build_readout(fitted: Fitted) -> Readout:
     are_few = replicates <= memory.state_count or series is not None
     if memory.state_count == np.inf or (training.responses.complete and not memory.stationary and are_few):
         past = memory.pasts_along(training.responses)
+        if memory.summaries:
+            past = training.cells.past.reshape(fitted.steps, -1, memory.size)[:, training.slots].swapaxes(0, 1)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
         slots = None if series is None else series[..., None]

@@ -9,8 +9,7 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Seed
 from jbgp._base.warnings import MixingWarning, warn
-from jbgp._fitting.condition import with_dense_solver
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.chains import run_chains
 from jbgp._sampling.diagnostics import diagnose
@@ -18,6 +17,7 @@ from jbgp._sampling.gibbs import SAMPLERS
 from jbgp._sampling.posterior import Draws, Posterior, fingerprint
 from jbgp._sampling.readout import Readout, build_readout
 from jbgp._sampling.target import Target, build_target
+from jbgp._search.exact import with_dense_solver
 from jbgp._solvers.placement import read_mesh
 
 

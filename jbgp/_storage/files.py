@@ -11,7 +11,7 @@ import numpy as np
 
 from jbgp._base.arguments import choice, instance, require_concrete
 from jbgp._base.pytree import read_only
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._sampling.posterior import Posterior
 from jbgp._storage.archive import NewerFormatError, as_stored, read_archive, write_archive
 from jbgp._storage.records import decode_model, decode_posterior, encode_model, encode_posterior

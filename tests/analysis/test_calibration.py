@@ -15,7 +15,7 @@ from jbgp._analysis.calibration.calibrate import _compare
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.field_data import read_field
 from jbgp._base.precision import float64
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 
 NAMES = ["load", "tilt", "rate"]
 

@@ -9,6 +9,7 @@ from support import make_population
 
 import jbgp
 from jbgp import plots
+from jbgp._model import read_model
 from jbgp.design import maximin_latin_hypercube
 
 X = maximin_latin_hypercube(0, 80, [(0, 1), (0, 1)])
@@ -147,3 +148,44 @@ def test_cumulative_counts_are_warned_of():
 def test_what_cannot_be_counts_is_refused_with_a_remedy(Y, keywords, message):
     with pytest.raises(ValueError, match=message):
         jbgp.fit_emulator(X, Y, **keywords)
+
+
+STEP = np.arange(C.shape[1])
+
+
+@pytest.mark.slow
+def test_every_observed_count_informs_a_calibration_across_gaps(model):
+    controls = np.linspace(0.2, 0.9, 24)
+    field = make_population(np.random.default_rng(2), np.c_[controls, np.full(24, 0.4)])
+    whole = jbgp.calibrate(model, controls, field, [1], starts=2)
+    # In the second pattern no count has its lag.
+    for is_seen in (STEP >= 9, STEP % 4 == 3):
+        result = jbgp.calibrate(model, controls, np.where(is_seen, field, np.nan), [1], starts=2)
+        assert abs(result.estimate[0] - 0.4) < 2.5 * result.stderr[0]
+        assert whole.stderr[0] < result.stderr[0] < 2.5 * whole.stderr[0]
+
+
+@pytest.mark.slow
+def test_the_summaries_after_a_gap_in_the_runs_are_not_biased_by_the_peak_that_it_hides(model):
+    gapped = np.where((STEP >= 1) & (STEP < 9) & (np.arange(len(C))[:, None] % 4 > 0), np.nan, C)
+    truth = read_model(model).training
+
+    def bias(training):
+        """That of the running level, just after the gap."""
+        return np.mean((training.cells.past - truth.cells.past)[10, ..., -1][training.cells.trials[10] > 0])
+
+    fitted = jbgp.fit_emulator(X, gapped, box=(0, 1), initial=truth.memory.initial)
+    of_nearest = bias(truth.with_cells(read_model(fitted).training.responses, truth.terms))
+    with jax.enable_x64(True):
+        traced = jax.jit(lambda Y: jbgp.condition(model, Y=Y))(gapped)
+    concrete = jbgp.condition(model, Y=gapped)
+    assert abs(bias(read_model(fitted).training)) < abs(of_nearest) / 3
+    assert abs(bias(read_model(concrete).training)) < abs(of_nearest) / 3
+    assert_allclose(jbgp.predict(traced, NEW, TRUTH[0]).mean, jbgp.predict(concrete, NEW, TRUTH[0]).mean, atol=0.05)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("runs", [C, 1.0 * (C > 6)], ids=["counts", "binary"])
+def test_runs_that_were_seen_at_every_second_step_are_refused_for_that(runs, first):
+    with pytest.raises(ValueError, match=r"never has 2 observed steps in a row, .* every second step"):
+        jbgp.fit_emulator(X, np.where(first == STEP % 2, runs, np.nan))

@@ -12,9 +12,9 @@ import jbgp
 from jbgp._data.endings import with_final_values
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.responses import read_responses
-from jbgp._fitting.model import read_model
 from jbgp._memory.absorbing import completed
 from jbgp._memory.memory import Memory
+from jbgp._model import read_model
 from jbgp._response.poisson import Poisson
 
 X = np.random.default_rng(0).random((60, 2))

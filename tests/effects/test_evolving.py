@@ -16,8 +16,8 @@ import jbgp
 from jbgp._effects.lag_modes import LagModes, leading_masks
 from jbgp._effects.priors import selecting_priors
 from jbgp._effects.score_tests import mantel_z
-from jbgp._fitting.model import read_model
 from jbgp._memory.states import every_past
+from jbgp._model import read_model
 from jbgp._search import budget
 
 HISTORY = np.random.default_rng(0).integers(0, 2, (4, 14)).astype(float)

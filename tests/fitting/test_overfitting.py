@@ -10,8 +10,8 @@ from support import make_data, make_series, slow_but_first
 import jbgp
 from jbgp import _held_out as held_out
 from jbgp._base.subsets import scattered_subset
-from jbgp._fitting.model import read_model
 from jbgp._held_out import held_out_loss_ratio
+from jbgp._model import read_model
 
 
 def naive_held_out_log_score(X, Y, parameters, inputs):

@@ -11,7 +11,7 @@ from scipy.special import expit
 from support import X_NEW, make_data, make_moving_data, make_series
 
 import jbgp
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 
 
 def member(batch, index):

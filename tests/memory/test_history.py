@@ -30,7 +30,7 @@ def test_the_summaries_are_those_that_the_manual_defines(series, initial):
     assert_allclose(pasts_of(series, initial), summaries(series, initial))
 
 
-def test_the_summaries_take_a_gap_for_the_nearest_response():
+def test_the_first_guess_at_a_gap_is_the_nearest_response():
     gap = np.nan
     assert_array_equal(pasts_of([gap, 1, 1, gap, gap, gap, 0, gap, 1]), pasts_of([0, 1, 1, 1, 1, 0, 0, 0, 1]))
 

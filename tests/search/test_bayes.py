@@ -15,8 +15,8 @@ from support import TESTS, X_NEW, error_covariance_at, make_data, make_series
 
 import jbgp
 from benchmarks.few_data import nuts, problems
-from jbgp._fitting.model import read_model
 from jbgp._iteration.ensemble import Ensemble
+from jbgp._model import read_model
 from jbgp._search import results
 from jbgp._search.average import standard_nodes, tempered_shares
 from jbgp._storage.archive import as_stored, write_archive

@@ -10,7 +10,7 @@ from support import X_NEW, make_data, slow_but_first
 
 import jbgp
 from jbgp._base.padding import padded_size
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._search import budget, strategy
 from jbgp._search.bases import ranks_of
 

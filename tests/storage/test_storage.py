@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import TESTS, X_NEW, run_script
 
 import jbgp
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._storage.archive import read_archive, write_archive
 
 pytestmark = pytest.mark.quick

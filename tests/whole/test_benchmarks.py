@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import make_wearing_data
 
 from benchmarks import headline
-from benchmarks.simulators import engines, recurrent, rivals, runs
+from benchmarks.simulators import engines, rivals, runs
 
 
 @pytest.mark.slow
@@ -23,18 +22,6 @@ def test_a_rivals_curve_is_the_mean_of_its_chain():
     X, generator = np.full((20_000, 3), 0.4), np.random.default_rng(0)
     logit = engines.wave_logit(X[:1]) + np.array([0, engines.WAVE_MEMORY])[:, None, None]
     assert_allclose(rivals.curve_of(1 / (1 + np.exp(-logit)), 0)[0], engines.wave(X, generator).mean(0), atol=0.015)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
-def test_the_networks_learn_a_long_memory_and_its_curve():
-    X, Y = make_wearing_data()
-    networks = recurrent.Ensemble.fit(X, Y, initial=0)
-    X_test, Y_test = make_wearing_data(1, n=2000)
-    p = networks.one_step(X_test, Y_test[:, None])[:, 0]
-    has_just_started = (Y_test[:, :-2] == 0) & (Y_test[:, 1:-1] == 1)
-    assert p[:, 2:][has_just_started].mean() > 0.9 > 0.8 > p[:, 1:][Y_test[:, :-1] == 1].mean()
-    assert_allclose(networks.curve(X_test[:100], 20).mean(axis=0), Y_test.mean(axis=0), atol=0.1)
 
 
 def test_the_headline_marks_only_a_lead_that_holds_on_every_design():

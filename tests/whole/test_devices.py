@@ -17,7 +17,7 @@ from support import X_NEW, make_data, make_population, make_wearing_data, run_sc
 import jbgp
 from jbgp._base import devices, precision, programs
 from jbgp._base.threads import one_blas_thread
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._sampling import chains
 from jbgp._search import stepper
 from jbgp._solvers import placement
@@ -141,7 +141,7 @@ def test_an_emulator_makes_no_implicit_transfer_lowers_for_cuda_and_batches_its_
         jbgp.log_likelihood(model, X, Y)
         jbgp.main_effects(model, num_values=2, num_samples=2)
     calls = {name: for_cuda(*kernel) for name, kernel in kernels.items()}
-    assert {"evaluate", "_emulate", "_typical_means", "count_curve" if counts else "_curve"} <= set(calls)
+    assert {"evaluate", "_emulate", "_typical_means", "_curve"} <= set(calls)
     assert not [call for found in calls.values() for call in found if not call.startswith("cu")]
 
     def loop_lengths(jaxpr):

@@ -19,7 +19,7 @@ from support import X_NEW, make_population, slopes
 import jbgp
 from jbgp._base.arithmetic import smooth_step
 from jbgp._base.precision import namespace, special_functions
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._record import options
 from jbgp._response.domains.bits import Bits
 from jbgp._response.domains.counts import Counts

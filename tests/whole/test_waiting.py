@@ -17,7 +17,7 @@ import jbgp
 from jbgp._base import progress
 from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import run
-from jbgp._fitting.model import read_model
+from jbgp._model import read_model
 from jbgp._prediction import chunks
 
 PAPER = functools.partial(jbgp.fit, ar_order=1, box=(0, 1))

@@ -26,7 +26,7 @@ from jbgp._data.gaps import may_enrol_survivors
 from jbgp._data.inputs import column_indices
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
-from jbgp._fitting.model import Model, read_model
+from jbgp._model import Model, read_model
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.parts import KnownPasts, Part, split_by_past
 from jbgp._record.fitted import Fitted
@@ -52,7 +52,8 @@ def _compare(fitted: Fitted, field: FieldData, unknown: tuple[int, ...], same_z:
     else:
         parts = split_by_past(field.responses, training.terms, may_enrol_survivors(field.responses, training.memory))
     if not any(part.trials.any() for part in parts):
-        raise ValueError("Y_field has no usable cell: every response, or a lag it needs, is missing. Check for NaN.")
+        lags = ", or a lag that method='l2' needs," if method == "l2" else ""
+        raise ValueError(f"Y_field has no usable cell: every response{lags} is missing. Check for NaN.")
     scaled = training.scaling.select(field.known)(field.controls)
     return Comparison(Emulator.of(fitted), scaled, field.covariates, parts, unknown, same_z)
 
