@@ -9,6 +9,7 @@ STUDIES = (
     "many_inputs",
     "comparison",
     "calibration",
+    "gaps",
     "cost",
 )
 
