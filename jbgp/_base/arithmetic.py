@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array, Elementwise
@@ -42,6 +43,12 @@ def gauss_hermite(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.nda
     """Give the nodes and weights of the Gauss rule for a standard normal. The weights add up to 1."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def even_normals(count: int) -> Float[np.ndarray, " {count}"]:
+    """Give so many evenly spaced quantiles of a standard normal, scaled to a variance of exactly 1."""
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    return scores / scores.std()
 
 
 def normal_grid(count: int, reach: float = 5.5) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:

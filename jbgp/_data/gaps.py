@@ -57,15 +57,18 @@ def _telling_values(
 def _lacking_zero_warnings(responses: Responses, name: str) -> list[str]:
     """Warn if no response is 0 although the 1s and 2s call for some, and there are gaps enough to hold them.
 
-    The number of 0s to expect is Chao's lower bound. Series that share one even schedule have gaps for that reason.
+    The number of 0s to expect is Chao's lower bound. It is itself uncertain, so their count is taken to be negative
+    binomial. Series that share one even schedule have gaps for that reason.
     """
     observed = responses.trials > 0
     ones, twos = (responses.has_value(value).sum() for value in (1, 2))
     expected = min(ones**2 / (2 * twos + 2), ones)
+    size = 1 / (4 / max(ones, 1) + 1 / (twos + 1))
+    chance_of_none = (1 + expected / size) ** -size
     gaps = np.sum(observed[..., :-1] & ~observed[..., 1:])
     schedule = observed.any(axis=(0, 1))
     is_scheduled = np.all(observed == schedule) and len(np.unique(np.diff(np.flatnonzero(schedule)))) <= 1
-    if responses.has_value(0).any() or is_scheduled or expected < -np.log(NOTICE_LEVEL) or gaps < expected / 4:
+    if responses.has_value(0).any() or is_scheduled or chance_of_none >= NOTICE_LEVEL or gaps < expected / 4:
         return []
     return [
         f"{name} has no 0, although {ones} of its responses are 1 and {np.mean(~observed):.0%} of its cells are "

@@ -94,10 +94,10 @@ def _some_draws(draws: Draws, key: Key, first: Count, number: int) -> Draws:
     return Draws(draws.field, draws.transient[chosen], draws.shared[chosen])
 
 
-def _numbers_per_draw(fitted: Fitted, rows: int, steps: int, gaps: bool) -> int:
+def _numbers_per_draw(fitted: Fitted, rows: int, steps: int, gaps: bool, learn: bool) -> int:
     """Estimate how many numbers one draw holds, at all the inputs."""
     field = fitted.approximation.field
-    particles = particle_count(fitted.training.memory, steps, gaps)
+    particles = particle_count(fitted.training.memory, steps, gaps, learn)
     modes = MOST_MODES if field.varying and fitted.training.memory.state_count < np.inf else 1
     return int(rows * (particles * (8 * steps + field.rank) + 2 * modes * steps)) + fitted.approximation.weights.size
 
@@ -152,7 +152,7 @@ def draw_paths(
     gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
     learn = history is not None and fitted.spec.series_effect
     traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
-    per_draw = _numbers_per_draw(fitted, len(table.cells), series.steps, gaps)
+    per_draw = _numbers_per_draw(fitted, len(table.cells), series.steps, gaps, learn)
     size = number if traced else _batch_size(number, per_draw)
     work = f"Emulating {number} draws of {len(table.cells)} inputs and {series.steps} steps"
     remedy = "Lower num_draws, or emulate fewer rows at a time."

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.pytree import pytree
@@ -71,7 +72,10 @@ class Factored(abc.ABC):
 
 def each_draw_times(features: Float[Array, " n #draws R"], v: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
     """Multiply each draw's coordinates by its own features, or by those that all the draws share."""
-    return v @ features[:, 0].T if features.shape[1] == 1 else jnp.sum(features * v, axis=-1).T
+    if features.shape[1] > 1:
+        return jnp.sum(features * v, axis=-1).T
+    # Without the barrier, the compiler works the features out inside a transposition, one number at a time.
+    return (lax.optimization_barrier(features[:, 0]) @ v.T).T
 
 
 @pytree

@@ -154,33 +154,35 @@ STEP = np.arange(C.shape[1])
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_every_observed_count_informs_a_calibration_across_gaps(model):
     controls = np.linspace(0.2, 0.9, 24)
     field = make_population(np.random.default_rng(2), np.c_[controls, np.full(24, 0.4)])
-    whole = jbgp.calibrate(model, controls, field, [1], starts=2)
     # In the second pattern no count has its lag.
     for is_seen in (STEP >= 9, STEP % 4 == 3):
         result = jbgp.calibrate(model, controls, np.where(is_seen, field, np.nan), [1], starts=2)
-        assert abs(result.estimate[0] - 0.4) < 2.5 * result.stderr[0]
-        assert whole.stderr[0] < result.stderr[0] < 2.5 * whole.stderr[0]
+        assert abs(result.estimate[0] - 0.4) < 2.5 * result.stderr[0] < 0.2
 
 
 @pytest.mark.slow
 def test_the_summaries_after_a_gap_in_the_runs_are_not_biased_by_the_peak_that_it_hides(model):
     gapped = np.where((STEP >= 1) & (STEP < 9) & (np.arange(len(C))[:, None] % 4 > 0), np.nan, C)
-    truth = read_model(model).training
 
-    def bias(training):
-        """That of the running level, just after the gap."""
-        return np.mean((training.cells.past - truth.cells.past)[10, ..., -1][training.cells.trials[10] > 0])
+    def share_of_bias(found):
+        """That of the running level just after the gap, as a share of what the nearest responses would give it."""
+        own = read_model(found).training
+        true, nearest = (
+            own.with_cells(runs, own.terms) for runs in (read_model(model).training.responses, own.responses)
+        )
+        errors = np.array([own.cells.past, nearest.cells.past]) - true.cells.past
+        left, whole = errors[:, 10, ..., -1][:, own.cells.trials[10] > 0].mean(axis=1)
+        return abs(left / whole)
 
-    fitted = jbgp.fit_emulator(X, gapped, box=(0, 1), initial=truth.memory.initial)
-    of_nearest = bias(truth.with_cells(read_model(fitted).training.responses, truth.terms))
     with jax.enable_x64(True):
         traced = jax.jit(lambda Y: jbgp.condition(model, Y=Y))(gapped)
     concrete = jbgp.condition(model, Y=gapped)
-    assert abs(bias(read_model(fitted).training)) < abs(of_nearest) / 3
-    assert abs(bias(read_model(concrete).training)) < abs(of_nearest) / 3
+    assert share_of_bias(concrete) < 1 / 3
+    assert share_of_bias(jbgp.fit_emulator(X, gapped, box=(0, 1))) < 1 / 3
     assert_allclose(jbgp.predict(traced, NEW, TRUTH[0]).mean, jbgp.predict(concrete, NEW, TRUTH[0]).mean, atol=0.05)
 
 

@@ -126,6 +126,7 @@ def test_a_curve_averages_over_it_and_paths_draw_it(plain):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_paths_that_continue_a_history_have_learnt_it(plain):
     paths = jbgp.emulate(plain, X_NEW, 0, 20_000, history=HISTORY[:, :5])
     assert_allclose(paths.y.mean(axis=0)[:, 5:], jbgp.predict(plain, X_NEW, HISTORY[:, :5], 8).mean[:, 5:], atol=0.015)

@@ -106,6 +106,7 @@ def lingering_runs(seed, n):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_surface_that_would_overfit_is_held_at_a_variance_that_predicts_new_runs(tmp_path):
     runs, new_runs = lingering_runs(0, 48), lingering_runs(1, 500)
     options = {"ar_order": 1, "initial": "unknown", "box": (0, 1)}

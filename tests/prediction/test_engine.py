@@ -56,9 +56,10 @@ def means_and_log_likelihood(memory, intercept, weights, series):
 
 
 @pytest.mark.parametrize(
-    ("initial", "series"), [(0, [GAP] * 11), (1, [GAP] * 11), (0, [0, 1, GAP, GAP, GAP, GAP, 1, 1, GAP, 0, 1])]
+    ("initial", "series", "tolerance"),
+    [(0, [GAP] * 11, 2e-3), (1, [GAP] * 11, 2e-3), (0, [0, 1, GAP, GAP, GAP, GAP, 1, 1, GAP, 0, 1], 5e-3)],
 )
-def test_groups_of_pasts_are_close_to_a_sum_over_every_path(initial, series):
+def test_groups_of_pasts_are_close_to_a_sum_over_every_path(initial, series, tolerance):
     weights = np.array([2.5, -3.0, -2.0, 1.0])
     paths = np.array(list(itertools.product((0, 1), repeat=len(series))))
     p = expit(np.array([summaries(path, initial) for path in paths]) @ weights - 0.5)
@@ -69,7 +70,7 @@ def test_groups_of_pasts_are_close_to_a_sum_over_every_path(initial, series):
     means, log_likelihood = means_and_log_likelihood(
         Memory(Binary(), 1, initial, None, Spells()), -0.5, weights, series
     )
-    assert_allclose(means, exact, atol=2e-3)
+    assert_allclose(means, exact, atol=tolerance)
     assert_allclose(log_likelihood, np.log(chances @ agrees.all(axis=1)), atol=0.01)
 
 

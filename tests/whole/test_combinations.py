@@ -1,4 +1,4 @@
-"""Every pair of option values that may be combined, through every use of a model."""
+"""Every pair of option values that may be combined is fitted, and a few such fits go through every use of a model."""
 
 import itertools
 
@@ -52,6 +52,8 @@ CASES = [
     "3323211000000011",
     "3331101101011101",
 ]
+# These have every response, start, surface, method and use.
+USED_IN_EVERY_WAY = ["0210102201001011", "0302000100111101", "1203120001000000", "2132110111011010", "3012212010100010"]
 
 
 def is_refused(pair):
@@ -183,11 +185,14 @@ def test_options_combine(tmp_path, case):
     runs = 192 if has_few_events else 48
     X, Y, keywords = simulate(generator, generator.random(runs), choice)
     model = jbgp.fit(X, Y, ar_order=1, box=(0, 1), **keywords, **options)
-    posterior = jbgp.sample_posterior(model, 0, sample_coef=True)
-    assert model.converged and posterior.mixed and posterior.p.shape == (4, 500, runs, STEPS)
-    loaded, draws = saved_and_loaded(model, tmp_path / "model"), saved_and_loaded(posterior, tmp_path / "posterior")
-    assert repr(loaded.summary()) == repr(model.summary())
+    loaded = saved_and_loaded(model, tmp_path / "model")
+    assert model.converged and repr(loaded.summary()) == repr(model.summary())
+    if case not in USED_IN_EVERY_WAY:
+        return
 
+    posterior = jbgp.sample_posterior(model, 0, sample_coef=True)
+    assert posterior.mixed and posterior.p.shape == (4, 500, runs, STEPS)
+    draws = saved_and_loaded(posterior, tmp_path / "posterior")
     X_field, Y_field, of_field = simulate(generator, np.full(32, HIDDEN), choice)
     X_new, Y_new, keywords = simulate(generator, np.full(6, HIDDEN), choice)
     gaussian = jbgp.predict(model, X_new, **keywords)

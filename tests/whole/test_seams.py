@@ -257,10 +257,12 @@ def test_emulated_paths_have_the_naive_moments(case):
 def test_a_later_response_informs_the_gap_before_it(case):
     """Each surface draws the gap given the history. The naive model does so by rejection, on nearly one surface."""
     top = case.toy.outcomes - 1
-    paths = jbgp.emulate(case.model, X_NEW[:1], 0, 20_000, history=[[0, np.nan, top, top, top]])
+    values = {"variance": case.model.variance, "coef": np.append(case.model.coef[:3], 0.8)}  # A strong memory.
+    model, naive = jbgp.condition(case.model, values), NaiveToy(case.toy, case.X, case.Y, values)
+    paths = jbgp.emulate(model, X_NEW[:1], 0, 20_000, history=[[0, np.nan, top, top, top]])
     assert np.all(paths.y[:, 0, [0, 2, 3, 4]] == [0, top, top, top])
-    weights = np.array([case.best.probability(X_NEW[0], [0, y, top, top, top]) for y in range(top + 1)])
-    unconditional = np.array([case.best.probability(X_NEW[0], [0, y]) for y in range(top + 1)])
+    weights = np.array([naive.probability(X_NEW[0], [0, y, top, top, top]) for y in range(top + 1)])
+    unconditional = np.array([naive.probability(X_NEW[0], [0, y]) for y in range(top + 1)])
     found = np.bincount(paths.y[:, 0, 1].astype(int)) / 20_000
     assert_allclose(found, weights / weights.sum(), atol=0.015)
     assert np.abs(found - unconditional / unconditional.sum()).max() > 0.02

@@ -24,7 +24,7 @@ class Noise(NamedTuple):
     of_responses: Float[Array, "q q"]  # from the field's own randomness
     learnable: Float[Array, "q q"]  # this and the next are the two parts of the emulator's `error_covariance`
     anew: Float[Array, "q q"]
-    past: Float[Array, "runs steps pasts L"]  # at the rows of all the parts
+    past: Float[Array, "#runs #steps pasts L"]  # at the rows of all the parts
     directions: Float[Array, "runs steps pasts q"]
 
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jbgp._base.along_steps import until_last
+from jbgp._base.arithmetic import even_normals
 from jbgp._base.types import Array, Count, Key
 from jbgp._memory.memory import Memory
 from jbgp._memory.states import every_past, long_run_weights
@@ -19,6 +20,8 @@ from jbgp._prediction.intercepts import Belief
 from jbgp._response.observed import Responses
 
 _PARTICLES = 64  # So many candidates compete for the responses of a gap, unless they can be listed.
+_INTERCEPTS = 16  # So many normals together stand for an intercept that two outcomes leave far from normal.
+_OWN_SHARE = 0.25  # of an intercept's variance, which each such normal keeps
 
 
 def _flat(tries: Any) -> Any:
@@ -51,6 +54,15 @@ class Bootstrap(Sampling):
         self.noise_key, self.choice_key = jax.random.split(key)
         self.score = score
 
+    def first(self, dynamics: Dynamics) -> Particles:
+        """Several particles share out the prior of an intercept, so that together they can learn any shape."""
+        particles = super().first(dynamics)
+        if particles.belief is None or self.particles == 1:
+            return particles
+        variance = particles.belief.variance
+        centres = jnp.sqrt((1 - _OWN_SHARE) * variance) * even_normals(self.particles)[:, None, None]
+        return particles._replace(belief=Belief(centres, _OWN_SHARE * variance))
+
     def noise(self, number: Count) -> tuple[Array, Array]:
         """No uniform number is 0, whose normal score is infinite."""
         shape = self.particles, *self.score.shape, self.noise_size
@@ -68,8 +80,8 @@ class Bootstrap(Sampling):
 class RandomBranching(Branching):
     """Each group keeps one of its tries, chosen by their weights. If a group is one state, that loses nothing."""
 
-    def __init__(self, memory: Memory, steps: int, key: Key, score: Array | None) -> None:
-        """Where no history informs a path's intercept, it has this standard `score` from the start."""
+    def __init__(self, memory: Memory, steps: int, key: Key, score: Array) -> None:
+        """Any intercept of a path has this standard `score` from the start, so no history informs it."""
         super().__init__(memory, steps, paths=0, weighs=True)
         self.key = key
         self.score = score
@@ -77,7 +89,7 @@ class RandomBranching(Branching):
     def first(self, dynamics: Dynamics) -> Particles:
         """An unknown start is the long-run distribution of steps that are like the first, but for their own Z_t."""
         state, weight, alive, belief = super().first(dynamics)
-        if belief is not None and self.score is not None:
+        if belief is not None:
             belief = Belief(jnp.sqrt(belief.variance) * self.score, belief.mean)
         if self.memory.stationary:
             state = jnp.broadcast_to(every_past(self.memory.order)[0].swapaxes(0, 1)[:, None], state.shape)
@@ -106,11 +118,18 @@ class RandomBranching(Branching):
         return _taken(tries, ancestors)._replace(weight=weight), ancestors
 
 
-def particle_count(memory: Memory, steps: int, gaps: bool) -> int:
+def _branches(memory: Memory, gaps: bool, learn: bool) -> bool:
+    """Say whether a path has an unseen part whose states can be listed. With an intercept to learn, they cannot."""
+    return bool(memory.response.domain.outcomes) and (gaps or memory.stationary) and not learn
+
+
+def particle_count(memory: Memory, steps: int, gaps: bool, learn: bool) -> int:
     """Count the particles behind each path. More than one is needed only if its history informs an unseen part."""
-    if memory.response.domain.outcomes and (gaps or memory.stationary):
+    if _branches(memory, gaps, learn):
         return Branching(memory, steps, paths=0, weighs=True).particles
-    return _PARTICLES if gaps else 1
+    if gaps:
+        return _PARTICLES
+    return _INTERCEPTS if learn and memory.response.domain.outcomes else 1
 
 
 def _lineage(tries: Any, ancestors: Int[Array, "T particles draws rows"], last: Int[Array, "1 draws rows"]) -> Any:
@@ -140,10 +159,10 @@ def random_paths(
     rule_key, score_key, last_key = jax.random.split(key, 3)
     has_intercepts = dynamics.emulator.field.series_variance is not None
     score = jax.random.normal(score_key, dynamics.shape) if has_intercepts else jnp.zeros(dynamics.shape)
-    count = particle_count(memory, history.steps, gaps)
+    count = particle_count(memory, history.steps, gaps, learn)
     rule: RandomBranching | Bootstrap = Bootstrap(memory, count, gaps or learn, rule_key, score)
-    if count > 1 and memory.response.domain.outcomes:
-        rule = RandomBranching(memory, history.steps, rule_key, None if learn else score)
+    if _branches(memory, gaps, learn):
+        rule = RandomBranching(memory, history.steps, rule_key, score)
 
     def read(step: Step) -> Any:
         belief = step.particles.belief

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
+from jbgp._base.arithmetic import even_normals
 from jbgp._base.types import Array, Count
 from jbgp._memory.memory import Memory
 from jbgp._prediction.engine.dynamics import Dynamics
@@ -62,8 +63,7 @@ class Smooth(Sampling):
         self.pairs = min(paths // 2, _MOST_PAIRS)
         super().__init__(memory, paths // (2 * self.pairs), weighs)
         self.pasts = paths
-        scores = ndtri((np.arange(paths // 2) + 0.5) / (paths // 2))
-        self.scores = scores / scores.std()
+        self.scores = even_normals(paths // 2)
         self.lowest, _ = memory.response.domain.limits
         self.steps = BURN_IN + steps
 
