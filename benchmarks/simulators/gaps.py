@@ -28,8 +28,9 @@ _THRESHOLD = 20
 
 
 def tasks(settings: Settings) -> list[Row]:
-    problems = settings.size(25)
-    return [{"kind": kind, "design": design, "problems": problems} for design in settings.seeds(4) for kind in KINDS]
+    """A task without problems times the gradient."""
+    work = [*((design, settings.size(25)) for design in settings.seeds(4)), (0, 0)]
+    return [{"kind": kind, "design": design, "problems": problems} for design, problems in work for kind in KINDS]
 
 
 def _simulate(kind: str, X: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -57,7 +58,7 @@ def _gradient_cost(model: jbgp.Model, X: np.ndarray, Y: np.ndarray) -> Row:
         return jbgp.log_likelihood(model, X, Y)
 
     def seconds(program: jax.stages.Compiled) -> float:
-        return min(timeit.repeat(lambda: jax.block_until_ready(program(X)), number=1, repeat=2))
+        return min(timeit.repeat(lambda: jax.block_until_ready(program(X)), number=1, repeat=3))
 
     with jax.enable_x64(True):
         of_value, of_gradient = (jax.jit(function).lower(X).compile() for function in (value, jax.grad(value)))
@@ -75,7 +76,7 @@ def run(kind: str, design: int, problems: int) -> Row:
         Y = _simulate(kind, X, generator)
         for name, is_seen in SEEN.items():
             found[name].append(_calibration(model, X, np.where(is_seen, Y, np.nan)))
-    if design:
+    if problems:
         return found
     X = jbgp.design.maximin_latin_hypercube(100, _SCORED_RUNS, BOX)
     Y = np.where(SEEN["all but the middle half"], _simulate(kind, X, generator), np.nan)
@@ -102,6 +103,6 @@ def report(rows: list[Row]) -> dict[str, str]:
             [[kind, name, *coverage(kind, name)] for kind in KINDS for name in SEEN],
         ),
         "gap-gradient": markdown(
-            ["series", "value, s", "gradient, s", "ratio", "gradient's GiB"], map(cost, select(rows, design=0))
+            ["series", "value, s", "gradient, s", "ratio", "gradient's GiB"], map(cost, select(rows, problems=0))
         ),
     }

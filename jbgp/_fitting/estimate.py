@@ -27,7 +27,7 @@ from jbgp._data.inputs import default_names, read_log_inputs, read_training_inpu
 from jbgp._data.responses import Series, check_poolable, read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
-from jbgp._fitting.gaps import with_gaps_averaged
+from jbgp._fitting.gaps import fitted_across_gaps
 from jbgp._fitting.restraint import restrained
 from jbgp._memory.absorbing import check_absorbed
 from jbgp._record.fitted import Fitted
@@ -118,7 +118,7 @@ def fit_runs(runs: Runs, options: Options, arguments: Mapping[str, Any], preset:
 def estimate(
     training: Training, spec: Specification, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
 ) -> Fitted:
-    """Fit checked data, and warn of any problem. Where gaps must be averaged over, a first fit serves for that."""
+    """Fit checked data, and warn of any problem."""
     placement = read_mesh(mesh)
     Budget.of(training, spec, placement.mesh).first_ranks()
     check_responses_vary(training)
@@ -134,10 +134,7 @@ def estimate(
         return restrained(fit_with(spec), fit_with)
 
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
-        fitted = searched(training)
-        averaged = with_gaps_averaged(training, fitted)
-        if averaged is not training:
-            fitted = searched(averaged)
+        fitted = fitted_across_gaps(training, searched)
     for message, category in problems(fitted):
         warn(message, category)
     return fitted

@@ -8,6 +8,7 @@ uncorrelated with the value that the fit sees, and to first order it is only mor
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
 _PLAN = Plan(paths=128, blind=False)
+_SETTLED = 0.03  # in a feature's standard deviations; so small an error shrinks its effect by a thousandth
+_MOST_ROUNDS = 3  # One is usually enough.
 
 
 @jax.jit
@@ -67,3 +70,17 @@ def with_gaps_averaged(training: Training, guide: Fitted) -> Training:
     sites, slots = np.divmod(training.slots[has_gap], past.shape[2])
     past = with_entry(past, np.s_[:, sites, slots], means.swapaxes(0, 1))
     return dataclasses.replace(training, cells=dataclasses.replace(training.cells, past=past))
+
+
+def fitted_across_gaps(training: Training, fit_to: Callable[[Training], Fitted]) -> Fitted:
+    """Fit and average over the gaps in turn, until the summaries settle. A few short gaps need only one fit."""
+    fitted = fit_to(training)
+    for _ in range(_MOST_ROUNDS):
+        averaged = with_gaps_averaged(training, fitted)
+        if averaged is training:
+            break
+        old, new = (runs.cells.past[training.cells.trials > 0] for runs in (fitted.training, averaged))
+        if np.all(np.mean((new - old) ** 2, axis=0) <= _SETTLED**2 * new.var(axis=0)):
+            break
+        fitted = fit_to(averaged)
+    return fitted

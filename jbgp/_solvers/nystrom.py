@@ -5,10 +5,13 @@ work. But C is a product of three factors, each of which moves with its own para
 a few sums over C give the derivatives in all the parameters at once.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jbgp._base.precision import namespace
+from jbgp._base.precision import namespace, numerics
 from jbgp._base.pytree import pytree
 from jbgp._base.types import Array, CellColumns
 from jbgp._solvers.design import sum_like
@@ -27,6 +30,42 @@ def past_correlations(
     for feature, rate in enumerate(rates):
         exponent = exponent + rate * (pasts[..., feature, None] - by_feature[feature]) ** 2
     return xp.exp(-exponent)
+
+
+@jax.custom_jvp
+def _along_paths(
+    pasts: Float[Array, "n draws L"],
+    anchors: Float[Array, "R L"],
+    by_site: Float[Array, "n R"],
+    by_draw: Float[Array, "draws R"],
+) -> Float[Array, "n draws"]:
+    """Give Σ exp(−|past − anchor|²) · by_site · by_draw, over the anchors."""
+    correlations = past_correlations(pasts, anchors, np.ones(anchors.shape[1]))
+    return jnp.sum(correlations * by_site[:, None] * by_draw, axis=-1)
+
+
+def _change_along_paths(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """One product gives the sum and its slope in every feature. Autodiff would pass over all the terms for each."""
+    pasts, anchors, by_site, by_draw = given
+    of_pasts, of_anchors, of_sites, of_draws = changes
+    correlations = past_correlations(pasts, anchors, np.ones(anchors.shape[1]))
+    terms = correlations * by_draw
+    powers = by_site[..., None] * jnp.pad(anchors, [(0, 0), (1, 0)], constant_values=1.0)
+    moments = terms @ powers
+    change = jnp.zeros_like(moments[..., 0])
+    if not isinstance(of_pasts, SymbolicZero):
+        change += 2 * jnp.sum((moments[..., 1:] - moments[..., :1] * pasts) * of_pasts, axis=-1)
+    if not isinstance(of_anchors, SymbolicZero):
+        of_exponents = 2 * (pasts @ of_anchors.T - jnp.sum(anchors * of_anchors, axis=1))
+        change += jnp.einsum("ndr,nr->nd", terms * of_exponents, by_site)
+    if not isinstance(of_sites, SymbolicZero):
+        change += jnp.einsum("ndr,nr->nd", terms, of_sites)
+    if not isinstance(of_draws, SymbolicZero):
+        change += jnp.einsum("ndr,nr->nd", correlations * of_draws, by_site)
+    return moments[..., 0], change
+
+
+_along_paths.defjvp(numerics()(_change_along_paths), symbolic_zeros=True)
 
 
 def _reciprocal(factor: Float[Array, "a R"]) -> Float[Array, "a R"]:
@@ -68,7 +107,12 @@ class Nystrom(Factored):
         return self.projection.T @ inner(covariances, sum_like(values, covariances))
 
     def times_draws(self, coordinates: Float[Array, "draws R"]) -> Float[Array, "draws n"]:
-        return each_draw_times(self.covariances[0], coordinates @ self.projection.T)
+        by_anchor = coordinates @ self.projection.T
+        if self.past.shape[2] == 1 or not len(self.rates):
+            return each_draw_times(self.covariances[0], by_anchor)
+        scale = jnp.sqrt(self.rates)
+        pasts = self.past[0, ..., : len(scale)] * scale
+        return _along_paths(pasts, self.anchor_pasts * scale, self.inputs * self.steps, by_anchor).T
 
     @property
     def factors(self) -> Factors:

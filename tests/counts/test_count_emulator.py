@@ -164,26 +164,36 @@ def test_every_observed_count_informs_a_calibration_across_gaps(model):
         assert abs(result.estimate[0] - 0.4) < 2.5 * result.stderr[0] < 0.2
 
 
+def without_the_rise(runs):
+    return np.where((STEP >= 1) & (STEP < 9) & (np.arange(len(runs))[:, None] % 4 > 0), np.nan, runs)
+
+
+def running_level(model):
+    """That of the cells just after the gap."""
+    return read_model(model).training.cells.past[10, :, 0, -1]
+
+
 @pytest.mark.slow
 def test_the_summaries_after_a_gap_in_the_runs_are_not_biased_by_the_peak_that_it_hides(model):
-    gapped = np.where((STEP >= 1) & (STEP < 9) & (np.arange(len(C))[:, None] % 4 > 0), np.nan, C)
+    inputs = np.random.default_rng(3).random((400, 2))
+    runs = make_population(np.random.default_rng(4), inputs)
+    whole, gapped = (jbgp.condition(model, X=inputs, Y=Y) for Y in (runs, without_the_rise(runs)))
+    training = read_model(gapped).training
+    is_used = training.cells.trials[10, :, 0] > 0
+    nearest = training.with_cells(training.responses, training.terms).cells.past[10, :, 0, -1]
+    bias, bias_of_nearest = (np.array([running_level(gapped), nearest]) - running_level(whole))[:, is_used].mean(axis=1)
+    assert abs(bias) < abs(bias_of_nearest) / 3
 
-    def share_of_bias(found):
-        """That of the running level just after the gap, as a share of what the nearest responses would give it."""
-        own = read_model(found).training
-        true, nearest = (
-            own.with_cells(runs, own.terms) for runs in (read_model(model).training.responses, own.responses)
-        )
-        errors = np.array([own.cells.past, nearest.cells.past]) - true.cells.past
-        left, whole = errors[:, 10, ..., -1][:, own.cells.trials[10] > 0].mean(axis=1)
-        return abs(left / whole)
 
-    with jax.enable_x64(True):
-        traced = jax.jit(lambda Y: jbgp.condition(model, Y=Y))(gapped)
+@pytest.mark.slow
+def test_a_fit_and_a_traced_call_average_over_gaps_as_condition_does():
+    gapped = without_the_rise(C)
+    model = jbgp.fit_emulator(X, gapped, box=(0, 1))
     concrete = jbgp.condition(model, Y=gapped)
-    assert share_of_bias(concrete) < 1 / 3
-    assert share_of_bias(jbgp.fit_emulator(X, gapped, box=(0, 1))) < 1 / 3
-    assert_allclose(jbgp.predict(traced, NEW, TRUTH[0]).mean, jbgp.predict(concrete, NEW, TRUTH[0]).mean, atol=0.05)
+    with jax.enable_x64(True):
+        traced = jax.jit(lambda Y: jbgp.predict(jbgp.condition(model, Y=Y), NEW, TRUTH[0]).mean)(gapped)
+    assert np.abs(running_level(model) - running_level(concrete)).mean() < 0.1 * running_level(model).std()
+    assert_allclose(traced, jbgp.predict(concrete, NEW, TRUTH[0]).mean, atol=0.05)
 
 
 @pytest.mark.parametrize("first", [0, 1])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from naive import summaries
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -22,6 +23,7 @@ from jbgp._response.binary import Binary
 from jbgp._response.observed import Responses
 from jbgp._response.poisson import Poisson
 from jbgp._response.summaries import Averages, Spells
+from jbgp._solvers.nystrom import _along_paths
 
 GAP = np.nan
 
@@ -93,3 +95,10 @@ def test_fixed_paths_of_counts_score_a_series_with_gaps_as_a_large_particle_filt
     means, log_likelihood = means_and_log_likelihood(Memory(Poisson(), 1, 3, None, Averages()), 0.7, weights, series)
     assert_allclose(means, expected_means, rtol=0.02)
     assert_allclose(log_likelihood, expected_log_likelihood, atol=0.1)
+
+
+def test_the_surface_along_paths_has_two_derivatives_in_every_argument():
+    generator = np.random.default_rng(0)
+    with float64():
+        arguments = [jnp.asarray(generator.random(shape)) for shape in ((2, 3, 4), (5, 4), (2, 5), (3, 5))]
+        check_grads(jax.jit(_along_paths), arguments, order=2)
