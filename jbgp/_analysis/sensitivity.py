@@ -28,7 +28,7 @@ from jbgp._reporting.dynamics import warn_of_forecast
 from jbgp._response.observed import Responses
 
 _ROWS_AT_ONCE = 8192
-_FEW_PATHS = Plan(paths=128)
+_FEW_PATHS = Plan(paths=128, rough=True)
 
 
 def _steps_needed(model: Model, step: int | None, rows: int) -> int:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jbgp._base.along_steps import after_first
 from jbgp._base.text import listing
 from jbgp._data.endings import absorbing_advice, final_value
 from jbgp._data.terms import Design
@@ -28,8 +29,11 @@ def _check_lags_were_seen(training: Training) -> None:
     """Refuse runs in which no step was seen to follow another. The first steps follow only the assumed start."""
     memory = training.memory
     order = memory.order
-    is_seen = (training.responses.trials > 0) & (np.arange(training.responses.steps) >= order)
-    if is_seen.any() and not np.any(is_seen & memory.known_lags(training.responses)) and not memory.past_is_constant:
+    responses = training.responses
+    is_seen = (responses.trials > 0) & (np.arange(responses.steps) >= order)
+    if memory.absorbing is not None:  # The cells after an event have been filled in.
+        is_seen &= ~after_first(responses.has_value(memory.absorbing))
+    if is_seen.any() and not np.any(is_seen & memory.known_lags(responses)) and not memory.past_is_constant:
         raise ValueError(
             f"Y never has {order + 1} observed steps in a row, as when runs are recorded only at every second step, so "
             "it does not show how a response follows the last. Keep just the steps that were recorded, as in "

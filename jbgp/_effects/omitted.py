@@ -42,18 +42,18 @@ class Omitted:
         return self.over_past(jnp.arange(len(self.over_steps), dtype=self.over_steps.dtype), past)
 
     def along_paths(
-        self, step: Scalar, past: Float[Array, "paths rows L"], references: Float[Array, "few rows L"] | None
+        self, step: Scalar, past: Float[Array, "paths rows L"], references: Float[Array, "few rows L"]
     ) -> Float[Array, "#paths #rows M"]:
         """Give the functions of the past at one step, for many paths at each input.
 
-        Costly ones are found after any `references`, which are the pasts of a few of those paths. The others weigh
+        Costly ones are found after the `references`, which are the pasts of a few of those paths. The others weigh
         them by their inverse distance (Shepard, 1968), which is smooth, and exact at each reference.
         """
 
         def after(own: Float[Array, "some rows L"]) -> Float[Array, "#some #rows M"]:
             return self.over_past(jnp.reshape(step, 1), own.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
 
-        if not self.is_costly or references is None:
+        if not self.is_costly or len(past) <= len(references):
             return after(past)
         # With the paths along the last axis, the compiler takes several of them at once.
         by_feature = lax.optimization_barrier(past.transpose(2, 1, 0))

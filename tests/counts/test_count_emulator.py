@@ -197,7 +197,7 @@ def test_a_fit_and_a_traced_call_average_over_gaps_as_condition_does():
 
 
 @pytest.mark.parametrize("first", [0, 1])
-@pytest.mark.parametrize("runs", [C, 1.0 * (C > 6)], ids=["counts", "binary"])
-def test_runs_that_were_seen_at_every_second_step_are_refused_for_that(runs, first):
+@pytest.mark.parametrize(("runs", "options"), [(C, {}), (C, {"absorbing": 0}), (1.0 * (C > 6), {})])
+def test_runs_that_were_seen_at_every_second_step_are_refused_for_that(runs, options, first):
     with pytest.raises(ValueError, match=r"never has 2 observed steps in a row, .* every second step"):
-        jbgp.fit_emulator(X, np.where(first == STEP % 2, runs, np.nan))
+        jbgp.fit_emulator(X, np.where(first == STEP % 2, runs, np.nan), **options)

@@ -95,7 +95,7 @@ def test_paths_get_nearly_the_variance_that_the_features_leave_out(wearing_model
     def deviations(effect, inputs, past):
         omitted = effect.omitted(inputs, 20)
         step = jnp.array(15.0)
-        return omitted.along_paths(step, past, past[::10]), omitted.along_paths(step, past, None)
+        return omitted.along_paths(step, past, past[::10]), omitted.along_paths(step, past, past)
 
     found, exact = run(deviations, fitted.approximation.field.effects[0], fitted.training.scaling(X_NEW), past)
     assert np.sqrt(np.mean((found - exact) ** 2)) < 0.5 * exact.std(axis=0).mean()

@@ -31,7 +31,8 @@ def needs_surface(fitted: Fitted) -> bool:
 def with_surface(fitted: Fitted) -> Fitted:
     """Fit a model's runs again with the same mean, and with the surface that `fit_emulator` would give them."""
     training = fitted.training
-    knows_whole_past = training.responses.trials.max() == 1 and fitted.options.initial != UNKNOWN
+    shows_transitions = training.responses.trials.max() == 1 and len(training.responses.neighbours[0]) > 0
+    knows_whole_past = shows_transitions and fitted.options.initial != UNKNOWN
     spec = dataclasses.replace(fitted.spec, preset=True).with_options(
         effects=("history" if knows_whole_past else "evolving",),
         memory="history" if knows_whole_past else "lags",

@@ -28,11 +28,15 @@ _LEAST_REFERENCES = 4
 
 
 class Plan(NamedTuple):
-    """How to average. The effort is that of so many `paths`. A series is `blind` if none of it was observed."""
+    """How to average. The effort is that of so many `paths`. A series is `blind` if none of it was observed.
+
+    A `rough` average ignores what the surface's features leave out, which takes most of the time and moves it little.
+    """
 
     paths: int
     blind: bool = True
     same_z: bool = True
+    rough: bool = False
 
     def rule(self, memory: Memory, steps: int) -> Branching | Smooth:
         """Give the rule that suits this memory's response."""
@@ -61,6 +65,8 @@ class Plan(NamedTuple):
         """
         rule = self.rule(emulator.memory, history.steps)
         surfaces = fixed_surfaces(emulator, draws, points.inputs, history.steps, rule.pairs, self.same_z)
+        if self.rough:
+            surfaces = surfaces._replace(omitted=[])
         references = min(max(self.paths // _PATHS_PER_REFERENCE, _LEAST_REFERENCES), MOST_REFERENCES)
         if shift is not None:
             shift = jnp.broadcast_to(shift, (len(points.inputs), history.steps, rule.pasts)).transpose(1, 2, 0)

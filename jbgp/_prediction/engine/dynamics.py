@@ -48,7 +48,7 @@ class Dynamics:
             self._move_to_nodes(surfaces)
         # Effects that depend on neither the step nor the past are the same all along a path.
         no_past = np.zeros((1, len(points.inputs), self.memory.size))
-        self.constant_effects = None if emulator.field.varying else self._effects(0, no_past, None)
+        self.constant_effects = None if emulator.field.varying else self._effects(0, no_past, no_past)
 
     def _move_to_nodes(self, surfaces: Surfaces) -> None:
         """Give each draw a node. Each node has features of its own, so of the effects only the error is kept here."""
@@ -83,7 +83,7 @@ class Dynamics:
         place = state_index(past) if is_listed else np.arange(len(past))[:, None]
         return means[self.nodes[:, None], np.arange(len(self.points.inputs)), place]
 
-    def _effects(self, step: Count, past: Past, references: Float[Array, "few rows L"] | None) -> ByDraw:
+    def _effects(self, step: Count, past: Past, references: Float[Array, "few rows L"]) -> ByDraw:
         """Give the sum of the effects, with what their features leave out."""
         inputs = self.points.inputs
         time = jnp.asarray(step, inputs.dtype)
@@ -99,7 +99,7 @@ class Dynamics:
         inputs = self.points.inputs
         covariates = self.points.covariates[:, step % self.points.covariates.shape[1]]
         by_path = past.reshape(math.prod(past.shape[:2]), *past.shape[2:])
-        references = by_path[even_subset(len(by_path), self.references)] if len(by_path) > self.references else None
+        references = by_path[even_subset(len(by_path), self.references)]
 
         def after(own: Past) -> ByDraw:
             design = emulator.terms.design(inputs[:, None], own.swapaxes(0, 1), covariates[:, None], emulator.scaling)
