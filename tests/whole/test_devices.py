@@ -133,7 +133,7 @@ def test_whole_calls_make_no_implicit_transfer_and_every_program_lowers_for_cuda
 def test_an_emulator_makes_no_implicit_transfer_lowers_for_cuda_and_batches_its_paths(kernels, monkeypatch, counts):
     X, Y = make_wearing_data()
     Y = make_population(np.random.default_rng(0), X) if counts else Y
-    monkeypatch.setattr("jbgp._prediction.emulate._NUMBERS_AT_ONCE", 2**14)
+    monkeypatch.setattr("jbgp._prediction.emulate._NUMBERS_AT_ONCE", 2**15)
     with jax.transfer_guard("disallow"):
         model = jbgp.refit(jbgp.fit_emulator(X[:-1], Y[:-1], box=(0, 1)), X[-1:], Y[-1:], append=True)
         jbgp.predict_curve(model, X_NEW).interval()

@@ -36,7 +36,7 @@ class Optima:
     slices: Float[np.ndarray, "q values"]
     inflation: float
     emulator_share: Float[np.ndarray, " q"]
-    past: Float[Array, "runs steps pasts L"]  # this and the next are as in `Influence`
+    past: Float[Array, "#runs #steps pasts L"]  # this and the next are as in `Influence`
     directions: Float[Array, "runs steps pasts q"]
 
 
