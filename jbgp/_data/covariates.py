@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jbgp._base.along_steps import after_first
 from jbgp._base.arguments import instance
 from jbgp._base.precision import has_tracer, namespace
 from jbgp._base.pytree import pytree
@@ -19,6 +18,7 @@ from jbgp._data.containers import Labelled, unpack
 from jbgp._data.labels import Axis, find_label
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order, in_places, places_among
+from jbgp._memory.absorbing import after_event
 from jbgp._memory.memory import Memory
 from jbgp._response.observed import Responses
 
@@ -68,7 +68,7 @@ class Needs:
         if memory.past_is_constant:
             return cls.to_fit(responses, memory)
         if memory.absorbing is not None:
-            responses = responses.where(~after_first(responses.has_value(memory.absorbing)))
+            responses = responses.where(~after_event(responses, memory.absorbing))
         return cls(responses.seen, responses.seen)
 
     @classmethod

@@ -122,9 +122,11 @@ def with_final_values(responses: Responses) -> Responses:
     That is so if every run that ends early does so on 0, or on the greatest value, or on either, and chance
     cannot explain it. A run that stops at extinction or at saturation then keeps that value.
     """
-    if not has_missing_cells(responses) or not early_endings(responses).any():
+    if not has_missing_cells(responses):
         return responses
     endings = early_endings(responses)
+    if not endings.any():
+        return responses
     is_zero = responses.has_value(0)
     is_greatest = responses.has_value(int(responses.totals.max()))
     for is_final in (is_zero, is_greatest, is_zero | is_greatest):

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jbgp._base.along_steps import after_first
 from jbgp._base.text import listing
 from jbgp._data.endings import absorbing_advice, final_value
 from jbgp._data.terms import Design
 from jbgp._data.training import Training
+from jbgp._memory.absorbing import after_event
 
 
 def check_enough_runs(training: Training, remedy: str) -> None:
@@ -32,7 +32,7 @@ def _check_lags_were_seen(training: Training) -> None:
     responses = training.responses
     is_seen = (responses.trials > 0) & (np.arange(responses.steps) >= order)
     if memory.absorbing is not None:  # The cells after an event have been filled in.
-        is_seen &= ~after_first(responses.has_value(memory.absorbing))
+        is_seen &= ~after_event(responses, memory.absorbing)
     if is_seen.any() and not np.any(is_seen & memory.known_lags(responses)) and not memory.past_is_constant:
         raise ValueError(
             f"Y never has {order + 1} observed steps in a row, as when runs are recorded only at every second step, so "

@@ -42,8 +42,8 @@ def warn_if_few_replace_many(old: Training, new: Training) -> None:
     """
 
     def runs(training: Training) -> set[bytes]:
-        ones = training.responses.totals[..., : new.responses.steps].reshape(len(training.inputs), -1)
-        return {row.tobytes() for row in np.hstack([training.inputs, ones])}
+        totals = training.responses.totals[..., : new.responses.steps].reshape(len(training.inputs), -1)
+        return {row.tobytes() for row in np.hstack([training.inputs, totals])}
 
     if len(new.inputs) < len(old.inputs) and (has_tracer(old, new) or not runs(new) <= runs(old)):
         warn(

@@ -15,6 +15,11 @@ from jbgp._response.observed import Responses
 _EM_ROUNDS = 5  # Each round leaves only the share of the hazard's error that the gaps hide, which is small.
 
 
+def after_event(responses: Responses, value: int) -> Bool[Array, "rows replicates T"]:
+    """Mark the cells that follow the first at which their series has `value`."""
+    return after_first(responses.has_value(value))
+
+
 def returns_from(responses: Responses, value: int) -> Bool[Array, "rows replicates T"]:
     """Mark the responses that differ from `value` after their series has had it."""
     return from_first(responses.has_value(value)) & (responses.trials > 0) & (responses.totals != value)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jbgp._base.along_steps import after_first, shifted
 from jbgp._base.precision import namespace
 from jbgp._base.types import Array
-from jbgp._memory.absorbing import steps_at_risk
+from jbgp._memory.absorbing import after_event, steps_at_risk
 from jbgp._memory.filling import nearest_observed
 from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
@@ -155,4 +155,4 @@ class Memory:
             return responses.where(self.known_lags(responses))
         if self.past_is_constant:  # A later response proves what happened in a gap.
             return steps_at_risk(responses, self.absorbing, first_step_counts=not self.skipped)
-        return responses.where(self.known_lags(responses) & ~after_first(responses.has_value(self.absorbing)))
+        return responses.where(self.known_lags(responses) & ~after_event(responses, self.absorbing))

@@ -38,9 +38,9 @@ def _effects_mean(
 ) -> Float[Array, " rows #steps #pasts"]:
     """Give the posterior mean of the effects."""
     field = fit.field
-    return field.times_by_row(inputs, jnp.arange(steps, dtype=inputs.dtype), past, fit.shared[: field.rank, None])[
-        ..., 0
-    ]
+    times = jnp.arange(steps, dtype=inputs.dtype)
+    weights = fit.shared[: field.rank, None]
+    return field.times_by_row(inputs, times, past, weights)[..., 0]
 
 
 @pytree

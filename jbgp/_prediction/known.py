@@ -40,7 +40,7 @@ def _weighed(scenarios: Scenarios, cells: Cells, response: Response) -> Mixture:
 def known_mixture(latent: Latent, cells: Cells, intercepts: int) -> Mixture:
     """Give η in each cell under the Gaussian approximation. With a series effect, each slot is one series.
 
-    Two outcomes leave an intercept far from normal, so so many `intercepts` are tried for it.
+    Two outcomes leave a series' intercept far from normal, so several values are tried: `intercepts` says how many.
     """
     response = latent.response.with_last_axis()
     if response.domain.outcomes:

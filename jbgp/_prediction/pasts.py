@@ -8,7 +8,7 @@ from jbgp._base.subsets import golden_sequence
 from jbgp._base.types import Array, Pasts
 from jbgp._data.covariates import Points
 from jbgp._memory.memory import Memory
-from jbgp._memory.states import every_past
+from jbgp._memory.states import every_past, require_few
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine import averages
 from jbgp._prediction.engine.averages import Plan
@@ -34,7 +34,7 @@ def typical_states(
 
 def usual_past_count(memory: Memory) -> int:
     """Count the `usual_pasts` at each step."""
-    return SAMPLED_PASTS if memory.state_count == np.inf else every_past(memory.order).shape[2]
+    return SAMPLED_PASTS if memory.state_count == np.inf else require_few(memory.state_count)
 
 
 def usual_pasts(emulator: Emulator, points: Points) -> Pasts:

@@ -17,7 +17,7 @@ from jbgp._base.types import Array, Pasts
 from jbgp._data.cells import Cells
 from jbgp._data.covariates import Points
 from jbgp._memory.memory import Memory
-from jbgp._memory.states import Tally, every_past
+from jbgp._memory.states import Tally, every_past, require_few
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine import averages
 from jbgp._prediction.engine.averages import Plan
@@ -39,7 +39,7 @@ def states_are_known(series: Responses, memory: Memory) -> bool:
 
 def past_count(memory: Memory, steps: int, plan: Plan) -> int:
     """Count the pasts that stand for an unseen one."""
-    return every_past(memory.order).shape[2] if memory.state_count < np.inf else plan.rule(memory, steps).pasts
+    return require_few(memory.state_count) if memory.state_count < np.inf else plan.rule(memory, steps).pasts
 
 
 def unseen_scratch(fitted: Fitted, steps: int, plan: Plan) -> int:

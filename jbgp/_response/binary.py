@@ -217,9 +217,8 @@ class Binary(Response):
     ) -> Elementwise:
         rarer, _ = _rarer_outcome(mean, variance)
         of_rarer = jnp.where(mean > 0, trials - totals, totals)
-        return of_rarer * jnp.log(jnp.maximum(rarer, jnp.finfo(rarer.dtype).tiny)) + (trials - of_rarer) * jnp.log1p(
-            -rarer
-        )
+        log_rarer = jnp.log(jnp.maximum(rarer, jnp.finfo(rarer.dtype).tiny))
+        return of_rarer * log_rarer + (trials - of_rarer) * jnp.log1p(-rarer)
 
     def evidence(self, value: Elementwise, mean: Elementwise, variance: Elementwise) -> Evidence:
         """The moments of η given the outcome follow from the first two derivatives of its chance in the mean."""

@@ -35,9 +35,8 @@ def separates(layout: Layout, point: Point, training: Training, eta: PerCell) ->
     overrates huge, noise-like variances, and REML rewards inflating β and σ together.
     """
     cells = training.cells
-    return _has_huge_variance(layout, point) & training.memory.response.domain.is_separated(
-        cells.totals, cells.trials, eta
-    )
+    domain = training.memory.response.domain
+    return _has_huge_variance(layout, point) & domain.is_separated(cells.totals, cells.trials, eta)
 
 
 def _separates_at(search: Search, point: Point, warm: WarmStart) -> bool:

@@ -220,9 +220,8 @@ def encode_model(fitted: Fitted) -> Record:
 
 def _decode_specification(header: dict[str, Any]) -> Specification:
     """Rebuild what `_encode_specification` described. Any entry that an older file lacks has its default."""
-    saved = {"span": (0, 1), "steps": 0, "levels": (), "covariates": (), "preset": False, "held": ()} | header[
-        "options"
-    ]
+    defaults = {"span": (0, 1), "steps": 0, "levels": (), "covariates": (), "preset": False, "held": ()}
+    saved = defaults | header["options"]
     for name in ("fixed", "held"):
         saved[name] = _each_held(lambda value: None if value is None else float(value), saved[name])
     saved["effects"] = tuple(choice("effects", name, list(EFFECTS)) for name in saved["effects"])

@@ -95,13 +95,9 @@ class FieldSurface:
         memory = fitted.training.memory
         (part,) = observed.parts
         assert isinstance(part, KnownPasts)
-        unused = int(
-            np.sum(
-                responses.seen
-                & ~memory.known_lags(responses).any(axis=1)
-                & (np.arange(responses.steps) >= memory.skipped)
-            )
-        )
+        is_modelled = np.arange(responses.steps) >= memory.skipped
+        has_lags = memory.known_lags(responses).any(axis=1)
+        unused = int(np.sum(responses.seen & ~has_lags & is_modelled))
         if unused and not memory.past_is_constant:
             warn(
                 f"method='l2' cannot use {unused} cells of Y_field, whose lags are missing. The default method can.",

@@ -160,9 +160,11 @@ def random_paths(
     has_intercepts = dynamics.emulator.field.series_variance is not None
     score = jax.random.normal(score_key, dynamics.shape) if has_intercepts else jnp.zeros(dynamics.shape)
     count = particle_count(memory, history.steps, gaps, learn)
-    rule: RandomBranching | Bootstrap = Bootstrap(memory, count, gaps or learn, rule_key, score)
+    rule: RandomBranching | Bootstrap
     if _branches(memory, gaps, learn):
         rule = RandomBranching(memory, history.steps, rule_key, score)
+    else:
+        rule = Bootstrap(memory, count, gaps or learn, rule_key, score)
 
     def read(step: Step) -> Any:
         belief = step.particles.belief
