@@ -39,6 +39,7 @@ from jbgp._sampling.sample import sample_posterior
 from jbgp._storage.files import load, save
 
 if TYPE_CHECKING:
+    from jbgp._analysis.calibration.observation import Observation
     from jbgp._sampling.for_numpyro import MetropolisWithinGibbs
 
 __version__ = "0.3.0"
@@ -54,6 +55,7 @@ __all__ = [
     "MetropolisWithinGibbs",
     "MixingWarning",
     "Model",
+    "Observation",
     "Paths",
     "Posterior",
     "PowerExponential",
@@ -99,4 +101,6 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jbgp.{name}")
     if name == "MetropolisWithinGibbs":
         return importlib.import_module("jbgp._sampling.for_numpyro").MetropolisWithinGibbs
+    if name == "Observation":
+        return importlib.import_module("jbgp._analysis.calibration.observation").Observation
     raise AttributeError(f"module 'jbgp' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need the `plot` extra."""
+"""Plots. All but `pairs` draw on `ax`, or on a new figure, and return the axes. They need the `plot` extra."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,13 +9,14 @@ from scipy.special import ndtr
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
-from jbgp._base.arguments import count, instance
+from jbgp._base.arguments import count, instance, probability
 from jbgp._base.optional import require
 from jbgp._base.types import Array, Data
 from jbgp._data.categories import coded
 from jbgp._data.containers import unpack
 from jbgp._data.covariates import with_exposure
-from jbgp._data.inputs import column_indices
+from jbgp._data.inputs import column_indices, read_new_inputs
+from jbgp._data.labels import Axis
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import check_step_order
 from jbgp._model import Model, read_model
@@ -27,10 +28,22 @@ from jbgp._sampling.posterior import Posterior
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["calibration", "coefficients", "density", "main_effects", "over_input", "over_time", "reliability", "trace"]
+__all__ = [
+    "calibration",
+    "coefficients",
+    "density",
+    "forecast",
+    "main_effects",
+    "over_input",
+    "over_time",
+    "pairs",
+    "reliability",
+    "trace",
+]
 
 _QUANTILES = 2000
 _BINS = 30
+_PAIR_BINS = 20
 _VALUES = 128  # of an input, along which a curve is drawn
 _LEGEND_ROW = 0.12
 _LEGEND_COLUMNS = 3  # A row's height is a share of the axes'.
@@ -295,6 +308,7 @@ def calibration(
     (index,) = column_indices([parameter], result.names, "parameter")
     ax = _axes(ax)
     if result.draws is None:
+        assert result._slices is not None
         losses = result._slices[index]
         ax.plot(result._scaling.between(result.bounds, len(losses))[:, index], losses - result.losses[0])
         _log_axis(ax, result._scaling, index, result.bounds[index])
@@ -310,3 +324,70 @@ def calibration(
     _plain(ax.set_xlabel(result.names[index]))
     _legend(ax)
     return ax
+
+
+def _require_posterior(result: Calibration) -> None:
+    instance("result", result, Calibration, "the result of jbgp.calibrate")
+    if result.draws is None:
+        raise ValueError(f"result is a calibration by {result.method}, which has no draws. Use method='bayes'.")
+
+
+def forecast(
+    result: Calibration, series: int = 0, *, level: float = 0.95, hidden: bool = True, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot one field series over the medians and bands of its `replicates` and, if `hidden`, of its `paths`.
+
+    Steps count from 1, and a dotted line marks the last observation.
+    """
+    _require_posterior(result)
+    assert result._field is not None and result.paths is not None and result.replicates is not None
+    row = _index("series", series, len(result._field))
+    tail = (1 - float(probability("level", level))) / 2
+    field = result._field[row]
+    steps = 1 + np.arange(len(field))
+    bands = {"as observed": result.replicates[:, row], "simulator": result.paths[:, row]}
+    if not hidden or np.array_equal(bands["as observed"], bands["simulator"]):
+        del bands["simulator"]
+    ax = _axes(ax)
+    for label, draws in bands.items():
+        lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+        (line,) = ax.plot(steps, median, label=label)
+        ax.fill_between(steps, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.plot(steps, field, "o", color="black", markersize=3, label="data")
+    if np.isnan(field[-1]):
+        ax.axvline(steps[~np.isnan(field)].max(initial=0) + 0.5, color="grey", linestyle=":", **_BELOW_LEGEND)
+    ax.set(xlabel="step", ylabel=f"median and {100 * level:g}% band")
+    ax.locator_params(axis="x", integer=True)
+    _legend(ax)
+    return ax
+
+
+def pairs(result: Calibration, *, truth: Data | None = None) -> np.ndarray:
+    """Plot a posterior against its prior, for each parameter and each pair of them. It returns a new grid of axes.
+
+    `truth` has a value for each parameter, in order or by name.
+    """
+    _require_posterior(result)
+    assert result.draws is not None and result._prior_draws is not None
+    size = len(result.names)
+    marked = None if truth is None else read_new_inputs(truth, result.names, Axis(result.names), "truth").cells[0]
+    layout = {"sharex": "col", "squeeze": False, "layout": "constrained", "figsize": (1.4 + 1.9 * size,) * 2}
+    figure, grid = require("matplotlib.pyplot", "jbgp.plots").subplots(size, size, **layout)
+    samples = ("prior", result._prior_draws, "silver"), ("posterior", result.draws.reshape(-1, size), "C0")
+    for (row, column), ax in np.ndenumerate(grid):
+        ax.set_visible(column <= row)
+        for label, draws, colour in samples:
+            if row == column:
+                bins = np.histogram_bin_edges(draws[:, row], _PAIR_BINS)
+                ax.hist(draws[:, row], bins, density=True, color=colour, alpha=0.7, label=label)
+                ax.set_yticks([])
+            elif column < row:
+                ax.plot(*draws[:, [column, row]].T, ".", color=colour, markersize=2)
+        if marked is not None:
+            ax.axvline(marked[column], color="black", linestyle=":", label="truth")
+            if column < row:
+                ax.axhline(marked[row], color="black", linestyle=":")
+    for index, name in enumerate(result.names):
+        _plain(grid[-1, index].set_xlabel(name), grid[index, 0].set_ylabel(name if index else "density"))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    return grid

@@ -41,14 +41,16 @@ def _overlapped(piece: Callable[[int], T], starts: Sequence[int]) -> Generator[T
         pool.shutdown(cancel_futures=True)
 
 
-def in_pieces(piece: Callable[[int], T], total: int, size: int, description: str) -> T:
+def in_pieces(piece: Callable[[int], T], total: int, size: int, description: str, overlap: bool = True) -> T:
     """Gather `total` rows on the host, where `piece(start)` gives `size` of them along the first axis of each leaf.
 
-    Whatever the last piece has beyond the total is dropped.
+    Whatever the last piece has beyond the total is dropped. Pieces that span devices must keep their order, and so
+    cannot `overlap`.
     """
     starts = range(0, total, size)
     result: Any = None
-    with progress_bar(None, description, total) as bar, contextlib.closing(_overlapped(piece, starts)) as pieces:
+    pieces = _overlapped(piece, starts) if overlap else (piece(start) for start in starts)
+    with progress_bar(None, description, total) as bar, contextlib.closing(pieces):
         for start, part in zip(starts, pieces, strict=True):
             if result is None:
                 result = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), part)

@@ -78,6 +78,11 @@ def training_numbers(table: Labelled, names: Sequence[str], levels: Levels) -> L
 
 def read_training_inputs(value: Any) -> tuple[Labelled, tuple[str, ...] | None, Levels]:
     """Read X as (n, d) with codes for labels. Also give its column names, if it has any, and its levels."""
+    if value is None:
+        raise ValueError(
+            "X is None, as from_long gives it for a table with no inputs, but a fit needs at least one. Add a column "
+            "for it; or if the unit is itself the setting, name it in from_long's inputs=."
+        )
     table = unpack(value, "X")
     _require_rows(table, "X")
     table = _as_column(table) if table.cells.ndim == 1 else table

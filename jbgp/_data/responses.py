@@ -182,6 +182,7 @@ def read_series(
     name: str = "Y",
     trials: Any = None,
     response: Response = _BINARY,
+    checked: bool = True,
     rows: Axis = _UNLABELLED,
     steps: Axis = _UNLABELLED,
     skips: Skips = "never",
@@ -189,7 +190,7 @@ def read_series(
     """Read series of shape (n,), (n, T) or (n, replicates, T), for inputs of shape `inputs_shape`.
 
     They are matched to the labels of the inputs' `rows`, and of the model's `steps`. `skips` says when a step of the
-    model that they lack becomes a missing one.
+    model that they lack becomes a missing one. Unless they are `checked` against the response, any numbers will do.
     """
     table = _arranged(value, inputs_shape, rows, name, response)
     values = table.cells
@@ -200,7 +201,8 @@ def read_series(
             raise ValueError(f"trials counts binary responses, but {name} holds others. Pass them as replicates.")
         counts = xp.where(observed, _read_trials(trials, table, name), 0.0)
     else:
-        _check_values(values, name, response)
+        if checked:
+            _check_values(values, name, response)
         counts = observed.astype(values.dtype)
     shape = (len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
     parts = [xp.where(observed, values, 0.0).reshape(shape), counts.reshape(shape)]

@@ -213,9 +213,13 @@ class Training:
         return {name: self.covariates[..., k].repeat(repeats, axis=0) for k, name in enumerate(self.terms.covariates)}
 
     def read_series(self, value: object, inputs: Labelled, name: str = "Y", **options: Any) -> Series:
-        """Check new series against their inputs' rows, and against the training steps."""
+        """Check new runs against their inputs' rows, and against the training steps."""
+        return self.as_runs(self.read_reports(value, inputs, name, **options), name)
+
+    def read_reports(self, value: object, inputs: Labelled, name: str, **options: Any) -> Series:
+        """Do the same for series that need not be runs, because they may have noise."""
         check_poolable(options.get("trials"), self.memory.size, name)
-        series = read_series(
+        return read_series(
             value,
             inputs.cells.shape,
             name=name,
@@ -224,6 +228,9 @@ class Training:
             steps=self.step_labels,
             **options,
         )
+
+    def as_runs(self, series: Series, name: str) -> Series:
+        """Check that these series could be runs of the simulator, and fill in what follows an absorbing value."""
         check_absorbed(series.responses, self.memory.absorbing, name)
         if not series.placed:
             warn_of_extra_start(series.responses, self.responses, self.memory, name)

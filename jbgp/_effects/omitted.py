@@ -53,6 +53,8 @@ class Omitted:
         def after(own: Float[Array, "some rows L"]) -> Float[Array, "#some #rows M"]:
             return self.over_past(jnp.reshape(step, 1), own.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
 
+        if self.is_costly and len(references) == 1:
+            return after(references)
         if not self.is_costly or len(past) <= len(references):
             return after(past)
         # With the paths along the last axis, the compiler takes several of them at once.

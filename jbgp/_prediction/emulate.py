@@ -75,10 +75,10 @@ def _emulate(
     surface_key, path_key = jax.random.split(key)
     surfaces = random_surfaces(surface_key, emulator, source, points.inputs, history.steps, number)
     found = random_paths(path_key, Dynamics(emulator, points, surfaces, MOST_REFERENCES), history, gaps, learn)
-    return Paths(*(jnp.moveaxis(part, 0, -1) for part in found))
+    return Paths(*(jnp.moveaxis(part, 0, -1) for part in (found.means, found.values)))
 
 
-def _whitened(fitted: Fitted, emulator: Emulator, traced: bool) -> Target | None:
+def whitened_transient(fitted: Fitted, emulator: Emulator, traced: bool) -> Target | None:
     """Give any Z_t in a form to draw from. A concrete one stays on the device for the next call."""
     if emulator.field.each_step != "gp":
         return None
@@ -108,7 +108,7 @@ def _batch_size(number: int, numbers_per_draw: int) -> int:
     return -(-number // batches)
 
 
-def _has_gaps(history: Responses) -> bool:
+def has_gaps(history: Responses) -> bool:
     """Say whether an observed response may follow a missing one."""
     return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
 
@@ -149,7 +149,7 @@ def draw_paths(
     table = fitted.training.read_inputs(X_new)
     number = count("num_draws", num_draws)
     series = read_history(history, steps, table, fitted, least=fitted.steps)
-    gaps = history is not None and fitted.training.memory.size > 0 and _has_gaps(series)
+    gaps = history is not None and fitted.training.memory.size > 0 and has_gaps(series)
     learn = history is not None and fitted.spec.series_effect
     traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
     per_draw = _numbers_per_draw(fitted, len(table.cells), series.steps, gaps, learn)
@@ -167,7 +167,7 @@ def draw_paths(
 
     def batch_from(first: int) -> Paths:
         if draws is None:
-            source: Target | Draws | None = _whitened(fitted, emulator, traced)
+            source: Target | Draws | None = whitened_transient(fitted, emulator, traced)
         else:
             source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
         arrays = emulator, source, points, series, keys[first // size]

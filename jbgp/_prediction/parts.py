@@ -14,6 +14,7 @@ from jbgp._data.cells import Cells, cells_by_row
 from jbgp._data.covariates import Points
 from jbgp._data.terms import Terms
 from jbgp._memory.absorbing import late_entries
+from jbgp._memory.memory import Memory
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.averages import Plan
 from jbgp._prediction.known import Forecast, forecast_cells
@@ -41,6 +42,10 @@ class KnownPasts:
     def trials(self) -> Float[Array, "rows steps slots"]:
         return self.cells.trials
 
+    @property
+    def totals(self) -> Float[Array, "rows steps slots"]:
+        return self.cells.totals
+
     def scratch(self, fitted: Fitted, plan: Plan) -> int:
         """Estimate how many numbers a forecast holds for each row."""
         return scratch_per_row(fitted, *self.trials.shape[1:])
@@ -63,6 +68,10 @@ class UnseenPasts:
     def trials(self) -> Float[Array, "rows steps 1"]:
         return 1.0 * self.is_scored.mT
 
+    @property
+    def totals(self) -> Float[Array, "rows steps 1"]:
+        return self.series.totals.mT * self.trials
+
     def scratch(self, fitted: Fitted, plan: Plan) -> int:
         return unseen_scratch(fitted, self.series.steps, plan)
 
@@ -74,13 +83,19 @@ class UnseenPasts:
 Part: TypeAlias = KnownPasts | UnseenPasts
 
 
-def split_by_past(responses: Responses, terms: Terms, late_entry: bool) -> tuple[Part, ...]:
-    """Give those of the two parts that have any series. Traced series may all have gaps.
+def scored_cells(responses: Responses, memory: Memory, late_entry: bool) -> Bool[Array, "rows replicates T"]:
+    """Mark the responses that a likelihood scores.
 
     The first responses of an unknown start only set the state, and so does the first of a series with a `late_entry`.
     """
-    memory = terms.memory
     is_scored = (responses.trials > 0) & (np.arange(responses.steps) >= memory.skipped)
+    return is_scored & ~(late_entry & late_entries(responses))
+
+
+def split_by_past(responses: Responses, terms: Terms, late_entry: bool) -> tuple[Part, ...]:
+    """Give those of the two parts that have any series. Traced series may all have gaps."""
+    memory = terms.memory
+    is_scored = scored_cells(responses, memory, late_entry=False)
     has_gap = np.full(is_scored.shape[:2], memory.size > 0)
     if not has_tracer(responses):
         has_gap = np.any(is_scored & ~memory.known_states(responses), axis=2)
@@ -88,7 +103,7 @@ def split_by_past(responses: Responses, terms: Terms, late_entry: bool) -> tuple
     if not has_gap.all():
         parts.append(KnownPasts.of(responses.where(~has_gap[..., None]), terms, np.flatnonzero(~has_gap.all(axis=1))))
     if has_gap.any():
-        is_scored &= ~(late_entry & late_entries(responses))
+        is_scored = scored_cells(responses, memory, late_entry)
         by_series = responses.one_series_in_each_row(), is_scored.reshape(-1, 1, responses.steps)
         parts.append(UnseenPasts(np.nonzero(has_gap)[0], *take_rows(by_series, np.flatnonzero(has_gap))))
     return tuple(parts)

@@ -3,11 +3,14 @@
 They are NumPyro's estimators. Most cells' sums end within a few lags, which are far cheaper than a whole spectrum.
 """
 
+from typing import Any
+
 # NumPyro imports this, and on JAX 0.12 that makes all compiled code stale. Done first, it costs no compilation.
 import jax.extend  # noqa: F401
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jbgp._base.optional import require
 from jbgp._base.types import Array
 
 _VALUES_AT_ONCE = 2**16
@@ -92,3 +95,11 @@ def diagnose(draws: Float[Array, "chains draws *cells"]) -> tuple[Float[Array, "
         ceiling = total * np.log10(max(total, 10))
         ess = np.where(time < 0, ceiling, np.minimum(np.nan_to_num(total / time, nan=1.0), ceiling))
     return ess.reshape(draws.shape[2:]), np.where(np.isnan(rhat), np.inf, rhat).reshape(draws.shape[2:])
+
+
+def as_arviz(draws: dict[str, Any], dims: dict[str, list[str]], owner: str) -> Any:
+    """Give ArviZ some named draws, for the method `to_arviz` of this `owner`."""
+    arviz = require("arviz", f"{owner}.to_arviz")
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=draws, dims=dims)
+    return arviz.from_dict({"posterior": draws}, dims=dims)

@@ -9,13 +9,12 @@ from jaxtyping import Float, UInt8
 
 from jbgp._base.arguments import count, instance
 from jbgp._base.devices import Reused, cached
-from jbgp._base.optional import require
 from jbgp._base.precision import has_tracer, is_traced
 from jbgp._base.pytree import pytree, read_only, static
 from jbgp._base.types import Array
 from jbgp._effects.field import Field
 from jbgp._record.fitted import Fitted
-from jbgp._sampling.diagnostics import diagnose, has_mixed
+from jbgp._sampling.diagnostics import as_arviz, diagnose, has_mixed
 
 
 @pytree
@@ -69,12 +68,8 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """Give ArviZ the draws of `p`, and of `coef` if it was sampled."""
-        arviz = require("arviz", "Posterior.to_arviz")
         draws = {"p": self.p} | ({"coef": self.coef} if np.ptp(self.coef, axis=(0, 1)).any() else {})
-        dims = {"p": ["row", "step"], "coef": ["term"]}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=draws, dims=dims)
-        return arviz.from_dict({"posterior": draws}, dims=dims)
+        return as_arviz(draws, {"p": ["row", "step"], "coef": ["term"]}, "Posterior")
 
     def __repr__(self) -> str:
         if has_tracer(self):

@@ -11,11 +11,6 @@ from scipy.special import expit
 from support import X_NEW, error_covariance_at
 
 import jbgp
-from jbgp._analysis.calibration.calibrate import _compare
-from jbgp._analysis.calibration.discrepancy import Discrepancy
-from jbgp._analysis.calibration.field_data import read_field
-from jbgp._base.precision import float64
-from jbgp._model import read_model
 
 NAMES = ["load", "tilt", "rate"]
 
@@ -207,24 +202,6 @@ def test_field_inputs_outside_the_box_are_named(fitted, observed):
     moved[0, 1] = 1.5
     with pytest.warns(jbgp.JbgpWarning, match=r"extrapolation: tilt reaches 1\.5"):
         assert "extrapolation" in jbgp.calibrate(fitted, moved, observed, [2]).notes[0]
-
-
-def test_the_discrepancys_coordinates_keep_its_prior(fitted, observed):
-    """Whatever the linearisation, `errors` and their density must describe level + size · features @ shape."""
-    with float64():
-        state = read_model(fitted)
-        comparison = _compare(state, read_field(state.training, CONTROLS, observed, None, (2,)), (2,), True, "bayes")
-        term = Discrepancy.near(comparison, np.array([0.1]), 0.5)
-        count, constants = 1 + len(term.information), []
-        for seed, size in enumerate((0.05, 0.4, 2.0)):
-            generator = np.random.default_rng(seed)
-            logit, errors = generator.normal(size=1), generator.normal(size=count)
-            design = np.c_[np.full(25, 0.5), size * term.features]
-            offsets, density = term.offsets(logit, size, errors)
-            white = np.linalg.pinv(design) @ offsets
-            jacobian = np.linalg.pinv(design) @ jax.jacfwd(term.offsets, 2)(logit, size, errors)[0]
-            constants.append(density + white @ white / 2 - np.linalg.slogdet(jacobian)[1])
-    assert_allclose(constants, constants[0], atol=1e-6)
 
 
 @pytest.mark.slow

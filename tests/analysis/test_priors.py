@@ -9,7 +9,6 @@ from scipy.special import expit
 
 import jbgp
 from jbgp._analysis.calibration.priors import read_priors
-from jbgp._base.precision import float64
 
 GENERATOR = np.random.default_rng(0)
 RUNS = {"x": 4 * GENERATOR.random(200), "dose": GENERATOR.choice([0.2, 0.6], 200)}
@@ -24,8 +23,8 @@ def simulate(response, x, dose, steps=12):
 
 
 def read(prior, name):
-    with float64():
-        return read_priors(prior, (name,), np.array([[RUNS[name].min(), RUNS[name].max()]]), RUNS[name][:, None])
+    (table,), _ = read_priors(prior, (name,), np.array([[RUNS[name].min(), RUNS[name].max()]]), RUNS[name][:, None])
+    return table
 
 
 @pytest.fixture(scope="module", params=["binary", "poisson"])
@@ -37,8 +36,8 @@ def problem(request):
 @pytest.mark.parametrize("prior", [dist.Uniform(0.2, 0.6), dist.Uniform(jnp.float32(0.2), jnp.float32(0.6))])
 def test_values_on_the_edge_of_a_prior_keep_their_chance(prior):
     found = read(prior, "dose")
-    assert found.settings.tolist() == [[0.2], [0.6]]
-    assert np.ptp(found.log_chances) == 0
+    assert found.values.tolist() == [0.2, 0.6]
+    assert found.cumulative.tolist() == [0.5, 1]
 
 
 @pytest.mark.parametrize(
@@ -51,7 +50,7 @@ def test_values_on_the_edge_of_a_prior_keep_their_chance(prior):
     ],
 )
 def test_the_bounds_are_cut_to_where_a_prior_has_mass(prior, expected):
-    assert_allclose(read(prior, "x").box.limits[0], expected, atol=np.ptp(expected) / 100)
+    assert_allclose(read(prior, "x").values[[0, -1]], expected, atol=np.ptp(expected) / 100)
 
 
 @pytest.mark.parametrize("prior", [dist.Categorical(jnp.array([0.3, 0.7])), SHIFTED_BETA])

@@ -48,7 +48,7 @@ def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influen
     """Check that a calibration suits this model, and give its influence and the plausible values of its parameters."""
     influence, values = calibration._aim()
     training = fitted.training
-    theirs = influence.input_names, influence.covariate_names, influence.past.shape[-1]
+    theirs = influence.input_names, influence.covariate_names, influence.past_size
     ours = (training.names, training.terms.covariates, training.memory.size)
     if theirs != ours:
         raise ValueError(
@@ -71,8 +71,11 @@ def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, coun
     """
     influence, values = _read_calibration(calibration, fitted)
     spread = region.spread(total // 4)
-    field = _field_inputs(influence, values)
     size = max(total // 2, count)
+    if influence.directions is None:  # A posterior has draws enough that no input need be run twice.
+        assert calibration.draws is not None
+        values = np.unique(calibration.draws.reshape(-1, values.shape[1]), axis=0)
+    field = _field_inputs(influence, values)
     field = field[even_subset(len(field), size)] if len(field) > size else np.resize(field, (size, field.shape[1]))
     at_estimate = np.array(spread)
     at_estimate[:, influence.unknown] = calibration.estimate
@@ -151,19 +154,36 @@ def _sums_of_runs(
     return map_rows(_error_sums, source, runs, scratch_per_row(fitted, steps, pasts) * size)
 
 
-def _field_sums(
-    fitted: Fitted, influence: Influence, values: Float[Array, "values q"], steps: int, same_z: bool
-) -> tuple[Inputs, ErrorSums]:
-    """Give the scaled inputs and the weights of a copy of the field's runs for each plausible value."""
+def _measured(fitted: Fitted, points: Points, unknown: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Give the `_measurements` of runs at these points, a few at a time."""
+    per_row = scratch_per_row(fitted, fitted.steps, usual_past_count(fitted.training.memory)) * (1 + len(unknown))
+    return map_rows(_measurements, (Emulator.of(fitted).typical(), *fitted.new_run), points, per_row, unknown=unknown)
+
+
+def _field_sums(fitted: Fitted, calibration: Calibration, steps: int) -> tuple[Inputs, ErrorSums]:
+    """Give the scaled inputs and the weights of a copy of the field's runs for each plausible value.
+
+    Series that were seen only through reports are taken to measure what runs would, over the steps that were reported.
+    """
+    influence, values = calibration._aim()
     scaling = fitted.training.scaling
 
     def copied(by_run: Array) -> Array:
-        of_every_run = np.broadcast_to(by_run, (len(influence.directions), *by_run.shape[1:]))
+        of_every_run = np.broadcast_to(by_run, (len(influence.controls), *by_run.shape[1:]))
         return np.concatenate([of_every_run] * len(values))
 
-    points = Points(scaling(_field_inputs(influence, values)), copied(scaling.of_covariates(influence.covariates)))
-    sums = _sums_of_runs(fitted, points, copied(influence.past), copied(influence.directions), steps, same_z)
-    return points.inputs, sums
+    inputs = scaling(_field_inputs(influence, values))
+    covariates = copied(scaling.of_covariates(influence.covariates))
+    if influence.past is None or influence.directions is None:
+        covariates = covariates[:, : fitted.steps]
+        length = covariates.shape[1]
+        past, measured, _ = _measured(fitted, Points(inputs, pad_steps(covariates, fitted.steps)), influence.unknown)
+        covariance = np.atleast_2d(np.cov(scaling.select(influence.unknown)(values).T))
+        deviations = np.sqrt(covariance.diagonal()) + np.finfo(float).tiny
+        cells = past[:, :length], measured[:, :length] @ (covariance / deviations)
+    else:
+        cells = copied(influence.past), copied(influence.directions)
+    return inputs, _sums_of_runs(fitted, Points(inputs, covariates), *cells, steps, calibration.same_z)
 
 
 def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs q q"], count: int) -> list[int]:
@@ -189,7 +209,8 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     """Choose `count` of the candidates. The gain is summed over the plausible values, since the truth is not known."""
     influence, values = _read_calibration(calibration, fitted)
     runs = len(candidates.inputs)
-    rows, length, _, size = influence.directions.shape
+    rows, length, _ = influence.covariates.shape
+    size = len(influence.unknown)
     steps = max(length, fitted.steps)
     total = runs + rows * len(values)
     _, rank, _ = fitted.approximation.coupling.shape
@@ -200,14 +221,10 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
         "Pass fewer candidates, or calibrate on fewer field runs.",
     )
 
-    emulator = Emulator.of(fitted).typical()
-    per_row = scratch_per_row(fitted, steps, usual_past_count(fitted.training.memory)) * (1 + size)
-    source = emulator, *fitted.new_run
-    past, measured, noise = map_rows(_measurements, source, candidates, per_row, unknown=influence.unknown)
-
+    past, measured, noise = _measured(fitted, candidates, influence.unknown)
     of_candidates = candidates.inputs, _sums_of_runs(fitted, candidates, past, measured, steps, same_z=True)
-    of_field = _field_sums(fitted, influence, values, steps, calibration.same_z)
+    of_field = _field_sums(fitted, calibration, steps)
     inputs, sums = jax.tree.map(lambda *parts: np.concatenate(parts), of_candidates, of_field)
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)
-    covariance = run(learnable_covariance, emulator, inputs, sums, groups)
+    covariance = run(learnable_covariance, Emulator.of(fitted).typical(), inputs, sums, groups)
     return _greedy(np.asarray(covariance), noise, count)

@@ -1,4 +1,4 @@
-"""Read the field data of a calibration."""
+"""Read the field data of a calibration, and pair them with the model."""
 
 import dataclasses
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jbgp._analysis.calibration.plain_models import SURFACE_NOTE
 from jbgp._base.types import Array, Inputs
 from jbgp._data.bounds import outside
 from jbgp._data.categories import select_levels
@@ -14,7 +15,11 @@ from jbgp._data.covariates import Needs
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.inputs import read_new_inputs
 from jbgp._data.labels import Axis
+from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
+from jbgp._memory.absorbing import returns_from
+from jbgp._prediction.emulator import pad_steps
+from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
 _MARGIN = 0.1  # of the box's width; a random design's own edges fall short of its limits by less
@@ -29,6 +34,50 @@ class FieldData:
     covariates: Float[Array, "rows steps K"]  # scaled
     responses: Responses
     notes: list[str]
+    as_given: Responses  # without what an absorbing value implies, which holds only if they are exact
+    may_be_exact: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A model, the columns of X that are `unknown`, and the field. `discrepancy` is its scale, which is 0 for none."""
+
+    fitted: Fitted
+    field: FieldData
+    unknown: tuple[int, ...]
+    same_z: bool
+    discrepancy: float
+    adds_surface: bool  # whether the calibration added a surface to the user's model
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return tuple(self.fitted.training.names[index] for index in self.unknown)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a result says of the model, without a warning."""
+        return (SURFACE_NOTE,) if self.adds_surface else ()
+
+    @property
+    def scaling(self) -> Scaling:
+        """The scaling of the parameters."""
+        return self.fitted.training.scaling.select(self.unknown)
+
+    @property
+    def controls(self) -> Float[Array, "rows known"]:
+        """The field's known inputs, scaled."""
+        return self.fitted.training.scaling.select(self.field.known)(self.field.controls)
+
+    def for_paths(self, exact: bool) -> "Problem":
+        """Lengthen the field to the model's last step, unless that would need covariates that were not asked for."""
+        field = self.field
+        responses = field.responses if exact else field.as_given
+        steps = responses.steps if field.covariates.size else max(responses.steps, self.fitted.steps)
+        later = [(0, 0), (0, 0), (0, steps - responses.steps)]
+        responses = Responses(np.pad(responses.totals, later), np.pad(responses.trials, later))
+        field = dataclasses.replace(field, responses=responses, covariates=pad_steps(field.covariates, steps))
+        return dataclasses.replace(self, field=field)
 
 
 def extrapolation(training: Training, inputs: Inputs, columns: list[int]) -> str:
@@ -55,9 +104,19 @@ def _count_runs(series: Labelled, steps: int) -> int:
 
 
 def read_field(
-    training: Training, X_field: Any, Y_field: Any, trials: Any, unknown: tuple[int, ...], covariates: Any = None
+    training: Training,
+    X_field: Any,
+    Y_field: Any,
+    trials: Any,
+    unknown: tuple[int, ...],
+    covariates: Any,
+    reported: bool,
+    for_paths: bool,
 ) -> FieldData:
-    """Check the field arguments of `calibrate`, and note what had to be assumed to read them."""
+    """Check the field arguments of `calibrate`, and note what had to be assumed to read them.
+
+    Series that are `reported` through an observation may hold any numbers. Paths read the covariates of every cell.
+    """
     known = [index for index in range(len(training.names)) if index not in unknown]
     steps = training.responses.steps
     if X_field is None and not known:
@@ -72,8 +131,18 @@ def read_field(
         table = read_new_inputs(
             X_field, names, training.columns.take(known), "X_field", select_levels(training.terms.levels, known)
         )
-    series = training.read_series(Y_field, table, name="Y_field", trials=trials, skips="always")
-    notes = gap_warnings(series.responses, training.memory, "Y_field")
+    memory = training.memory
+    series = training.read_reports(Y_field, table, "Y_field", trials=trials, skips="always", checked=not reported)
+    as_given = series.responses
+    if not as_given.trials.any():
+        raise ValueError("Y_field has no usable cell: every response is missing. Check for NaN.")
+    # A count that comes back from 0 was missed by noise. An event that is undone is a mistake, and is refused.
+    comes_back = memory.absorbing is not None and returns_from(as_given, memory.absorbing).any()
+    may_be_exact = not reported and not (comes_back and not memory.response.domain.outcomes)
+    notes = []
+    if may_be_exact:
+        series = training.as_runs(series, "Y_field")
+        notes = gap_warnings(series.responses, memory, "Y_field")
     length = series.responses.steps
     if length != steps and not series.placed:
         notes.append(
@@ -89,5 +158,8 @@ def read_field(
             f"X_field leaves the training box, so the emulator's values there are extrapolation: {beyond}. "
             "Add simulator runs there, or drop those field runs."
         )
-    values = training.read_covariates(covariates, table.axes[0], Needs.to_score(series.responses, training.memory))
-    return FieldData(known, table.cells, training.scaling.of_covariates(values), series.responses, notes)
+    needs = (Needs.to_predict if for_paths else Needs.to_score)(series.responses, memory)
+    values = training.read_covariates(covariates, table.axes[0], needs)
+    return FieldData(
+        known, table.cells, training.scaling.of_covariates(values), series.responses, notes, as_given, may_be_exact
+    )

@@ -47,6 +47,7 @@ class Comparison:
     unknown: tuple[int, ...] = static()
     same_z: bool = static()
     squared: bool = static(default=False)
+    offsets: Float[Array, " rows"] | None = None  # of each field run's η, by a discrepancy
 
     @property
     def rows(self) -> Int[Array, " runs"]:
@@ -60,13 +61,15 @@ class Comparison:
     def forecast(self, part: Part, point: Point, shift: Any = None) -> tuple[Forecast, Pasts]:
         """Forecast each of a part's responses one step ahead, as its own `forecast` does."""
         plan = Plan(_PATHS, blind=False, same_z=self.same_z)
+        if self.offsets is not None:
+            shift = self.offsets[part.rows, None, None] + (0.0 if shift is None else shift)
         return part.forecast(self.emulator, self.points(point).take(part.rows), plan, shift)
 
-    def losses(self, part: Any, forecast: Forecast) -> Float[Array, " runs"]:
+    def losses(self, part: Part, forecast: Forecast) -> Float[Array, " runs"]:
         """Give the loss of each of a part's rows."""
         if not self.squared:
             return -forecast.log_score.sum(axis=(1, 2))
-        squares = (part.trials * forecast.mean - part.cells.totals) ** 2 / jnp.where(part.trials > 0, part.trials, 1)
+        squares = (part.trials * forecast.mean - part.totals) ** 2 / jnp.where(part.trials > 0, part.trials, 1)
         return squares.sum(axis=(1, 2)) / (2 * _L2_VARIANCE)
 
 
@@ -80,26 +83,29 @@ class Local:
     drift: Scalar
     leverage: tuple[Any, ...]
     by_run: Float[Array, "rows q"]  # each field run's part of the gradient
+    forecasts: tuple[Forecast, ...]  # of each part
 
 
-def _linearise_part(comparison: Comparison, part: Part, point: Point) -> tuple[Array, Array, Array, Leverage]:
-    """Give one part's loss, its gradient by field run, its information and its leverage."""
+def _linearise_part(comparison: Comparison, part: Part, point: Point) -> tuple[Array, Array, Array, Leverage, Forecast]:
+    """Give one part's loss, its gradient by field run, its information, its leverage and its forecast."""
 
-    def evaluate(point: Point) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def evaluate(point: Point) -> tuple[tuple[Array, Array], tuple[Array, Forecast]]:
         forecast, _ = comparison.forecast(part, point)
         losses = comparison.losses(part, forecast)
-        return (losses, forecast.mean), (losses, forecast.variance)
+        return (losses, forecast.mean), (losses, forecast)
 
-    (by_row, slope), (losses, variance) = jax.jacfwd(evaluate, has_aux=True)(point)
-    leverage = slope / (_L2_VARIANCE if comparison.squared else jnp.maximum(variance, LEAST_VARIANCE)[..., None])
+    (by_row, slope), (losses, forecast) = jax.jacfwd(evaluate, has_aux=True)(point)
+    leverage = slope / (
+        _L2_VARIANCE if comparison.squared else jnp.maximum(forecast.variance, LEAST_VARIANCE)[..., None]
+    )
     by_run = jax.ops.segment_sum(by_row, part.rows, len(comparison.controls))
-    return losses.sum(), by_run, jnp.einsum("ntsq,nts,ntsp->qp", leverage, part.trials, slope), leverage
+    return losses.sum(), by_run, jnp.einsum("ntsq,nts,ntsp->qp", leverage, part.trials, slope), leverage, forecast
 
 
 @jax.jit
 def linearise(comparison: Comparison, point: Point) -> Local:
     """Give the loss with its gradient, and the Gauss–Newton approximation to its curvature."""
     found = [_linearise_part(comparison, part, point) for part in comparison.parts]
-    *totals, leverage = zip(*found, strict=True)
+    *totals, leverage, forecasts = zip(*found, strict=True)
     value, by_run, information = (jnp.stack(by_part).sum(axis=0) for by_part in totals)
-    return Local(value, by_run.sum(axis=0), information, jnp.zeros(()), leverage, by_run)
+    return Local(value, by_run.sum(axis=0), information, jnp.zeros(()), leverage, by_run, forecasts)

@@ -1,12 +1,16 @@
 """How the gradient of a calibration's loss varies with the field's responses, and with the emulator's errors."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.losses import Comparison, Leverage, Point
+from jbgp._analysis.calibration.losses import Comparison, Leverage, Point, linearise
+from jbgp._analysis.calibration.misfit import Checked, Misfit, find_misfit
+from jbgp._base.precision import run
 from jbgp._base.programs import runs_once
 from jbgp._base.types import Array, Pasts
 from jbgp._data.cells import Cells
@@ -98,3 +102,30 @@ def gradient_noise(comparison: Comparison, point: Point, leverages: tuple[Array,
     cells = _joined(pasts), _joined(directions)
     points = comparison.points(point).take(comparison.rows)
     return Noise(of_responses, *error_covariance(comparison.emulator, points, *cells, comparison.same_z), *cells)
+
+
+def misfit_at(comparison: Comparison, point: Point) -> Misfit:
+    """Compare exact field series with their forecasts. It reuses the programs that the search compiled."""
+    parts = comparison.parts
+    forecasts = run(linearise, comparison, point).forecasts
+
+    def by_series(by_part: Iterable[Array]) -> np.ndarray:
+        filled = (np.broadcast_to(own, part.trials.shape) for own, part in zip(by_part, parts, strict=True))
+        return np.concatenate([own.swapaxes(1, 2).reshape(-1, own.shape[1]) for own in filled])
+
+    def variance_of_sum(weights: np.ndarray) -> float:
+        """The gradient is such a sum, so these weights stand in for its leverage."""
+        leverages = []
+        for part in parts:
+            rows, steps, slots = part.trials.shape
+            own, weights = np.split(weights, [rows * slots])
+            leverages.append(own.reshape(rows, slots, steps, 1).swapaxes(1, 2) * np.ones(len(point)))
+        noise = run(gradient_noise, comparison, point, tuple(leverages))
+        return float((noise.of_responses + noise.learnable + noise.anew)[0, 0])
+
+    observed = jax.device_get([(part.totals, part.trials) for part in parts])
+    columns = zip(
+        *((*own, forecast.mean, forecast.variance) for own, forecast in zip(observed, forecasts, strict=True)),
+        strict=True,
+    )
+    return find_misfit(Checked(*map(by_series, columns)), variance_of_sum)

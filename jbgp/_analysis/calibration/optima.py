@@ -31,7 +31,6 @@ class Optima:
     losses: Float[np.ndarray, " k"]
     converged: bool
     covariance: Float[np.ndarray, "q q"]
-    emulator_covariance: Float[np.ndarray, "q q"]
     rivals: Float[np.ndarray, "rivals q"]
     slices: Float[np.ndarray, "q values"]
     inflation: float
@@ -133,7 +132,6 @@ def find_optima(
         losses=losses,
         converged=outcomes[0].converged,
         covariance=free_inverse @ noise @ free_inverse,
-        emulator_covariance=free_inverse @ from_emulator @ free_inverse,
         rivals=points[losses - losses[0] <= _RIVAL_LOSS * max(inflation, 1.0)],
         slices=_slices(comparison, box, best),
         inflation=float(inflation),

@@ -5,7 +5,6 @@ A prior need not declare its support, as a shifted or a mixed one does not. So w
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -13,31 +12,41 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpyro import distributions
+from scipy.special import ndtr, softmax
 
+from jbgp._base.precision import float64
 from jbgp._base.types import Array, Inputs
 from jbgp._data.box import Box
 from jbgp._data.inputs import column_indices
 
 _PROBES = 4096  # So many even points, and so many draws, show where a prior has mass.
 _SLACK = 1e-6  # as a share of a value's size; a prior's limits may have been rounded to float32
-_MOST_SETTINGS = 256
+_MOST_WHOLE_NUMBERS = 2**20
+_BEYOND_DRAWS = 10  # A prior with no upper limit is cut at this multiple of its largest draw.
 
 
 @dataclasses.dataclass(frozen=True)
-class Priors:
-    """The priors, in the user's units and truncated to the `box`.
+class Prior:
+    """Rising values, with the chance of being at most each. It is even between them, unless it `is_listed`."""
 
-    A parameter `is_listed` if it has two values in the runs, or a prior on whole numbers. Each of the `settings` gives
-    all of those a value, and has a prior chance. The others have `densities`, by position, or else are uniform.
-    """
+    values: Float[np.ndarray, " values"]
+    cumulative: Float[np.ndarray, " values"]
+    is_listed: bool = False
 
-    box: Box
-    densities: dict[int, Any]
-    is_listed: Bool[np.ndarray, " q"]
-    settings: Float[np.ndarray, "settings q"]
-    log_chances: Float[np.ndarray, " settings"]
+    @classmethod
+    def of(
+        cls, values: Float[np.ndarray, " values"], log_chances: Float[np.ndarray, " values"], is_listed: bool
+    ) -> "Prior":
+        """Make it from the chance of each value, or of the stretch that ends at it, up to a factor."""
+        return cls(values, np.cumsum(softmax(log_chances)), is_listed)
+
+    def at(self, scores: Float[np.ndarray, "*scores"]) -> Float[np.ndarray, "*scores"]:
+        """Give the quantiles that have these standard normal scores."""
+        if self.is_listed:
+            return self.values[np.searchsorted(self.cumulative[:-1], ndtr(scores))]
+        return np.interp(ndtr(scores), self.cumulative, self.values)
 
 
 def _by_position(priors: Any, names: tuple[str, ...]) -> dict[int, Any]:
@@ -64,13 +73,18 @@ def _log_density(prior: Any, values: Array) -> Float[np.ndarray, "..."]:
     return np.where(np.isfinite(found), found, -np.inf)
 
 
+def _draws(prior: Any) -> Float[np.ndarray, " draws"]:
+    """Give some draws of a prior. An improper one has none."""
+    with contextlib.suppress(NotImplementedError):
+        return jax.device_get(prior.sample(jax.random.key(0), (_PROBES,)))
+    return np.zeros(0)
+
+
 def _support(prior: Any, limits: Float[np.ndarray, "2"]) -> Float[np.ndarray, " values"]:
     """Give rising values within these limits at which a continuous prior has mass, from the least to the greatest."""
     probes = [np.linspace(limits[0], limits[1], _PROBES)]
     probes += [np.ravel(getattr(prior.support, end, [])) for end in ("lower_bound", "upper_bound")]
-    with contextlib.suppress(NotImplementedError):  # An improper prior has no draws.
-        probes.append(jax.device_get(prior.sample(jax.random.key(0), (_PROBES,))))
-    values = np.unique(np.clip(np.concatenate(probes), *limits))
+    values = np.unique(np.clip(np.concatenate([*probes, _draws(prior)]), *limits))
     has_mass = _log_density(prior, values) > -np.inf
     if not has_mass.any():
         return values[has_mass]
@@ -95,50 +109,61 @@ def _whole_numbers(prior: Any, limits: Float[np.ndarray, "2"], name: str) -> Flo
     """List the whole numbers that lie within these limits, and within any that a discrete prior declares."""
     lowest = math.ceil(max(limits[0], getattr(prior.support, "lower_bound", -np.inf)))
     highest = math.floor(min(limits[1], getattr(prior.support, "upper_bound", np.inf)))
-    if highest - lowest >= _MOST_SETTINGS:
+    if highest - lowest >= _MOST_WHOLE_NUMBERS:
         raise ValueError(
             f"priors for {name!r} is on the {highest - lowest + 1} whole numbers within the bounds, and the limit is "
-            f"{_MOST_SETTINGS}. Narrow the bounds, or pass a continuous prior."
+            f"{_MOST_WHOLE_NUMBERS}. Narrow the bounds, or pass a continuous prior."
         )
     return np.arange(lowest, highest + 1.0)
 
 
-def read_priors(priors: Any, names: tuple[str, ...], bounds: Float[np.ndarray, "q 2"], runs: Inputs) -> Priors:
-    """Check the priors, and cut the bounds down to where they have mass. `runs` has the parameters' training values."""
+def _continuous(prior: Any, limits: Float[np.ndarray, "2"]) -> Prior | None:
+    """Tabulate a prior within these limits, or give None if it has no density there. With no prior, it is uniform."""
+    if prior is None:
+        return Prior(limits, np.arange(2.0))
+    values = np.zeros(0) if prior.is_discrete else _support(prior, limits)
+    if len(values) < 2:
+        return None
+    log_chances = _log_density(prior, (values[1:] + values[:-1]) / 2) + np.log(np.diff(values))
+    return Prior.of(values, np.append(-np.inf, log_chances), is_listed=False)
+
+
+@float64()
+def positive_prior(prior: Any, name: str, most: float) -> Prior:
+    """Tabulate the prior of the argument `name`, cut to the positive numbers up to `most`."""
+    highest = min(_BEYOND_DRAWS * _draws(prior).max(initial=0.0), most)
+    found = _continuous(prior, np.array([np.finfo(float).eps, 1.0]) * highest) if highest else None
+    if found is None:
+        raise ValueError(f"The prior of {name} is improper, or has no mass between 0 and {most:g}. Pass one that has.")
+    return found
+
+
+@float64()
+def read_priors(
+    priors: Any, names: tuple[str, ...], bounds: Float[np.ndarray, "q 2"], runs: Inputs
+) -> tuple[tuple[Prior, ...], Box]:
+    """Check the priors, and cut the bounds down to where they have mass. `runs` has the parameters' training values.
+
+    A parameter's values are listed if it has two in the runs, or if its prior is on whole numbers.
+    """
     given = _by_position(priors, names)
     box = Box.over(bounds, runs)
-    limits = np.array(box.limits)
-    two_valued = np.array(box.two_valued)
-    listed: dict[int, dict[float, float]] = {}
+    tables = []
     for index, name in enumerate(names):
         prior = given.get(index)
-        chances = _chances(prior, np.unique(limits[index])) if two_valued[index] else {}
-        two_valued[index] = bool(chances)
+        chances = _chances(prior, np.unique(box.limits[index])) if box.two_valued[index] else {}
         if not chances and prior is not None and prior.is_discrete:
             chances = _chances(prior, _whole_numbers(prior, bounds[index], name))
-            two_valued[index] = len(chances) <= 2
-        if chances:
-            listed[index] = chances
-            limits[index] = min(chances), max(chances)
-        elif prior is not None:
-            possible = np.zeros(0) if prior.is_discrete else _support(prior, bounds[index])
-            if len(possible) < 2:
-                raise ValueError(
-                    f"priors for {name!r} has no mass within the bounds, {bounds[index].tolist()}. A prior is on the "
-                    "parameter's own values, in the units of X. Widen one of them."
-                )
-            limits[index] = possible[0], possible[-1]
-    if math.prod(map(len, listed.values())) > _MOST_SETTINGS:
-        raise ValueError(
-            f"parameters {[names[index] for index in listed]} take only some values, and together they have over "
-            f"{_MOST_SETTINGS} settings. Narrow the bounds, or give some of them in X_field."
+        table = (
+            _continuous(prior, bounds[index])
+            if not chances
+            else Prior.of(np.array(list(chances)), np.array(list(chances.values())), is_listed=True)
         )
-    is_listed = np.isin(np.arange(len(names)), list(listed))
-    options = [listed.get(index, {limits[index, 0]: 0.0}) for index in range(len(names))]
-    return Priors(
-        box=Box(limits, two_valued),
-        densities={index: prior for index, prior in given.items() if index not in listed},
-        is_listed=is_listed,
-        settings=np.array(list(itertools.product(*options))),
-        log_chances=np.sum(list(itertools.product(*(own.values() for own in options))), axis=1),
-    )
+        if table is None:
+            raise ValueError(
+                f"priors for {name!r} has no mass within the bounds, {bounds[index].tolist()}. A prior is on the "
+                "parameter's own values, in the units of X. Widen one of them."
+            )
+        tables.append(table)
+    limits = np.array([table.values[[0, -1]] for table in tables])
+    return tuple(tables), Box(limits, np.array([table.is_listed and len(table.values) <= 2 for table in tables]))

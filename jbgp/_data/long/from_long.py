@@ -54,11 +54,6 @@ def _default_inputs(frame: nw.DataFrame, unit: list[Any], others: list[Any], uni
 
 def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.ndarray:
     """Read the input columns as finite numbers, with codes for categories."""
-    if not inputs:
-        raise ValueError(
-            f"table has {len(frame)} rows and 0 inputs. Add a column for at least one input; or if the unit is itself "
-            f"the setting, pass inputs={unit}."
-        )
     columns: list[Any] = []
     for name in inputs:
         try:
@@ -81,7 +76,7 @@ def _read_inputs(frame: nw.DataFrame, inputs: list[Any], unit: list[Any]) -> np.
                 f"input column {name!r} is missing or infinite for unit {label}. "
                 "Fill it in, drop the unit, or list the columns to use in inputs=."
             )
-    return np.column_stack(columns)
+    return np.column_stack(columns) if columns else np.zeros((len(frame), 0))
 
 
 def _check_fixed_in_units(
@@ -184,7 +179,7 @@ def _read_absent(absent: Any) -> float:
 def from_long(
     table: IntoFrame,
     *,
-    unit: str | Sequence[str] = "unit",
+    unit: str | Sequence[str] | None = "unit",
     time: str = "time",
     response: str = "y",
     replicate: str | None = None,
@@ -202,6 +197,7 @@ def from_long(
     Args:
         table: A pandas or Polars frame. Its index may hold some of the columns.
         unit: The column that identifies an input setting, or a list of columns, such as a sweep's parameters.
+            None says that the table has only one.
         time: The column of numbers, dates, calendar codes such as 202307, periods or ordered categories. A
             step that no row has is missing for every unit, with a warning if the grid was only guessed.
         response: The column of responses.
@@ -219,15 +215,15 @@ def from_long(
             something happened. A row whose response is empty stays missing.
 
     Returns:
-        `X`, a frame of the same kind with one row for each unit in sorted order, and `Y`, an array of
-        shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a dict of arrays (n, T)
-        follows. They are NaN where there is no row, unless the unit or the step alone gives the value. These arrays
-        remember their times, so a model that was fitted to one table lines another up with it.
+        `X`, a frame of the same kind with one row for each unit in sorted order, or None if there is no input; and
+        `Y`, an array of shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a
+        dict of arrays (n, T) follows. They are NaN where there is no row, unless the unit or the step alone gives the
+        value. These arrays remember their times, so a model that was fitted to one table lines another up with it.
     """
     return_labels = flag("return_labels", return_labels)
     spacing = None if every is None else read_spacing(every)
     without_row = _read_absent(absent)
-    unit_names = _unit_names(unit)
+    unit_names = [] if unit is None else _unit_names(unit)
     keys = [*(("unit", name) for name in unit_names), ("time", time)]
     keys += [] if replicate is None else [("replicate", replicate)]
     chosen = None if inputs is None else _as_list(inputs)
@@ -238,6 +234,9 @@ def from_long(
     response = find_column(frame, "response", response)
     frame = _without_empty_rows(frame, keys, response)
     unit_names = [name for argument, name in keys if argument == "unit"]
+    if unit is None:
+        unit_names = [nw.generate_temporary_column_name(8, frame.columns)]
+        frame = frame.with_columns(nw.lit(0).alias(unit_names[0]))
     other_keys = {argument: name for argument, name in keys if argument != "unit"}
 
     unit_code = combined_codes([distinct(frame[name])[1] for name in unit_names])
@@ -265,7 +264,7 @@ def from_long(
     )
     cell = np.ravel_multi_index((row, series, step), shape)
     _check_one_row_each(cell, units, row, times)
-    X = _unit_inputs(frame, columns, settings, units, row)
+    X = _unit_inputs(frame, columns, settings, units, row) if columns else None
     Y = np.full(shape, np.nan)
     has_series = np.zeros(shape[:2], bool)
     has_series[row, series] = True

@@ -47,7 +47,7 @@ def warn_if_unit_may_be_input(column: nw.Series, inputs: Sequence[Any], settings
         return
     values = _distinct_numbers(column)
     is_spaced = len(values) > 2 and values.max() < 2**53 and np.gcd.reduce(np.diff(values).astype(np.int64)) > 1
-    if is_spaced or (len(values) > 1 and not np.ptp(settings, axis=0).any()):
+    if is_spaced or (len(values) > 1 and settings.size and not np.ptp(settings, axis=0).any()):
         warn(
             f"unit column {column.name!r} was left out of X, but it looks like a swept parameter. If it is one, pass "
             f"inputs={[column.name, *inputs]}; to confirm that it only names the units, pass inputs={list(inputs)}.",

@@ -1,6 +1,7 @@
 """The rules for random paths, and how to draw one whole path given a history."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,15 @@ from jaxtyping import Bool, Float, Int
 
 from jbgp._base.along_steps import until_last
 from jbgp._base.arithmetic import even_normals
+from jbgp._base.subsets import even_points
 from jbgp._base.types import Array, Count, Key
 from jbgp._memory.memory import Memory
 from jbgp._memory.states import every_past, long_run_weights
+from jbgp._prediction.engine.averages import log_evidence
 from jbgp._prediction.engine.branching import Branching
 from jbgp._prediction.engine.dynamics import Dynamics
 from jbgp._prediction.engine.loop import Particles, Step, run_paths
+from jbgp._prediction.engine.reports import Reports
 from jbgp._prediction.engine.sampling import Sampling
 from jbgp._prediction.intercepts import Belief
 from jbgp._response.observed import Responses
@@ -41,22 +45,28 @@ def _taken(tree: Any, places: Int[Array, "kept draws rows"]) -> Any:
 def _systematic(key: Key, weight: Float[Array, "particles draws rows"], count: int) -> Int[Array, "{count} draws rows"]:
     """Choose so many particles, each about as often as its weight says. Equal weights keep every one in its place."""
     levels = (jnp.arange(count)[:, None, None] + jax.random.uniform(key, weight.shape[1:])) / count
-    return jnp.sum(jnp.cumsum(weight, axis=0)[:-1, None] <= levels, axis=0)
+    find = functools.partial(jnp.searchsorted, side="right", method="scan_unrolled")
+    return jax.vmap(jax.vmap(find, 1, 1), 2, 2)(jnp.cumsum(weight, axis=0)[:-1], levels)
 
 
 class Bootstrap(Sampling):
-    """Independent noise, and systematic resampling. Every particle of a path has the same `score` for its intercept."""
+    """Random noise, and systematic resampling. Every particle of a path has the same `score` for its intercept."""
 
     smooth = False
 
-    def __init__(self, memory: Memory, particles: int, weighs: bool, key: Key, score: Array) -> None:
+    def __init__(
+        self, memory: Memory, particles: int, weighs: bool, key: Key, score: Array, reports: Reports | None
+    ) -> None:
         super().__init__(memory, particles, weighs)
+        self.reports = reports
         self.noise_key, self.choice_key = jax.random.split(key)
         self.score = score
 
     def first(self, dynamics: Dynamics) -> Particles:
         """Several particles share out the prior of an intercept, so that together they can learn any shape."""
         particles = super().first(dynamics)
+        if self.reports is not None:
+            particles = particles._replace(due=jnp.zeros((*particles.weight.shape, len(self.reports.weights))))
         if particles.belief is None or self.particles == 1:
             return particles
         variance = particles.belief.variance
@@ -64,10 +74,18 @@ class Bootstrap(Sampling):
         return particles._replace(belief=Belief(centres, _OWN_SHARE * variance))
 
     def noise(self, number: Count) -> tuple[Array, Array]:
-        """No uniform number is 0, whose normal score is infinite."""
-        shape = self.particles, *self.score.shape, self.noise_size
+        """A path's particles share one random shift of a lattice, so the copies of any one of them spread evenly.
+
+        No uniform number is 0, whose normal score is infinite.
+        """
         key = jax.random.fold_in(self.noise_key, number)
-        return self.score, jax.random.uniform(key, shape, minval=jnp.finfo(float).eps)
+        eps = jnp.finfo(float).eps
+        shift = jax.random.uniform(key, (1, *self.score.shape, self.noise_size), minval=eps)
+        lattice = even_points(self.particles, 1 + self.noise_size)[:, None, None, 1:]
+        return self.score, jnp.clip((shift + (lattice - lattice[0]) % 1) % 1, eps, 1 - eps)
+
+    def reported(self, step: Step, absorbing: int | None) -> Step:
+        return step if self.reports is None else self.reports.weigh(step, absorbing)
 
     def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
         tries = _flat(tries)
@@ -88,7 +106,7 @@ class RandomBranching(Branching):
 
     def first(self, dynamics: Dynamics) -> Particles:
         """An unknown start is the long-run distribution of steps that are like the first, but for their own Z_t."""
-        state, weight, alive, belief = super().first(dynamics)
+        state, weight, alive, belief, _ = super().first(dynamics)
         if belief is not None:
             belief = Belief(jnp.sqrt(belief.variance) * self.score, belief.mean)
         if self.memory.stationary:
@@ -143,10 +161,29 @@ def _lineage(tries: Any, ancestors: Int[Array, "T particles draws rows"], last: 
     return lax.scan(back, last, (tries, ancestors), reverse=True)[1]
 
 
+class Drawn(NamedTuple):
+    """One series at each input on each surface, as (steps, draws, rows). What nobody reads is not computed."""
+
+    means: Any  # of each response, given those before it
+    values: Any
+    log_chances: (
+        Any  # of what was observed at each step, given all before it, as (steps, rows); their product is unbiased
+    )
+    totals: Any  # of the values, as each step's report would have them; None without reports
+    totals_ahead: Any  # a draw of each of those that knows only the earlier reports
+
+
 def random_paths(
-    key: Key, dynamics: Dynamics, history: Responses, gaps: bool, learn: bool
-) -> tuple[Float[Array, "T draws rows"], Float[Array, "T draws rows"]]:
-    """Draw one series at each input on each surface, and give its mean responses and its responses.
+    key: Key,
+    dynamics: Dynamics,
+    history: Responses,
+    gaps: bool,
+    learn: bool,
+    particles: int | None = None,
+    reports: Reports | None = None,
+    shift: Any = None,
+) -> Drawn:
+    """Draw one series at each input on each surface, given what was observed of it.
 
     Args:
         key: The source of the noise.
@@ -154,29 +191,38 @@ def random_paths(
         history: The responses to keep. Its length is that of the paths.
         gaps: Whether an observed response may follow a missing one, which it must then inform.
         learn: Whether the history informs the series' intercepts.
+        particles: How many stand for unseen states that cannot be listed. Giving it asks for the `log_chances`.
+        reports: Any reports of the series, which then has no history.
+        shift: As in `run_paths`.
     """
     memory = dynamics.memory
     rule_key, score_key, last_key = jax.random.split(key, 3)
     has_intercepts = dynamics.emulator.field.series_variance is not None
     score = jax.random.normal(score_key, dynamics.shape) if has_intercepts else jnp.zeros(dynamics.shape)
-    count = particle_count(memory, history.steps, gaps, learn)
     rule: RandomBranching | Bootstrap
-    if _branches(memory, gaps, learn):
+    if _branches(memory, gaps, learn) and reports is None:
         rule = RandomBranching(memory, history.steps, rule_key, score)
     else:
-        rule = Bootstrap(memory, count, gaps or learn, rule_key, score)
+        weighs = reports is None and (gaps or learn or particles is not None)
+        count = particles or particle_count(memory, history.steps, gaps, learn)
+        rule = Bootstrap(memory, count, weighs, rule_key, score, reports)
 
     def read(step: Step) -> Any:
-        belief = step.particles.belief
-        parts = step.values, step.eta - (0.0 if belief is None else belief.mean), step.response, step.particles.alive
-        return _flat(jax.tree.map(lambda part: jnp.broadcast_to(part, (len(step.values), *step.eta.shape)), parts))
+        _, _, alive, belief, due = step.particles
+        eta = step.eta - (0.0 if belief is None else belief.mean)
+        parts = step.values, eta, step.response, alive, None if due is None else due[..., 0]
+        tries = _flat(jax.tree.map(lambda part: jnp.broadcast_to(part, (len(step.values), *eta.shape)), parts))
+        return tries, None if step.log_chance is None else log_evidence(step)
 
-    tries, ancestors, last = run_paths(dynamics, rule, history, read)
-    if count > 1:
+    (tries, log_chances), ancestors, last = run_paths(dynamics, rule, history, read, shift)
+    totals_ahead = None
+    if reports is not None:
+        totals_ahead = tries[-1][:, jax.random.randint(jax.random.fold_in(last_key, 1), (), 0, rule.particles)]
+    if rule.particles > 1:
         chosen = _systematic(last_key, last.weight, 1)
         tries = _lineage(tries, ancestors, chosen)
         last = _taken(last, chosen)
-    values, eta, response, alive = jax.tree.map(lambda part: part[:, 0], tries)
+    values, eta, response, alive, totals = jax.tree.map(lambda part: part[:, 0], tries)
     if last.belief is not None:
         eta += last.belief.mean + jnp.sqrt(last.belief.variance) * score
     # A mean may be a sum of many terms, so the steps go in turn.
@@ -186,4 +232,4 @@ def random_paths(
         lives_on = until_last((history.trials > 0) & (history.totals != memory.absorbing)).transpose(2, 1, 0)
         values = jnp.where(lives_on & (values == memory.absorbing), 1.0 - memory.absorbing, values)
         means, values = (jnp.where(lives_on | (alive > 0), part, memory.absorbing) for part in (means, values))
-    return means, jnp.where(trials > 0, observed, values)
+    return Drawn(means, jnp.where(trials > 0, observed, values), log_chances, totals, totals_ahead)

@@ -83,7 +83,7 @@ def _by_row(values: Float[Array, "particles draws rows *rest"]) -> Float[Array, 
 
 def expected(step: Step, of_value: Callable[[Array], Array] = jnp.asarray) -> Float[Array, "rows draws"]:
     """Give the mean of the response on each surface, or that of a function of it which is 0 where it is absorbed."""
-    _, weight, alive, _ = step.particles
+    _, weight, alive, *_ = step.particles
     return jnp.sum(weight * alive * step.chances * of_value(step.values), axis=(0, 1)).T
 
 
@@ -96,7 +96,7 @@ def log_evidence(step: Step) -> Float[Array, " rows"]:
 
 def states(step: Step) -> tuple[Float[Array, "rows pasts S"], Float[Array, "rows pasts"]]:
     """Give the particles' states, and the probability of each. An absorbed share counts as a last response of 0."""
-    state, weight, alive, _ = step.particles
+    state, weight, alive, *_ = step.particles
     if state.shape[1] == 1:
         return _by_row(state), _by_row(weight.mean(axis=1, keepdims=True))
     return _by_row(state.at[..., :1].multiply(alive[..., None])), _by_row(weight) / weight.shape[1]
@@ -104,7 +104,7 @@ def states(step: Step) -> tuple[Float[Array, "rows pasts S"], Float[Array, "rows
 
 def mixture(step: Step) -> Any:
     """Give the normals for η, with one more for all that is absorbed. Particles that share a state are merged."""
-    state, weight, alive, _ = step.particles
+    state, weight, alive, *_ = step.particles
     weight = weight * alive / weight.shape[1]
     mean = step.eta
     variance = jnp.broadcast_to(0.0 if step.variance is None else step.variance, mean.shape)

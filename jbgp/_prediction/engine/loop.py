@@ -34,6 +34,7 @@ class Particles(NamedTuple):
     weight: Any  # which adds up to 1 on each surface
     alive: Any  # the share that has not been absorbed
     belief: Belief | None  # about the series' intercept, if it has one
+    due: Any = None  # as in `Reports`, if the series is seen only through those
 
 
 class Step(NamedTuple):
@@ -72,6 +73,10 @@ class Rule(abc.ABC):
         """Give the normals against which an observed response is weighed."""
         return step
 
+    def reported(self, step: Step, absorbing: int | None) -> Step:
+        """Weigh the responses that are tried by any report of them."""
+        return step
+
 
 def first_particles(dynamics: Dynamics, count: int, draws: int) -> Particles:
     """Give so many equal particles at the start of a series, whose states differ between so many surfaces."""
@@ -97,12 +102,15 @@ def _expected(dynamics: Dynamics, particles: Particles, number: Count, shift: An
     return Step(number, particles, eta if shift is None else eta + shift[time], variance, response)
 
 
-def _log_chance(step: Step, observed: Float[Array, " rows"], absorbing: int | None) -> Array:
-    """Give each particle's log probability of the observed response."""
+def _log_chance(
+    step: Step, observed: Float[Array, " rows"], trials: Float[Array, " rows"], absorbing: int | None
+) -> Array:
+    """Give each particle's log probability of the observed response. It means nothing where there is none."""
+    trials = jnp.maximum(trials, 1.0)
     if step.variance is None:
-        of_living = step.response.log_density(observed, jnp.ones(()), step.eta)
+        of_living = step.response.log_density(observed, trials, step.eta)
     else:
-        of_living = step.response.log_score(observed, jnp.ones(()), step.eta, step.variance)
+        of_living = step.response.log_score(observed, trials, step.eta, step.variance)
     if absorbing is None:
         return of_living
     alive = step.particles.alive
@@ -113,8 +121,9 @@ def _log_chance(step: Step, observed: Float[Array, " rows"], absorbing: int | No
 
 def _tries(dynamics: Dynamics, rule: Rule, step: Step, cell: tuple[Array, ...]) -> Particles:
     """Advance each particle by each response that it tries, or else by the observed one, and weigh it."""
-    observed, is_seen, ceiling = cell
-    state, weight, alive, belief = step.particles
+    observed, trials, ceiling = cell
+    is_seen = trials > 0
+    state, weight, alive, belief, due = step.particles
     values = jnp.where(is_seen, observed, step.values)
     tries_all = len(values) > 1
     chances = step.chances
@@ -130,7 +139,8 @@ def _tries(dynamics: Dynamics, rule: Rule, step: Step, cell: tuple[Array, ...]) 
     weight = weight * chances
     weight, alive, belief = jax.tree.map(lambda part: jnp.broadcast_to(part, weight.shape), (weight, alive, belief))
     state = dynamics.advance(state, jnp.minimum(values, ceiling))
-    return Particles(state, weight / weight.sum(rule.pooled_axes, keepdims=True), alive, belief)
+    due = None if due is None else due[None]
+    return Particles(state, weight / weight.sum(rule.pooled_axes, keepdims=True), alive, belief, due)
 
 
 def run_paths(
@@ -153,20 +163,20 @@ def run_paths(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(particles: Particles, entry: tuple[Array, tuple[Array, ...]]) -> tuple[Particles, Any]:
         number, cell = entry
-        observed, is_seen, _ = cell
+        observed, trials, _ = cell
         step = _expected(dynamics, particles, number, shift)
         values, chances = rule.propose(step)
-        step = step._replace(values=values, chances=chances)
+        step = rule.reported(step._replace(values=values, chances=chances), dynamics.memory.absorbing)
         if rule.weighs:
             step = rule.blurred(step)
-            step = step._replace(log_chance=_log_chance(step, observed, dynamics.memory.absorbing))
-        following, ancestors = rule.regroup(number, _tries(dynamics, rule, step, cell), is_seen)
+            step = step._replace(log_chance=_log_chance(step, observed, trials, dynamics.memory.absorbing))
+        following, ancestors = rule.regroup(number, _tries(dynamics, rule, step, cell), trials > 0)
         return following, (read(step), ancestors)
 
     padding = [(rule.burn_in, 0), (0, 0)]
     observed, trials = (jnp.pad(part[:, 0].T, padding) for part in (history.totals, history.trials))
     ceilings = jnp.maximum(lax.cummax(observed, axis=0), dynamics.emulator.largest)
-    entries = jnp.arange(-rule.burn_in, history.steps), (observed, trials > 0, ceilings)
+    entries = jnp.arange(-rule.burn_in, history.steps), (observed, trials, ceilings)
     first = varying_like(rule.first(dynamics), dynamics.points, dynamics.beta, history)
     last, found = lax.scan(advance, first, entries)
     readings, ancestors = jax.tree.map(lambda leaf: leaf[rule.burn_in :], found)

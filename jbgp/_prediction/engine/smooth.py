@@ -101,7 +101,7 @@ class Smooth(Sampling):
 
     def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
         """Where nothing was seen the weights are equal, and matching changes nothing."""
-        state, weight, alive, belief = jax.tree.map(lambda part: part[0], tries)
+        state, weight, alive, belief, _ = jax.tree.map(lambda part: part[0], tries)
         if self.weighs:
             state = _matched(state, weight)
             state = jnp.where(state < self.lowest, self.lowest, state)

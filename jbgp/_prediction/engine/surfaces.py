@@ -141,15 +141,17 @@ def _random_unknowns(key: Key, source: Approximation | Target | Draws, number: i
     return Draws(source.field, *jax.vmap(source.coordinates)(blocks, shared))
 
 
-def _random_transient(key: Key, draws: Draws, inputs: Inputs, steps: int) -> Float[Array, "{steps} draws rows"]:
-    """Draw Z_t with any nugget. After the steps that were fitted, its coordinates follow their prior."""
+def _random_transient(
+    key: Key, draws: Draws, inputs: Inputs, steps: int, known: int
+) -> Float[Array, "{steps} draws rows"]:
+    """Draw Z_t with any nugget. After the `known` steps, its coordinates follow their prior."""
     leftover = draws.field.transient.leftover(inputs)
     noise = _Noise.of(leftover, draws.field.nugget)
-    number, known, rank = draws.transient.shape
+    number, fitted_steps, rank = draws.transient.shape
 
     def at(step: Count) -> Float[Array, "draws rows"]:
         prior_key, leftover_key = jax.random.split(jax.random.fold_in(key, step))
-        coordinates = jnp.asarray(draws.transient)[:, jnp.minimum(step, known - 1)]
+        coordinates = jnp.asarray(draws.transient)[:, jnp.minimum(step, fitted_steps - 1)]
         if steps > known:
             coordinates = jnp.where(step < known, coordinates, jax.random.normal(prior_key, (number, rank)))
         return coordinates @ leftover.features.T + noise.draw(leftover_key, number)
@@ -158,7 +160,13 @@ def _random_transient(key: Key, draws: Draws, inputs: Inputs, steps: int) -> Flo
 
 
 def random_surfaces(
-    key: Key, emulator: Emulator, source: Target | Draws | None, inputs: Inputs, steps: int, number: int
+    key: Key,
+    emulator: Emulator,
+    source: Target | Draws | None,
+    inputs: Inputs,
+    steps: int,
+    number: int,
+    same_z: bool = True,
 ) -> Surfaces:
     """Draw so many surfaces, jointly at all the inputs. A model without Z_t needs no `source` but its emulator."""
     source_key, transient_key, node_key, *omitted_keys = jax.random.split(key, 3 + len(emulator.field.effects))
@@ -169,10 +177,11 @@ def random_surfaces(
         shape = (len(inputs), *own.scale.shape[1:], number)
         omitted.append(_by_step(own, _Noise.of(own.over_inputs).draw(own_key, math.prod(shape[1:])).T.reshape(shape)))
     has_transient = emulator.field.each_step != "nothing"
+    known = emulator.known_steps(steps, same_z)
     return Surfaces(
         draws.shared,
         omitted,
-        transient=_random_transient(transient_key, draws, inputs, steps) if has_transient else None,
-        known=emulator.known_steps(steps, same_z=True),
+        transient=_random_transient(transient_key, draws, inputs, steps, known) if has_transient else None,
+        known=known,
         first_node=0.0 if emulator.ensemble is None else jax.random.uniform(node_key),
     )

@@ -1,0 +1,8 @@
+"""Calibrate to one series at a time, beside sbi, forest ABC and principal components with GPs."""
+
+from benchmarks.runner import read_arguments, run_studies
+
+STUDIES = ("accuracy", "unknown_noise", "forecasts", "more_runs", "waves", "cost")
+
+if __name__ == "__main__":
+    run_studies("field", STUDIES, read_arguments("field", __doc__, STUDIES, "stored calibration tasks"))

@@ -1,0 +1,143 @@
+"""The likelihood of the field's series at many values of the parameters, each on a drawn surface, by the engine."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, UInt32
+
+from jbgp._analysis.calibration.families import Family
+from jbgp._analysis.calibration.losses import with_unknown
+from jbgp._base.pieces import in_pieces
+from jbgp._base.precision import float64, launch
+from jbgp._base.programs import outermost_jit
+from jbgp._base.pytree import pytree, static
+from jbgp._base.ram import device_bytes, require_memory
+from jbgp._base.types import Array, Key
+from jbgp._data.covariates import Points
+from jbgp._prediction.emulator import Emulator
+from jbgp._prediction.engine.at_random import random_paths
+from jbgp._prediction.engine.dynamics import Dynamics
+from jbgp._prediction.engine.reports import Reports
+from jbgp._prediction.engine.surfaces import random_surfaces
+from jbgp._response.observed import Responses
+from jbgp._sampling.target import Target
+from jbgp._solvers.placement import SPLIT, WHOLE, Placement
+
+_NUMBERS_AT_ONCE = 2**21
+_MOST_AT_ONCE = 128  # trials on each device
+
+
+@pytree
+class FieldFilter:
+    """The emulator and the field, with all inputs scaled. Without a `family` the field's series are seen exactly."""
+
+    emulator: Emulator
+    source: Target | None  # as in `random_surfaces`
+    controls: Float[Array, "rows known"]
+    covariates: Float[Array, "rows steps K"]
+    responses: Responses
+    is_scored: Bool[Array, "rows replicates steps"]
+    unknown: tuple[int, ...] = static()
+    same_z: bool = static()
+    gaps: bool = static()
+    particles: int = static()
+    family: Family | None = static(default=None)
+    weights: Float[Array, " later"] | None = None  # this and the next are as in `Reports`
+    carries_over: Bool[Array, ""] | None = None
+
+
+class Trials(NamedTuple):
+    """Some runs of the filter, along a first axis. The same seeds give the same surface, and the same particles."""
+
+    point: Float[Array, "*trials q"]
+    noise: dict[str, Array]  # the parameters of the `family`
+    offsets: Float[Array, "*trials rows"] | None  # of each row's η
+    surface_seed: UInt32[Array, "*trials 2"]
+    path_seed: UInt32[Array, "*trials 2"]
+
+
+class Filtered(NamedTuple):
+    """What each trial finds: each row's log-likelihood, and the rest as in `Drawn`, as (rows, replicates, steps)."""
+
+    log_likelihoods: Any
+    values: Any = None
+    totals: Any = None
+    totals_ahead: Any = None
+
+
+def _key(seed: Any) -> Key:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def filter_once(field: FieldFilter, trial: Trials) -> Filtered:
+    """Draw one surface at all the field's inputs, and filter each series on it."""
+    emulator = field.emulator
+    rows, replicates, steps = field.is_scored.shape
+    points = Points(with_unknown(field.controls, trial.point, field.unknown), field.covariates)
+    surfaces = random_surfaces(_key(trial.surface_seed), emulator, field.source, points.inputs, steps, 1, field.same_z)
+    dynamics = Dynamics(emulator, points, surfaces, references=1)
+    shift = None if trial.offsets is None else jnp.broadcast_to(trial.offsets, (steps, rows))
+
+    def of_replicate(key: Key, totals: Array, trials: Array) -> Filtered:
+        history = Responses(totals[:, None], trials[:, None])
+        learn = emulator.field.series_variance is not None
+        reports = None
+        if field.family is not None:
+            log_density = functools.partial(field.family.log_density, trial.noise)
+            reports = Reports(totals.T, trials.T > 0, field.weights, field.carries_over, log_density)
+            history = Responses.unobserved(rows, steps)
+        drawn = random_paths(key, dynamics, history, field.gaps, learn, field.particles, reports, shift)
+        found = Filtered(drawn.log_chances, drawn.values, drawn.totals, drawn.totals_ahead)
+        return jax.tree.map(lambda part: part.reshape(steps, rows).T, found)
+
+    keys = jax.random.split(_key(trial.path_seed), replicates)
+    found = jax.vmap(of_replicate, (0, 1, 1), 1)(keys, field.responses.totals, field.responses.trials)
+    return found._replace(log_likelihoods=jnp.where(field.is_scored, found.log_likelihoods, 0.0).sum(axis=(1, 2)))
+
+
+def _filter(field: FieldFilter, trials: Trials, *, placement: Placement) -> Filtered:
+    """Run the trials all at once, with a share of them on each device."""
+    return placement.shard(jax.vmap(filter_once, (None, 0)), (WHOLE, SPLIT), SPLIT)(field, trials)
+
+
+def _batch_size(field: FieldFilter, placement: Placement) -> int:
+    """Give the number of trials that run at once. Each device has a power of two of them."""
+    rows, replicates, steps = field.is_scored.shape
+    later = 0 if field.weights is None else len(field.weights)
+    numbers = rows * replicates * field.particles * (4 * steps + later + field.emulator.field.rank)
+    work = f"Filtering {rows * replicates} series of {steps} steps"
+    require_memory(24.0 * numbers, device_bytes(placement.mesh), work, "Calibrate to fewer series at a time.")
+    each = min(2 ** (max(_NUMBERS_AT_ONCE // numbers, 1).bit_length() - 1), _MOST_AT_ONCE)
+    return each * placement.padded(1)
+
+
+def run_filter(field: FieldFilter, trials: Trials, placement: Placement, with_paths: bool = False) -> Filtered:
+    """Run any number of trials, in batches that all use one program."""
+    count = len(trials.point)
+    size = _batch_size(field, placement)
+    with float64():
+        constants = placement.put(field)
+
+    def batch_from(first: int) -> Filtered:
+        own = np.minimum(first + np.arange(size), count - 1)
+        with float64():
+            batch = placement.put(jax.tree.map(lambda part: part[own], trials), SPLIT)
+            found = outermost_jit(_filter, "placement")(constants, batch, placement=placement)
+            return placement.fetch(found if with_paths else Filtered(found.log_likelihoods))
+
+    return in_pieces(batch_from, count, size, "Filtering", overlap=placement.mesh is None)
+
+
+def _reports(seed: UInt32[Array, "2"], totals: Array, noise: dict[str, Array], *, family: Family) -> Array:
+    return family.distribution(totals, **noise).sample(_key(seed)).astype(totals.dtype)
+
+
+def draw_reports(
+    family: Family, seed: UInt32[Array, "2"], totals: Float[Array, "draws series steps"], noise: dict[str, Array]
+) -> Float[np.ndarray, "draws series steps"]:
+    """Draw a report of each of these totals, under each draw's own parameters."""
+    by_draw = {name: values[:, None, None] for name, values in noise.items()}
+    return jax.device_get(launch(_reports, seed, totals, by_draw, family=family))
