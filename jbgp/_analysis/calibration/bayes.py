@@ -77,7 +77,7 @@ class Sampler:
         return result, found
 
     def of_exact_field(self, problem: Problem, estimate: Estimate) -> Calibration:
-        """Give the posterior from series that are seen exactly. It keeps the optima that the search found."""
+        """Give the posterior from series that are seen exactly. It keeps what the search found out."""
         optimum = estimate.result
         emulator = Emulator.of(problem.fitted)
         if problem.discrepancy:
@@ -86,7 +86,10 @@ class Sampler:
         result, found = self._sample(problem, emulator, None)
         misfit = estimate.misfit(result.estimate if problem.discrepancy else optimum.estimate, found.offsets)
         kept = {name: getattr(optimum, name) for name in ("optima", "losses", "on_bound", "_influence")}
-        return with_verdict(problem, dataclasses.replace(result, **kept), misfit, _warnings(found))
+        # Variance that a discrepancy adds is not the emulator's.
+        widened = result.covariance.diagonal() / np.where(optimum.stderr > 0, optimum.stderr**2, np.inf)
+        result = dataclasses.replace(result, **kept, emulator_share=optimum.emulator_share / np.maximum(widened, 1.0))
+        return with_verdict(problem, result, misfit, _warnings(found))
 
     def of_reports(self, problem: Problem, observation: Observation | None) -> Calibration:
         """Give the posterior from series that are seen through an observation, or else with unknown noise."""
