@@ -1,7 +1,6 @@
 """Every method's CRPS and coverage from the same 200 runs, with the observation known to all."""
 
 import statistics
-import time
 
 import numpy as np
 
@@ -38,10 +37,8 @@ def run(folder: str, name: str, design: int, kind: str, method: str, setting: st
         return score_peer(PEERS[method][setting], task, kind, task.X[design], task.Y[design], design)
     model = emulator(folder, name, design)
     observation = jbgp.Observation(**OBSERVED_AS[name]) if kind == "noisy" else None
-    start = time.perf_counter()
     result = calibrate(model, task.fields[kind][setting], method="bayes", observation=observation, key=setting)
     return task.score_result(result, setting) | {
-        "seconds": time.perf_counter() - start,
         "effective": float(diagnose(result.draws)[0].min()),
         "has_noise": bool(result.observation_draws),
     }
@@ -79,17 +76,10 @@ def report(rows: list[Row]) -> dict[str, str]:
             f"{column(own, 'has_noise').sum():.0f}",
             f"{np.sum(column(own, 'converged') == 0)}",
             f"{statistics.median(column(own, 'effective')):.0f}",
-            f"{statistics.median(column(own, 'seconds')):.1f}, {np.quantile(column(own, 'seconds'), 0.9):.1f}",
         ]
 
     headings = [" ".join(where.values()) for where in columns]
-    facts = [
-        "misfit warnings",
-        "given noise that they lack",
-        "not converged",
-        "median effective sample",
-        "seconds: median, 90%",
-    ]
+    facts = ["misfit warnings", "given noise that they lack", "not converged", "median effective sample"]
     return {
         "field-accuracy": markdown(
             ["method", *headings],

@@ -187,6 +187,7 @@ def test_a_bad_observation_is_named(noise, options, message):
         ({"observation": "poisson"}, "observation is a str"),
         ({"observation": jbgp.Observation("normal", sd=dist.Uniform(-2, -1))}, "prior of sd"),
         ({"method": "l2"}, "Leave out method"),
+        ({"Y_field": np.tile(REPORTS, (2000, 1))}, "8,000 noisy values, and the limit is 5,000"),
         ({"key": None}, "key=None"),
         ({"Y_field": np.full(STEPS, np.nan)}, "every response is missing"),
     ],

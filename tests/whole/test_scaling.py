@@ -75,11 +75,21 @@ assert_allclose(many.p, one.p, atol=1e-7)
 print(mesh.size)
 """
 
+CALIBRATION_ON_MESH = """
+import warnings
+warnings.simplefilter("ignore", jbgp.IdentifiabilityWarning)
+model = jbgp.fit(X, Y, ar_order=1, persistent=True)
+noisy = {"observation": jbgp.Observation("normal", sd=0.5), "key": 0}
+one, many = (jbgp.calibrate(model, X[:2, 1], Y[:2], [0], mesh=m, **noisy) for m in (None, mesh))
+assert_allclose(many.draws, one.draws, atol=1e-7)
+assert_allclose(many.replicates, one.replicates, atol=1e-7)
+"""
+
 
 @pytest.mark.slow
 def test_three_virtual_devices_match_one():
     start = "import jax\nCASES = [dict(persistent=True), dict(method='laplace', rank=36)]\n"
-    assert run_script(start + MESH_CHECK, JAX_NUM_CPU_DEVICES="3").split() == ["3"]
+    assert run_script(start + MESH_CHECK + CALIBRATION_ON_MESH, JAX_NUM_CPU_DEVICES="3").split() == ["3"]
 
 
 USERS_MESH = """

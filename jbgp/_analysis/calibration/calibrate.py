@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jbgp._analysis.calibration.estimate import find_estimate
-from jbgp._analysis.calibration.field_data import Problem, read_field
+from jbgp._analysis.calibration.field_data import MOST_REPORTS, Problem, read_field
 from jbgp._analysis.calibration.plain_models import needs_surface, with_surface
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.calibration.verdict import Warnings, with_verdict
@@ -182,7 +182,8 @@ def calibrate(
     estimate = find_estimate(problem, method, box, starts, progress)
     misfit = estimate.misfit(estimate.result.estimate)
     # The L2 loss and a discrepancy are the user's own answers to a misfit, and pooled trials are no series to filter.
-    if misfit.is_clear and method != "l2" and not discrepancy and trials is None:
+    may_add_noise = method != "l2" and not discrepancy and trials is None
+    if misfit.is_clear and may_add_noise and field.as_given.trials.sum() <= MOST_REPORTS:
         return sampler().of_reports(problem, None)
     if method == "bayes":
         return sampler().of_exact_field(problem, estimate)

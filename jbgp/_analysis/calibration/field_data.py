@@ -22,6 +22,9 @@ from jbgp._prediction.emulator import pad_steps
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
+MOST_REPORTS = 5000
+"""A filter needs particles in proportion to the noisy values, so its work grows as their square."""
+
 _MARGIN = 0.1  # of the box's width; a random design's own edges fall short of its limits by less
 
 
@@ -139,6 +142,11 @@ def read_field(
     # A count that comes back from 0 was missed by noise. An event that is undone is a mistake, and is refused.
     comes_back = memory.absorbing is not None and returns_from(as_given, memory.absorbing).any()
     may_be_exact = not reported and not (comes_back and not memory.response.domain.outcomes)
+    if not may_be_exact and as_given.trials.sum() > MOST_REPORTS:
+        raise ValueError(
+            f"Y_field has {as_given.trials.sum():,.0f} noisy values, and the limit is {MOST_REPORTS:,}. Calibrate to "
+            "fewer series, or to totals of several steps."
+        )
     notes = []
     if may_be_exact:
         series = training.as_runs(series, "Y_field")

@@ -73,6 +73,10 @@ def _paths(likelihood: Likelihood, trials: Trials) -> tuple[np.ndarray, np.ndarr
     replicates, ahead = (
         draw_reports(field.family, likelihood.seeds(1)[0], own, trials.noise) for own in (totals, ahead)
     )
+    if not np.isfinite(replicates).all():
+        raise ValueError(
+            "The noise of observation gave NaN or infinity. Make it valid for every expected value, and for 0."
+        )
     return paths, replicates, _misfit_of_reports(likelihood, ahead)
 
 
@@ -96,15 +100,17 @@ def _run_rounds(
     work_left = _MOST_WORK * warm_rounds
     hopeless_probes = 0
     with progress_bar(progress, "Effective draws", size) as bar:
-        while sample.rounds < warm_rounds + _LEAST_ROUNDS or (
-            sample.effective_size < size and work_left > 0 and hopeless_probes < 2
-        ):
+        while work_left > 0 and hopeless_probes < 2:
             rounds.append(likelihood.estimate(sample.propose(sample.rounds < warm_rounds), surface_seeds))
             sample.weigh(rounds[-1][1])
             particles = likelihood.field.particles
             work_left -= max(particles, _LEAST_WORK)
             bar.update(min(int(sample.effective_size), size) - bar.n)
-            if sample.rounds <= warm_rounds or sample.rounds % _ROUNDS_PER_PROBE or sample.effective_size >= size / 2:
+            if sample.rounds < warm_rounds + _LEAST_ROUNDS:
+                continue
+            if sample.effective_size >= size:
+                break
+            if sample.rounds % _ROUNDS_PER_PROBE or sample.effective_size >= size / 2:
                 continue
             if _is_hopeless(likelihood, _taken(rounds, sample.choose(_LEAST_REPLICATES))[0]):
                 hopeless_probes += 1
@@ -134,7 +140,7 @@ def sample_parameters(likelihood: Likelihood, num_draws: int, num_warmup: int, p
     effective = sample.effective_size
     doubt = (
         f"The posterior is rough: after {sample.weights.size} trials with {likelihood.field.particles} particles, its "
-        f"effective sample is {effective:.0f} of the {size} that were sought. Narrow the bounds, allow for more noise, "
+        f"effective sample is {effective:.0f} of the {size} that were sought. Narrow the bounds, "
         "or raise num_warmup, which also raises the limit on the work."
     )
     kept = np.arange(num_draws) * number // num_draws if num_draws < number else slice(None)
