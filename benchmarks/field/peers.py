@@ -23,7 +23,7 @@ Method = Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
 
 _DRAWS = 1000
 _OBSERVATIONS = 5  # of each run, for a noisy task
-_CANDIDATES = 2**14  # at which a likelihood is evaluated
+_CANDIDATES = 2**14  # at which a likelihood is evaluated, or from which draws are kept
 _GP_ROWS = 400  # from which a GP estimates its kernel
 
 
@@ -47,12 +47,19 @@ def _weighted_draws(values: np.ndarray, weights: np.ndarray, seed: int) -> np.nd
     return np.array([values[generator.choice(len(values), _DRAWS, p=own / own.sum())] for own in weights])
 
 
+def _in_box(draws: np.ndarray) -> np.ndarray:
+    """Keep draws that lie in the box. sbi's own rejection never ends if next to none do, so others are then clipped."""
+    is_outside = np.any((draws < 0) | (draws > 1), axis=1)
+    return draws[np.argsort(is_outside, kind="stable")[:_DRAWS]].clip(0, 1)
+
+
 def npe(
     X: np.ndarray, series: np.ndarray, field: np.ndarray, seed: int, *, density: str, count: int | None
 ) -> np.ndarray:
     """sbi's neural posterior estimation."""
     import torch
     from sbi.inference import NPE
+    from sbi.neural_nets import MAFConfig, MDNConfig
     from sbi.utils import BoxUniform
 
     torch.manual_seed(seed)
@@ -60,10 +67,13 @@ def npe(
     prior = BoxUniform(torch.zeros(X.shape[1]), torch.ones(X.shape[1]))
     # sbi prints as it trains, and writes its logs into the working folder.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
-        inference = NPE(prior, density_estimator=density, show_progress_bars=False)
+        inference = NPE(
+            prior, density_estimator={"mdn": MDNConfig, "maf": MAFConfig}[density](), show_progress_bars=False
+        )
         inference.append_simulations(X, series).train(training_batch_size=min(len(X) // 4, 200))
     posterior = inference.build_posterior()
-    return np.array([posterior.sample((_DRAWS,), x=own, show_progress_bars=False).numpy() for own in field])
+    options = {"show_progress_bars": False, "reject_outside_prior": False}
+    return np.array([_in_box(posterior.sample((_CANDIDATES,), x=own, **options).detach().numpy()) for own in field])
 
 
 def forest(

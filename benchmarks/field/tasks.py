@@ -84,12 +84,12 @@ def calibrate(model: jbgp.Model, series: np.ndarray, **options: Any) -> jbgp.Cal
     return jbgp.calibrate(model, None, series[None], list(model.input_names), **options)
 
 
-def each_series_once(settings: Settings) -> list[Row]:
-    """List every field series of every task. The designs take turns."""
+def each_series_once(settings: Settings, count: int = SERIES) -> list[Row]:
+    """List so many first field series of every task. The designs take turns."""
     return [
         {"folder": settings.data, "name": name, "design": series % DESIGNS, "series": series}
         for name in (NAMES if settings.data else ())
-        for series in settings.seeds(SERIES)
+        for series in settings.seeds(count)
     ]
 
 

@@ -8,12 +8,13 @@ from benchmarks.field.tasks import NAMES, OBSERVED_AS, calibrate, each_series_on
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, column, select
 
+_SERIES = 20
 ESTIMATED = "share and any size estimated"
 CASES = ESTIMATED, "Poisson noise, not declared", "negative binomial noise of size 20, not declared"
 
 
 def tasks(settings: Settings) -> list[Row]:
-    return [task | {"case": case} for case in CASES for task in each_series_once(settings)]
+    return [task | {"case": case} for case in CASES for task in each_series_once(settings, _SERIES)]
 
 
 def run(folder: str, name: str, design: int, series: int, case: str) -> Row:

@@ -10,11 +10,11 @@ from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, column, select, with_error
 
 _WAVE = 100
-_SERIES = 15  # Each needs a fit of its own.
+_SERIES = 6  # Each needs a fit of its own.
 
 
 def tasks(settings: Settings) -> list[Row]:
-    return [task for task in each_series_once(settings) if task["series"] < _SERIES]
+    return each_series_once(settings, _SERIES)
 
 
 @functools.cache
