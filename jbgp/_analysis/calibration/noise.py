@@ -123,9 +123,6 @@ def misfit_at(comparison: Comparison, point: Point) -> Misfit:
         noise = run(gradient_noise, comparison, point, tuple(leverages))
         return float((noise.of_responses + noise.learnable + noise.anew)[0, 0])
 
-    observed = jax.device_get([(part.totals, part.trials) for part in parts])
-    columns = zip(
-        *((*own, forecast.mean, forecast.variance) for own, forecast in zip(observed, forecasts, strict=True)),
-        strict=True,
-    )
-    return find_misfit(Checked(*map(by_series, columns)), variance_of_sum)
+    totals, trials = zip(*jax.device_get([(part.totals, part.trials) for part in parts]), strict=True)
+    means, variances, _ = zip(*forecasts, strict=True)
+    return find_misfit(Checked(*map(by_series, (totals, trials, means, variances))), variance_of_sum)

@@ -191,11 +191,9 @@ class Calibration:
         of_transient = f"the field runs {sharing}; " if self._has_transient else ""
         optima = f"distinct optima: {len(self.optima)}; " if self.draws is None else ""
         heading = f"Calibration by {self.method}; {of_transient}{optima}misfit p = {self.misfit:.2g}"
-        of_noise = [
-            f"Estimated {name} of the observation: {{:.3g}} [{{:.3g}}, {{:.3g}}]".format(
-                *np.quantile(own, [0.5, 0.025, 0.975])
-            )
-            for name, own in self.observation_draws.items()
-        ]
+        of_noise = []
+        for name, draws in self.observation_draws.items():
+            median, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
+            of_noise.append(f"Estimated {name} of the observation: {median:.3g} [{lower:.3g}, {upper:.3g}]")
         notes = wrapped_notes(self.notes)
         return "\n".join([heading, repr(self.summary()), *of_noise, *notes])

@@ -46,7 +46,10 @@ def _likely_cause(problem: Problem, misfit: Misfit, result: Calibration) -> str:
     runs = problem.fitted.training.responses
     changes = _changes(field)
     if np.all(changes >= 0) and np.sum(changes > 0) >= _LEAST_RISES and np.any(_changes(runs) < 0):
-        return "It never falls, while the runs do, so it looks cumulative. Pass np.diff(Y_field, axis=-1, prepend=0)."
+        return (
+            "It never falls, while the runs do, so it looks cumulative. Pass the rise from each value to the next; "
+            "with gaps, those are an Observation's total='since_last'."
+        )
     of_field, of_runs = (own.totals[..., 0][own.trials[..., 0] > 0] for own in (field, runs))
     if (
         misfit.first == 0

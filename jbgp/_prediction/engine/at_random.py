@@ -166,9 +166,7 @@ class Drawn(NamedTuple):
 
     means: Any  # of each response, given those before it
     values: Any
-    log_chances: (
-        Any  # of what was observed at each step, given all before it, as (steps, rows); their product is unbiased
-    )
+    log_chances: Any  # (steps, rows), of what was observed, given all before it; the chances' product is unbiased
     totals: Any  # of the values, as each step's report would have them; None without reports
     totals_ahead: Any  # a draw of each of those that knows only the earlier reports
 

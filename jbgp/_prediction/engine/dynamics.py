@@ -99,10 +99,9 @@ class Dynamics:
         inputs = self.points.inputs
         covariates = self.points.covariates[:, step % self.points.covariates.shape[1]]
         by_path = past.reshape(math.prod(past.shape[:2]), *past.shape[2:])
-        is_central = self.references == 1  # A filter's particles lie so close together that their mean will do.
-        references = (
-            by_path.mean(axis=0, keepdims=True) if is_central else by_path[even_subset(len(by_path), self.references)]
-        )
+        references = by_path[even_subset(len(by_path), self.references)]
+        if self.references == 1:  # A filter's particles lie so close together that their mean will do.
+            references = by_path.mean(axis=0, keepdims=True)
 
         def after(own: Past) -> ByDraw:
             design = emulator.terms.design(inputs[:, None], own.swapaxes(0, 1), covariates[:, None], emulator.scaling)
