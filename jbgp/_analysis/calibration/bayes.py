@@ -9,6 +9,7 @@ from jbgp._analysis.calibration.estimate import Estimate
 from jbgp._analysis.calibration.families import FAMILIES, FLIPPED
 from jbgp._analysis.calibration.field_data import Problem
 from jbgp._analysis.calibration.likelihood import Likelihood
+from jbgp._analysis.calibration.misfit import Misfit
 from jbgp._analysis.calibration.observation import Observation, Reporting
 from jbgp._analysis.calibration.posterior import Sampled, sample_parameters
 from jbgp._analysis.calibration.priors import Prior
@@ -76,15 +77,19 @@ class Sampler:
         )
         return result, found
 
-    def of_exact_field(self, problem: Problem, estimate: Estimate) -> Calibration:
-        """Give the posterior from series that are seen exactly. It keeps what the search found out."""
+    def of_exact_field(self, problem: Problem, estimate: Estimate, misfit: Misfit) -> Calibration:
+        """Give the posterior from series that are seen exactly. It keeps what the search found out.
+
+        `misfit` is that of the optimum. A discrepancy changes the fit, so the field is then tested again.
+        """
         optimum = estimate.result
         emulator = Emulator.of(problem.fitted)
         if problem.discrepancy:
             # Once the mean may be off, the spread of counts would decide alone, and its errors are not allowed for.
             emulator = emulator.with_spread_at(problem.unknown, problem.scaling(optimum.estimate))
         result, found = self._sample(problem, emulator, None)
-        misfit = estimate.misfit(result.estimate if problem.discrepancy else optimum.estimate, found.offsets)
+        if problem.discrepancy:
+            misfit = estimate.misfit(result.estimate, found.offsets)
         kept = {name: getattr(optimum, name) for name in ("optima", "losses", "on_bound", "_influence")}
         # Variance that a discrepancy adds is not the emulator's.
         widened = result.covariance.diagonal() / np.where(optimum.stderr > 0, optimum.stderr**2, np.inf)

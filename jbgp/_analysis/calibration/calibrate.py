@@ -186,6 +186,6 @@ def calibrate(
     if misfit.is_clear and may_add_noise and field.as_given.trials.sum() <= MOST_REPORTS:
         return sampler().of_reports(problem, None)
     if method == "bayes":
-        return sampler().of_exact_field(problem, estimate)
+        return sampler().of_exact_field(problem, estimate, misfit)
     of_search: Warnings = [] if estimate.result.converged else [(_NOT_CONVERGED, ConvergenceWarning)]
     return with_verdict(problem, estimate.result, misfit, of_search)

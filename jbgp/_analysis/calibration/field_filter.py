@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, UInt32
 from jbgp._analysis.calibration.families import Family
 from jbgp._analysis.calibration.losses import with_unknown
 from jbgp._base.pieces import in_pieces
-from jbgp._base.precision import float64, launch
+from jbgp._base.precision import float64, run
 from jbgp._base.programs import outermost_jit
 from jbgp._base.pytree import pytree, static
 from jbgp._base.ram import device_bytes, require_memory
@@ -137,7 +137,7 @@ def _reports(seed: UInt32[Array, "2"], totals: Array, noise: dict[str, Array], *
 
 def draw_reports(
     family: Family, seed: UInt32[Array, "2"], totals: Float[Array, "draws series steps"], noise: dict[str, Array]
-) -> Float[np.ndarray, "draws series steps"]:
+) -> Float[Array, "draws series steps"]:
     """Draw a report of each of these totals, under each draw's own parameters."""
     by_draw = {name: values[:, None, None] for name, values in noise.items()}
-    return jax.device_get(launch(_reports, seed, totals, by_draw, family=family))
+    return run(_reports, seed, totals, by_draw, family=family)

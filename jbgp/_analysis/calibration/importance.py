@@ -49,7 +49,7 @@ def _effective_size(weights: Float[np.ndarray, "..."]) -> float:
     return float(weights.sum() ** 2 / np.sum(weights**2))
 
 
-def systematic_choice(weights: Float[np.ndarray, " n"], count: int, start: float) -> Int[np.ndarray, " {count}"]:
+def _systematic_choice(weights: Float[np.ndarray, " n"], count: int, start: float) -> Int[np.ndarray, " {count}"]:
     """Choose so many places in rising order, each about as often as its weight says. `start` is a uniform number."""
     ends = np.cumsum(weights)
     return np.searchsorted(ends, ends[-1] * (np.arange(count) + start) / count)
@@ -71,7 +71,7 @@ def _proposal_for(points: Float[np.ndarray, "n D"], weights: Float[np.ndarray, "
     normals = [_normal_for(points, weights)]
     white = points @ np.linalg.inv(normals[0][1]).T
     share = max(_NEIGHBOURHOOD, _DRAWS_PER_DIMENSION * (points.shape[1] + 1) / _effective_size(weights))
-    for centre in white[systematic_choice(np.sqrt(weights), _LOCAL_COMPONENTS, start)]:
+    for centre in white[_systematic_choice(np.sqrt(weights), _LOCAL_COMPONENTS, start)]:
         nearest = np.argsort(np.sum((white - centre) ** 2, axis=1))
         nearest = nearest[: np.searchsorted(np.cumsum(weights[nearest]), share) + 1]
         normals.append(_normal_for(points[nearest], weights[nearest]))
@@ -134,12 +134,13 @@ class Sample:
 
         Those of one surface stay together, so that diagnostics of Markov chains see how far they are alike.
         """
-        return np.divmod(systematic_choice(self.weights.ravel(), count, self._generator.random()), self.rounds)
+        return np.divmod(_systematic_choice(self.weights.ravel(), count, self._generator.random()), self.rounds)
 
     def share_of_surfaces(self, values: Float[Array, "surfaces rounds q"]) -> Float[np.ndarray, " q"]:
         """Give the share of some values' variance that is due to the surface. Pairs on one surface show the rest."""
         weights = self.weights[..., None]
         errors = values - np.sum(weights * values, axis=(0, 1))
+        # Over the pairs of distinct trials on a surface, `within` sums their weights times half their squared gap.
         totals, firsts, seconds = (np.sum(weights * errors**power, axis=1) for power in range(3))
         pairs = np.sum(self.weights.sum(axis=1) ** 2) - np.sum(self.weights**2)
         within = np.sum(totals * seconds - firsts**2, axis=0)

@@ -88,8 +88,10 @@ def find_misfit(cells: Checked, variance_of_sum: Callable[[Float[np.ndarray, "se
     allowance = 1 + (_TOLERATED * over_stretches(trials * np.sqrt(variance) / scale)) ** 2
     worst = np.argmax(sums**2 / (independent + allowance))
     whole = max(variance_of_sum(stretches[worst] * (trials > 0) / scale), independent[worst]) + allowance[worst]
-    of_sums = 2 * ndtr(-abs(sums[worst]) / np.sqrt(whole)) * len(stretches)
-    p_value = min(2 * of_sums, 2 * _scatter_p_value(cells), 1.0)
-    is_one_sided = 2 * of_sums < NOTICE_LEVEL
+    of_worst = 2 * ndtr(-abs(sums[worst]) / np.sqrt(whole))
+    # Bonferroni's correction allows for the number of stretches, and for there being two tests.
+    of_sums = 2 * (of_worst * len(stretches))
+    p_value = min(of_sums, 2 * _scatter_p_value(cells), 1.0)
+    is_one_sided = of_sums < NOTICE_LEVEL
     steps = np.flatnonzero(stretches[worst if is_one_sided else 0])
     return Misfit(float(p_value), int(steps[0]), int(steps[-1]), int(np.sign(sums[worst])) * int(is_one_sided))

@@ -35,8 +35,8 @@ class Sampled(NamedTuple):
     observation_draws: dict[str, Array]
     offsets: Float[Array, " rows"] | None  # the mean of any discrepancy
     emulator_share: Float[np.ndarray, " q"]
-    paths: Float[np.ndarray, "draws series steps"]
-    replicates: Float[np.ndarray, "draws series steps"]
+    paths: Float[Array, "draws series steps"]
+    replicates: Float[Array, "draws series steps"]
     misfit: Misfit | None  # of any reports
     doubt: str  # why the sample cannot be trusted, if it cannot
 
@@ -50,14 +50,14 @@ def _taken(rounds: list[Round], places: tuple[np.ndarray, np.ndarray]) -> Round:
     return jax.tree.map(lambda *parts: np.stack(parts, axis=1)[places], *rounds)
 
 
-def _misfit_of_reports(likelihood: Likelihood, ahead: Float[np.ndarray, "draws series steps"]) -> Misfit:
+def _misfit_of_reports(likelihood: Likelihood, ahead: Float[Array, "draws series steps"]) -> Misfit:
     """Compare the reports with draws of each that knew only the earlier ones."""
     field = likelihood.field.responses.one_series_in_each_row()
     cells = Checked(field.totals[:, 0], field.trials[:, 0], ahead.mean(axis=0), ahead.var(axis=0))
     return find_misfit(cells, lambda weights: float(np.tensordot(ahead, weights, 2).var()))
 
 
-def _paths(likelihood: Likelihood, trials: Trials) -> tuple[np.ndarray, np.ndarray, Misfit | None]:
+def _paths(likelihood: Likelihood, trials: Trials) -> tuple[Array, Array, Misfit | None]:
     """Run the chosen trials again, for their hidden paths, those paths' reports, and the misfit of any reports."""
     field = likelihood.field
     shape = len(trials.point), field.is_scored[..., 0].size, field.responses.steps

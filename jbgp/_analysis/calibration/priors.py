@@ -154,11 +154,10 @@ def read_priors(
         chances = _chances(prior, np.unique(box.limits[index])) if box.two_valued[index] else {}
         if not chances and prior is not None and prior.is_discrete:
             chances = _chances(prior, _whole_numbers(prior, bounds[index], name))
-        table = (
-            _continuous(prior, bounds[index])
-            if not chances
-            else Prior.of(np.array(list(chances)), np.array(list(chances.values())), is_listed=True)
-        )
+        if chances:
+            tables.append(Prior.of(np.array(list(chances)), np.array(list(chances.values())), is_listed=True))
+            continue
+        table = _continuous(prior, bounds[index])
         if table is None:
             raise ValueError(
                 f"priors for {name!r} has no mass within the bounds, {bounds[index].tolist()}. A prior is on the "

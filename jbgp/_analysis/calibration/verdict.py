@@ -51,12 +51,8 @@ def _likely_cause(problem: Problem, misfit: Misfit, result: Calibration) -> str:
             "with gaps, those are an Observation's total='since_last'."
         )
     of_field, of_runs = (own.totals[..., 0][own.trials[..., 0] > 0] for own in (field, runs))
-    if (
-        misfit.first == 0
-        and of_field.size
-        and of_runs.size
-        and not of_runs.min() <= np.median(of_field) <= of_runs.max()
-    ):
+    strays_at_start = misfit.first == 0 and of_field.size and of_runs.size
+    if strays_at_start and not of_runs.min() <= np.median(of_field) <= of_runs.max():
         return (
             f"Its first values are about {np.median(of_field):g}, outside the runs' range of {of_runs.min():g} to "
             f"{of_runs.max():g}, so it may have another start. Check that its columns are the model's steps, in order; "
