@@ -1,4 +1,4 @@
-"""Gaussian-process emulation and calibration of binary and count time series, in JAX."""
+"""Gaussian-process emulation and calibration of simulators whose outputs are time series, in JAX."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -161,7 +161,9 @@ def _loss_ratio(fitted: Fitted) -> float:
     held_out = run(_held_out_log_score, problem.averaged(variance), locations, fit, eta)
     optimism = len(beta) * len(kept) / len(training.sites)
     of_regression = plain_response.log_density(problem.totals, problem.trials, design.predictor(beta)).sum()
-    return float(held_out / (of_regression - optimism))
+    # A density has units, so its loss has no natural 0. A response's is then counted as 1.
+    loss = optimism - of_regression if response.domain.is_whole else problem.trials.sum()
+    return float(1 + (of_regression - optimism - held_out) / loss)
 
 
 def held_out_loss_ratio(fitted: Fitted) -> float:

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.scoring import read_pair
 from jbgp._analysis.sensitivity import main_effects as _main_effects
-from jbgp._base.arguments import count, instance, probability
+from jbgp._base.arguments import choice, count, instance, probability
 from jbgp._base.optional import require
 from jbgp._base.types import Array, Data
 from jbgp._data.categories import coded
@@ -107,6 +107,7 @@ def over_input(
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> "Axes":
     """Plot the predictive mean and band along one input, with the others at `at` (d,), by default the box's centre.
 
@@ -114,7 +115,7 @@ def over_input(
     levels, and its first. Each of the `covariates`, and any `exposure`, is a number or (1, T).
     """
     covariates = with_exposure(covariates, exposure)
-    training = read_model(model).training
+    training = read_model(model, output).training
     steps = read_steps("step", step, _VALUES, 0) + 1
     region = training.read_box()
     (index,) = column_indices([column], model.input_names, "column")
@@ -124,7 +125,7 @@ def over_input(
     inputs = np.tile(held, (values, 1))
     inputs[:, index] = training.scaling.select([index]).between(region.limits[[index]], len(inputs))[:, 0]
     covariates = training.common_covariates(covariates, steps)
-    prediction = predict(model, coded(inputs), steps=steps, posterior=posterior, covariates=covariates)
+    prediction = predict(model, coded(inputs), steps=steps, posterior=posterior, covariates=covariates, output=output)
     ax = _band(_axes(ax), inputs[:, index], prediction, np.s_[:, -1], level, apart=bool(labels) or len(inputs) == 2)
     if labels:
         ax.set_xticks(inputs[:, index], labels, parse_math=False, usetex=False)
@@ -173,7 +174,8 @@ def _density_of_quantiles(prediction: Prediction, row: int, step: int) -> tuple[
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     values = distribution_of(prediction).of_row(row).quantiles(levels)[0, step]
     edges = np.histogram_bin_edges(values, _BINS)
-    if values_of(prediction) is not None:
+    described = values_of(prediction)
+    if described is not None and described.response.domain.is_whole:
         width = np.ceil((np.ptp(values) + 1) / _BINS)
         edges = np.arange(values.min() - width, values.max() + 2 * width, width) - 0.5
     return edges, np.histogram(values, edges)[0] / _QUANTILES
@@ -215,15 +217,16 @@ def density(
     return ax
 
 
-def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def coefficients(model: Model, *, level: float = 0.95, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
     """Plot the coefficients with their intervals."""
-    read_model(model)
-    table = model.summary(level).coefficients
+    read_model(model, output)
+    table = model.summary(level, output=output).coefficients
+    coef = table["estimate"]
     ax = _axes(ax)
-    places = -np.arange(len(model.coef))
+    places = -np.arange(len(coef))
     ax.axvline(0, color="grey", linewidth=0.8)
-    ax.errorbar(model.coef, places, xerr=table["upper"] - model.coef, fmt="o", capsize=3)
-    ax.set_yticks(places, model.coef_names, parse_math=False, usetex=False)
+    ax.errorbar(coef, places, xerr=table["upper"] - coef, fmt="o", capsize=3)
+    ax.set_yticks(places, table["term"], parse_math=False, usetex=False)
     ax.set_xlabel(f"coefficient, with {100 * level:g}% interval")
     return ax
 
@@ -264,14 +267,15 @@ def main_effects(
     ax: "Axes | None" = None,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> "Axes":
     """Plot the curves of `jbgp.main_effects`, for all inputs or for `columns`, on one scale."""
     covariates = with_exposure(covariates, exposure)
-    table = _main_effects(model, step=step, covariates=covariates)
+    table = _main_effects(model, step=step, covariates=covariates, output=output)
     ax = _axes(ax)
     names = model.input_names
     chosen = range(len(names)) if columns is None else column_indices(columns, names, "columns")
-    two_valued = read_model(model).training.read_box().two_valued
+    two_valued = read_model(model, output).training.read_box().two_valued
     _, _, quantity = table.columns
     lines = []
     for index in chosen:
@@ -288,7 +292,10 @@ def main_effects(
                 _plain(ax.annotate(label, place, xytext=(0, 5), textcoords="offset points", ha="center"))
     legend = _legend(ax, lines, [names[index] for index in chosen], rows=-(-len(lines) // _LEGEND_COLUMNS))
     _plain(*legend.get_texts())
-    ax.set(xlabel="position in the input's range", ylabel=f"mean {read_model(model).spec.response.domain.predicted}")
+    ax.set(
+        xlabel="position in the input's range",
+        ylabel=f"mean {read_model(model, output).spec.response.domain.predicted}",
+    )
     return ax
 
 
@@ -333,19 +340,30 @@ def _require_posterior(result: Calibration) -> None:
 
 
 def forecast(
-    result: Calibration, series: int = 0, *, level: float = 0.95, hidden: bool = True, ax: "Axes | None" = None
+    result: Calibration,
+    series: int = 0,
+    *,
+    level: float = 0.95,
+    hidden: bool = True,
+    ax: "Axes | None" = None,
+    output: str | None = None,
 ) -> "Axes":
     """Plot one field series over the medians and bands of its `replicates` and, if `hidden`, of its `paths`.
 
-    Steps count from 1, and a dotted line marks the last observation.
+    Steps count from 1, and a dotted line marks the last observation. Of several outputs, it is by default of the
+    only one that was observed.
     """
     _require_posterior(result)
-    assert result._field is not None and result.paths is not None and result.replicates is not None
-    row = _index("series", series, len(result._field))
+    fields, paths, replicates = result._field, result.paths, result.replicates
+    if isinstance(fields, dict):
+        seen = [name for name, own in fields.items() if not np.isnan(own).all()]
+        name = choice("output", seen[0] if output is None and len(seen) == 1 else output, list(fields))
+        fields, paths, replicates = fields[name], paths[name], replicates[name]
+    row = _index("series", series, len(fields))
     tail = (1 - float(probability("level", level))) / 2
-    field = result._field[row]
+    field = fields[row]
     steps = 1 + np.arange(len(field))
-    bands = {"as observed": result.replicates[:, row], "simulator": result.paths[:, row]}
+    bands = {"as observed": replicates[:, row], "simulator": paths[:, row]}
     if not hidden or np.array_equal(bands["as observed"], bands["simulator"]):
         del bands["simulator"]
     ax = _axes(ax)

@@ -14,11 +14,13 @@ from jbgp._base.types import Seed
 from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.categories import coded
 from jbgp._data.estimable import absent_levels, check_responses_vary, first_dependent_term
+from jbgp._data.outputs import named
 from jbgp._data.training import Training
-from jbgp._fitting.estimate import estimate
-from jbgp._model import Model, read_model
+from jbgp._fitting.estimate import estimate_together
+from jbgp._model import Model, read_model, read_outputs
 from jbgp._prediction.predict import predict
 from jbgp._prediction.prediction import Prediction, values_of
+from jbgp._record.fitted import Fitted
 from jbgp._record.specification import Specification
 
 
@@ -28,7 +30,7 @@ class CrossValidation(NamedTuple):
     Attributes:
         scores: A table with one row for each fold: its `jbgp.scores`, and whether the fit converged.
         fold: The fold (n,) of each row.
-        p: The held-out one-step-ahead probabilities or mean counts, (n, T) or (n, replicates, T).
+        p: The held-out one-step-ahead probabilities or means, (n, T) or (n, replicates, T).
     """
 
     scores: Table
@@ -36,8 +38,10 @@ class CrossValidation(NamedTuple):
     p: Float[np.ndarray, "rows *replicates T"]
 
 
-def _fit_fold(training: Training, spec: Specification, fold: int) -> Model:
-    """Fit the runs that a fold leaves, without any term that only the fold's own runs could estimate."""
+def _without_fold(fitted: Fitted, out: Bool[np.ndarray, " rows"], fold: int) -> tuple[Training, Specification]:
+    """Give the runs that a fold leaves, and the model without any term that only the fold's own runs could estimate."""
+    spec = fitted.spec
+    training = fitted.training.with_cells(fitted.training.responses.where(~out[:, None, None]), fitted.training.terms)
     try:
         check_responses_vary(training)
     except ValueError as error:
@@ -58,7 +62,7 @@ def _fit_fold(training: Training, spec: Specification, fold: int) -> Model:
             f"deserves. {'Add runs there, or merge rare levels' if absent else 'Pass more folds, or add runs'}.",
             JbgpWarning,
         )
-    return Model(estimate(training, spec))
+    return training, spec
 
 
 def _count_scores(
@@ -69,7 +73,9 @@ def _count_scores(
     return mean_over_counts({name: np.stack([scores[name][out] for scores in each]) for name in each[0]})
 
 
-def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | None = None) -> CrossValidation:
+def cross_validate(
+    model: Model, key: Seed, folds: int = 10, progress: bool | None = None, *, output: str | None = None
+) -> CrossValidation:
     """Fit again without each fold, and score its series one step ahead.
 
     Replicates and duplicates of an input stay in one fold. A fold is held out by marking its cells
@@ -81,8 +87,9 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
         key: A JAX key or an integer seed, for the split.
         folds: How many folds.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
+        output: The one to score, if the model has several. They are all fitted again.
     """
-    source = read_model(model)
+    source = read_model(model, output)
     whole = source.training
     responses = source.training.responses
     observed = np.unique(whole.site[responses.trials.any(axis=(1, 2))])
@@ -92,7 +99,9 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     site_fold[numpy_generator(key).permutation(observed)] = np.arange(len(observed)) % folds
     fold = site_fold[whole.site]
     # Several trials occur only without lags, where the history is never read.
-    series = np.where(responses.trials == 1, responses.totals, np.nan)
+    every = [np.where(own.trials == 1, own.totals, np.nan) for own in whole.memory.every_output(responses)]
+    histories = [named([own[:, place] for own in every], whole.outputs) for place in range(responses.trials.shape[1])]
+    series = every[whole.memory.place]
     p = np.empty(series.shape)
     rows = []
     inputs = coded(whole.inputs)
@@ -100,8 +109,8 @@ def cross_validate(model: Model, key: Seed, folds: int = 10, progress: bool | No
     with progress_bar(progress, "Cross-validating", folds) as bar:
         for index in range(folds):
             out = fold == index
-            fitted = _fit_fold(whole.with_cells(responses.where(~out[:, None, None]), whole.terms), source.spec, index)
-            predictions = [predict(fitted, inputs, own, covariates=covariates) for own in series.swapaxes(0, 1)]
+            fitted = Model(estimate_together([_without_fold(own, out, index) for own in read_outputs(model)]))
+            predictions = [predict(fitted, inputs, own, covariates=covariates, output=output) for own in histories]
             p[out] = np.stack([prediction.mean[out] for prediction in predictions], axis=1)
             if values_of(predictions[0]) is not None:
                 found = _count_scores(series, predictions, out)

@@ -1,12 +1,12 @@
 """Where to run the simulator next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jbgp._analysis.calibration.aim import aimed_candidates, aimed_runs, emulator_behind
+from jbgp._analysis.calibration.aim import Aim, aimed_candidates, emulator_behind
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._base.arguments import size
 from jbgp._base.arithmetic import smooth_root
@@ -17,7 +17,7 @@ from jbgp._data.box import Box
 from jbgp._data.categories import coded, with_labels
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._data.training import Training
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_model, read_outputs
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.filtering import filter_states
@@ -29,6 +29,7 @@ from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
 
 _CANDIDATES = 1024
+_TINY = np.finfo(float).eps
 _STEPS = 6  # An evolving surface is compared between inputs at so many steps.
 
 
@@ -39,7 +40,7 @@ def _averages(
 
     A mean that is no probability has a variance that grows with its size, so it is taken as a share of the noise.
     """
-    if not emulator.response.domain.outcomes:
+    if not emulator.response.domain.outcomes or emulator.companions:
         weights = latent.response.moments(latent.mean, jnp.zeros_like(latent.mean)).weight
         return jnp.mean(latent.variance * weights, axis=(1, 2)), weights.mean(axis=(1, 2))
     if emulator.memory.state_count == np.inf:
@@ -67,6 +68,7 @@ def _loadings(emulator: Emulator, latent: Latent) -> Float[Array, "rows _"]:
 
 def _omitted_variances(emulator: Emulator, points: Points, past: Pasts) -> Float[Array, "rows effects"]:
     """Give the variance that each effect's features leave out, averaged over the steps and pasts."""
+    past = emulator.with_drivers(points, past)
     variances = [effect.omitted_variance(points.inputs, emulator.steps, past) for effect in emulator.field.effects]
     return jnp.reshape(jnp.array([own.mean(axis=(1, 2)) for own in variances]), (-1, len(points.inputs))).T
 
@@ -94,36 +96,49 @@ def _covariances(
     return emulator.widening * own, emulator.widening * common
 
 
-def _least_certain(fitted: Fitted, points: Points, count: int, passed_over: Int[np.ndarray, " _"]) -> list[int]:
-    """Choose the candidate with the largest variance of p, update the others as a run there would, and repeat.
+class _Uncertainty:
+    """One output's variance of p at each candidate, which falls as runs are chosen."""
+
+    def __init__(self, fitted: Fitted, points: Points) -> None:
+        rows = len(points.inputs)
+        work = f"Comparing {rows} candidates"
+        needed = 16.0 * rows**2 * (3 + len(fitted.companions))
+        require_memory(needed, min(host_bytes(), device_bytes()), work, "Pass fewer candidates.")
+        emulator = Emulator.of(fitted).typical()
+        per_row = scratch_per_row(fitted, fitted.steps, usual_past_count(emulator.memory))
+        variance, weight, loading, omitted = map_rows(_describe, emulator, points, per_row)
+        self._own, self._lasting = map(np.array, run(_covariances, emulator, points.inputs, omitted))
+        self._lasting += loading @ loading.T
+        series, self._between_series = fitted.new_run
+        self._steps = fitted.steps
+        self._noise = emulator.field.nugget + 1 / np.maximum(series * weight, _TINY)
+        # The variance of p is taken to fall in proportion to that of η.
+        self._per_eta_variance = variance / np.maximum(np.diag(self._own) + np.diag(self._lasting), _TINY)
+
+    def gains(self) -> Float[np.ndarray, " runs"]:
+        return self._per_eta_variance * (np.diag(self._own) + np.diag(self._lasting))
+
+    def add_run(self, at: int) -> None:
+        own = self._own[at]
+        lasting = self._lasting[at]
+        noise = own[at] + self._noise[at]
+        self._lasting -= np.outer(lasting, lasting) / (lasting[at] + noise / self._steps + self._between_series)
+        self._own -= np.outer(own, own) / noise
+
+
+def _greedy(outputs: Sequence[_Uncertainty | Aim], count: int, passed_over: Int[np.ndarray, " _"]) -> list[int]:
+    """Choose the candidate that gains most over all the outputs, allow for a run there, and repeat.
 
     The candidates that are `passed_over` come last.
     """
-    rows = len(points.inputs)
-    limit = min(host_bytes(), device_bytes())
-    require_memory(48.0 * rows**2, limit, f"Comparing {rows} candidates", "Pass fewer candidates.")
-    emulator = Emulator.of(fitted).typical()
-    per_row = scratch_per_row(fitted, fitted.steps, usual_past_count(emulator.memory))
-    variance, weight, loading, omitted = map_rows(_describe, emulator, points, per_row)
-    own, lasting = map(np.array, run(_covariances, emulator, points.inputs, omitted))
-    lasting += loading @ loading.T
-    series, between_series = fitted.new_run
-    tiny = np.finfo(float).eps
-
-    # The variance of p is taken to fall in proportion to that of η.
-    per_eta_variance = variance / np.maximum(np.diag(own) + np.diag(lasting), tiny)
     chosen: list[int] = []
     for _ in range(count):
-        score = per_eta_variance * (np.diag(own) + np.diag(lasting))
-        score[passed_over] = np.minimum(score[passed_over], 0.0)
-        score[chosen] = -np.inf
-        best = int(np.argmax(score))
-        chosen.append(best)
-        noise = own[best, best] + emulator.field.nugget + 1 / max(series * weight[best], tiny)
-        own -= np.outer(own[best], own[best]) / noise
-        lasting -= np.outer(lasting[best], lasting[best]) / (
-            lasting[best, best] + noise / fitted.steps + between_series
-        )
+        gains = np.sum([output.gains() for output in outputs], axis=0)
+        gains[passed_over] = np.minimum(gains[passed_over], 0.0)
+        gains[chosen] = -np.inf
+        chosen.append(int(np.argmax(gains)))
+        for output in outputs:
+            output.add_run(chosen[-1])
     return chosen
 
 
@@ -161,10 +176,11 @@ def next_inputs(
     covariates: Mapping[str, Data] | None = None,
     calibration: Calibration | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> Shaped[np.ndarray, "count d"]:
     """Choose where to run the simulator next, as (count, d). With categories that is an array of objects, with labels.
 
-    The first input has the largest variance of p given the past, averaged over steps; for counts, that of their
+    The first input has the largest variance of p given the past, averaged over steps; for others, that of their
     mean as a share of their noise. Or it most narrows a `calibration`. Each later one allows for what runs at the
     earlier ones will teach, so a batch spreads out. A run is taken to have as many steps and replicates as the
     model's.
@@ -181,12 +197,16 @@ def next_inputs(
         calibration: A result of `calibrate` with these inputs. The runs then most reduce the sum of its
             `emulator_share`.
         exposure: Like a covariate, if the model was fitted with one.
+        output: The one output whose emulator the runs should improve. By default, the gains of all are added.
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
+    outputs = list(read_outputs(model))
     count = size("count", count, 8.0 * _CANDIDATES)
     if calibration is not None:
-        fitted = emulator_behind(calibration, fitted)
+        outputs[0] = emulator_behind(calibration, outputs[0])
+    fitted = outputs[0]
+    if output is not None:
+        outputs = [outputs[read_model(model, output).training.memory.place]]
     training = fitted.training
     region = training.read_box(box).even_for(training.scaling)
     if candidates is not None:
@@ -194,15 +214,14 @@ def next_inputs(
     elif calibration is None:
         table = coded(_default_candidates(region, count))
     else:
-        table = coded(aimed_candidates(region, fitted, calibration, count, _CANDIDATES))
+        table = coded(aimed_candidates(region, calibration, count, _CANDIDATES))
     covariates = training.common_covariates(covariates, model.steps) if candidates is None else covariates
     pool = table.cells
     if count > len(pool):
         raise ValueError(f"count={count} exceeds the {len(pool)} candidates. Pass more candidates.")
     points = training.points(table, covariates, model.steps)
-    if calibration is not None:
-        chosen = aimed_runs(fitted, calibration, points, count)
-    else:
-        repeats = _costly_repeats(training, region, pool) if candidates is None else np.zeros(0, int)
-        chosen = _least_certain(fitted, points, count, passed_over=repeats)
+    avoids_repeats = candidates is None and calibration is None
+    repeats = _costly_repeats(training, region, pool) if avoids_repeats else np.zeros(0, int)
+    gains = [_Uncertainty(own, points) if calibration is None else Aim(own, calibration, points) for own in outputs]
+    chosen = _greedy(gains, count, passed_over=repeats)
     return with_labels(pool[np.array(chosen)], training.terms.levels)

@@ -18,6 +18,7 @@ from jbgp._memory.absorbing import late_entries
 from jbgp._memory.memory import Memory
 from jbgp._model import Model, read_model
 from jbgp._prediction.emulate import draw_paths
+from jbgp._record.fitted import Fitted
 from jbgp._sampling.posterior import Posterior
 
 _CELLS_AT_ONCE = 4_000_000
@@ -39,7 +40,7 @@ class _NotedTable(Table):
 
 
 def _emulated_statistics(
-    model: Model,
+    fitted: Fitted,
     key: Key,
     num_draws: int,
     posterior: Posterior | None,
@@ -47,7 +48,6 @@ def _emulated_statistics(
     seen: Bool[np.ndarray, "series T"],
 ) -> Float[np.ndarray, "statistics draws"]:
     """Emulate the training series in batches, keeping any `history`, and summarise the cells that are `seen`."""
-    fitted = read_model(model)
     training = fitted.training
     replicates = training.responses.trials.shape[1]
     inputs = coded(np.repeat(training.inputs, replicates, axis=0))
@@ -60,7 +60,8 @@ def _emulated_statistics(
             paths, _ = draw_paths(
                 fitted, inputs, part, batch, steps=None, posterior=posterior, history=history, covariates=covariates
             )
-            batches.append(list(training.memory.response.domain.statistics(paths.y, seen).values()))
+            own = paths[training.memory.place].y
+            batches.append(list(training.memory.response.domain.statistics(own, seen).values()))
             bar.update(batch)
     return np.concatenate(batches, axis=1)[:, :num_draws]
 
@@ -76,11 +77,13 @@ def _notes(memory: Memory, names: Sequence[str], p_values: Float[np.ndarray, " s
     return (f"The series differ from emulated ones in {listing(missed, len(missed))}. {remedy}",)
 
 
-def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None) -> Table:
+def predictive_check(
+    model: Model, key: Seed, num_draws: int = 500, posterior: Posterior | None = None, *, output: str | None = None
+) -> Table:
     """Compare the data's transitions, runs and whole paths with those of series emulated from the model.
 
     Of whole paths it asks whether a 1 ever occurs, when it first does, how many spells of 1s there are and how far
-    apart, and how widely their totals spread. Of counts it asks about their 0s, changes, peaks and totals.
+    apart, and how widely their totals spread. Of other responses it asks about their 0s, changes, peaks and totals.
 
     The emulated series have the data's inputs, covariates, replicates and missing cells, and with `initial="unknown"`
     its first responses. With `absorbing`, which cells are missing depends on when the event came. So each emulated
@@ -91,13 +94,14 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         key: A JAX key or an integer seed.
         num_draws: How many data sets to emulate.
         posterior: Draws to emulate from, in place of the Gaussian approximation.
+        output: As in `predict`.
 
     Returns:
         A table of each `statistic`, its `observed` value, the `expected` value with a 95% range from
         `lower` to `upper`, and a two-sided `p`. A small `p` shows dynamics that the model misses,
         and the table then prints a note on what to try.
     """
-    fitted = read_model(model)
+    fitted = read_model(model, output)
     training = fitted.training
     memory = training.memory
     if model.steps < 2 or training.responses.trials.max() > 1:
@@ -114,10 +118,10 @@ def predictive_check(model: Model, key: Seed, num_draws: int = 500, posterior: P
         given = series[:, : memory.skipped] if memory.skipped else None
     else:
         seen = np.asarray(from_first(seen))
-        values = _emulated_statistics(model, jax.random.fold_in(key, 1), num_draws, posterior, series, seen)
+        values = _emulated_statistics(fitted, jax.random.fold_in(key, 1), num_draws, posterior, series, seen)
         is_entry = late_entries(responses).reshape(seen.shape) | (np.arange(model.steps) < memory.skipped)
         given = np.where(is_entry, series, np.nan)
-    draws = _emulated_statistics(model, key, num_draws, posterior, given, seen)
+    draws = _emulated_statistics(fitted, key, num_draws, posterior, given, seen)
     tail = np.minimum((draws >= values).sum(axis=1), (draws <= values).sum(axis=1))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
     p_values = np.minimum(2 * (tail + 1) / (num_draws + 1), 1.0)

@@ -87,12 +87,13 @@ def scores(y: Data, p: Data | Prediction, threshold: float = 0.5) -> dict[str, f
     The Brier score is −(y − p)². The zero-one score gives 1 − threshold for a 1 predicted above the
     threshold, and the threshold for a 0 predicted at or below it, so at 0.5 it is half the accuracy.
 
-    Counts get three other scores: `logarithmic`, `ranked_probability`, which is minus the CRPS, and `squared_error`,
+    Other responses get three scores: `logarithmic`, `ranked_probability`, which is minus the CRPS, and `squared_error`,
     which is −(y − mean)².
 
     Args:
-        y: Responses of 0 and 1, or counts. Missing ones are skipped.
-        p: The predicted probabilities, of the same shape; or the `Prediction` of `predict`, which counts need.
+        y: The responses. Missing ones are skipped.
+        p: The predicted probabilities, of the same shape; or the `Prediction` of `predict`, which all but
+            binary responses need.
         threshold: The zero-one score's threshold.
     """
     if isinstance(p, Prediction):
@@ -104,16 +105,15 @@ def scores(y: Data, p: Data | Prediction, threshold: float = 0.5) -> dict[str, f
 
 
 def rmspe(truth: Data, p: Data) -> float:
-    """Give the root mean squared difference between true probabilities, or mean counts, and predicted ones, `p`."""
+    """Give the root mean squared difference between true probabilities, or means, and predicted ones, `p`."""
     tables = unpack_pair(truth, p, ("truth", "p"))
     truth = tables[0].floats("truth")
     p = tables[1].floats("p")
     for name, values in {"truth": truth, "p": p}.items():
-        is_wrong = ~(np.isfinite(values) & (values >= 0))
+        is_wrong = ~np.isfinite(values)
         if is_wrong.any():
             raise ValueError(
-                f"{name} holds {first_wrong(values, is_wrong)}, which is negative or not finite. Pass probabilities or "
-                "mean counts."
+                f"{name} holds {first_wrong(values, is_wrong)}, which is not finite. Pass probabilities or means."
             )
     if truth.shape != p.shape:
         raise ValueError(f"truth has shape {truth.shape}, but p has shape {p.shape}. Pass equal shapes.")

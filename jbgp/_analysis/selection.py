@@ -12,7 +12,8 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.table import Table
 from jbgp._fitting.estimate import estimate
 from jbgp._memory.memory import Memory
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_single
+from jbgp._record.fitted import Fitted
 from jbgp._record.specification import Specification
 
 
@@ -31,16 +32,20 @@ class Elimination(NamedTuple):
     dropped: Table
 
 
+def _read(model: Model) -> Fitted:
+    return read_single(model, "a test or a choice of terms")
+
+
 def _term_names(model: Model, terms: str | Sequence[str], name: str) -> tuple[str, ...]:
     """Check the argument `name`, and list the terms that it means. A category's name stands for all its levels."""
-    groups = read_model(model).training.terms.groups(model.input_names)
+    groups = _read(model).training.terms.groups(model.input_names)
     chosen = (choice(name, term, list(groups)) for term in ([terms] if isinstance(terms, str) else terms))
     return tuple(dict.fromkeys(term for group in chosen for term in groups[group]))
 
 
 def _fit_with(model: Model, spec: Specification, longest: Memory | None = None) -> Model:
     """Fit the model's runs with other options, on the cells that any `longest` memory leaves usable."""
-    old = read_model(model).training
+    old = _read(model).training
     return Model(estimate(old.with_cells(old.responses, spec.terms(old.names), longest), spec))
 
 
@@ -60,13 +65,13 @@ def wald_test(model: Model, terms: str | Sequence[str]) -> WaldTest:
 def drop_terms(model: Model, terms: str | Sequence[str]) -> Model:
     """Fit again without `terms`, named as in `wald_test`. Every input stays in the kernel."""
     names = _term_names(model, terms, "terms")
-    spec = read_model(model).spec
+    spec = _read(model).spec
     return _fit_with(model, spec.with_options(drop=(*spec.options.drop, *names)))
 
 
 def _least_significant(model: Model, protected: Sequence[str]) -> tuple[str | None, float]:
     """Give the term with the largest p-value, and that value; or None and 0 if no term may be dropped."""
-    groups = dict.fromkeys(read_model(model).training.terms.names(model.input_names, by_level=False))
+    groups = dict.fromkeys(_read(model).training.terms.names(model.input_names, by_level=False))
     free = [name for name in groups if set(_term_names(model, name, "keep")).isdisjoint(protected)]
     if len(groups) == 1 or not free:
         return None, 0.0
@@ -107,7 +112,7 @@ def compare_lags(model: Model, orders: Sequence[int] = (0, 1, 2), progress: bool
     All orders use the same cells: those that the longest leaves usable. The other options are the
     model's, with `interaction_order` capped at each order.
     """
-    fitted = read_model(model)
+    fitted = _read(model)
     orders = [count("orders", order, 0) for order in orders]
     if not orders:
         raise ValueError("orders is empty. Pass lag orders to compare, such as (0, 1, 2).")

@@ -53,17 +53,17 @@ def _typical_means(emulator: Emulator, points: Points, steps: int) -> Float[Arra
 
 
 def _mean_response(
-    model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None
+    model: Model, inputs: Inputs, step: int | None, covariates: Mapping[str, Data] | None, output: str | None
 ) -> Float[Array, " rows"]:
     """Predict the mean at many inputs, in parts whose whole distributions fit in memory."""
     steps = _steps_needed(model, step, min(len(inputs), _ROWS_AT_ONCE))
-    fitted = read_model(model)
+    fitted = read_model(model, output)
     memory = fitted.training.memory
     covariates = fitted.training.common_covariates(covariates, steps)
     if memory.state_count < np.inf or not memory.size:
-        at_once = _ROWS_AT_ONCE if model.series_variance is None else 512
+        at_once = _ROWS_AT_ONCE if not fitted.spec.series_effect else 512
         parts = map(coded, np.array_split(inputs, -(-len(inputs) // at_once)))
-        means = (predict(model, part, steps=steps, covariates=covariates).mean for part in parts)
+        means = (predict(model, part, steps=steps, covariates=covariates, output=output).mean for part in parts)
         return np.concatenate([_at_step(mean, step) for mean in means])
 
     per_row = _FEW_PATHS.scratch(fitted, steps)
@@ -81,6 +81,7 @@ def main_effects(
     num_samples: int = 128,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> Table:
     """Give the emulated probability as each input varies, averaged over the others, uniform on the box.
 
@@ -92,14 +93,15 @@ def main_effects(
         num_samples: The least number of Sobol points to average over.
         covariates: Those that the model was fitted with: for each, a number or shape (1, T).
         exposure: Like a covariate, if the model was fitted with one.
+        output: As in `predict`.
 
     Returns:
         A table of `input`, `value` and `probability`, with `num_values` rows for each input. Those of a
         two-valued input repeat its two values. A category has one row for each level, with its label as the value.
-        For counts the last column is `mean`, the mean count.
+        For other responses than binary ones, the last column is `mean`.
     """
     covariates = with_exposure(covariates, exposure)
-    training = read_model(model).training
+    training = read_model(model, output).training
     region = training.read_box(box)
     dimension = len(training.names)
     per_pair = dimension * _bytes_per_input(model)
@@ -112,7 +114,7 @@ def main_effects(
     values = region.even_for(training.scaling).at(np.concatenate([np.linspace(0, 1, own) for own in counts])[:, None])
     is_moved = np.eye(dimension, dtype=bool)[moved]
     inputs = np.where(is_moved[:, None], values[:, None], others)
-    means = _mean_response(model, inputs.reshape(-1, dimension), step, covariates)
+    means = _mean_response(model, inputs.reshape(-1, dimension), step, covariates, output)
     return Table(
         {
             "input": [model.input_names[index] for index in moved],
@@ -131,6 +133,7 @@ def sobol_indices(
     num_samples: int = 2048,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> Table:
     """Share out the variance of the emulated probability or mean count, for independent inputs uniform on the box.
 
@@ -145,6 +148,7 @@ def sobol_indices(
         num_samples: The base sample size, rounded up to a power of two. The cost is d + 2 times it.
         covariates: Those that the model was fitted with: for each, a number or shape (1, T).
         exposure: Like a covariate, if the model was fitted with one.
+        output: As in `predict`.
 
     Returns:
         A table of `input`, `first_order` and `total`.
@@ -152,10 +156,10 @@ def sobol_indices(
     from scipy import stats
 
     covariates = with_exposure(covariates, exposure)
-    region = read_model(model).training.read_box(box)
+    region = read_model(model, output).training.read_box(box)
     num_samples = size("num_samples", num_samples, (len(region.limits) + 2) * _bytes_per_input(model), 2)
     found = stats.sobol_indices(
-        func=lambda shares: _mean_response(model, region.at(shares.T), step, covariates)[None],
+        func=lambda shares: _mean_response(model, region.at(shares.T), step, covariates, output)[None],
         n=2 ** (num_samples - 1).bit_length(),
         dists=[stats.uniform()] * len(region.limits),
         rng=numpy_generator(key),
@@ -166,7 +170,7 @@ def sobol_indices(
 
 
 def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, Float[Array, "#rows #steps pairs"]]:
-    """Give some pasts, then the same with one more in their last response, and the weight of each pair.
+    """Give some pasts, then the same with a grain more in their last response, and the weight of each pair.
 
     With listed states, the older lags are 0. Otherwise a pair follows each typical state of the step before.
     """
@@ -175,8 +179,11 @@ def _two_pasts(emulator: Emulator, points: Points, steps: int) -> tuple[Pasts, F
         return jnp.eye(2, memory.size, -1)[None, None], jnp.ones((1, 1, 1))
     states, weights = typical_states(emulator, points, steps)
     earlier = np.maximum(np.arange(steps) - 1, 0)
-    lower = jnp.minimum(states[..., 0], memory.response.domain.limits[1] - 1)
-    advanced = [memory.advance(states[:, earlier], lower + more) for more in (0, 1)]
+    domain = memory.response.domain
+    lower = jnp.minimum(memory.last(states), domain.limits[1] - domain.grain)
+    is_own = np.arange(states.shape[-1]) < states.shape[-1] - memory.context.state_size + memory.context.has_total
+    before = jnp.where(is_own, states[:, earlier], states)
+    advanced = [memory.advance(before, lower + more) for more in (0.0, domain.grain)]
     return memory.features(jnp.concatenate(advanced, axis=2)), weights[:, earlier]
 
 
@@ -186,7 +193,7 @@ def _memory_effect(emulator: Emulator, points: Points, steps: int) -> Float[Arra
     past, weights = _two_pasts(emulator, points, steps)
     latent = gaussian_latent(emulator, points, past, steps)
     after_zero, after_one = jnp.split(latent.response.moments(latent.mean, latent.whole_variance).mean, 2, axis=2)
-    return jnp.sum(weights * (after_one - after_zero), axis=2)
+    return jnp.sum(weights * (after_one - after_zero), axis=2) / emulator.response.domain.grain
 
 
 @numerics()
@@ -197,11 +204,12 @@ def memory_effect(
     step: int | None = None,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> Float[Array, " rows"]:
     """Give P(1 | 1) − P(1 | 0): how much a 1 at the step before raises the probability, with older lags at 0.
 
     It compares a series with itself, and is averaged over any series effect. With `memory="history"` it is averaged
-    over the earlier pasts too. For counts it is how much one more at the step before raises the mean count, averaged
+    over the earlier pasts too. Otherwise it is how much the mean rises for each unit more at the step before, averaged
     over typical pasts. It works under `jit`, `vmap` and `grad`.
 
     Args:
@@ -210,12 +218,13 @@ def memory_effect(
         step: The step to look at, counted from 0. None averages over the training steps.
         covariates: As in `predict`.
         exposure: As in `predict`.
+        output: As in `predict`.
 
     Returns:
         The effect at each input, (n_new,).
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
+    fitted = read_model(model, output)
     memory = fitted.training.memory
     if not memory.size:
         raise ValueError("model has no lags, so it has no memory effect. Fit with ar_order=1 or more.")

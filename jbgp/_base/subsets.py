@@ -1,5 +1,6 @@
 """Ways to pick some of many, which need no key."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -42,3 +43,8 @@ def take_rows(tree: T, rows: Int[Array, " kept"]) -> T:
     if not has_tracer(rows) and np.array_equal(rows, np.arange(len(jax.tree.leaves(tree)[0]))):
         return tree
     return jax.tree.map(lambda leaf: namespace(leaf, rows).asarray(gathered(leaf))[rows], tree)
+
+
+def without(items: Sequence[T], place: int) -> tuple[T, ...]:
+    """Give all the items but the one at this place."""
+    return *items[:place], *items[place + 1 :]

@@ -36,6 +36,14 @@ class Table:
 
     columns: Mapping[str, Any]
 
+    @classmethod
+    def stacked(cls, label: str, tables: Mapping[Any, "Table"]) -> "Table":
+        """Put tables that have the same columns one below the other, with their keys in a first column."""
+        first = next(iter(tables.values()))
+        lengths = [len(table[next(iter(first.columns))]) for table in tables.values()]
+        columns = {name: np.concatenate([table[name] for table in tables.values()]) for name in first.columns}
+        return cls({label: np.repeat(list(tables), lengths), **columns})
+
     def __getitem__(self, name: str) -> np.ndarray:
         return np.array(self.columns[name])
 

@@ -16,6 +16,7 @@ _LEAST_ENDINGS = 5
 _LEAST_SERIES = 3
 _LEAST_STAYS = 20
 _LEAST_AT_LIMIT = 20
+_LEAST_MOVES = 20
 
 
 def has_missing_cells(responses: Responses) -> bool:
@@ -108,6 +109,26 @@ def absorbing_advice(name: str, value: int) -> str:
     )
 
 
+def cumulative_direction(responses: Responses) -> int:
+    """Give 1 if the series often rise and never fall, −1 for the reverse, and otherwise 0."""
+    signs = np.sign(responses.changes)
+    return int(np.sign(signs.sum())) if abs(signs.sum()) == np.count_nonzero(signs) >= _LEAST_MOVES else 0
+
+
+def turns_back(responses: Responses, direction: int) -> bool:
+    """Say whether any series moves against this direction."""
+    return bool(direction) and not has_tracer(responses) and bool(np.any(direction * responses.changes < 0))
+
+
+def check_direction(responses: Responses, direction: int, name: str) -> None:
+    """Refuse cumulative series of the argument `name` that turn back."""
+    if turns_back(responses, direction):
+        raise ValueError(
+            f"{name} {'falls' if direction > 0 else 'rises'} somewhere, counting from any initial value, which the "
+            "model's cumulative series never do. Correct it, or fit with cumulative=False."
+        )
+
+
 def piled_up_limit(responses: Responses) -> int | None:
     """Give the largest value if several series often sit at it, more often than just below it; and otherwise None."""
     largest = int(responses.totals.max())
@@ -134,5 +155,7 @@ def with_final_values(responses: Responses) -> Responses:
         if share == 1 and p_value < NOTICE_LEVEL / 3:
             has_ended = after_first(endings)
             last = np.sum(responses.totals * endings, axis=2, keepdims=True)
-            return Responses(np.where(has_ended, last, responses.totals), responses.trials + has_ended)
+            return Responses(
+                np.where(has_ended, last, responses.totals), responses.trials + has_ended, responses.others
+            )
     return responses

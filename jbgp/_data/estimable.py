@@ -34,10 +34,11 @@ def _check_lags_were_seen(training: Training) -> None:
     if memory.absorbing is not None:  # The cells after an event have been filled in.
         is_seen &= ~after_event(responses, memory.absorbing)
     if is_seen.any() and not np.any(is_seen & memory.known_lags(responses)) and not memory.past_is_constant:
+        of_others = " beside those of the other outputs" * bool(memory.context.others)
         raise ValueError(
-            f"Y never has {order + 1} observed steps in a row, as when runs are recorded only at every second step, so "
-            "it does not show how a response follows the last. Keep just the steps that were recorded, as in "
-            "Y[..., 1::2] or with a longer from_long(every=); or record some runs at every step."
+            f"Y never has {order + 1} observed steps in a row{of_others}, as when runs are recorded only at every "
+            "second step, so it does not show how a response follows the last. Keep just the steps that were "
+            "recorded, as in Y[..., 1::2] or with a longer from_long(every=); or record some runs at every step."
         )
 
 

@@ -26,7 +26,7 @@ def _first_rate(rates: Float[Array, " later"], memory: Memory, value: int) -> fl
 
 def constant_start(responses: Responses, memory: Memory) -> int | None:
     """Give the value that every series begins with, if the later steps make that unlikely to be chance; else None."""
-    if has_tracer(responses) or responses.steps < 2:
+    if has_tracer(responses) or responses.steps < 2 or not memory.response.domain.is_whole:
         return None
     trials = responses.trials.sum(axis=(0, 1))
     if not trials[0] or not trials[1]:

@@ -16,6 +16,7 @@ from jbgp._base.warnings import JbgpWarning, warn
 from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Needs
 from jbgp._data.labels import Axis
+from jbgp._data.outputs import series_by_output
 from jbgp._data.training import Training, assemble
 from jbgp._response.observed import Responses
 
@@ -62,6 +63,10 @@ def _read_responses(
             raise ValueError(f"X has {len(table.cells)} rows, but the model's Y has {len(old.inputs)}. Pass Y as well.")
         rows = Axis.recall(old.labels.rows)
         return table.matched([rows], "X", "the model's Y").cells, old.responses, rows, old.step_labels
+    given = series_by_output(Y, old.outputs, "Y")
+    lacking = [output for output, own in zip(old.outputs, given, strict=True) if own is None]
+    if lacking:
+        raise ValueError(f"Y lacks the outputs {lacking}. Each output depends on the others, so pass them all.")
     series = old.read_series(Y, table, trials=trials, skips="always" if append else "never")
     # Runs that are added by position take the model's labels, and runs that replace its own bring theirs.
     brings_labels = series.placed or (series.steps.labelled and not append)
@@ -94,5 +99,5 @@ def new_training(old: Training, X: Any, Y: Any, trials: Any, covariates: Any, ap
         rows = Axis(digests=old_rows.keys + rows.keys if old_rows.labelled and rows.labelled else ())
     new = assemble(inputs, responses, values, old.scaling, old.terms, old.column_names, (rows, old.columns, steps))
     return dataclasses.replace(
-        new, covariate_directions=old.covariate_directions, box_given=old.box_given, spread=old.spread
+        new, covariate_directions=old.covariate_directions, box_given=old.box_given, spread=old.spread, shape=old.shape
     )

@@ -73,12 +73,12 @@ def _coding_error(
 
 
 def _without_round_off(values: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    """Make whole the numbers that miss it by rounding error, as counts do that were stored as shares."""
+    """Make numbers whole if they all miss that by rounding error alone, as counts do that were stored as shares."""
     if has_tracer(values):
         return values
     finite = np.where(np.isfinite(values), values, 0.0)
     tolerance = min(_ROUND_OFF * np.abs(finite).max(initial=0.0), _LARGEST_ROUND_OFF)
-    return np.where(np.abs(finite - finite.round()) <= tolerance, values.round() + 0.0, values)
+    return values.round() + 0.0 if np.all(np.abs(finite - finite.round()) <= tolerance) else values
 
 
 def response_floats(cells: Shaped[Array, "*cells"], name: str, response: Response = _BINARY) -> Float[Array, "*cells"]:
@@ -109,6 +109,12 @@ def looks_like_counts(values: Float[Array, "*cells"]) -> bool:
     if len(distinct) == 1:
         return distinct[0] not in (0, 1)
     return sum(tidy(own) not in _MISSING_CODES for own in distinct) > 2
+
+
+def looks_real(values: Float[Array, "*cells"]) -> bool:
+    """Say whether they have fractions, or more negative values than codes for missing would explain."""
+    finite = values[np.isfinite(values)]
+    return bool(np.any(finite != finite.round())) or len(np.unique(finite[finite < 0])) > 2
 
 
 def _check_values(values: Float[Array, "*cells"], name: str, response: Response) -> None:

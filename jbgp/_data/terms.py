@@ -1,7 +1,7 @@
 """The terms of the mean, and the design that they make."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,8 @@ class Terms:
     covariates: tuple[str, ...] = ()
     series_effect: bool = False
     spread: Spread | None = None  # of a response that has one
+    drivers: tuple[tuple[int, float], ...] = ()  # the covariates that the surface sees, each with its factor there
+    output: str | None = None  # the name of the output, if it has one
 
     @classmethod
     def full(
@@ -161,17 +163,26 @@ class Terms:
         """Whether the response has a spread that differs from cell to cell."""
         return self.memory.response.spread_form == "varying"
 
+    def with_drivers(
+        self, past: Float[Array, "*#cells _"], covariates: Float[Array, "*#cells K"]
+    ) -> Float[Array, "..."]:
+        """Give pasts that end with the drivers among these scaled covariates, in place of any that they had."""
+        if not self.drivers:
+            return past
+        places, factors = map(np.array, zip(*self.drivers, strict=True))
+        return _after_one(past[..., : self.memory.size], covariates[..., places] * factors)[..., 1:]
+
     def response_at(
         self,
-        coefficients: Float[Array, " q"] | None,
+        coefficients: Mapping[str, Float[Array, " q"]],
         scaled: Float[Array, "*#cells d"],
         step: Elementwise,
-        past: Float[Array, "*#cells L"],
+        past: Float[Array, "*#cells _"],
     ) -> Response:
-        """Give the response of some cells, with the spread that these `coefficients` give it there, if it has one."""
-        if self.spread is None or coefficients is None:
+        """Give the response of some cells, with the noise that any `coefficients` give it there."""
+        if self.spread is None or not coefficients:
             return self.memory.response
-        return self.memory.response.with_spread(self.spread.spread(coefficients, scaled, step, past))
+        return self.memory.response_after(past).with_noise(self.spread.values(coefficients, scaled, step, past))
 
     def to_user(self, scaling: Scaling, *, inverse: bool = False) -> Float[Array, "m m"]:
         """Give the matrix that takes the coefficients of `design` to the user's units, or back."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -13,23 +13,27 @@ from jbgp._base.padding import padded_places
 from jbgp._base.precision import has_tracer, namespace, run
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Array, Inputs, Pasts, PerCell, Scalar
+from jbgp._base.warnings import about
 from jbgp._data.bounds import read_input_box
 from jbgp._data.box import Box
 from jbgp._data.categories import level_counts
 from jbgp._data.cells import Cells, Locations, build_cells, find_sites, place_in_site
 from jbgp._data.containers import Labelled
 from jbgp._data.covariates import Needs, Points, read_covariates
+from jbgp._data.endings import check_direction
 from jbgp._data.first_column import warn_of_extra_start
 from jbgp._data.inputs import default_names, is_constant, read_new_inputs
 from jbgp._data.labels import Axis
+from jbgp._data.outputs import series_by_output, together
 from jbgp._data.responses import Series, check_poolable, read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.steps import recall_steps, store_texts
 from jbgp._data.terms import Design, Terms
 from jbgp._memory.absorbing import check_absorbed, completed
+from jbgp._memory.context import Other
 from jbgp._memory.memory import Memory
 from jbgp._response.interface import Response
-from jbgp._response.observed import Responses
+from jbgp._response.observed import Responses, with_each_other
 
 
 @pytree
@@ -72,6 +76,7 @@ class Training:
     covariate_directions: tuple[str, ...] = static(default=())  # one of `DIRECTIONS` for each covariate
     box_given: tuple[bool, ...] = static(default=())  # whether the user set each input's limits
     spread: Float[Array, " q"] | None = None  # the coefficients of the response's spread, once a fit has found them
+    shape: dict[str, Float[Array, " q"]] | None = None  # those of all its noise's parameters, if that is not normal
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -87,10 +92,25 @@ class Training:
         return self.terms.memory
 
     @property
+    def outputs(self) -> list[str | None]:
+        """The names of all the simulator's outputs. That of a plain Y is None."""
+        return self.memory.in_order(self.terms.output, [other.name for other in self.memory.context.others])
+
+    @property
+    def fitted_noise(self) -> dict[str, Float[Array, " q"]]:
+        """The coefficients of the noise that a fit assumes."""
+        return {} if self.spread is None else {"spread": self.spread}
+
+    @property
+    def noise(self) -> dict[str, Float[Array, " q"]]:
+        """Those of the noise that a prediction has."""
+        return self.shape or self.fitted_noise
+
+    @property
     def response(self) -> Response:
-        """The response of the cells, with any spread that it has there."""
+        """The response of the cells as a fit sees it, with any spread that it has there."""
         cells = self.locations
-        return self.terms.response_at(self.spread, cells.inputs[:, None], cells.steps[:, None, None], cells.past)
+        return self.terms.response_at(self.fitted_noise, cells.inputs[:, None], cells.steps[:, None, None], cells.past)
 
     def with_size(self, size: Scalar | None) -> "Training":
         """Give the same data with the spread of a negative binomial of this size, or as they are without one."""
@@ -121,9 +141,7 @@ class Training:
 
     def design_after(self, past: Float[Array, "T n C L"]) -> Design:
         """Build the design that the cells would have after other pasts."""
-        covariates: Array = np.zeros(0)
-        if self.terms.covariates:
-            covariates = self.scaling.of_covariates(self.covariates[self._slot_rows()]).transpose(2, 0, 1, 3)
+        covariates = self._slot_covariates() if self.terms.covariates else np.zeros(0)
         return self.terms.design(self.sites[:, None], past, covariates, self.scaling)
 
     def design_by_row(self, past: Pasts) -> Design:
@@ -216,30 +234,54 @@ class Training:
         """Check new runs against their inputs' rows, and against the training steps."""
         return self.as_runs(self.read_reports(value, inputs, name, **options), name)
 
-    def read_reports(self, value: object, inputs: Labelled, name: str, **options: Any) -> Series:
-        """Do the same for series that need not be runs, because they may have noise."""
-        check_poolable(options.get("trials"), self.memory.size, name)
-        return read_series(
-            value,
-            inputs.cells.shape,
-            name=name,
-            response=self.memory.response,
-            rows=inputs.axes[0],
-            steps=self.step_labels,
-            **options,
-        )
+    @property
+    def every_kind(self) -> list[Memory | Other]:
+        """For each output, something that has its response and its absorbing value."""
+        return self.memory.in_order(self.memory, self.memory.context.others)
 
-    def as_runs(self, series: Series, name: str) -> Series:
-        """Check that these series could be runs of the simulator, and fill in what follows an absorbing value."""
-        check_absorbed(series.responses, self.memory.absorbing, name)
-        if not series.placed:
+    def read_reports(
+        self, value: object, inputs: Labelled, name: str, noisy: Collection[int] = (), **options: Any
+    ) -> Series:
+        """Do the same for series that need not be runs. The outputs at the `noisy` places may hold any numbers."""
+        check_poolable(options.get("trials"), self.memory.size, name)
+        options |= {"name": name, "rows": inputs.axes[0], "steps": self.step_labels}
+        found: list[Series | None] = [None] * len(self.outputs)
+        for place, given in enumerate(series_by_output(value, self.outputs, name)):
+            if given is not None or len(found) == 1:
+                with about(self.outputs[place]):
+                    own: Any = {"response": self.every_kind[place].response, "checked": place not in noisy}
+                    found[place] = read_series(given, inputs.cells.shape, **own, **options)
+        responses = together(found, self.outputs, name)[self.memory.place]
+        return dataclasses.replace(next(own for own in found if own is not None), responses=responses)
+
+    def as_runs(self, series: Series, name: str, noisy: Collection[int] = ()) -> Series:
+        """Check that the outputs that are not `noisy` could be runs, and fill in what follows an absorbing value."""
+        outputs = self.memory.every_output(series.responses)
+        for place, kind in enumerate(self.every_kind):
+            if place not in noisy:
+                with about(self.outputs[place]):
+                    check_absorbed(outputs[place], kind.absorbing, name)
+                    check_direction(outputs[place], kind.response.direction, name)
+                outputs[place] = completed(outputs[place], kind.absorbing)
+        if not series.placed and not noisy:
             warn_of_extra_start(series.responses, self.responses, self.memory, name)
-        return dataclasses.replace(series, responses=completed(series.responses, self.memory.absorbing))
+        return dataclasses.replace(series, responses=with_each_other(outputs)[self.memory.place])
 
     def with_cells(self, responses: Responses, terms: Terms, longest: Memory | None = None) -> "Training":
         """Give the same runs with other responses or terms. Models that share a `longest` memory use the same cells."""
         cells = build_cells(responses, longest or terms.memory, self.site, _apart(terms, self.covariates, self.site))
-        return dataclasses.replace(self, responses=responses, cells=cells, terms=terms)
+        return dataclasses.replace(self, responses=responses, cells=cells, terms=terms).with_drivers()
+
+    def _slot_covariates(self) -> Float[Array, "T n C K"]:
+        """Give the scaled covariates of each cell."""
+        return self.scaling.of_covariates(self.covariates[self._slot_rows()]).transpose(2, 0, 1, 3)
+
+    def with_drivers(self) -> "Training":
+        """Add any drivers to the pasts of the cells."""
+        if not self.terms.drivers:
+            return self
+        past = self.terms.with_drivers(self.cells.past, self._slot_covariates())
+        return dataclasses.replace(self, cells=dataclasses.replace(self.cells, past=past))
 
 
 def _apart(terms: Terms, covariates: Float[Array, "rows T K"], site: Int[Array, " rows"]) -> bool:
@@ -278,4 +320,4 @@ def assemble(
         labels=Labels.of(axes, inputs, responses),
         terms=terms,
         column_names=column_names,
-    )
+    ).with_drivers()

@@ -2,22 +2,25 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from jbgp._base.arguments import instance
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics, run, to_numpy
 from jbgp._base.progress import running_clock
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Array, Data, Flag, Scalar
-from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, warn
+from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, about, warn
 from jbgp._data.covariates import with_exposure
+from jbgp._data.outputs import by_output
 from jbgp._data.training import Training
 from jbgp._effects.interface import Adapted
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._iteration.mode import find_mode, find_nodes
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import check_same_terms, read_parameters
 from jbgp._reporting.problems import rank_problems
@@ -96,6 +99,31 @@ def _warn_if_kept_coefficients_narrow(old: Fitted, new: Fitted) -> None:
         )
 
 
+def _output_given(old: Fitted, training: Training, parameters: Any, append: bool) -> Fitted:
+    """Condition one output on these runs."""
+    given = {} if parameters is None else parameters
+    current = new_views(old.parameters) | {"coef": new_views(old).coef}
+    values = read_parameters("parameters", given, old.spec, training.names, training.columns, current)
+    check_same_terms(old.spec, values)
+    anchors = _anchors(old, training, values)
+    if training is not old.training:
+        check_room(training, old.spec, anchors)
+    new = _conditioned(old, training, values, append, anchors, old.report.missed)
+    if has_tracer(new):
+        check_traced_steps(old, new)
+        return new
+    bases = bases_for_new_fit(old, new) if new.report.converged else None
+    if bases:
+        new = _conditioned(old, training, values, append, *bases)
+    if not new.report.converged:
+        warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
+    for message, category in rank_problems(new) if training is not old.training or bases else ():
+        warn(message, category)
+    if old.options.laplace and training is not old.training and not append and "coef" not in values:
+        _warn_if_kept_coefficients_narrow(old, new)
+    return to_numpy(new)
+
+
 @numerics()
 @one_blas_thread()
 def condition(
@@ -122,7 +150,7 @@ def condition(
         parameters: New values for any of `model.parameters`, and for `"coef"`. Without `"coef"`, a PQL
             or Bayes model solves for the coefficients. A Laplace model does so when runs are appended, and otherwise
             keeps its own. A Bayes model still averages over the parameters that are not given, at the same nodes and
-            with the same weights.
+            with the same weights. With several outputs it is a dict of those by output.
         X: New training inputs; by default the model's.
         Y: New training responses.
         trials: The numbers of trials, when `Y` holds counts of successes.
@@ -135,26 +163,13 @@ def condition(
         A `Model` whose covariance parameters count as fixed.
     """
     covariates = with_exposure(covariates, exposure)
-    old = read_model(model)
-    training = read_runs(old, X, Y, trials, covariates, append)
-    given = {} if parameters is None else parameters
-    current = new_views(old.parameters) | {"coef": new_views(old).coef}
-    values = read_parameters("parameters", given, old.spec, training.names, training.columns, current)
-    check_same_terms(old.spec, values)
-    anchors = _anchors(old, training, values)
-    if training is not old.training:
-        check_room(training, old.spec, anchors)
-    new = _conditioned(old, training, values, bool(append), anchors, old.report.missed)
-    if has_tracer(new):
-        check_traced_steps(old, new)
-        return Model(new)
-    bases = bases_for_new_fit(old, new) if new.report.converged else None
-    if bases:
-        new = _conditioned(old, training, values, bool(append), *bases)
-    if not new.report.converged:
-        warn("The mode was not found at these parameters. Try a smaller variance.", ConvergenceWarning)
-    for message, category in rank_problems(new) if training is not old.training or bases else ():
-        warn(message, category)
-    if old.options.laplace and training is not old.training and not append and "coef" not in values:
-        _warn_if_kept_coefficients_narrow(old, new)
-    return Model(to_numpy(new))
+    outputs = read_outputs(model)
+    given = [parameters] * len(outputs)
+    if len(outputs) > 1 and parameters is not None:
+        instance("parameters", parameters, Mapping, "a dict by output, like model.parameters")
+        given = by_output(parameters, outputs[0].training.outputs, "parameters")
+    fits = []
+    for old, own in zip(outputs, given, strict=True):
+        with about(old.spec.output):
+            fits.append(_output_given(old, read_runs(old, X, Y, trials, covariates, append), own, bool(append)))
+    return Model(Fitted.together(fits))

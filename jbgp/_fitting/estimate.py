@@ -1,16 +1,16 @@
 """The way from the arguments of `fit` to a fitted model, which `fit_emulator` takes too."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jbgp._base.precision import float64
+from jbgp._base.precision import float64, to_numpy
 from jbgp._base.progress import progress_bar
 from jbgp._base.threads import one_blas_thread
-from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._base.warnings import JbgpWarning, about, of_output, warn
 from jbgp._data.bounds import inputs_in_box, read_input_box, warn_if_outside_box
 from jbgp._data.categories import Levels
 from jbgp._data.containers import Labelled
@@ -22,20 +22,24 @@ from jbgp._data.covariates import (
     read_covariates,
     with_exposure,
 )
+from jbgp._data.endings import check_direction
 from jbgp._data.estimable import check_full_rank, check_responses_vary
-from jbgp._data.inputs import default_names, read_log_inputs, read_training_inputs
+from jbgp._data.inputs import default_names, read_log_inputs
+from jbgp._data.outputs import together
 from jbgp._data.responses import Series, check_poolable, read_series
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training, assemble
 from jbgp._fitting.gaps import fitted_across_gaps
 from jbgp._fitting.restraint import restrained
-from jbgp._memory.absorbing import check_absorbed
+from jbgp._iteration.spread import with_shape
+from jbgp._memory.absorbing import check_absorbed, completed
 from jbgp._record.fitted import Fitted
 from jbgp._record.fixed import with_fixed, with_prior_scales
 from jbgp._record.options import Options, chosen_effects
-from jbgp._record.specification import Specification
+from jbgp._record.specification import Specification, in_company
 from jbgp._reporting.problems import data_warnings, problems
 from jbgp._response.interface import Response
+from jbgp._response.observed import Responses
 from jbgp._search.budget import Budget
 from jbgp._search.state import Search
 from jbgp._search.stepper import Stepper
@@ -54,10 +58,14 @@ class Runs(NamedTuple):
     series: Series
 
     @classmethod
-    def read(cls, X: Any, Y: Any, trials: Any, response: Response) -> "Runs":
-        table, column_names, levels = read_training_inputs(X)
+    def read(cls, inputs: Any, Y: Any, trials: Any, response: Response) -> "Runs":
+        """Read Y beside `inputs` that `read_training_inputs` gave."""
+        table, column_names, levels = inputs
         series = read_series(Y, table.cells.shape, trials=trials, response=response, rows=table.axes[0])
         return cls(table, column_names, levels, series)
+
+    def with_responses(self, responses: Responses) -> "Runs":
+        return self._replace(series=dataclasses.replace(self.series, responses=responses))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -70,12 +78,42 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
     return Options(**plain, effects=chosen_effects({**arguments, "history": arguments["memory"] == "history"}))
 
 
-def _specify(runs: Runs, options: Options, arguments: Mapping[str, Any], covariates: Any) -> Specification:
-    """Add to the options what the data decide, and the options that name inputs or parameters."""
+class Output(NamedTuple):
+    """One output to fit: its name if it has one, its runs, and the arguments of `fit` with the options among them."""
+
+    name: str | None
+    runs: Runs
+    options: Options
+    arguments: Mapping[str, Any]
+
+
+def _scaled(output: Output, covariates: Any, preset: bool) -> Specification:
+    """Add to the options what the output's own values decide."""
+    name, runs, options, _ = output
     responses = runs.series.responses
-    response = options.bare_response().scaled_to(responses)
-    spec = Specification(options, response, responses.span, levels=runs.levels, covariates=covariate_names(covariates))
     options.check_orders(responses.steps)
+    response = options.bare_response().within_limits_of(responses)
+    amounts = responses
+    if options.cumulative:
+        before = float(options.initial)
+        direction = -1 if responses.changes.sum() < 0 else 1
+        from_start = Responses(
+            np.insert(responses.totals, 0, before, axis=2), np.insert(responses.trials, 0, 1, axis=2)
+        )
+        check_direction(from_start, direction, "Y")
+        response = dataclasses.replace(response, direction=direction)
+        amounts = responses.amounts(direction, before)
+    span = response.domain.span(amounts)
+    names = covariate_names(covariates)
+    return Specification(options, response.scaled_to(amounts), span, 0, runs.levels, names, preset, output=name)
+
+
+def _completed(spec: Specification, runs: Runs, arguments: Mapping[str, Any]) -> Specification:
+    """Add the extents of any context, and the options that name inputs or parameters."""
+    responses = runs.series.responses
+    if spec.context:
+        states = spec.context.along(responses, spec.memory.before)
+        spec = dataclasses.replace(spec, context=spec.context.spanning(states.reshape(-1, states.shape[-1])))
     check_poolable(arguments["trials"], spec.memory.size, "Y")
     spec = with_fixed(spec, arguments["fixed"], arguments["nugget"], runs.names, runs.table.axes[1])
     return with_prior_scales(spec.for_steps(responses.steps), arguments["prior_scales"])
@@ -89,7 +127,6 @@ def _training(runs: Runs, spec: Specification, arguments: Mapping[str, Any], cov
     columns = table.axes[1]
     logged = read_log_inputs(arguments["log_inputs"], inputs, names, levels)
     terms = spec.terms(names)
-    check_absorbed(series.responses, spec.options.absorbing, "Y")
     extent = np.stack([inputs.min(axis=0), inputs.max(axis=0)], 1)
     limits = read_input_box(arguments["box"], names, extent, columns, levels, holds_data=True)
     warn_if_outside_box(inputs, limits, names)
@@ -104,37 +141,69 @@ def _training(runs: Runs, spec: Specification, arguments: Mapping[str, Any], cov
     )
 
 
-def fit_runs(runs: Runs, options: Options, arguments: Mapping[str, Any], preset: bool = False) -> Fitted:
-    """Fit these runs with the rest of the `arguments` of `fit`, which `fit_emulator` chose if they are a `preset`."""
-    covariates = with_exposure(arguments["covariates"], arguments["exposure"])
-    spec = dataclasses.replace(_specify(runs, options, arguments, covariates), preset=preset)
-    training = _training(runs, spec, arguments, covariates)
-    fitted = estimate(training, spec, arguments["progress"], arguments["mesh"])
-    for message in data_warnings(training, spec):
-        warn(message, JbgpWarning)
+def fit_outputs(outputs: Sequence[Output], preset: bool = False) -> Fitted:
+    """Fit a simulator's outputs, each given the others. `fit_emulator` chose their arguments if they are a `preset`."""
+    common = outputs[0].arguments
+    covariates = with_exposure(common["covariates"], common["exposure"])
+    specs = []
+    series = []
+    for output in outputs:
+        with about(output.name):
+            specs.append(_scaled(output, covariates, preset))
+            responses = output.runs.series.responses
+            check_absorbed(responses, output.options.absorbing, "Y")
+            series.append(
+                dataclasses.replace(output.runs.series, responses=completed(responses, output.options.absorbing))
+            )
+    jobs = []
+    in_context = together(series, [output.name for output in outputs], "Y")
+    for output, spec, responses in zip(outputs, in_company(specs), in_context, strict=True):
+        with about(output.name):
+            runs = output.runs.with_responses(responses if len(outputs) > 1 else output.runs.series.responses)
+            spec = _completed(spec, runs, output.arguments)
+            jobs.append((_training(runs, spec, output.arguments, covariates), spec))
+    fitted = estimate_together(jobs, common["progress"], common["mesh"])
+    for training, spec in jobs:
+        for message in data_warnings(training, spec):
+            warn(of_output(message, spec.output), JbgpWarning)
     return fitted
 
 
-def estimate(
-    training: Training, spec: Specification, progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
-) -> Fitted:
-    """Fit checked data, and warn of any problem."""
-    placement = read_mesh(mesh)
-    Budget.of(training, spec, placement.mesh).first_ranks()
-    check_responses_vary(training)
+def estimate(training: Training, spec: Specification, progress: bool | None = False) -> Fitted:
+    """Fit the checked data of one output, and warn of any problem."""
+    return estimate_together([(training, spec)], progress)
 
-    def searched(runs: Training) -> Fitted:
-        design = runs.design
-        check_full_rank(runs, design)
-        stepper = Stepper(runs, design, placement, bar.update)
+
+def estimate_together(
+    jobs: Sequence[tuple[Training, Specification]], progress: bool | None = False, mesh: jax.sharding.Mesh | None = None
+) -> Fitted:
+    """Do the same for every output. None is fitted until all have been checked."""
+    placement = read_mesh(mesh)
+    for training, spec in jobs:
+        with about(spec.output):
+            Budget.of(training, spec, placement.mesh).first_ranks()
+            check_responses_vary(training)
+            check_full_rank(training, training.design)
+
+    def searched(place: int, runs: Training) -> Fitted:
+        stepper = Stepper(runs, runs.design, placement, bar.update)
 
         def fit_with(spec: Specification) -> Fitted:
             return find_estimates(Search.of(stepper, spec))
 
-        return restrained(fit_with(spec), fit_with)
+        _, asked = jobs[place]
+        return with_noise_shape(restrained(fit_with(asked), fit_with))
 
     with one_blas_thread(), float64(), progress_bar(progress, "Fitting") as bar:
-        fitted = fitted_across_gaps(training, searched)
-    for message, category in problems(fitted):
-        warn(message, category)
-    return fitted
+        fits = fitted_across_gaps([training for training, _ in jobs], searched)
+    for fitted in fits:
+        for message, category in problems(fitted):
+            warn(of_output(message, fitted.spec.output), category)
+    return Fitted.together(fits)
+
+
+def with_noise_shape(fitted: Fitted) -> Fitted:
+    """Give the fit with the shape that its errors have."""
+    training = with_shape(fitted.training, fitted.eta, fitted.eta_variance)
+    is_same = training.shape is None and fitted.training.shape is None
+    return fitted if is_same else to_numpy(dataclasses.replace(fitted, training=training))

@@ -6,7 +6,9 @@ import jax
 
 from jbgp._base.arguments import require_concrete
 from jbgp._base.types import Data
-from jbgp._fitting.estimate import Runs, fit_runs, read_options
+from jbgp._data.inputs import read_training_inputs
+from jbgp._data.outputs import named_outputs
+from jbgp._fitting.estimate import Output, Runs, fit_outputs, read_options
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._model import Model
 
@@ -30,12 +32,14 @@ def fit(
     response: str = "binary",
     exposure: Data | None = None,
     upper: int | None = None,
+    cumulative: bool = False,
     evolving: bool = False,
     memory: str = "lags",
-    initial: int | str = 0,
+    initial: float | str = 0,
     absorbing: int | None = None,
     series_effect: bool = False,
     covariates: Mapping[str, Data] | None = None,
+    drivers: Sequence[str] = (),
     prior_scales: Mapping[str, float] | None = None,
     nugget: float | str = 0.0,
     trials: Data | None = None,
@@ -46,13 +50,13 @@ def fit(
     max_iterations: int = 200,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Model:
-    """Fit a generalized Gaussian process to binary or count series. `fit_emulator` chooses options for a simulator.
+    """Fit a generalized Gaussian process to series. `fit_emulator` chooses options for a simulator.
 
     Args:
         X: Inputs (n, d) or (n,): an array, a list, or a pandas or Polars frame. A categorical column of labels is
             a category.
-        Y: Responses of 0 and 1, or counts, shaped (n,), (n, T) or (n, replicates, T). NaN marks a missing cell.
-            Labelled rows are matched to those of X.
+        Y: Responses of the kind that `response` names, shaped (n,), (n, T) or (n, replicates, T). NaN marks a missing
+            cell. Labelled rows are matched to those of X.
         ar_order: How many past responses enter the mean.
         interaction_order: How many past responses enter the mean multiplied by the inputs.
         mean: `"linear"` in the inputs, or `"constant"`.
@@ -72,24 +76,27 @@ def fit(
             evolving surface always picks its own.
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         response: `"binary"`; `"poisson"` or `"negative_binomial"`, whose link is the log and whose lags enter as
-            log(1 + y); or `"count"`, for a simulator's counts. That has a spread of its own in each cell, which may
-            be less than Poisson's, and with it `"pql"` always becomes `"variational"`.
+            log(1 + y); or `"count"` or `"real"`, for a simulator's values. Their noise has a spread and a shape of
+            its own in each cell, and with them `"pql"` always becomes `"variational"`.
         exposure: For `"poisson"` and `"negative_binomial"`: positive factors on the mean, shaped like a covariate.
         upper: For `"count"`: the largest value that is possible.
+        cumulative: For `"count"` and `"real"`: the series never fall, or never rise, from `initial` on. The model is
+            then of their changes, and everything that it takes or gives is still cumulative.
         evolving: Make Z₀ a GP over the inputs, the step and the lags, with weak priors on every covariance
             parameter. It implies `persistent`. If the surface would learn the runs by heart, its variance is held
             lower, and the summary says so.
         memory: `"lags"`, or `"history"` for a surface that evolves and also sees three summaries of the whole past:
             the time in the present state, the share of 1s, and whether the series has ever switched. For counts it
             sees their recent and their running level. With that, `"pql"` always becomes `"variational"`.
-        initial: The responses before step 1: 0, 1, any count, or `"unknown"`. If unknown, the first responses enter
-            the fit only as lags.
+        initial: The responses before step 1: any value that they can have, or `"unknown"`. If unknown, the first
+            responses enter the fit only as lags.
         absorbing: A value, 0 or 1, that a series never leaves. Later cells are then certain, and since earlier ones
             all have the same past, the mean has no lags. Counts may have 0, at which they die out, and keep theirs.
         series_effect: Give each series, replicates included, its own normal intercept. Without one, differences
             between series are mistaken for memory.
-        covariates: Named terms of the mean alone, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
+        covariates: Named terms of the mean, each shaped (n, T), (n, 1) or (1, T). Their coefficients come
             last. A value may be missing where the response is missing or unused.
+        drivers: With `memory="history"`: the names of covariates that are also coordinates of the surface.
         prior_scales: With `method="bayes"` or a surface that evolves: factors that move the priors, named as in
             `fixed`. `{"variance": 10}` expects a variance ten times as large. They have no units.
         nugget: The variance of independent noise on each linear predictor, or `"estimate"`.
@@ -111,4 +118,8 @@ def fit(
     arguments = dict(locals())
     require_concrete("fit", X, Y, fixed, nugget, trials, covariates, exposure)
     options = read_options(arguments)
-    return Model(fit_runs(Runs.read(X, Y, trials, options.bare_response()), options, arguments))
+    outputs = list(named_outputs(Y) or ())
+    if outputs:
+        raise ValueError(f"Y has the outputs {outputs}, but fit takes one. Use jbgp.fit_emulator, or pass one of them.")
+    runs = Runs.read(read_training_inputs(X), Y, trials, options.bare_response())
+    return Model(fit_outputs([Output(None, runs, options, arguments)]))

@@ -8,7 +8,7 @@ uncorrelated with the value that the fit sees, and to first order it is only mor
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -52,13 +52,16 @@ def _mean_pasts(emulator: Emulator, rows: tuple[Points, Responses]) -> Float[Arr
 
 
 def with_gaps_averaged(training: Training, guide: Fitted) -> Training:
-    """Average over the gaps under the `guide`. If no cell that is used follows one, give the same training data."""
+    """Average over the gaps under the `guide`. If no cell that is used follows one, give the same training data.
+
+    So too if the guide comes without its companions, as when one output is fitted again to pasts that it has already.
+    """
     memory = training.memory
     responses = training.responses
     has_gap = np.full(responses.trials.shape[:2], memory.summaries is not None)
     if not has_tracer(responses):
         has_gap &= np.any(memory.usable(responses).trials * ~memory.known_states(responses), axis=2)
-    if not has_gap.any():
+    if not has_gap.any() or len(guide.companions) < len(memory.context.others):
         return training
 
     rows, _ = np.nonzero(has_gap)
@@ -68,19 +71,26 @@ def with_gaps_averaged(training: Training, guide: Fitted) -> Training:
     means = map_rows(_mean_pasts, Emulator.of(guide, points, series), (points, series), scratch)
     past = namespace(means).array(training.cells.past)
     sites, slots = np.divmod(training.slots[has_gap], past.shape[2])
-    past = with_entry(past, np.s_[:, sites, slots], means.swapaxes(0, 1))
+    past = with_entry(past, np.s_[:, sites, slots, : memory.size], means.swapaxes(0, 1))
     return dataclasses.replace(training, cells=dataclasses.replace(training.cells, past=past))
 
 
-def fitted_across_gaps(training: Training, fit_to: Callable[[Training], Fitted]) -> Fitted:
-    """Fit and average over the gaps in turn, until the summaries settle. A few short gaps need only one fit."""
-    fitted = fit_to(training)
+def _has_settled(old: Training, new: Training) -> bool:
+    """Say whether the pasts of the cells that are used hardly differ."""
+    before, after = (runs.cells.past[old.cells.trials > 0] for runs in (old, new))
+    return bool(np.all(np.mean((after - before) ** 2, axis=0) <= _SETTLED**2 * after.var(axis=0)))
+
+
+def fitted_across_gaps(trainings: Sequence[Training], fit_to: Callable[[int, Training], Fitted]) -> list[Fitted]:
+    """Fit each output and average over the gaps in turn, until the summaries settle. Short gaps need only one fit."""
+    fits = [fit_to(place, training) for place, training in enumerate(trainings)]
     for _ in range(_MOST_ROUNDS):
-        averaged = with_gaps_averaged(training, fitted)
-        if averaged is training:
+        is_settled = True
+        for place, training in enumerate(trainings):
+            averaged = with_gaps_averaged(training, Fitted.together(fits, place))
+            if averaged is not training and not _has_settled(fits[place].training, averaged):
+                fits[place] = fit_to(place, averaged)
+                is_settled = False
+        if is_settled:
             break
-        old, new = (runs.cells.past[training.cells.trials > 0] for runs in (fitted.training, averaged))
-        if np.all(np.mean((new - old) ** 2, axis=0) <= _SETTLED**2 * new.var(axis=0)):
-            break
-        fitted = fit_to(averaged)
-    return fitted
+    return fits

@@ -1,5 +1,6 @@
 """The checks that `condition` and `refit` make of the runs that they are given."""
 
+import operator
 from typing import Any
 
 from jbgp._base.precision import has_tracer
@@ -15,6 +16,7 @@ from jbgp._fitting.gaps import with_gaps_averaged
 from jbgp._record.fitted import Fitted
 from jbgp._record.specification import Specification
 from jbgp._reporting.problems import data_warnings
+from jbgp._response.observed import with_each_other
 from jbgp._search.bases import ranks_of
 from jbgp._search.budget import Budget
 
@@ -25,8 +27,10 @@ def read_runs(
     """Give the training data that the arguments of `condition` make, after the checks that `fit` would make."""
     training = new_training(old.training, X, Y, trials, covariates, append)
     if old.spec.preset and Y is not None:
-        filled = with_final_values(training.responses)
-        training = training if filled is training.responses else training.with_cells(filled, training.terms)
+        outputs = training.memory.every_output(training.responses)
+        filled = [with_final_values(own) for own in outputs]
+        if any(map(operator.is_not, filled, outputs)):
+            training = training.with_cells(with_each_other(filled)[training.memory.place], training.terms)
     is_new = training is not old.training
     is_concrete = not has_tracer(training)
     if must_vary and is_concrete:

@@ -10,16 +10,16 @@ from jbgp._base.precision import float64, has_tracer, is_traced, numerics, run, 
 from jbgp._base.progress import progress_bar, running_clock
 from jbgp._base.threads import one_blas_thread
 from jbgp._base.types import Anchors, Data, Scalar
-from jbgp._base.warnings import warn
+from jbgp._base.warnings import about, warn
 from jbgp._data.covariates import with_exposure
 from jbgp._data.training import Training
 from jbgp._effects.score_tests import residuals_follow_time
-from jbgp._fitting.estimate import estimate
+from jbgp._fitting.estimate import estimate, with_noise_shape
 from jbgp._fitting.new_data import check_room, check_traced_steps, read_runs
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import plain_regression
 from jbgp._iteration.spread import better_spread
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._record.fitted import RANK_TOLERANCE, Fitted
 from jbgp._reporting.problems import problems
 from jbgp._search.again import estimate_again
@@ -69,11 +69,11 @@ def _followed(old: Fitted, training: Training) -> Fitted | None:
         return follow_estimates(Search.of(stepper, old.spec, float(_ridge(old)), keep_spread=True), old)
 
 
-def _fitted_anew(old: Fitted, training: Training) -> Model:
+def _fitted_anew(old: Fitted, training: Training) -> Fitted:
     """Run the whole search of `fit`, with the old options."""
     spec = dataclasses.replace(old.spec, steps=training.responses.steps)
     terms = dataclasses.replace(training.terms, spread=spec.terms(training.names).spread)
-    return Model(estimate(dataclasses.replace(training, terms=terms), spec))
+    return estimate(dataclasses.replace(training, terms=terms), spec)
 
 
 def _better_anchors(old: Fitted, new: Fitted) -> tuple[Anchors, Scalar] | None:
@@ -108,6 +108,25 @@ def _calls_for_another_form(old: Fitted, new: Fitted) -> bool:
     return bool(were_off) and could_follow_time and residuals_follow_time(new.alpha, new.training.sites, transient)
 
 
+def _refitted(old: Fitted, training: Training) -> Fitted:
+    """Fit one output to these runs."""
+    check_room(training, old.spec, old.anchors)
+    if is_traced(old, training):
+        return _under_transformation(old, training)
+
+    is_resized = len(training.inputs) != len(old.training.inputs) and training.responses.steps == old.steps
+    new = _followed(old, training) if is_resized else _estimated(old, training, old.anchors, old.report.missed)
+    if new is None or (training is not old.training and _calls_for_another_form(old, new)):
+        return _fitted_anew(old, training)
+    better = _better_anchors(old, new) if new.report.converged and not is_resized else None
+    if better:
+        check_room(training, old.spec, better[0])
+        new = _estimated(new, training, *better)
+    for message, category in problems(new):
+        warn(message, category)
+    return with_noise_shape(to_numpy(new))
+
+
 @numerics()
 @one_blas_thread()
 def refit(
@@ -129,7 +148,7 @@ def refit(
     It makes one search, where `fit` may try several starts. A part that the model has switched off stays off unless
     the data clearly call for it, and no other is switched off. If they do call for it, a concrete call runs the whole
     search of `fit`. Under a transformation the part is only switched on. There the model's ranks are also kept, and
-    `converged` is False if one that it chose itself falls far short. The spread of `response="count"` is like such a
+    `converged` is False if one that it chose itself falls far short. The spread of counts or real values is like such a
     part: it stays unless a concrete call's data clearly call for another.
 
     A concrete call with more or fewer runs of the same length goes on with the search of `fit`, to its tolerance, and
@@ -148,20 +167,8 @@ def refit(
         The `Model`. One that `vmap` returns is a batch, whose attributes have a leading axis.
     """
     covariates = with_exposure(covariates, exposure)
-    old = read_model(model)
-    training = read_runs(old, X, Y, trials, covariates, append, must_vary=True)
-    check_room(training, old.spec, old.anchors)
-    if is_traced(old, training):
-        return Model(_under_transformation(old, training))
-
-    is_resized = len(training.inputs) != len(old.training.inputs) and training.responses.steps == old.steps
-    new = _followed(old, training) if is_resized else _estimated(old, training, old.anchors, old.report.missed)
-    if new is None or (training is not old.training and _calls_for_another_form(old, new)):
-        return _fitted_anew(old, training)
-    better = _better_anchors(old, new) if new.report.converged and not is_resized else None
-    if better:
-        check_room(training, old.spec, better[0])
-        new = _estimated(new, training, *better)
-    for message, category in problems(new):
-        warn(message, category)
-    return Model(to_numpy(new))
+    fits = []
+    for old in read_outputs(model):
+        with about(old.spec.output):
+            fits.append(_refitted(old, read_runs(old, X, Y, trials, covariates, append, must_vary=True)))
+    return Model(Fitted.together(fits))

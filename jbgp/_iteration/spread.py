@@ -1,9 +1,10 @@
-"""Estimate a response's spread, given a normal distribution for each cell's η.
+"""Estimate a response's spread, and then the shape of its noise, given a normal distribution for each cell's η.
 
 This maximises the variational bound in the spread, as the search does in everything else, so the two can take turns.
 """
 
 import dataclasses
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +21,25 @@ from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import Regression, plain_regression
 from jbgp._response.interface import Response
 
+Coefficients: TypeAlias = dict[str, Float[Array, " q"]]
+"""Those of the features in `Spread`, for each of some parameters of the noise."""
+
 _MOST_ITERATIONS = 100
-_LARGEST_LOG = 20.0  # No spread is so far from 1, and a trial step that went further could overflow.
+_LARGEST_SUM = 20.0  # No parameter is so far from usual, and a trial step that went further could overflow.
+_INFORMATION = {"spread": 2.0, "zero": 0.1, "tail": 0.2, "lean": 0.1}  # about what one response says of each
+_SHAPE_GAIN = 0.01  # for each cell. A shape that gains less is not worth the time that it adds to every prediction.
 
 
-def _fit_and_slope(
-    response: Response, totals: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, log_spread: PerCell
-) -> tuple[PerCell, PerCell]:
-    """Give each cell's expected log density, and its derivative in the log of the spread there."""
+def _fit_and_slopes(
+    response: Response, totals: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, sums: dict[str, PerCell]
+) -> tuple[PerCell, dict[str, PerCell]]:
+    """Give each cell's expected log density, and its derivative in each parameter of the noise there."""
 
-    def fit(logs: PerCell) -> PerCell:
-        return response.with_spread(jnp.exp(logs)).expected_log_density(totals, trials, eta, variance)
+    def fit(own: dict[str, PerCell]) -> PerCell:
+        return response.with_noise(own).expected_log_density(totals, trials, eta, variance)
 
-    return jax.jvp(fit, (log_spread,), (jnp.ones_like(log_spread),))
+    found, pull_back = jax.vjp(fit, sums)
+    return found, pull_back(jnp.ones_like(found))[0]
 
 
 def _features(training: Training) -> Float[np.ndarray, "T n C q"]:
@@ -42,47 +49,84 @@ def _features(training: Training) -> Float[np.ndarray, "T n C q"]:
     return training.terms.spread.features(cells.inputs[:, None], cells.steps[:, None, None], cells.past)
 
 
-def best_spread(training: Training, eta: PerCell, variance: PerCell) -> tuple[Float[np.ndarray, " q"], float]:
-    """Give the spread's best coefficients, and what they gain over those of `training`."""
+def _best_noise(
+    training: Training, eta: PerCell, variance: PerCell, start: Coefficients
+) -> tuple[Coefficients, float, float]:
+    """Give the best coefficients, and the loss at the `start` and at them."""
     from scipy.optimize import minimize
 
-    present = training.spread
-    assert present is not None
     cells = training.cells
     features = padded_by_zeros(_features(training))
+    response = training.memory.response_after(padded_by_zeros(cells.past))
     arrays = [padded_by_zeros(part) for part in (cells.totals, cells.trials, eta, variance)]
-
-    # A normal response has an information of 2 about its log spread. That makes the coordinates nearly white.
     used = features[arrays[1] > 0]
-    whitening = np.linalg.inv(np.linalg.cholesky(2 * used.T @ used + np.eye(used.shape[1]))).T
+    identity = np.eye(used.shape[1])
+    # These make the coordinates nearly white.
+    roots = {name: np.linalg.inv(np.linalg.cholesky(_INFORMATION[name] * used.T @ used + identity)).T for name in start}
 
-    def loss_and_gradient(move: Float[Array, " q"]) -> tuple[float, Float[Array, " q"]]:
-        coefficients = present + whitening @ move
-        logs = np.clip(features @ coefficients, -_LARGEST_LOG, _LARGEST_LOG)
-        fit, slope = run(_fit_and_slope, training.memory.response, *arrays, logs)
-        gradient = coefficients - np.tensordot(slope, features, 3)
-        return float(coefficients @ coefficients / 2 - fit.sum()), gradient @ whitening
+    def moved(move: Float[Array, " all"]) -> Coefficients:
+        parts = zip(start, np.split(move, len(start)), strict=True)
+        return {name: start[name] + roots[name] @ part for name, part in parts}
 
-    start = np.zeros(len(whitening))
+    def loss_and_gradient(move: Float[Array, " all"]) -> tuple[float, Float[Array, " all"]]:
+        coefficients = moved(move)
+        sums = {name: np.clip(features @ own, -_LARGEST_SUM, _LARGEST_SUM) for name, own in coefficients.items()}
+        fit, slopes = run(_fit_and_slopes, response, *arrays, sums)
+        gradients = [
+            (own - np.tensordot(slopes[name], features, 3)) @ roots[name] for name, own in coefficients.items()
+        ]
+        return float(sum(own @ own for own in coefficients.values()) / 2 - fit.sum()), np.concatenate(gradients)
+
+    no_move = np.zeros(len(start) * len(identity))
     limits = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-7, "gtol": 1e-2}
-    found = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=limits)
-    return present + whitening @ found.x, float(loss_and_gradient(start)[0] - found.fun)
+    found = minimize(loss_and_gradient, no_move, jac=True, method="L-BFGS-B", options=limits)
+    return moved(found.x), loss_and_gradient(no_move)[0], float(found.fun)
 
 
 def better_spread(training: Training, eta: PerCell, variance: PerCell | None) -> Float[np.ndarray, " q"] | None:
     """Give new coefficients for a spread that varies, or None if there is none or the present ones will do."""
     if not training.terms.has_spread_surface:
         return None
-    assert variance is not None
-    coefficients, gain = best_spread(training, eta, variance)
-    return coefficients if gain > TOLERATED_LOSS * training.cells.trials.sum() else None
+    assert variance is not None and training.spread is not None
+    best, before, after = _best_noise(training, eta, variance, {"spread": training.spread})
+    return np.asarray(best["spread"]) if before - after > TOLERATED_LOSS * training.cells.trials.sum() else None
 
 
 def regression_with_spread(training: Training, ridge: float, design: Design) -> tuple[Training, Regression]:
     """Fit a plain regression and any spread in turn, and give the training data with that spread."""
     if training.terms.spread is not None:
-        size = _features(training).shape[-1]
-        training = dataclasses.replace(training, spread=np.zeros(size))
+        zeros = np.zeros(_features(training).shape[-1])
+        training = dataclasses.replace(training, spread=zeros)
         eta = design.predictor(plain_regression(Problem.of(training, ridge, design)).beta)
-        training = dataclasses.replace(training, spread=best_spread(training, eta, np.zeros_like(eta))[0])
+        best, _, _ = _best_noise(training, eta, np.zeros_like(eta), {"spread": zeros})
+        training = dataclasses.replace(training, spread=best["spread"])
     return training, plain_regression(Problem.of(training, ridge, design))
+
+
+def _promised_gain(training: Training, eta: PerCell) -> float:
+    """Estimate what a shape would gain, from the skewness and the kurtosis of the errors (Jarque and Bera, 1980)."""
+    score, weights = training.score_and_weight(eta)
+    errors = (score / np.sqrt(weights + np.finfo(float).tiny))[weights * training.response.spread**2 > 0.5]
+    if not errors.size or not errors.std():
+        return 0.0
+    errors = (errors - errors.mean()) / errors.std()
+    return float(len(errors) * (np.mean(errors**3) ** 2 / 12 + max(np.mean(errors**4) - 3, 0) ** 2 / 48))
+
+
+def with_shape(training: Training, eta: PerCell, variance: PerCell | None) -> Training:
+    """Add the chance of stopping at any hurdle, and skew and heavy tails if the errors clearly have them."""
+    response = training.memory.response
+    if "tail" not in response.by_cell:
+        return training
+    assert variance is not None and training.spread is not None
+    zeros = np.zeros_like(training.spread)
+    normal: Coefficients = {"spread": training.spread}
+    shape = None
+    if response.hurdle:
+        shape, _, _ = _best_noise(training, eta, variance, normal | {"zero": zeros})
+    price = _SHAPE_GAIN * training.cells.trials.sum() + len(zeros)
+    if _promised_gain(training, eta) > price:
+        normal, _, of_normal = _best_noise(training, eta, variance, shape or normal)
+        shaped, _, loss = _best_noise(training, eta, variance, normal | {"tail": zeros, "lean": zeros})
+        shape = shaped if of_normal - loss > price else shape
+    return dataclasses.replace(training, shape=shape)

@@ -80,4 +80,6 @@ def completed(responses: Responses, value: int | None) -> Responses:
         return responses
     xp = namespace(responses)
     absorbed = from_first(responses.has_value(value))
-    return Responses(xp.where(absorbed, value, responses.totals), xp.where(absorbed, 1, responses.trials))
+    return Responses(
+        xp.where(absorbed, value, responses.totals), xp.where(absorbed, 1, responses.trials), responses.others
+    )

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jbgp._base.arguments import count, random_key
 from jbgp._base.devices import cached_on_device
@@ -14,13 +14,14 @@ from jbgp._base.pieces import in_pieces
 from jbgp._base.precision import has_tracer, is_traced, launch, namespace, numerics, run
 from jbgp._base.pytree import pytree
 from jbgp._base.ram import device_bytes, host_bytes, require_memory
-from jbgp._base.types import Array, Count, Data, Key, Seed
-from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._base.types import Count, Data, Key, Seed
+from jbgp._base.warnings import JbgpWarning, of_output, warn
 from jbgp._data.covariates import Points, with_exposure
+from jbgp._data.outputs import named
 from jbgp._effects.lag_modes import MOST_MODES
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.engine.at_random import particle_count, random_paths
+from jbgp._prediction.engine.at_random import Given, particle_count, random_paths
 from jbgp._prediction.engine.dynamics import MOST_REFERENCES, Dynamics
 from jbgp._prediction.engine.surfaces import random_surfaces
 from jbgp._prediction.history import read_history
@@ -31,56 +32,60 @@ from jbgp._sampling.posterior import Draws, Posterior, read_draws
 from jbgp._sampling.target import Target, whiten
 
 _NUMBERS_AT_ONCE = 2**25
-_FAR_BEYOND = 3  # as a multiple of the largest count that a model has seen, to which as many are first added
+_FAR_BEYOND = 3  # as a multiple of the range that a model has seen, to which as many grains are first added
 
 
 @pytree
 class Paths:
-    """What `emulate` returns.
+    """What `emulate` returns. With named outputs everything is a dict by output, whose paths belong together.
 
     Attributes:
-        p: Probabilities, or mean counts, (draws, n_new, steps), each given the earlier `y` of its own path.
-        y: Responses of 0 and 1, or whole counts, (draws, n_new, steps).
+        p: Probabilities, or mean responses, (draws, n_new, steps), each given the earlier `y` of its own path.
+        y: The responses, (draws, n_new, steps).
     """
 
-    p: Float[Array, "draws rows steps"]
-    y: Float[Array, "draws rows steps"]
+    p: Any
+    y: Any
 
     @property
-    def median_p(self) -> Float[Array, "rows steps"]:
+    def median_p(self) -> Any:
         """The pointwise median of `p`, (n_new, steps): the paper's emulated series."""
-        return namespace(self).median(self.p, axis=0)
+        return jax.tree.map(lambda p: namespace(p).median(p, axis=0), self.p)
 
     @property
-    def median_y(self) -> Float[Array, "rows steps"]:
+    def median_y(self) -> Any:
         """The pointwise median of `y`, (n_new, steps). A tie gives the lower value."""
-        return namespace(self).sort(self.y, axis=0)[(len(self.y) - 1) // 2]
+        return jax.tree.map(lambda y: namespace(y).sort(y, axis=0)[(len(y) - 1) // 2], self.y)
 
     def __repr__(self) -> str:
-        return f"<jbgp.Paths: p and y of shape {self.p.shape}>"
+        return f"<jbgp.Paths: p and y of shape {jax.tree.map(np.shape, self.p)}>"
 
 
 @functools.partial(jax.jit, static_argnames=("number", "gaps", "learn"))
 def _emulate(
     emulator: Emulator,
-    source: Target | Draws | None,
+    sources: list[Target | Draws | None],
     points: Points,
     history: Responses,
     key: Key,
     number: int,
     gaps: bool,
     learn: bool,
-) -> Paths:
-    """Draw so many surfaces from the `source`, and a path on each."""
-    surface_key, path_key = jax.random.split(key)
-    surfaces = random_surfaces(surface_key, emulator, source, points.inputs, history.steps, number)
-    found = random_paths(path_key, Dynamics(emulator, points, surfaces, MOST_REFERENCES), history, gaps, learn)
-    return Paths(*(jnp.moveaxis(part, 0, -1) for part in (found.means, found.values)))
+) -> list[Paths]:
+    """Draw so many surfaces from each output's source, and a path on each."""
+    surface_key, path_key, *later_keys = jax.random.split(key, 1 + len(sources))
+    outputs = []
+    parts = emulator.every_output, sources, emulator.memory.every_output(history), (surface_key, *later_keys)
+    for own, source, series, own_key in zip(*parts, strict=True):
+        surfaces = random_surfaces(own_key, own, source, points.inputs, history.steps, number)
+        outputs.append(Given(Dynamics(own, points, surfaces, MOST_REFERENCES), series, weighs=gaps or learn))
+    found = random_paths(path_key, outputs, gaps, learn)
+    return [Paths(*(jnp.moveaxis(part, 0, -1) for part in (own.means, own.values))) for own in found]
 
 
-def whitened_transient(fitted: Fitted, emulator: Emulator, traced: bool) -> Target | None:
+def whitened_transient(fitted: Fitted, traced: bool) -> Target | None:
     """Give any Z_t in a form to draw from. A concrete one stays on the device for the next call."""
-    if emulator.field.each_step != "gp":
+    if fitted.approximation.field.each_step != "gp":
         return None
     arrays = fitted.training, fitted.approximation, fitted.alpha, fitted.eta, fitted.eta_variance, fitted.report.ridge
     return run(whiten, *arrays) if traced else cached_on_device(fitted, "whitened", lambda: launch(whiten, *arrays))
@@ -109,30 +114,39 @@ def _batch_size(number: int, numbers_per_draw: int) -> int:
 
 
 def has_gaps(history: Responses) -> bool:
-    """Say whether an observed response may follow a missing one."""
-    return has_tracer(history) or bool(np.any(np.diff(history.trials, axis=-1) > 0))
+    """Say whether an observed response may follow a missing one, of its own output or of another."""
+    if has_tracer(history):
+        return True
+    differ = any(np.any(other.trials != history.trials) for other in history.others)
+    return differ or bool(np.any(np.diff(history.trials, axis=-1) > 0))
 
 
 def _warn_if_beyond_training(paths: Paths, fitted: Fitted, history: Responses) -> None:
-    """Warn of counts that are fed back although they lie beyond all that the model has seen.
+    """Warn of amounts that are fed back although they lie beyond all that the model has seen.
 
-    A few paths are bound to pass the largest count a little. It is a sign of trouble if any passes it by far, or if
+    A few paths are bound to pass the largest a little. It is a sign of trouble if any passes it by far, or if
     most of those at some input do.
     """
     if not fitted.training.memory.size or has_tracer(paths):
         return
-    largest = fitted.training.responses.totals.max()
-    peaks = np.max(paths.y * (history.trials[:, 0] == 0), axis=2)
+    memory = fitted.training.memory
+    domain = memory.response.domain
+    least, largest = Emulator.of(fitted).extremes
+    direction = memory.response.direction
+    amounts = direction * np.diff(paths.y, prepend=memory.before) if direction else paths.y
+    peaks = np.max(np.where(history.trials[:, 0] == 0, amounts, least), axis=2)
     most_pass = np.sum(peaks > largest, axis=0) > len(peaks) / 2 + np.sqrt(len(peaks))
-    is_beyond = most_pass | np.any(peaks > _FAR_BEYOND * (largest + _FAR_BEYOND), axis=0)
+    is_far = peaks - least > _FAR_BEYOND * (largest - least + _FAR_BEYOND * domain.grain)
+    is_beyond = most_pass | is_far.any(axis=0)
     if is_beyond.any():
-        warn(
+        message = (
             f"Paths leave the range that training supports at {is_beyond.sum()} of the {len(is_beyond)} inputs, first "
-            f"in row {np.argmax(is_beyond)}: they reach {peaks.max():.0f}, and no training count is over "
-            f"{largest:.0f}. They are kept from growing on, so their upper tail is unreliable. Add such runs"
-            + ("." if fitted.spec.response.spread_form == "varying" else ", or use fit_emulator."),
-            JbgpWarning,
+            f"in row {np.argmax(is_beyond)}: they reach {peaks.max():.6g}, and no training "
+            f"{'change' if direction else domain.predicted} is over {largest:.6g}. They are kept from growing on, so "
+            "their upper tail is unreliable. Add such runs"
         )
+        remedy = "." if fitted.spec.response.spread_form == "varying" else ", or use fit_emulator."
+        warn(of_output(message + remedy, fitted.spec.output), JbgpWarning)
 
 
 def draw_paths(
@@ -144,19 +158,20 @@ def draw_paths(
     posterior: Posterior | None,
     history: Data | None,
     covariates: Mapping[str, Data] | None,
-) -> tuple[Paths, Responses]:
-    """Check the arguments of `emulate`, and give its paths with the history that they keep."""
+) -> tuple[list[Paths], Responses]:
+    """Check the arguments of `emulate`, and give the paths of every output with the history that they keep."""
     table = fitted.training.read_inputs(X_new)
     number = count("num_draws", num_draws)
     series = read_history(history, steps, table, fitted, least=fitted.steps)
     gaps = history is not None and fitted.training.memory.size > 0 and has_gaps(series)
     learn = history is not None and fitted.spec.series_effect
     traced = is_traced(fitted, table.cells, series, covariates, key, posterior)
-    per_draw = _numbers_per_draw(fitted, len(table.cells), series.steps, gaps, learn)
+    outputs = fitted.every_output
+    per_draw = sum(_numbers_per_draw(own, len(table.cells), series.steps, gaps, learn) for own in outputs)
     size = number if traced else _batch_size(number, per_draw)
     work = f"Emulating {number} draws of {len(table.cells)} inputs and {series.steps} steps"
     remedy = "Lower num_draws, or emulate fewer rows at a time."
-    require_memory(16.0 * number * len(table.cells) * series.steps, host_bytes(), work, remedy)
+    require_memory(16.0 * len(outputs) * number * len(table.cells) * series.steps, host_bytes(), work, remedy)
     require_memory(24.0 * size * per_draw, device_bytes(), work, remedy)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
     warn_of_forecast(fitted, series.steps)
@@ -165,12 +180,11 @@ def draw_paths(
     key = random_key(key)
     keys = [key] if size == number else list(jax.random.split(key, -(-number // size)))
 
-    def batch_from(first: int) -> Paths:
-        if draws is None:
-            source: Target | Draws | None = whitened_transient(fitted, emulator, traced)
-        else:
-            source = (run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)
-        arrays = emulator, source, points, series, keys[first // size]
+    def batch_from(first: int) -> list[Paths]:
+        sources: list[Any] = [whitened_transient(own, traced) for own in outputs if draws is None]
+        if draws is not None:
+            sources = [(run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)]
+        arrays = emulator, sources, points, series, keys[first // size]
         return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn)
 
     paths = batch_from(0) if size == number else in_pieces(batch_from, number, size, "Emulating")
@@ -204,7 +218,8 @@ def emulate(
         steps: Their length; by default T, or the history's if that is longer. Past T, see `predict`.
         posterior: Draws from `sample_posterior`. Without them the Gaussian approximation is drawn from.
         history: Observed series (n_new, any length) to continue. Observed responses are kept, and the rest are
-            drawn given them. As in `predict`, they act only through the lags and any series effect.
+            drawn given them. As in `predict`, they act only through the lags and any series effect. With several
+            outputs it is a dict of any of them.
         covariates: As in `predict`.
         exposure: As in `predict`.
 
@@ -212,7 +227,9 @@ def emulate(
         The `Paths`.
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
-    paths, series = draw_paths(fitted, X_new, key, num_draws, steps, posterior, history, covariates)
-    _warn_if_beyond_training(paths, fitted, series)
-    return paths
+    outputs = read_outputs(model)
+    training = outputs[0].training
+    paths, series = draw_paths(outputs[0], X_new, key, num_draws, steps, posterior, history, covariates)
+    for own, fitted, kept in zip(paths, outputs, training.memory.every_output(series), strict=True):
+        _warn_if_beyond_training(own, fitted, kept)
+    return Paths(named([own.p for own in paths], training.outputs), named([own.y for own in paths], training.outputs))

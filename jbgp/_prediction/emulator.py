@@ -15,6 +15,7 @@ from jbgp._base.types import Array, Elementwise, Inputs, Pasts, Scalar
 from jbgp._data.covariates import Points
 from jbgp._data.scaling import Scaling
 from jbgp._data.terms import Design, Terms
+from jbgp._data.training import Training
 from jbgp._effects.field import Field
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
@@ -43,6 +44,16 @@ def _effects_mean(
     return field.times_by_row(inputs, times, past, weights)[..., 0]
 
 
+def _extremes(training: Training) -> Float[Array, "2"]:
+    """Give the least and the greatest of the training amounts. Any lower limit stands for the first."""
+    xp = namespace(training.responses)
+    memory = training.memory
+    amounts = training.responses.amounts(memory.response.direction, memory.before)
+    least, greatest = (xp.where(amounts.trials > 0, amounts.totals, unseen) for unseen in (np.inf, -np.inf))
+    lowest = memory.response.least_amount
+    return xp.stack([least.min() if lowest == -np.inf else lowest, greatest.max()])
+
+
 @pytree
 class Emulator(Reused):
     """It leaves out the training data, which need not reach a device. The inputs to its methods are scaled."""
@@ -51,8 +62,9 @@ class Emulator(Reused):
     scaling: Scaling
     terms: Terms = static()
     ensemble: Ensemble | None
-    spread: Float[Array, " q"] | None  # as in `Training`
-    largest: Scalar  # of the training responses
+    noise: dict[str, Float[Array, " q"]]  # as in `Training`
+    extremes: Float[Array, "2"]  # the least and the greatest amount that a path may feed back
+    companions: tuple[Any, ...] = ()  # the emulators of the other outputs
     spread_inputs: Float[Array, " d"] | None = None  # values at which the spread holds some inputs; NaN for the others
 
     @classmethod
@@ -64,8 +76,9 @@ class Emulator(Reused):
 
         def build(fit: Approximation, ensemble: Ensemble | None) -> Emulator:
             training = fitted.training
-            largest = namespace(training.responses).asarray(training.responses.totals.max())
-            emulator = cls(fit, training.scaling, training.terms, ensemble, training.spread, largest)
+            companions = tuple(cls.of(other, fitted, *arguments) for other in fitted.companions)
+            parts = training.scaling, training.terms, ensemble, training.noise, _extremes(training), companions
+            emulator = cls(fit, *parts)
             if ensemble is None or fit.field.series_variance is None:
                 return emulator
             return emulator.with_series_variance(ensemble.series_variance)
@@ -114,11 +127,21 @@ class Emulator(Reused):
         """Give the response with any spread that it has in these cells."""
         if self.spread_inputs is not None:
             inputs = jnp.where(jnp.isnan(self.spread_inputs), inputs, self.spread_inputs)
-        return self.terms.response_at(self.spread, inputs, step, past)
+        return self.terms.response_at(self.noise, inputs, step, past)
 
-    def response_by_row(self, inputs: Inputs, steps: int, past: Pasts) -> Any:
+    def response_by_row(self, points: Points, steps: int, past: Pasts) -> Any:
         """Give the same at the first `steps`, with axes for the rows, the steps and the pasts."""
-        return self.response_at(inputs[:, None, None], jnp.arange(steps, dtype=inputs.dtype)[:, None], past)
+        times = jnp.arange(steps, dtype=points.inputs.dtype)[:, None]
+        return self.response_at(points.inputs[:, None, None], times, self.with_drivers(points, past))
+
+    def with_drivers(self, points: Points, past: Pasts) -> Pasts:
+        """Give all that the surface sees besides the inputs and the step."""
+        return self.terms.with_drivers(past, points.covariates[:, :, None])
+
+    @property
+    def every_output(self) -> list["Emulator"]:
+        """The emulator of each output, in the order in which they are drawn."""
+        return self.memory.in_order(self, self.companions)
 
     @property
     def steps(self) -> int:

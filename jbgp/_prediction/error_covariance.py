@@ -27,7 +27,7 @@ class ErrorSums:
 
 def error_sums(
     emulator: Emulator,
-    inputs: Inputs,
+    points: Points,
     past: Pasts,
     latent: Latent,
     directions: Float[Array, "rows steps pasts q"],
@@ -43,7 +43,9 @@ def error_sums(
     past_loading = jnp.broadcast_to(latent.past_loading, (*directions.shape[:3], latent.past_loading.shape[-1]))
     shared = jnp.einsum("ntq,ntk->nqk", by_step, latent.step_loading[:, :known])
     shared += jnp.einsum("ntsq,ntsk->nqk", directions, past_loading)
-    omitted = (effect.omitted(inputs, steps).weights_of_copies(past, directions) for effect in emulator.field.effects)
+    past = emulator.with_drivers(points, past)
+    effects = emulator.field.effects
+    omitted = (effect.omitted(points.inputs, steps).weights_of_copies(past, directions) for effect in effects)
     return ErrorSums(shared, by_step, tuple(omitted))
 
 
@@ -83,7 +85,7 @@ def error_covariance(
     latent = gaussian_latent(emulator, points, past, directions.shape[1], same_z)
     by_step = directions.sum(axis=2)
     all_rows = jnp.ones((1, len(directions)))
-    sums = error_sums(emulator, points.inputs, past, latent, directions, float(same_z))
+    sums = error_sums(emulator, points, past, latent, directions, float(same_z))
     learnable = learnable_covariance(emulator, points.inputs, sums, all_rows)
     prior = field.transient.process.covariance(points.inputs, points.inputs)
     known = emulator.known_steps(directions.shape[1], same_z)

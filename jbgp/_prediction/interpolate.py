@@ -21,7 +21,7 @@ from jbgp._data.training import Training
 from jbgp._effects.interface import LastingBasis
 from jbgp._kernels.process import Process, jitter
 from jbgp._memory.states import every_past
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_single
 from jbgp._prediction.emulator import Emulator, pad_steps
 from jbgp._prediction.filtering import filter_states
 from jbgp._prediction.history import read_history
@@ -152,7 +152,7 @@ def interpolate(
         steps: As in `predict`.
         covariates: As in `predict`.
     """
-    fitted = read_model(model)
+    fitted = read_single(model, "interpolate")
     training = fitted.training
     _check_model(fitted)
     values = _read_p(p, training)

@@ -53,7 +53,7 @@ def sampled_mixture(emulator: Emulator, draws: Draws, points: Points, cells: Cel
     """Give the same under a posterior's draws."""
     steps = cells.trials.shape[1]
     scenarios = sampled_scenarios(emulator.field, *sampled_eta(emulator, draws, points, cells.past, steps))
-    return _weighed(scenarios, cells, emulator.response_by_row(points.inputs, steps, cells.past).with_last_axis())
+    return _weighed(scenarios, cells, emulator.response_by_row(points, steps, cells.past).with_last_axis())
 
 
 def forecast_cells(latent: Latent, cells: Cells, intercepts: int) -> Forecast:

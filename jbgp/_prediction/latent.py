@@ -119,6 +119,7 @@ def gaussian_latent(emulator: Emulator, points: Points, past: Pasts, steps: int,
     fit = emulator.approximation
     field = emulator.field
     inputs = points.inputs
+    past = emulator.with_drivers(points, past)
     known = emulator.known_steps(steps, same_z)
     transient, coupling, variance = (pad_steps(part, steps) for part in fit.transient_at(inputs, known))
     variance = jnp.where(jnp.arange(steps) < known, variance, field.transient.process.diagonal(inputs)[:, None])
@@ -130,7 +131,7 @@ def gaussian_latent(emulator: Emulator, points: Points, past: Pasts, steps: int,
         past_loading=design.times(fit.root),
         own_variance=variance + field.nugget,
         omitted_variance=field.omitted_variance(inputs, steps, past),
-        response=emulator.response_by_row(inputs, steps, past),
+        response=emulator.response_by_row(points, steps, past),
     )
     if emulator.ensemble is not None:
         latent = _averaged(emulator, emulator.ensemble, points, past, latent, known)

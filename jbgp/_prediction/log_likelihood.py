@@ -7,13 +7,13 @@ import jax
 from jaxtyping import Float
 
 from jbgp._base.arguments import choice, flag
-from jbgp._base.precision import numerics
+from jbgp._base.precision import has_tracer, numerics
 from jbgp._base.types import Array, Data, Scalar
-from jbgp._base.warnings import JbgpWarning, warn
+from jbgp._base.warnings import JbgpWarning, about, warn
 from jbgp._data.covariates import Points, with_exposure
 from jbgp._data.gaps import enrols_survivors, gap_warnings
 from jbgp._memory.memory import Memory
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._prediction.chunks import map_rows
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.averages import Plan
@@ -56,7 +56,7 @@ def log_likelihood(
     late_entry: bool | None = None,
     exposure: Data | None = None,
 ) -> Scalar:
-    """Sum the one-step-ahead log predictive probabilities of new series.
+    """Sum the one-step-ahead log predictive probabilities, or densities, of new series.
 
     It works under `jit`, `vmap` and `grad`, to second order, so it can be a `numpyro.factor`.
 
@@ -65,7 +65,7 @@ def log_likelihood(
         X_new: Inputs (n_new, d).
         Y_new: Series (n_new,), (n_new, steps) or (n_new, replicates, steps). A missing response adds
             nothing, and a missing lag is averaged over, as in `predict`. With `initial="unknown"`, the first
-            responses are only lags.
+            responses are only lags. With several outputs it is a dict of any of them, which are scored jointly.
         same_z: Whether the new series share the training runs' Z_t. If not, Z_t follows its prior.
         trials: The numbers of trials, when `Y_new` holds counts of successes.
         covariates: Those that the model was fitted with, at the new rows and steps; see `fit`.
@@ -75,16 +75,21 @@ def log_likelihood(
         exposure: As in `predict`.
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
-    training = fitted.training
-    memory = training.memory
+    outputs = read_outputs(model)
+    training = outputs[0].training
     plan = Plan(_PATHS, blind=False, same_z=flag("same_z", same_z))
+    late_entry = choice("late_entry", late_entry, (None, False, True))
     table = training.read_inputs(X_new)
-    responses = training.read_series(Y_new, table, name="Y_new", trials=trials, skips="always").responses
-    _warn_of_missing_cells(responses, memory, choice("late_entry", late_entry, (None, False, True)))
-    points = training.points(table, covariates, responses, predicted=False)
-    emulator = Emulator.of(fitted, points, responses)
-    return sum(
-        map_rows(_score, emulator, (points.take(part.rows), part), part.scratch(fitted, plan), plan=plan).sum()
-        for part in split_by_past(responses, training.terms, bool(late_entry))
-    )
+    series = training.read_series(Y_new, table, name="Y_new", trials=trials, skips="always").responses
+    total = 0.0
+    for fitted, responses in zip(outputs, training.memory.every_output(series), strict=True):
+        if len(outputs) > 1 and not has_tracer(responses.trials) and not responses.trials.any():
+            continue
+        with about(fitted.spec.output):
+            _warn_of_missing_cells(responses, fitted.training.memory, late_entry)
+        points = fitted.training.points(table, covariates, responses, predicted=False)
+        emulator = Emulator.of(fitted, points, responses)
+        for part in split_by_past(responses, fitted.training.terms, bool(late_entry)):
+            rows = points.take(part.rows), part
+            total += map_rows(_score, emulator, rows, part.scratch(fitted, plan), plan=plan).sum()
+    return total

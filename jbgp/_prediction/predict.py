@@ -83,8 +83,9 @@ def predict(
     *,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
+    output: str | None = None,
 ) -> Prediction:
-    """Give the distribution of p, or of the count, at new inputs, given the training data.
+    """Give the distribution of p, or of the response itself, at new inputs, given the training data.
 
     It works under `jit`, `vmap` and `grad`, to second order.
 
@@ -100,19 +101,23 @@ def predict(
             Gaussian approximation at the mode is used, with the uncertainty of the coefficients.
         covariates: Those that the model was fitted with, at the new rows and steps; see `fit`.
         exposure: That of the new rows and steps, if the model was fitted with one. 1 gives a rate.
+        output: The one to describe, if the model has several. The history is then a dict of any of them.
 
     Returns:
         The `Prediction`.
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
+    fitted = read_model(model, output)
     memory = fitted.training.memory
     table = fitted.training.read_inputs(X_new)
     series = read_history(history, steps, table, fitted)
     points = fitted.training.points(table, covariates, series.steps if history is None else series)
-    is_blind = not has_tracer(series) and not series.trials.any()
+    is_blind = not has_tracer(series) and not any(own.trials.any() for own in (series, *series.others))
     tells_blind_apart = fitted.spec.series_effect or memory.state_count == np.inf
-    plan = None if states_are_known(series, memory) else Plan(PATHS, blind=is_blind and tells_blind_apart)
+    ahead = memory.place > 0
+    plan = None
+    if ahead or not states_are_known(series, memory):
+        plan = Plan(PATHS, blind=is_blind and tells_blind_apart, ahead=ahead)
     draws = read_draws(posterior, fitted)
     warn_of_forecast(fitted, series.steps)
     normals, per_row = _sizes(fitted, draws, series.steps, plan)

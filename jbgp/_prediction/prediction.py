@@ -64,8 +64,11 @@ class Mixture:
         return jax.tree.map(lambda leaf: leaf[row : row + 1], self)
 
 
-def stabilised(values: Float[Array, "*cells"], highest: float) -> Float[Array, "*cells"]:
-    """Take a mean count to its root, or one with a `highest` value to an angle. Its errors are more even there."""
+def stabilised(values: Float[Array, "*cells"], limits: tuple[float, float]) -> Float[Array, "*cells"]:
+    """Take a mean that has one of its `limits` to its root, and one with both to an angle. Errors are evener there."""
+    lowest, highest = limits
+    if lowest == -np.inf:
+        return values
     if highest == np.inf:
         return smooth_root(values)
     return jnp.arctan2(smooth_root(values), smooth_root(highest - values))
@@ -73,19 +76,22 @@ def stabilised(values: Float[Array, "*cells"], highest: float) -> Float[Array, "
 
 @pytree
 class Band:
-    """A normal distribution for a curve of counts, on the scale that `stabilised` gives."""
+    """A normal distribution for a curve, on the scale that `stabilised` gives."""
 
     mean: Float[Array, "rows steps"]
     variance: Float[Array, "rows steps"]
-    highest: float = static()
+    limits: tuple[float, float] = static()
     quantity: str = static()  # its name
 
     def quantiles(self, levels: Float[Array, " q"]) -> Float[Array, "rows steps q"]:
         """Give these quantiles of the curve in each cell."""
         xp = namespace(self, levels)
         deviation = xp.sqrt(self.variance + xp.finfo(self.variance.dtype).tiny)
-        at = xp.maximum(self.mean[..., None] + deviation[..., None] * special_functions(levels).ndtri(levels), 0.0)
-        return at**2 if self.highest == np.inf else self.highest * xp.sin(xp.minimum(at, np.pi / 2)) ** 2
+        at = self.mean[..., None] + deviation[..., None] * special_functions(levels).ndtri(levels)
+        lowest, highest = self.limits
+        if lowest == -np.inf:
+            return at
+        return xp.maximum(at, 0.0) ** 2 if highest == np.inf else highest * xp.sin(xp.clip(at, 0.0, np.pi / 2)) ** 2
 
     def of_row(self, row: int) -> "Band":
         """Keep one row, with its axis."""
@@ -157,8 +163,8 @@ def _quantiles(levels: Float[Array, " q"], mixture: Mixture) -> Float[Array, "ro
 class Prediction:
     """What `predict` and `predict_curve` return: a distribution at each new input and step.
 
-    For a binary model it is that of the probability p. For counts, `predict` gives that of the count itself, and
-    `predict_curve` that of the curve.
+    For a binary model it is that of the probability p. Otherwise `predict` gives that of the response itself,
+    and `predict_curve` that of the curve.
 
     Attributes:
         mean: Its mean, (n_new, steps). That of p is also the probability that y is 1.

@@ -131,6 +131,7 @@ def sampled_eta(
     """
     field = draws.field
     inputs = points.inputs
+    past = emulator.with_drivers(points, past)
     known = emulator.known_steps(steps, same_z)
     v = draws.shared[:, : field.rank].T
     beta = draws.shared[:, field.rank :].T

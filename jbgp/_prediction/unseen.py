@@ -34,7 +34,8 @@ from jbgp._sampling.posterior import Draws
 
 def states_are_known(series: Responses, memory: Memory) -> bool:
     """Say whether the series are known to settle their state at every step."""
-    return not memory.size or (series.complete and not memory.stationary)
+    has_others = len(series.others) == len(memory.context.others)
+    return not memory.size or (series.complete and has_others and not memory.stationary)
 
 
 def past_count(memory: Memory, steps: int, plan: Plan) -> int:
@@ -93,7 +94,7 @@ def mixture_after_unseen(
     def simulate() -> Mixture:
         return plan.run(emulator, draws, points, history, averages.mixture)
 
-    if plan.blind or draws is not None:
+    if plan.blind or plan.ahead or draws is not None:
         return simulate()
     is_known = jnp.asarray(memory.known_states(history)).mT[..., None]
     return _joined(mixture_after_known(emulator, None, points, history), unless_known(is_known, simulate), is_known)

@@ -1,13 +1,17 @@
 """The state of a fitted model. `Model` is its public face."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jbgp._base.arithmetic import nonsingular
-from jbgp._base.precision import namespace, numerics
+from jbgp._base.devices import cached
+from jbgp._base.precision import has_tracer, namespace, numerics
 from jbgp._base.pytree import pytree, static
+from jbgp._base.subsets import without
 from jbgp._base.types import Anchors, Array, Count, Flag, PerCell, Scalar
 from jbgp._data.training import Training
 from jbgp._effects.dispersion import DISPERSION
@@ -57,6 +61,7 @@ class Fitted:
     spec: Specification = static()
     ensemble: Ensemble | None = None  # of a Bayes model, whose other parts are the fit at the posterior's mode
     eta_variance: Float[Array, "T n C"] | None = None  # of a variational model, whose `eta` is the mean
+    companions: tuple[Any, ...] = ()  # the fits of the simulator's other outputs, which have none of their own
 
     @classmethod
     def of(
@@ -91,6 +96,26 @@ class Fitted:
         """Add the second forms of the matrices that let a user's float32 trace read the model."""
         ensemble = None if self.ensemble is None else self.ensemble.with_float32_forms()
         return dataclasses.replace(self, approximation=self.approximation.with_float32_forms(), ensemble=ensemble)
+
+    @classmethod
+    def together(cls, fits: Sequence["Fitted"], place: int = 0) -> "Fitted":
+        """Give the fit of the output at this place, with those of the others as its companions."""
+        if len(fits) == 1:
+            return fits[0]
+        alone = [dataclasses.replace(fit, companions=()) for fit in fits]
+        return dataclasses.replace(alone[place], companions=without(alone, place))
+
+    @property
+    def every_output(self) -> list["Fitted"]:
+        """The fit of each output in order, with its companions. Concrete ones are always the same objects."""
+
+        def build() -> list[Fitted]:
+            fits = self.training.memory.in_order(self, self.companions)
+            return [Fitted.together(fits, place) for place in range(len(fits))]
+
+        if not self.companions:
+            return [self]
+        return build() if has_tracer(self) else cached(self, "outputs", build)
 
     @property
     def options(self) -> Options:

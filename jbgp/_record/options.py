@@ -1,6 +1,8 @@
 """What a user asks of a fit, checked. `specification.py` adds what the data decide."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,8 +14,10 @@ from jbgp._effects.persistent import Persistent
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._memory.memory import UNKNOWN
 from jbgp._response.binary import Binary
+from jbgp._response.domains.interface import Domain
 from jbgp._response.interface import Response
 from jbgp._response.poisson import NegativeBinomial, Poisson
+from jbgp._response.real import Real
 from jbgp._response.rounded import RoundedNormal
 
 EFFECTS: dict[str, type[Effect]] = {"persistent": Persistent, "evolving": Evolving, "history": HistorySurface}
@@ -23,6 +27,7 @@ RESPONSES: dict[str, type[Response]] = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
     "count": RoundedNormal,
+    "real": Real,
 }
 """Each response under the name of its option."""
 
@@ -43,11 +48,20 @@ def responses_taking(keyword: str) -> list[str]:
     return [name for name, kind in RESPONSES.items() if keyword in kind.keywords]
 
 
-def _checked_initial(initial: Any, outcomes: tuple[int, ...]) -> int | str:
-    """Check the `initial` argument, which is one of any listed `outcomes`."""
-    if outcomes or isinstance(initial, str):
-        return choice("initial", initial, (*(outcomes or (0, 1)), UNKNOWN))
-    return count("initial", initial, 0)
+def _names(names: Any) -> tuple[str, ...]:
+    """Read an argument that has one name or several."""
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
+
+
+def _checked_initial(initial: Any, domain: Domain) -> float | str:
+    """Check the `initial` argument, which is one of any listed outcomes."""
+    if domain.outcomes or isinstance(initial, str):
+        return choice("initial", initial, (*(domain.outcomes or (0, 1)), UNKNOWN))
+    if domain.is_whole:
+        return count("initial", initial, 0)
+    if not isinstance(initial, numbers.Real) or not math.isfinite(initial):
+        raise ValueError(f"initial={initial!r} is not a value. Pass one finite number, or {UNKNOWN!r}.")
+    return float(initial)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,6 +70,7 @@ class Options:
 
     response: str = "binary"
     upper: int | None = None
+    cumulative: bool = False
     ar_order: int = 0
     interaction_order: int = 0
     mean: str = "linear"
@@ -63,11 +78,12 @@ class Options:
     orthogonal: bool = False
     method: str = "pql"
     memory: str = "lags"
-    initial: int | str = 0
+    initial: float | str = 0
     absorbing: int | None = None
     series_effect: bool = False
     rank: int | None = None
     drop: Sequence[str] = ()
+    drivers: Sequence[str] = ()
     starts: int | None = None
     max_iterations: int = 200
     effects: tuple[str, ...] = ()
@@ -90,10 +106,12 @@ class Options:
             "rank": None if self.rank is None else count("rank", self.rank),
             "starts": None if self.starts is None else choice("starts", self.starts, range(1, MOST_STARTS + 1)),
             "max_iterations": count("max_iterations", self.max_iterations),
-            "initial": _checked_initial(self.initial, response.domain.outcomes),
+            "initial": _checked_initial(self.initial, response.domain),
+            "cumulative": flag("cumulative", self.cumulative),
+            "drivers": _names(self.drivers),
             "absorbing": choice("absorbing", self.absorbing, (None, *response.domain.may_absorb)),
             "upper": None if self.upper is None else count("upper", self.upper),
-            "drop": (self.drop,) if isinstance(self.drop, str) else tuple(map(str, self.drop)),
+            "drop": _names(self.drop),
             "series_effect": flag("series_effect", self.series_effect),
             "prior_scales": tuple((str(name), float(scale)) for name, scale in self.prior_scales),
         }
@@ -103,11 +121,14 @@ class Options:
 
     def _check_combinations(self, response: Response) -> None:
         """Refuse options that make no sense together."""
-        if self.upper is not None and "upper" not in response.keywords:
-            raise ValueError(
-                f"upper is a limit that response={self.response!r} cannot have. Use "
-                f"response={responses_taking('upper')[0]!r}."
-            )
+        for keyword, meaning in (("upper", "a limit"), ("cumulative", "a form")):
+            if getattr(self, keyword) and keyword not in response.keywords:
+                raise ValueError(
+                    f"{keyword} is {meaning} that response={self.response!r} cannot have. Use "
+                    f"response={responses_taking(keyword)[0]!r}."
+                )
+        if self.cumulative and (self.initial == UNKNOWN or self.absorbing is not None):
+            raise ValueError("cumulative series need a known initial value, and have no absorbing one. Leave one out.")
         if response.spread_form == "varying" and self.method != "variational":
             raise ValueError(
                 f"method={self.method!r} cannot fit response={self.response!r}, whose spread is estimated from the "
@@ -129,7 +150,8 @@ class Options:
 
     def bare_response(self) -> Response:
         """Make the response, before the data have given it any scale or spread."""
-        return RESPONSES[self.response](**({} if self.upper is None else {"upper": self.upper}))
+        limits: dict[str, Any] = {} if self.upper is None else {"upper": self.upper}
+        return RESPONSES[self.response](**limits)
 
     def check_orders(self, steps: int) -> None:
         """Refuse lags that reach further back than series of so many steps do."""

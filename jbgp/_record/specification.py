@@ -16,6 +16,7 @@ from jbgp._effects.family import Family
 from jbgp._effects.interface import PastFeatures
 from jbgp._effects.series import SeriesEffect
 from jbgp._effects.transient import Transient
+from jbgp._memory.context import Context, Other
 from jbgp._memory.memory import UNKNOWN, Memory
 from jbgp._record.options import EFFECTS, Held, Options, responses_taking
 from jbgp._response.interface import Response
@@ -28,12 +29,14 @@ class Specification:
 
     options: Options
     response: Response  # with any scale that the data gave it
-    span: tuple[float, ...] = (0.0, 1.0)  # round limits of the responses that were first fitted
+    span: tuple[float, ...] = (0.0, 1.0)  # limits of the amounts that were first fitted
     steps: int = 0
     levels: Levels = ()
     covariates: tuple[str, ...] = ()
     preset: bool = False  # whether `fit_emulator` chose the options
     held: Held = ()  # what the fit itself holds: a Z_t that it left out, or the variance of a surface that overfitted
+    output: str | None = None
+    context: Context = dataclasses.field(default_factory=Context)
 
     def __post_init__(self) -> None:
         if EXPOSURE in self.covariates and "exposure" not in self.response.keywords:
@@ -42,6 +45,8 @@ class Specification:
                 f"exposure needs a log link, which response={self.options.response!r} lacks. Use response={choices}, "
                 "or pass it in covariates=."
             )
+        for name in self.options.drivers:
+            choice("drivers", name, [own for own in self.covariates if own != EXPOSURE])
 
     def with_options(self, **changes: Any) -> Self:
         """Give the same model of the same data, but for these options."""
@@ -64,7 +69,22 @@ class Specification:
             raise ValueError(
                 "series_effect=True needs at least 2 steps, but Y has T=1. For counts, use nugget='estimate' instead."
             )
+        if self.options.drivers and not self.memory.summaries:
+            raise ValueError(
+                "drivers are seen by the surface of memory='history', which binary series with absorbing= lack. "
+                "Pass that memory, or leave them as covariates alone."
+            )
         return dataclasses.replace(self, steps=steps)
+
+    @property
+    def reach(self) -> float:
+        """How far the levels of the amounts range."""
+        return float(np.ptp(self.response.level(np.array(self.span))))
+
+    def as_other(self, is_earlier: bool) -> Other:
+        """Describe this output to another."""
+        before = Memory(self.response, 1, self.options.initial, self.options.absorbing).before
+        return Other(str(self.output), self.response, before, self.options.absorbing, is_earlier)
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -85,8 +105,9 @@ class Specification:
     def memory(self) -> Memory:
         """The memory that was asked for, before `terms` narrows it to what the model reads."""
         options = self.options
-        usual = sum(self.span) // 2 if options.initial == UNKNOWN else 0.0
-        last = Memory(self.response, 1, options.initial, options.absorbing, usual=usual)
+        middle = sum(self.span) // 2 if self.response.domain.is_whole else sum(self.span) / 2
+        usual = middle if options.initial == UNKNOWN else 0.0
+        last = Memory(self.response, 1, options.initial, options.absorbing, usual=usual, context=self.context)
         if last.past_is_constant:
             return last
         summaries = self.response.domain.summaries if options.memory == "history" else None
@@ -99,8 +120,8 @@ class Specification:
         """What the effects may see of the past."""
         memory = self.memory
         return PastFeatures(
-            names=() if memory.past_is_constant else memory.names,
-            span=float(np.ptp(self.response.level(np.array(self.span)))),
+            names=() if memory.past_is_constant else (*memory.names, *self.options.drivers),
+            span=self.reach,
             is_whole=self.options.memory == "history",
             input_strength=self.response.domain.summaries.input_strength,
         )
@@ -156,7 +177,25 @@ class Specification:
         read = {feature for _, feature in kept if feature}
         if any(effect.reads_past for effect in self.family.effects):
             read = set(range(1, memory.size + 1))
-        spread = Spread.of(self.response, self.steps, self.span)
+        of_context = zip(self.context.extents, self.context.scales.tolist(), strict=True)
+        extents = [(scale * low, scale * high) for (low, high), scale in of_context]
+        extents += [(-self.reach / 2, self.reach / 2)] * len(options.drivers)
         return dataclasses.replace(
-            full, pairs=kept, memory=memory.narrowed(read), series_effect=self.series_effect, spread=spread
+            full,
+            pairs=kept,
+            memory=memory.narrowed(read),
+            series_effect=self.series_effect,
+            spread=Spread.of(self.response, self.steps, self.span, tuple(extents)),
+            drivers=tuple((self.covariates.index(name), self.reach) for name in options.drivers),
+            output=self.output,
         )
+
+
+def in_company(specs: Sequence[Specification]) -> list[Specification]:
+    """Give the specification of each of a simulator's outputs the context in which it sees the others."""
+    found = []
+    for place, spec in enumerate(specs):
+        others = tuple(other.as_other(at < place) for at, other in enumerate(specs) if at != place)
+        context = Context(bool(spec.response.direction), others, spec.context.extents, spec.reach)
+        found.append(dataclasses.replace(spec, context=context or Context()))
+    return found

@@ -79,8 +79,9 @@ def _summary_z(fitted: Fitted, feature: int, weights: PerCell) -> float:
 def _clear_features(fitted: Fitted, first: int, weights: PerCell) -> str:
     """Say which features of the past, from the `first` on, clearly matter in the cells that have these weights."""
     memory = fitted.training.memory
+    names = *memory.names, *fitted.options.drivers
     words = memory.summaries.names if memory.summaries else {}
-    z_values = {name: _summary_z(fitted, place, weights) for place, name in enumerate(memory.names) if place >= first}
+    z_values = {name: _summary_z(fitted, place, weights) for place, name in enumerate(names) if place >= first}
     clear = (name for name, z in z_values.items() if abs(z) > _CLEAR_Z)
     return ", and ".join(f"{'rises' if z_values[name] > 0 else 'falls'} with {words.get(name, name)}" for name in clear)
 

@@ -93,6 +93,7 @@ def _sample(fitted: Fitted) -> _Sample | None:
     series = jax.tree.map(lambda part: part[rows, replicates][:, None], training.responses)
     past = training.memory.pasts_along(series)[:, :, 0]
     covariates = training.scaling.of_covariates(training.covariates[rows])
+    past = training.terms.with_drivers(past, covariates)
 
     def design_after(past: Float[Array, "S T L"]) -> Design:
         return training.terms.design(inputs[:, None], past, covariates, training.scaling)
@@ -112,7 +113,7 @@ def _sample(fitted: Fitted) -> _Sample | None:
         terms=design_after(0 * past).matrix.mean(axis=1),
         squares=np.square(differences(inputs, inputs, fit.field.transient.process.levels)),
         of_steps=(fitted.parameters["variance"] + fit.field.nugget) / np.count_nonzero(trials, axis=1),
-        response=training.terms.response_at(training.spread, inputs[:, None], training.locations.steps, past),
+        response=training.terms.response_at(training.fitted_noise, inputs[:, None], training.locations.steps, past),
     )
 
 

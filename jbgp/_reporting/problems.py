@@ -3,6 +3,7 @@
 import numpy as np
 
 from jbgp._base.warnings import ConvergenceWarning, JbgpWarning, RankWarning, SeparationWarning
+from jbgp._data.endings import cumulative_direction
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.training import Training
@@ -77,6 +78,18 @@ def rank_problems(fitted: Fitted) -> list[tuple[str, type[JbgpWarning]]]:
     return [*found, (message, RankWarning)]
 
 
+def doubts(training: Training) -> list[str]:
+    """List the signs that Y does not hold what the model takes it for."""
+    response = training.memory.response
+    found = response.domain.doubts(training.responses, "Y")
+    if not (response.direction or response.domain.outcomes) and cumulative_direction(training.responses) > 0:
+        found.append(
+            "Y never falls from one step to the next, so it looks cumulative, and emulated series could fall. "
+            "Use fit_emulator, or pass cumulative=True, which model its rises."
+        )
+    return found
+
+
 def data_warnings(training: Training, spec: Specification) -> list[str]:
     """List the messages on what the training responses show to be wrong, whatever the estimates are.
 
@@ -86,5 +99,5 @@ def data_warnings(training: Training, spec: Specification) -> list[str]:
     responses = training.responses
     memory = training.memory
     learns_first_step = bool(spec.family.adaptive) and not memory.skipped
-    found = gap_warnings(responses, memory, "Y") + memory.response.domain.doubts(responses, "Y")
+    found = gap_warnings(responses, memory, "Y") + doubts(training)
     return found + ([] if learns_first_step else start_warnings(responses, memory))

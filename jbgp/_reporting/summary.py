@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from jbgp._base.arguments import choice, probability, require_concrete
 from jbgp._base.table import Table, html_notes, plain_html, wrapped_notes
 from jbgp._base.types import Array
+from jbgp._base.warnings import of_output
 from jbgp._data.covariates import EXPOSURE
 from jbgp._data.first_column import start_warnings
 from jbgp._data.gaps import gap_warnings
@@ -30,7 +32,7 @@ from jbgp._reporting.notes import (
     seed_notes,
     signal_notes,
 )
-from jbgp._reporting.problems import problems
+from jbgp._reporting.problems import doubts, problems
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -135,9 +137,11 @@ def _logarithm_lines(logged: list[str]) -> list[str]:
     return [f"Inputs:  the coefficients and theta of {', '.join(logged)} are for the natural log"] if logged else []
 
 
-def _response_lines(spec: Specification) -> list[str]:
+def _response_lines(fitted: Fitted) -> list[str]:
     """Describe the response, unless it is the default."""
+    spec = fitted.spec
     described = str(spec.response) + " and an exposure" * (EXPOSURE in spec.covariates)
+    described += "; its noise is skewed or has heavy tails" * ("tail" in fitted.training.noise)
     return [f"{spec.response.domain.predicted.title() + 's:':9}{described}"] if described else []
 
 
@@ -185,12 +189,12 @@ def _heading(fitted: Fitted, level: float, quantile: float, stderr: str) -> tupl
         f"Data:    {rows} rows ({len(training.sites)} distinct), {replicates} series each, {steps} steps; "
         f"{training.cells.trials.sum():.0f} responses used",
         *_logarithm_lines(fitted.training.logged_names),
-        *_response_lines(fitted.spec),
+        *_response_lines(fitted),
         f"Kernel:  {_describe_kernel(fitted.spec)}",
         *_series_lines(fitted.spec),
         f"Method:  {_describe_method(fitted)}, {ending} after {report.iterations} iterations{_solver(fitted)}",
     ]
-    if fitted.spec.preset:
+    if fitted.spec.preset and not fitted.spec.context.others:
         lines.insert(0, f"Call:    {fit_call(fitted)}")
     if fitted.options.laplace:
         aic, bic = fitted.criteria()
@@ -208,7 +212,7 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     """
     training = fitted.training
     notes = start_warnings(training.responses, training.memory) + absorbing_notes(fitted)
-    notes += training.memory.response.domain.doubts(training.responses, "Y")
+    notes += doubts(training)
     if notes:
         return notes
     notes = series_notes(fitted) + initial_notes(fitted)
@@ -216,7 +220,27 @@ def _dynamics_notes(fitted: Fitted) -> list[str]:
     return [notes[0], notes[1] + caution] if len(notes) == 2 else notes
 
 
-def summarise(fitted: Fitted, level: float, stderr: str) -> Summary:
+def summarise(fits: Sequence[Fitted], level: float, stderr: str) -> Summary:
+    """Summarise these outputs. With several, the tables begin with a column for the `output`."""
+    parts = {fitted.spec.output: _of_output(fitted, level, stderr) for fitted in fits}
+    if len(parts) == 1:
+        return parts[fits[0].spec.output]
+    rows, replicates, steps = fits[0].training.responses.trials.shape
+    heading = [
+        "Call:    jbgp.fit_emulator(X, Y)",
+        f"Data:    {rows} rows, {replicates} series each, {steps} steps, {len(parts)} outputs",
+    ]
+    for name, part in parts.items():
+        heading += ["", f"Output:  {name}", *part._heading]
+    return Summary(
+        coefficients=Table.stacked("output", {name: part.coefficients for name, part in parts.items()}),
+        parameters=Table.stacked("output", {name: part.parameters for name, part in parts.items()}),
+        notes=tuple(of_output(note, name) for name, part in parts.items() for note in part.notes),
+        _heading=tuple(heading),
+    )
+
+
+def _of_output(fitted: Fitted, level: float, stderr: str) -> Summary:
     """Check the arguments of `Model.summary`, and gather its tables and notes."""
     require_concrete("Model.summary", fitted)
     quantile = ndtri((1 + float(probability("level", level))) / 2)

@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Float
 
-from jbgp._base.arithmetic import smooth_root
+from jbgp._base.arithmetic import smooth_root, smooth_step
 from jbgp._base.devices import new_views
 from jbgp._base.precision import has_tracer, namespace, numerics
 from jbgp._base.types import Array, Elementwise
@@ -26,6 +26,7 @@ from jbgp._response.interface import Evidence, Moments, Response, Uniforms
 _NORMALS = 12  # The mixture has so many.
 _TERMS_AT_ONCE = 2**20  # Taking all the normals at once is quicker, but more terms than this would take much memory.
 _SMALL_VARIANCE = 1e-4  # Below it, Var[p] comes from a series.
+_RAMP = 0.2  # A smooth response passes from 0 to 1 over this share of its variance.
 _FACTORS = 25  # So many probabilities of at least 1/2 can be multiplied without underflow.
 
 
@@ -151,7 +152,10 @@ class Binary(Response):
         return jax.scipy.special.logit(mean) if has_tracer(mean) else scipy.special.logit(mean)
 
     def from_noise(self, eta: Elementwise, uniforms: Uniforms, smooth: bool) -> Elementwise:
-        return (uniforms[..., 0] < self.mean(eta)).astype(eta.dtype)
+        p = self.mean(eta)
+        if smooth:
+            return smooth_step(p - uniforms[..., 0], _RAMP * p * (1 - p) + jnp.finfo(p.dtype).eps)
+        return (uniforms[..., 0] < p).astype(eta.dtype)
 
     def first_eta(self, totals: Elementwise) -> Elementwise:
         return namespace(totals).zeros_like(totals)

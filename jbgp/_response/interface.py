@@ -10,7 +10,7 @@ Throughout, η is the linear predictor, and μ is the mean of a response given �
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
@@ -109,20 +109,31 @@ class Response(abc.ABC):
     `log_density`, `mean`, `link` and `level` are called on NumPy arrays as well as under a trace, so they use
     `namespace`.
 
-    A response may have a second parameter, its `spread`, which broadcasts with η. That is its one leaf as a pytree. A
-    memory holds the response without it, and `Terms.response_at` gives the response of particular cells.
+    A response may have a second parameter, its `spread`, which broadcasts with η. That and any others that it has
+    `by_cell` are its leaves as a pytree. A memory holds the response without them,
+    and `Terms.response_at` gives the response of particular cells.
+
+    If its series are cumulative, its `direction` is 1 or −1, and what it models is the *amount* by which each moves
+    that way. Otherwise the amount is the response itself.
     """
 
     spread: Any = dataclasses.field(default=None, kw_only=True)
+    base: Any = dataclasses.field(default=None, kw_only=True)  # the last response, if the series are cumulative
+    direction: int = dataclasses.field(default=0, kw_only=True)
+    hurdle: bool = dataclasses.field(default=False, kw_only=True)  # whether a 0 has a chance of its own, apart from η
 
+    by_cell: ClassVar[tuple[str, ...]] = ("spread",)
     spread_form: ClassVar[str | None] = None  # "constant" or "varying", if it has a spread
     keywords: ClassVar[tuple[str, ...]] = ()  # those of `fit` that only some responses take
-    noise_size: ClassVar[int] = 1  # how many uniform numbers decide one response
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(
-            cls, lambda own: ([own.spread], own.with_spread(None)), lambda bare, leaves: bare.with_spread(*leaves)
-        )
+        def with_leaves(own: Response, leaves: Iterable[Any]) -> Response:
+            return dataclasses.replace(own, **dict(zip(cls.by_cell, leaves, strict=True)))
+
+        def flatten(own: Response) -> tuple[list[Any], Response]:
+            return [getattr(own, name) for name in cls.by_cell], with_leaves(own, [None] * len(cls.by_cell))
+
+        jax.tree_util.register_pytree_node(cls, flatten, with_leaves)
 
     @property
     @abc.abstractmethod
@@ -146,15 +157,27 @@ class Response(abc.ABC):
         """Turn independent uniform numbers into a response. Random ones give a draw, and even ones give quantiles.
 
         A `smooth` response passes gradually from each whole number to the next, and has nearly the same distribution.
-        That is never asked of one whose domain lists its outcomes.
         """
 
+    @property
+    def noise_size(self) -> int:
+        """How many uniform numbers decide one response."""
+        return 1
+
+    @property
+    def least_amount(self) -> float:
+        return 0.0 if self.direction else self.domain.limits[0]
+
     def level(self, value: Elementwise) -> Elementwise:
-        """Put a response on the scale of η, with 0 at 0. This is how a model sees those in a series' past."""
+        """Put an amount on the scale of η. This is how a model sees those in a series' past."""
         return value
 
-    def scaled_to(self, responses: Responses) -> Self:
-        """Give the response with any scale that it takes from the training data."""
+    def within_limits_of(self, responses: Responses) -> Self:
+        """Give the response with any limits that it takes from the training data."""
+        return self
+
+    def scaled_to(self, amounts: Responses) -> Self:
+        """Give the response with any scale that it takes from the training data's amounts."""
         return self
 
     def __str__(self) -> str:
@@ -164,6 +187,10 @@ class Response(abc.ABC):
     def with_spread(self, spread: Any) -> Self:
         """Give the same response with this spread."""
         return dataclasses.replace(self, spread=spread)
+
+    def with_noise(self, sums: Mapping[str, Elementwise]) -> Self:
+        """Give the same response with these sums of the features in `spread.py`. The spread's is its logarithm."""
+        return dataclasses.replace(self, **{**sums, "spread": namespace(sums).exp(sums["spread"])})
 
     def with_last_axis(self) -> Self:
         """Give the response for an η that has one more axis at its end."""

@@ -1,13 +1,16 @@
 """Observed series, in the one form that every layer reads."""
 
-import math
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.arithmetic import nearest_power_of_two
+from jbgp._base.along_steps import shifted
 from jbgp._base.precision import has_tracer
 from jbgp._base.pytree import pytree
+from jbgp._base.subsets import without
 from jbgp._base.types import Array
 
 
@@ -15,11 +18,13 @@ from jbgp._base.types import Array
 class Responses:
     """Each cell holds the number of responses that were observed there, as `trials`, and their sum, as `totals`.
 
-    A missing cell has no trials and a total of 0, so an array's shape never depends on what is missing.
+    A missing cell has no trials and a total of 0, so an array's shape never depends on what is missing. If the
+    simulator has several outputs, the `others` are those of the same runs. With none, none was observed.
     """
 
     totals: Float[Array, "rows replicates T"]
     trials: Float[Array, "rows replicates T"]
+    others: tuple[Any, ...] = ()
 
     @classmethod
     def unobserved(cls, rows: int, steps: int) -> "Responses":
@@ -39,7 +44,20 @@ class Responses:
     @property
     def complete(self) -> bool:
         """Whether every step's past is known to have been observed. The last step is in nobody's past."""
-        return not has_tracer(self) and bool(np.all(self.trials[..., :-1] > 0))
+        if has_tracer(self):
+            return False
+        return bool(np.all(self.trials[..., :-1] > 0)) and all(other.trials.all() for other in self.others)
+
+    @property
+    def observed(self) -> Float[Array, " observed"]:
+        """The mean response of each cell that has any."""
+        return (self.totals / np.maximum(self.trials, 1))[self.trials > 0]
+
+    @property
+    def changes(self) -> Float[np.ndarray, " changes"]:
+        """The change from each observed value of a series to its next, across any gap."""
+        row, replicate, _ = np.nonzero(self.trials)
+        return np.diff(self.observed)[(np.diff(row) == 0) & (np.diff(replicate) == 0)]
 
     @property
     def neighbours(self) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
@@ -47,15 +65,12 @@ class Responses:
         both = (self.trials[..., :-1] > 0) & (self.trials[..., 1:] > 0)
         return self.totals[..., :-1][both], self.totals[..., 1:][both]
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """Round limits that hold every response. Fits to similar data then share their compiled code."""
-        values = (self.totals / np.maximum(self.trials, 1))[self.trials > 0]
-        if not values.size:
-            return 0.0, 1.0
-        grain = nearest_power_of_two(max(float(np.ptp(values)) / 4, 1.0))
-        lowest = grain * math.floor(values.min() / grain)
-        return lowest, max(grain * math.ceil(values.max() / grain), lowest + 1)
+    def amounts(self, direction: int, before: float) -> "Responses":
+        """Give how far cumulative series move in their `direction` at each step. With 0, give the series themselves."""
+        if not direction:
+            return self
+        trials = self.trials * shifted(self.trials, 1, before=1.0)
+        return Responses(trials * direction * (self.totals - shifted(self.totals, 1, before)), trials)
 
     def has_value(self, value: int) -> Bool[Array, "rows replicates T"]:
         """Mark the responses that were observed and equal `value`."""
@@ -63,8 +78,14 @@ class Responses:
 
     def one_series_in_each_row(self) -> "Responses":
         """Give each replicate a row of its own."""
-        return Responses(self.totals.reshape(-1, 1, self.steps), self.trials.reshape(-1, 1, self.steps))
+        return jax.tree.map(lambda part: part.reshape(-1, 1, self.steps), self)
 
     def where(self, kept: Bool[Array, "#rows #replicates #T"]) -> "Responses":
-        """Make every cell that is not `kept` missing."""
-        return Responses(self.totals * kept, self.trials * kept)
+        """Make every cell that is not `kept` missing. The other outputs stay as they are."""
+        return Responses(self.totals * kept, self.trials * kept, self.others)
+
+
+def with_each_other(outputs: Sequence[Responses]) -> list[Responses]:
+    """Give the series of each output with all the rest as its `others`."""
+    alone = [Responses(own.totals, own.trials) for own in outputs]
+    return [Responses(own.totals, own.trials, without(alone, place)) for place, own in enumerate(alone)]

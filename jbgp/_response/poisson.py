@@ -123,7 +123,10 @@ class NegativeBinomial(Poisson):
     """
 
     spread_form = "constant"
-    noise_size = 2
+
+    @property
+    def noise_size(self) -> int:
+        return 2
 
     def __str__(self) -> str:
         return "negative binomial, with the log link"

@@ -3,10 +3,13 @@
 A constant spread has one feature. One that varies is a second Gaussian process, far smoother than the mean's. It is a
 sum of one function of each input, of the step and of each feature of the past, and of a few products of those. Its
 features are cosines, so they need no anchors, and they level off outside the range of the runs.
+
+Any other parameter of the noise, such as its skew, is a sum of the same features.
 """
 
 import dataclasses
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,10 +20,10 @@ from jbgp._base.types import Array, Elementwise
 from jbgp._response.interface import Response
 
 _VAGUE = 10.0  # the prior standard deviation of the overall level
-_SUDDEN = 2.0  # that of a change at the first step, or after a count of 0
+_SUDDEN = 2.0  # that of a change at the first step, or after a 0
 _GRADUAL = 0.5  # that of a function's first cosine; the j-th has 1 / j of it
 _PRODUCT = 0.25
-_COSINES = {"input": 2, "step": 4, "past": 4, "last count": 8}
+_COSINES = {"input": 2, "step": 4, "past": 4, "last": 8}
 
 
 def _cosines(share: Elementwise, count: int) -> list[Array]:
@@ -34,18 +37,22 @@ def _cosines(share: Elementwise, count: int) -> list[Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """The features of a response's spread, in a model of so many `steps` whose responses lie within the `span`."""
+    """The features of a response's spread, in a model of so many `steps` whose amounts lie within the `span`.
+
+    A past may end with features that are not the series' own, each of which lies within one of the `extents`.
+    """
 
     response: Any
     steps: int = 0
     span: tuple[float, ...] = ()
+    extents: tuple[tuple[float, float], ...] = ()
 
     @classmethod
-    def of(cls, response: Response, steps: int, span: tuple[float, ...]) -> "Spread | None":
+    def of(cls, response: Response, steps: int, span: tuple[float, ...], extents: Any) -> "Spread | None":
         """Give None for a response that has no spread. A constant one keeps no sizes, so that more fits share code."""
         if response.spread_form is None:
             return None
-        return cls(response, steps, span) if response.spread_form == "varying" else cls(response)
+        return cls(response, steps, span, extents) if response.spread_form == "varying" else cls(response)
 
     def _columns(self, inputs: Array, step: Array, past: Array) -> list[Array]:
         """List the features, each times its prior standard deviation. They need only broadcast."""
@@ -55,19 +62,19 @@ class Spread:
         lowest, highest = self.response.level(np.array(self.span, float)).tolist()
         of_inputs = [_cosines(column + 0.5, _COSINES["input"]) for column in xp.moveaxis(inputs, -1, 0)]
         of_step = _cosines(xp.sqrt(step / max(self.steps - 1, 1)), _COSINES["step"])
-        shares = (xp.moveaxis(past, -1, 0) - lowest) / (highest - lowest)
+        own_count = past.shape[-1] - len(self.extents)
+        extents = [(lowest, highest)] * own_count + list(self.extents)
+        shares = ((past[..., place] - low) / (high - low) for place, (low, high) in enumerate(extents))
         of_past = [_cosines(share, _COSINES["past"]) for share in shares]
 
         functions = [*of_inputs, of_step, *of_past]
-        pairs = list(itertools.combinations([of_step, *of_past], 2))
+        pairs = list(itertools.combinations([of_step, *of_past[:own_count]], 2))
         sudden = [xp.where(step == 0, 1.0, 0.0)]
-        if of_past:
-            # Small counts differ more than their levels suggest, so the last one is also seen on the log scale.
-            last = self.response.count_at(past[..., 0])
-            least, most = np.log1p(self.span).tolist()
-            functions.append(_cosines((xp.log1p(last) - least) / (most - least), _COSINES["last count"]))
+        if own_count:
+            place, is_zero = self.response.last_features(past[..., 0], self.span)
+            functions.append(_cosines(place, _COSINES["last"]))
             pairs += itertools.product(of_inputs, [of_step, of_past[0]])
-            sudden.append(xp.maximum(1 - last, 0.0))
+            sudden.append(is_zero)
         return [
             np.array(_VAGUE),
             *(_SUDDEN * indicator for indicator in sudden),
@@ -84,19 +91,21 @@ class Spread:
         )
         return np.stack(columns, axis=-1)
 
-    def spread(
+    def values(
         self,
-        coefficients: Float[Array, " q"],
+        coefficients: Mapping[str, Float[Array, " q"]],
         inputs: Float[Array, "*#cells d"],
         step: Elementwise,
         past: Float[Array, "*#cells L"],
-    ) -> Elementwise:
-        """Give the spread at some cells, without forming all the features at each."""
-        xp = namespace(coefficients, inputs, step, past)
-        logs = xp.zeros(np.broadcast_shapes(inputs.shape[:-1], step.shape, past.shape[:-1]))
-        for place, column in enumerate(self._columns(inputs, step, past)):
-            logs = logs + coefficients[place] * column
-        return xp.exp(logs)
+    ) -> dict[str, Elementwise]:
+        """Give the sum for each of some parameters of the noise, without forming all the features at each cell."""
+        zeros = namespace(coefficients, inputs, step, past).zeros(
+            np.broadcast_shapes(inputs.shape[:-1], step.shape, past.shape[:-1])
+        )
+        columns = list(enumerate(self._columns(inputs, step, past)))
+        return {
+            name: sum((own[place] * column for place, column in columns), zeros) for name, own in coefficients.items()
+        }
 
     def constant(self, spread: Elementwise) -> Float[Array, "1"]:
         """Give the coefficient of the first feature that makes this spread."""

@@ -13,7 +13,7 @@ from jbgp._base.arguments import instance, probability
 from jbgp._base.devices import new_views
 from jbgp._base.precision import float64, has_tracer, numerics, to_numpy
 from jbgp._base.types import Array
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_single
 from jbgp._sampling.gibbs import Chain, start_chain, transition, words_needed
 from jbgp._sampling.given_start import start_near
 from jbgp._sampling.noise import Noise
@@ -49,7 +49,7 @@ class MetropolisWithinGibbs(MCMCKernel):
     """
 
     def __init__(self, model: Model, sampler: str = "block", sample_coef: bool | None = None) -> None:
-        fitted = read_model(model)
+        fitted = read_single(model, "MetropolisWithinGibbs")
         with float64():
             target, readout = to_numpy(prepare(fitted, sampler, sample_coef))
         self._prepared = (target, readout, fitted.to_user)

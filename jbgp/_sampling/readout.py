@@ -83,7 +83,9 @@ def build_readout(fitted: Fitted) -> Readout:
     if memory.state_count == np.inf or (training.responses.complete and not memory.stationary and are_few):
         past = memory.pasts_along(training.responses)
         if memory.summaries:
-            past = training.cells.past.reshape(fitted.steps, -1, memory.size)[:, training.slots].swapaxes(0, 1)
+            past = training.cells.past.reshape(fitted.steps, -1, training.cells.past.shape[-1])[
+                :, training.slots
+            ].swapaxes(0, 1)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
         slots = None if series is None else series[..., None]
@@ -93,5 +95,5 @@ def build_readout(fitted: Fitted) -> Readout:
         weights = launch(_state_weights, training, field, design, fitted.approximation.shared, fitted.eta)
         slots = None if series is None else series[:, None]
     inputs = training.sites[training.site][:, None, None]
-    response = training.terms.response_at(training.spread, inputs, training.locations.steps[:, None], past)
+    response = training.terms.response_at(training.noise, inputs, training.locations.steps[:, None], past)
     return Readout(training.site, design, past, weights, slots, response, memory)

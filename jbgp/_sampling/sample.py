@@ -9,7 +9,7 @@ from jbgp._base.progress import progress_bar
 from jbgp._base.ram import host_bytes, require_memory
 from jbgp._base.types import Seed
 from jbgp._base.warnings import MixingWarning, warn
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_single
 from jbgp._record.fitted import Fitted
 from jbgp._sampling.chains import run_chains
 from jbgp._sampling.diagnostics import diagnose
@@ -81,7 +81,7 @@ def sample_posterior(
         The `Posterior`. A `MixingWarning` is given if its chains have not mixed.
     """
     require_concrete("sample_posterior", model, key)
-    fitted = read_model(model)
+    fitted = read_single(model, "sample_posterior")
     num_chains = count("num_chains", num_chains)
     num_draws = count("num_draws", num_draws, 4)
     num_warmup = count("num_warmup", num_warmup, 0)

@@ -107,7 +107,10 @@ class Stepper:
         steps = np.arange(self.placement.padded(len(cells.steps)))  # A spread of 0 would not do as padding.
         past = np.asarray(cells.past)[np.minimum(steps, len(cells.steps) - 1)]
         response = self.training.terms.response_at(
-            coefficients, cells.inputs[:, None], 1.0 * steps[:, None, None], past
+            {} if coefficients is None else {"spread": coefficients},
+            cells.inputs[:, None],
+            1.0 * steps[:, None, None],
+            past,
         )
         self.problem = dataclasses.replace(self.problem, response=self.placement.put(response, SPLIT))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jbgp._base.arguments import choice, instance, require_concrete
 from jbgp._base.pytree import read_only
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._sampling.posterior import Posterior
 from jbgp._storage.archive import NewerFormatError, as_stored, read_archive, write_archive
 from jbgp._storage.records import decode_model, decode_posterior, encode_model, encode_posterior
@@ -57,7 +57,7 @@ def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(f"path={str(path)!r} is in a folder that does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"path={str(path)!r} is a folder or a device. Pass the name of a file.")
-    record = encode_posterior(model) if isinstance(model, Posterior) else encode_model(read_model(model))
+    record = encode_posterior(model) if isinstance(model, Posterior) else encode_model(read_outputs(model)[0])
     header, arrays = as_stored(*record)
     try:
         _decode(header, arrays)

@@ -22,10 +22,11 @@ from jbgp._effects.transient import Transient
 from jbgp._iteration.approximation import Approximation
 from jbgp._iteration.ensemble import Ensemble, Node
 from jbgp._kernels.correlation import Kernel, Matern, PowerExponential
+from jbgp._memory.context import Context
 from jbgp._record.fitted import Fitted, Report
 from jbgp._record.options import EFFECTS, Options
-from jbgp._record.specification import Specification
-from jbgp._response.observed import Responses
+from jbgp._record.specification import Specification, in_company
+from jbgp._response.observed import Responses, with_each_other
 from jbgp._sampling.posterior import Draws, Posterior
 from jbgp._storage.migration import in_newest_format
 
@@ -50,7 +51,7 @@ _NODE = {"weights": "Tr", "shared": "k", "beta_covariance": "mm"}
 _POSTERIOR = {"p": "cjNT", "coef": "cjm", "acceptance": "cT", "shared_acceptance": "c", "ess": "NT", "rhat": "NT"}
 _POSTERIOR |= {"_fingerprint": "f"}
 _LATENT = {"transient": "cjTr", "shared": "cjk"}
-_DECIDED = ("span", "steps", "levels", "covariates", "preset", "held")
+_DECIDED = ("span", "steps", "levels", "covariates", "preset", "held", "output")
 _KERNELS = {"power_exponential": PowerExponential, "matern": Matern}
 
 
@@ -182,11 +183,21 @@ def _encode_specification(spec: Specification) -> dict[str, Any]:
     entries = vars(spec.options) | {name: getattr(spec, name) for name in _DECIDED} | vars(spec.response)
     for name in ("fixed", "held"):
         entries[name] = _each_held(lambda value: "inf" if value == np.inf else value, entries[name])
-    return {name: value for name, value in entries.items() if name not in ("kernel", "spread")}
+    entries["extents"] = spec.context.extents
+    return {name: value for name, value in entries.items() if name not in ("kernel", *spec.response.by_cell)}
 
 
 def encode_model(fitted: Fitted) -> Record:
-    """Give the header and the arrays of a model."""
+    """Give the header and the arrays of a model. Each output after the first has a header and a folder of its own."""
+    header, arrays = _encode_output(fitted)
+    companions = [_encode_output(other) for other in fitted.companions]
+    for place, (_, own) in enumerate(companions, 1):
+        arrays |= {f"outputs/{place}/{name}": array for name, array in own.items()}
+    return header | {"companions": [own for own, _ in companions]}, arrays
+
+
+def _encode_output(fitted: Fitted) -> Record:
+    """Give the header and the arrays of one output's fit."""
     training = fitted.training
     header, arrays = _encode_field(fitted.approximation.field)
     if training.terms.covariates:
@@ -194,6 +205,7 @@ def encode_model(fitted: Fitted) -> Record:
         arrays |= _collect("covariates", training.scaling.covariates, _COVARIATE_SCALING)
     arrays |= {} if training.scaling.knee is None else _collect("scaling", training.scaling, _LOGARITHMS)
     arrays |= {} if training.spread is None else _collect("training", training, _SPREAD)
+    arrays |= {f"shape/{name}": value for name, value in (training.shape or {}).items()}
     arrays |= {} if fitted.ensemble is None else _encode_ensemble(fitted.ensemble)
     arrays |= {} if fitted.eta_variance is None else _collect("mode", fitted, _VARIATIONAL)
     arrays |= {f"parameters/{name}": value for name, value in fitted.parameters.items()}
@@ -221,6 +233,7 @@ def encode_model(fitted: Fitted) -> Record:
 def _decode_specification(header: dict[str, Any]) -> Specification:
     """Rebuild what `_encode_specification` described. Any entry that an older file lacks has its default."""
     defaults = {"span": (0, 1), "steps": 0, "levels": (), "covariates": (), "preset": False, "held": ()}
+    defaults |= {"output": None, "extents": ()}
     saved = defaults | header["options"]
     for name in ("fixed", "held"):
         saved[name] = _each_held(lambda value: None if value is None else float(value), saved[name])
@@ -237,6 +250,8 @@ def _decode_specification(header: dict[str, Any]) -> Specification:
         covariates=tuple(map(str, saved["covariates"])),
         preset=flag("preset", saved["preset"]),
         held=saved["held"],
+        output=None if saved["output"] is None else str(saved["output"]),
+        context=Context(extents=tuple((float(low), float(high)) for low, high in saved["extents"])),
     )
 
 
@@ -264,10 +279,11 @@ def _with_meanings(training: Training, header: dict[str, Any]) -> Training:
     return dataclasses.replace(training, covariate_directions=directions, box_given=box_given)
 
 
-def _decode_training(header: dict[str, Any], reader: _Reader, spec: Specification, coefficients: int) -> Training:
+def _decode_training(
+    header: dict[str, Any], reader: _Reader, spec: Specification, responses: Responses, coefficients: int
+) -> Training:
     """Rebuild the training data of a model with so many coefficients."""
     runs = reader.group("training", _TRAINING)
-    responses = Responses(**reader.group("responses", _RESPONSES))
     cells = Cells(**reader.group("cells", _CELLS))
     has_logarithms = "scaling/knee" in reader.arrays
     scaling = Scaling(**reader.group("scaling", _SCALING | _LOGARITHMS if has_logarithms else _SCALING))
@@ -301,7 +317,8 @@ def _decode_training(header: dict[str, Any], reader: _Reader, spec: Specificatio
     if training.terms.spread is not None:
         first_cell = training.terms.spread.features(training.sites[0], np.zeros(()), cells.past[0, 0, 0])
         reader.expect("s", len(first_cell), "the list of the spread's features")
-        training = dataclasses.replace(training, **reader.group("training", _SPREAD))
+        shape = reader.group("shape", {name: "s" for name in spec.response.by_cell if f"shape/{name}" in reader.arrays})
+        training = dataclasses.replace(training, **reader.group("training", _SPREAD), shape=shape or None)
     return _with_meanings(training, header)
 
 
@@ -318,11 +335,20 @@ def _has_parts_of(field: Field, family: Family) -> bool:
 def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     """Rebuild a model from a file of any version, and check that its parts agree."""
     header, arrays = in_newest_format(header, arrays)
-    reader = _Reader(arrays)
-    spec = _decode_specification(header)
+    headers = [header, *(own | {"version": header["version"]} for own in header.get("companions", ()))]
+    readers = [_Reader(arrays), *(_Reader(arrays).folder(f"outputs/{place}/") for place in range(1, len(headers)))]
+    specs = in_company([_decode_specification(own) for own in headers])
+    series = with_each_other([Responses(**reader.group("responses", _RESPONSES)) for reader in readers])
+    if len({own.trials.shape for own in series}) > 1:
+        raise ValueError("its outputs differ in shape")
+    return Fitted.together(list(map(_decode_output, headers, readers, specs, series)))
+
+
+def _decode_output(header: dict[str, Any], reader: _Reader, spec: Specification, responses: Responses) -> Fitted:
+    """Rebuild one output's fit."""
     field = _decode_field(header, reader)
     approximation = Approximation(field, **reader.group("approximation", _APPROXIMATION))
-    training = _decode_training(header, reader, spec, len(approximation.beta))
+    training = _decode_training(header, reader, spec, responses, len(approximation.beta))
     reader.expect("k", field.rank + len(training.terms.pairs), "the list of terms")
     reader.expect("m", len(training.terms.pairs), "the list of terms")
     if training.memory.size > reader.sizes["L"] or not _has_parts_of(field, spec.family):
@@ -340,7 +366,7 @@ def decode_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitte
         **reader.group("mode", _MODE | _VARIATIONAL if spec.family.variational else _MODE),
         report=Report(**reader.group("report", _REPORT)),
         spec=spec,
-        ensemble=_decode_ensemble(header, reader, field, parameters) if "ensemble/shares" in arrays else None,
+        ensemble=_decode_ensemble(header, reader, field, parameters) if "ensemble/shares" in reader.arrays else None,
     )
 
 

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jbgp._analysis.calibration.losses import with_unknown
 from jbgp._analysis.calibration.plain_models import with_surface
@@ -41,12 +41,8 @@ def emulator_behind(calibration: Calibration, fitted: Fitted) -> Fitted:
     """Check a `calibration` argument, and give the model with any surface that the calibration added to its own."""
     instance("calibration", calibration, Calibration, "the result of jbgp.calibrate")
     influence, _ = calibration._aim()
-    return with_surface(fitted) if influence.adds_surface and not fitted.family.effects else fitted
-
-
-def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influence, Float[np.ndarray, "values q"]]:
-    """Check that a calibration suits this model, and give its influence and the plausible values of its parameters."""
-    influence, values = calibration._aim()
+    if influence.adds_surface and not fitted.family.effects:
+        fitted = with_surface(fitted)
     training = fitted.training
     theirs = influence.input_names, influence.covariate_names, influence.past_size
     ours = (training.names, training.terms.covariates, training.memory.size)
@@ -55,7 +51,7 @@ def _read_calibration(calibration: Calibration, fitted: Fitted) -> tuple[Influen
             f"calibration is of a model whose inputs, covariates and lag order are {theirs}, but this model's are "
             f"{ours}. Call jbgp.calibrate on this model."
         )
-    return influence, values
+    return fitted
 
 
 def _field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inputs:
@@ -63,13 +59,13 @@ def _field_inputs(influence: Influence, values: Float[Array, "values q"]) -> Inp
     return np.concatenate([with_unknown(influence.controls, value, influence.unknown) for value in values])
 
 
-def aimed_candidates(region: Box, fitted: Fitted, calibration: Calibration, count: int, total: int) -> Inputs:
+def aimed_candidates(region: Box, calibration: Calibration, count: int, total: int) -> Inputs:
     """Give about `total` candidates.
 
     Half are the field's own inputs, or more if `count` runs need them. The rest fill the box, at the estimate and
     everywhere.
     """
-    influence, values = _read_calibration(calibration, fitted)
+    influence, values = calibration._aim()
     spread = region.spread(total // 4)
     size = max(total // 2, count)
     if influence.directions is None:  # A posterior has draws enough that no input need be run twice.
@@ -113,7 +109,7 @@ def _measurements(
     shares: Array | float = 1 / past.shape[2]
     if memory.state_count < np.inf:
         shares, _ = states_and_scores(mean, variance, Responses.unobserved(len(points.inputs), emulator.steps), memory)
-    response = emulator.response_by_row(points.inputs, emulator.steps, past).with_last_axis()
+    response = emulator.response_by_row(points, emulator.steps, past).with_last_axis()
     weights = series * shares * response.moments(mean, variance).weight
 
     # The nugget is common to the pasts of one step, and the intercept to all the cells.
@@ -133,7 +129,7 @@ def _error_sums(source: tuple[Emulator, Scalar], rows: tuple[Points, Pasts, Dire
     emulator, same_z = source
     points, past, directions = rows
     latent = gaussian_latent(emulator, points, past, directions.shape[1])
-    return error_sums(emulator, points.inputs, past, latent, directions, same_z)
+    return error_sums(emulator, points, past, latent, directions, same_z)
 
 
 def _sums_of_runs(
@@ -186,28 +182,9 @@ def _field_sums(fitted: Fitted, calibration: Calibration, steps: int) -> tuple[I
     return inputs, _sums_of_runs(fitted, Points(inputs, covariates), *cells, steps, calibration.same_z)
 
 
-def _greedy(covariance: Float[np.ndarray, "g q g q"], noise: Float[Array, "runs q q"], count: int) -> list[int]:
-    """Choose runs one by one, each to lower most the summed variance of the field's sums, given the runs before it.
-
-    The first groups of `covariance` are the runs, and the others are the field's.
-    """
-    runs = np.arange(len(noise))
-    chosen: list[int] = []
-    for _ in range(count):
-        # A run may measure nothing of some parameter.
-        precision = np.linalg.pinv(covariance[runs, :, runs] + noise + 1e-30 * np.eye(noise.shape[1]), 1e-10, True)
-        cross = covariance[: len(runs), :, len(runs) :].reshape(*noise.shape[:2], -1)
-        gain = np.sum(cross * (precision @ cross), axis=(1, 2))
-        gain[chosen] = -np.inf
-        best = int(np.argmax(gain))
-        chosen.append(best)
-        covariance = covariance - np.tensordot(covariance[:, :, best] @ precision[best], covariance[best], 1)
-    return chosen
-
-
-def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, count: int) -> list[int]:
-    """Choose `count` of the candidates. The gain is summed over the plausible values, since the truth is not known."""
-    influence, values = _read_calibration(calibration, fitted)
+def _covariance_and_noise(fitted: Fitted, calibration: Calibration, candidates: Points) -> tuple[Array, Array]:
+    """Give the covariance of the sums of each candidate and then of each plausible value, and the candidates' noise."""
+    influence, values = calibration._aim()
     runs = len(candidates.inputs)
     rows, length, _ = influence.covariates.shape
     size = len(influence.unknown)
@@ -227,4 +204,30 @@ def aimed_runs(fitted: Fitted, calibration: Calibration, candidates: Points, cou
     inputs, sums = jax.tree.map(lambda *parts: np.concatenate(parts), of_candidates, of_field)
     groups = np.repeat(np.eye(runs + len(values)), [1] * runs + [rows] * len(values), axis=1)
     covariance = run(learnable_covariance, Emulator.of(fitted).typical(), inputs, sums, groups)
-    return _greedy(np.asarray(covariance), noise, count)
+    return covariance, noise
+
+
+class Aim:
+    """How far a run at each candidate would lower the variance of the field's sums of one output's errors.
+
+    That is summed over the plausible values, since the truth is not known.
+    """
+
+    def __init__(self, fitted: Fitted, calibration: Calibration, candidates: Points) -> None:
+        self._covariance, self._noise = _covariance_and_noise(fitted, calibration, candidates)
+
+    def _precisions(self, runs: Int[np.ndarray, " runs"]) -> Float[np.ndarray, "runs q q"]:
+        """Give that of what each run measures. A run may measure nothing of some parameter."""
+        floor = 1e-30 * np.eye(self._noise.shape[1])
+        return np.linalg.pinv(self._covariance[runs, :, runs] + self._noise[runs] + floor, 1e-10, hermitian=True)
+
+    def gains(self) -> Float[np.ndarray, " runs"]:
+        runs, size, _ = self._noise.shape
+        cross = self._covariance[:runs, :, runs:].reshape(runs, size, -1)
+        return np.sum(cross * (self._precisions(np.arange(runs)) @ cross), axis=(1, 2))
+
+    def add_run(self, at: int) -> None:
+        (precision,) = self._precisions(np.array([at]))
+        self._covariance = self._covariance - np.tensordot(
+            self._covariance[:, :, at] @ precision, self._covariance[at], 1
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jbgp._analysis.calibration.estimate import find_estimate
-from jbgp._analysis.calibration.field_data import MOST_REPORTS, Problem, read_field
+from jbgp._analysis.calibration.field_data import Problem, read_field
 from jbgp._analysis.calibration.plain_models import needs_surface, with_surface
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._analysis.calibration.verdict import Warnings, with_verdict
@@ -20,8 +20,9 @@ from jbgp._data.box import Box
 from jbgp._data.categories import select_levels
 from jbgp._data.covariates import with_exposure
 from jbgp._data.inputs import column_indices
+from jbgp._data.outputs import by_output
 from jbgp._data.training import Training
-from jbgp._model import Model, read_model
+from jbgp._model import Model, read_outputs
 from jbgp._solvers.placement import read_mesh
 
 if TYPE_CHECKING:
@@ -36,19 +37,32 @@ _BYTES_PER_START = 4096  # beside the field's cells, which each search's outcome
 _NOT_CONVERGED = "The search did not converge. Narrow the bounds, raise starts, or fit with a smoother kernel."
 
 
-def _read_method(method: Any, observation: Any, trials: Any) -> str:
-    """Check the `method` argument against any `observation`, which makes the default one Bayesian."""
-    method = choice("method", method, ("likelihood", "l2", "bayes"))
+def _read_observations(observation: Any, outputs: list[str | None]) -> list["Observation | None"]:
+    """Check the `observation` argument, and give each output's."""
     if observation is None:
-        return method
+        return [None] * len(outputs)
     from jbgp._analysis.calibration.observation import Observation
 
-    instance("observation", observation, Observation, 'one such as jbgp.Observation("poisson", share=0.3)')
-    if method == "l2":
-        raise ValueError("observation needs a posterior, which method='l2' does not give. Leave out method.")
-    if trials is not None:
+    found = (
+        by_output(observation, outputs, "observation")
+        if isinstance(observation, Mapping)
+        else [observation] * len(outputs)
+    )
+    for own in found:
+        if own is not None:
+            instance("observation", own, Observation, 'one such as jbgp.Observation("poisson", share=0.3)')
+    return found
+
+
+def _read_method(method: Any, is_reported: bool, outputs: int, trials: Any) -> str:
+    """Check the `method` argument. Any observation makes the default one Bayesian."""
+    method = choice("method", method, ("likelihood", "l2", "bayes"))
+    if method == "l2" and (is_reported or outputs > 1):
+        cause = "observation" if is_reported else "a model of several outputs"
+        raise ValueError(f"{cause} needs a posterior, which method='l2' does not give. Leave out method.")
+    if is_reported and trials is not None:
         raise ValueError("observation describes single series, but trials pools them. Pass them as replicates.")
-    return "bayes"
+    return "bayes" if is_reported else method
 
 
 def _read_discrepancy(discrepancy: Any) -> float:
@@ -88,7 +102,7 @@ def calibrate(
     progress: bool | None = None,
     covariates: Mapping[str, Data] | None = None,
     exposure: Data | None = None,
-    observation: "Observation | None" = None,
+    observation: "Observation | Mapping[str, Observation] | None" = None,
     mesh: Mesh | None = None,
 ) -> Calibration:
     """Find the values of some inputs that make the emulator match field data.
@@ -101,10 +115,10 @@ def calibrate(
             its runs show one, they are first fitted again with one, and a note says so.
         X_field: The field runs' other inputs, in order or by name. None if there are no others.
         Y_field: The field series, shaped as Y in `fit`. Their first column is the model's first step, unless
-            both have labelled steps.
+            both have labelled steps. With several outputs it is a dict of any of them.
         parameters: The unknown columns of X, by index or name. One with two values in X takes one of them.
         method: `"likelihood"`; `"l2"`, the distance between the field's and the emulator's probability
-            surfaces; or `"bayes"`, which an `observation` implies.
+            surfaces; or `"bayes"`, which an `observation` implies, as do several outputs.
         bounds: The parameters' limits, in any form that `fit` takes for `box`. By default, the box.
         same_z: True if Z_t belongs to the system, so that the field has the same p_t(x) as the simulator.
             False if each experiment draws its own Z_t.
@@ -123,7 +137,8 @@ def calibrate(
         progress: Show a bar. None shows one on long work in a terminal or notebook.
         covariates: Those that the model was fitted with, for the field runs; see `fit`.
         exposure: As in `predict`.
-        observation: How the field was observed, if it is not a plain run of the simulator.
+        observation: How the field was observed, if it is not a plain run of the simulator. It is for every output, or
+            else a dict for some of them.
         mesh: For a posterior: the devices that share its trials, as in `fit`.
 
     Returns:
@@ -131,11 +146,13 @@ def calibrate(
         no value of the parameters can give.
     """
     covariates = with_exposure(covariates, exposure)
-    fitted = read_model(model)
+    fitted, *others = read_outputs(model)
     require_concrete("calibrate", model, X_field, Y_field, covariates)
-    method = _read_method(method, observation, trials)
+    observations = _read_observations(observation, fitted.training.outputs)
+    reported = [place for place, own in enumerate(observations) if own is not None]
+    method = _read_method(method, bool(reported), len(observations), trials)
     discrepancy = _read_discrepancy(discrepancy)
-    if method != "bayes" and (priors is not None or discrepancy):
+    if method != "bayes" and not others and (priors is not None or discrepancy):
         raise ValueError(f"priors and discrepancy have no effect with method={method!r}. Pass method='bayes'.")
     training = fitted.training
     unknown = column_indices(parameters, model.input_names, "parameters")
@@ -166,8 +183,8 @@ def calibrate(
         trials,
         unknown,
         covariates,
-        reported=observation is not None,
-        for_paths=method == "bayes",
+        reported=reported,
+        for_paths=method == "bayes" or bool(others),
     )
     per_start = 8 * len(unknown) * field.responses.trials.size + _BYTES_PER_START
     starts = 8 * len(unknown) if starts is None else size("starts", starts, per_start)
@@ -176,15 +193,16 @@ def calibrate(
     problem = Problem(
         with_surface(fitted) if adds_surface else fitted, field, unknown, same_z, discrepancy, adds_surface
     )
-    if not field.may_be_exact:
-        return sampler().of_reports(problem, observation)
+    if discrepancy and sum(own.trials.any() for own in (field.as_given, *field.as_given.others)) > 1:
+        raise ValueError("discrepancy shifts one output, but Y_field has several. Pass one, or describe observation=.")
+    if field.noisy or others:
+        return sampler().of_filtered_field(problem, observations)
 
     estimate = find_estimate(problem, method, box, starts, progress)
     misfit = estimate.misfit(estimate.result.estimate)
-    # The L2 loss and a discrepancy are the user's own answers to a misfit, and pooled trials are no series to filter.
-    may_add_noise = method != "l2" and not discrepancy and trials is None
-    if misfit.is_clear and may_add_noise and field.as_given.trials.sum() <= MOST_REPORTS:
-        return sampler().of_reports(problem, None)
+    # The L2 loss is the user's own answer to a misfit, and pooled trials are no series to filter.
+    if misfit.is_clear and problem.may_add_noise and method != "l2" and trials is None:
+        return sampler().of_filtered_field(problem.with_noisy_field(), observations)
     if method == "bayes":
         return sampler().of_exact_field(problem, estimate, misfit)
     of_search: Warnings = [] if estimate.result.converged else [(_NOT_CONVERGED, ConvergenceWarning)]

@@ -1,8 +1,10 @@
 """Read the field data of a calibration, and pair them with the model."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,12 +14,16 @@ from jbgp._data.bounds import outside
 from jbgp._data.categories import select_levels
 from jbgp._data.containers import Labelled, unpack
 from jbgp._data.covariates import Needs
+from jbgp._data.endings import turns_back
 from jbgp._data.gaps import gap_warnings
 from jbgp._data.inputs import read_new_inputs
 from jbgp._data.labels import Axis
+from jbgp._data.outputs import series_by_output
 from jbgp._data.scaling import Scaling
 from jbgp._data.training import Training
 from jbgp._memory.absorbing import returns_from
+from jbgp._memory.context import Other
+from jbgp._memory.memory import Memory
 from jbgp._prediction.emulator import pad_steps
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses
@@ -38,7 +44,7 @@ class FieldData:
     responses: Responses
     notes: list[str]
     as_given: Responses  # without what an absorbing value implies, which holds only if they are exact
-    may_be_exact: bool
+    noisy: tuple[int, ...]  # the places of the outputs that cannot be exact
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +64,18 @@ class Problem:
         return tuple(self.fitted.training.names[index] for index in self.unknown)
 
     @property
+    def may_add_noise(self) -> bool:
+        """Whether noise may explain a misfit. A discrepancy is the user's own answer to one."""
+        given = self.field.as_given
+        return not self.discrepancy and sum(int(own.trials.sum()) for own in (given, *given.others)) <= MOST_REPORTS
+
+    def with_noisy_field(self) -> "Problem":
+        """Take every output that was observed to be noisy."""
+        given = self.field.as_given
+        noisy = tuple(place for place, own in enumerate((given, *given.others)) if own.trials.any())
+        return dataclasses.replace(self, field=dataclasses.replace(self.field, responses=given, noisy=noisy))
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What a result says of the model, without a warning."""
         return (SURFACE_NOTE,) if self.adds_surface else ()
@@ -72,13 +90,13 @@ class Problem:
         """The field's known inputs, scaled."""
         return self.fitted.training.scaling.select(self.field.known)(self.field.controls)
 
-    def for_paths(self, exact: bool) -> "Problem":
+    def for_paths(self) -> "Problem":
         """Lengthen the field to the model's last step, unless that would need covariates that were not asked for."""
         field = self.field
-        responses = field.responses if exact else field.as_given
+        responses = field.responses
         steps = responses.steps if field.covariates.size else max(responses.steps, self.fitted.steps)
         later = [(0, 0), (0, 0), (0, steps - responses.steps)]
-        responses = Responses(np.pad(responses.totals, later), np.pad(responses.trials, later))
+        responses = jax.tree.map(lambda part: np.pad(part, later), responses)
         field = dataclasses.replace(field, responses=responses, covariates=pad_steps(field.covariates, steps))
         return dataclasses.replace(self, field=field)
 
@@ -106,6 +124,26 @@ def _count_runs(series: Labelled, steps: int) -> int:
     return 1
 
 
+def _without_rows(Y_field: Any, training: Training) -> tuple[Any, Labelled]:
+    """Give Y_field with its steps last, and inputs with no columns. The training steps' labels tell which is time."""
+    trained = training.step_labels
+    tables = {}
+    for output, given in zip(training.outputs, series_by_output(Y_field, training.outputs, "Y_field"), strict=True):
+        if given is not None or output is None:
+            table = unpack(given, "Y_field")
+            is_transposed = len(table.axes) == 2 and table.axes[0].positions_in(trained)
+            tables[output] = table.move(0, 1) if is_transposed and not table.axes[1].positions_in(trained) else table
+    rows = _count_runs(next(iter(tables.values()), Labelled(np.empty(1), (Axis(),))), training.responses.steps)
+    return tables.get(None, tables), Labelled(np.empty((rows, 0)), (Axis(), Axis()))
+
+
+def _cannot_be_exact(series: Responses, kind: Memory | Other) -> bool:
+    """Say whether only noise could give these series. An event that is undone is instead a mistake, and is refused."""
+    domain = kind.response.domain
+    comes_back = kind.absorbing is not None and not domain.outcomes and returns_from(series, kind.absorbing).any()
+    return bool(comes_back or turns_back(series, kind.response.direction) or not domain.accepts(series.observed).all())
+
+
 def read_field(
     training: Training,
     X_field: Any,
@@ -113,44 +151,48 @@ def read_field(
     trials: Any,
     unknown: tuple[int, ...],
     covariates: Any,
-    reported: bool,
+    reported: Collection[int],
     for_paths: bool,
 ) -> FieldData:
     """Check the field arguments of `calibrate`, and note what had to be assumed to read them.
 
-    Series that are `reported` through an observation may hold any numbers. Paths read the covariates of every cell.
+    The outputs at the places that are `reported` through an observation may hold any numbers. Paths read the covariates
+    of every cell.
     """
     known = [index for index in range(len(training.names)) if index not in unknown]
     steps = training.responses.steps
     if X_field is None and not known:
-        Y_field = unpack(Y_field, "Y_field")
-        # With no rows to go by, the training steps' labels say which axis is time.
-        trained = training.step_labels
-        if len(Y_field.axes) == 2 and Y_field.axes[0].positions_in(trained):
-            Y_field = Y_field if Y_field.axes[1].positions_in(trained) else Y_field.move(0, 1)
-        table = Labelled(np.empty((_count_runs(Y_field, steps), 0)), (Axis(), Axis()))
+        Y_field, table = _without_rows(Y_field, training)
     else:
         names = [training.names[index] for index in known]
         table = read_new_inputs(
             X_field, names, training.columns.take(known), "X_field", select_levels(training.terms.levels, known)
         )
     memory = training.memory
-    series = training.read_reports(Y_field, table, "Y_field", trials=trials, skips="always", checked=not reported)
+    kinds = training.every_kind
+    # Noise may take a real value out of the simulator's range.
+    unchecked = {*reported, *(place for place, kind in enumerate(kinds) if not kind.response.domain.is_whole)}
+    series = training.read_reports(Y_field, table, "Y_field", unchecked, trials=trials, skips="always")
     as_given = series.responses
-    if not as_given.trials.any():
+    outputs = memory.every_output(as_given)
+    if not any(own.trials.any() for own in outputs):
         raise ValueError("Y_field has no usable cell: every response is missing. Check for NaN.")
-    # A count that comes back from 0 was missed by noise. An event that is undone is a mistake, and is refused.
-    comes_back = memory.absorbing is not None and returns_from(as_given, memory.absorbing).any()
-    may_be_exact = not reported and not (comes_back and not memory.response.domain.outcomes)
-    if not may_be_exact and as_given.trials.sum() > MOST_REPORTS:
+    if not all(np.isfinite(own.totals).all() for own in outputs):
+        raise ValueError("Y_field has an infinite value. Make it NaN if it means not observed.")
+    noisy = tuple(
+        place
+        for place, own in enumerate(outputs)
+        if own.trials.any() and (place in reported or (trials is None and _cannot_be_exact(own, kinds[place])))
+    )
+    reports = sum(outputs[place].trials.sum() for place in noisy)
+    if reports > MOST_REPORTS:
         raise ValueError(
-            f"Y_field has {as_given.trials.sum():,.0f} noisy values, and the limit is {MOST_REPORTS:,}. Calibrate to "
-            "fewer series, or to totals of several steps."
+            f"Y_field has {reports:,.0f} noisy values, and the limit is {MOST_REPORTS:,}. Calibrate to fewer series, "
+            "or to totals of several steps."
         )
-    notes = []
-    if may_be_exact:
-        series = training.as_runs(series, "Y_field")
-        notes = gap_warnings(series.responses, memory, "Y_field")
+    series = training.as_runs(series, "Y_field", noisy)
+    notes = [] if noisy or len(outputs) > 1 else gap_warnings(series.responses, memory, "Y_field")
+
     length = series.responses.steps
     if length != steps and not series.placed:
         notes.append(
@@ -169,5 +211,5 @@ def read_field(
     needs = (Needs.to_predict if for_paths else Needs.to_score)(series.responses, memory)
     values = training.read_covariates(covariates, table.axes[0], needs)
     return FieldData(
-        known, table.cells, training.scaling.of_covariates(values), series.responses, notes, as_given, may_be_exact
+        known, table.cells, training.scaling.of_covariates(values), series.responses, notes, as_given, noisy
     )

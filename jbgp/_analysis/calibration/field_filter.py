@@ -18,7 +18,7 @@ from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Array, Key
 from jbgp._data.covariates import Points
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.engine.at_random import random_paths
+from jbgp._prediction.engine.at_random import Drawn, Given, random_paths
 from jbgp._prediction.engine.dynamics import Dynamics
 from jbgp._prediction.engine.reports import Reports
 from jbgp._prediction.engine.surfaces import random_surfaces
@@ -31,41 +31,52 @@ _MOST_AT_ONCE = 128  # trials on each device
 
 
 @pytree
-class FieldFilter:
-    """The emulator and the field, with all inputs scaled. Without a `family` the field's series are seen exactly."""
+class Seen:
+    """What was seen of one output. Without a `family` its series are exact."""
 
-    emulator: Emulator
     source: Target | None  # as in `random_surfaces`
-    controls: Float[Array, "rows known"]
-    covariates: Float[Array, "rows steps K"]
     responses: Responses
     is_scored: Bool[Array, "rows replicates steps"]
+    has_data: bool = static()
+    family: Family | None = static(default=None)
+    weights: Float[Array, " later"] | None = None  # this and the next are as in `Reports`
+    carries_over: Bool[Array, ""] | None = None
+
+
+@pytree
+class FieldFilter:
+    """The emulator and the field, with all inputs scaled."""
+
+    emulator: Emulator
+    controls: Float[Array, "rows known"]
+    covariates: Float[Array, "rows steps K"]
+    outputs: tuple[Seen, ...]
     unknown: tuple[int, ...] = static()
     same_z: bool = static()
     gaps: bool = static()
     particles: int = static()
-    family: Family | None = static(default=None)
-    weights: Float[Array, " later"] | None = None  # this and the next are as in `Reports`
-    carries_over: Bool[Array, ""] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of rows, replicates and steps."""
+        return self.outputs[0].is_scored.shape
 
 
 class Trials(NamedTuple):
     """Some runs of the filter, along a first axis. The same seeds give the same surface, and the same particles."""
 
     point: Float[Array, "*trials q"]
-    noise: dict[str, Array]  # the parameters of the `family`
+    noise: list[dict[str, Array]]  # the parameters of each output's `family`
     offsets: Float[Array, "*trials rows"] | None  # of each row's η
     surface_seed: UInt32[Array, "*trials 2"]
     path_seed: UInt32[Array, "*trials 2"]
 
 
 class Filtered(NamedTuple):
-    """What each trial finds: each row's log-likelihood, and the rest as in `Drawn`, as (rows, replicates, steps)."""
+    """What each trial finds: each row's log-likelihood, and each output's `Drawn`, as (rows, replicates, steps)."""
 
     log_likelihoods: Any
-    values: Any = None
-    totals: Any = None
-    totals_ahead: Any = None
+    outputs: Any = None
 
 
 def _key(seed: Any) -> Key:
@@ -73,29 +84,38 @@ def _key(seed: Any) -> Key:
 
 
 def filter_once(field: FieldFilter, trial: Trials) -> Filtered:
-    """Draw one surface at all the field's inputs, and filter each series on it."""
-    emulator = field.emulator
-    rows, replicates, steps = field.is_scored.shape
+    """Draw one surface of each output at all the field's inputs, and filter each series on them."""
+    rows, replicates, steps = field.shape
     points = Points(with_unknown(field.controls, trial.point, field.unknown), field.covariates)
-    surfaces = random_surfaces(_key(trial.surface_seed), emulator, field.source, points.inputs, steps, 1, field.same_z)
-    dynamics = Dynamics(emulator, points, surfaces, references=1)
+    dynamics = []
+    for place, (emulator, seen) in enumerate(zip(field.emulator.every_output, field.outputs, strict=True)):
+        key = jax.random.fold_in(_key(trial.surface_seed), place) if place else _key(trial.surface_seed)
+        surfaces = random_surfaces(key, emulator, seen.source, points.inputs, steps, 1, field.same_z)
+        dynamics.append(Dynamics(emulator, points, surfaces, references=1))
     shift = None if trial.offsets is None else jnp.broadcast_to(trial.offsets, (steps, rows))
 
-    def of_replicate(key: Key, totals: Array, trials: Array) -> Filtered:
-        history = Responses(totals[:, None], trials[:, None])
-        learn = emulator.field.series_variance is not None
-        reports = None
-        if field.family is not None:
-            log_density = functools.partial(field.family.log_density, trial.noise)
-            reports = Reports(totals.T, trials.T > 0, field.weights, field.carries_over, log_density)
-            history = Responses.unobserved(rows, steps)
-        drawn = random_paths(key, dynamics, history, field.gaps, learn, field.particles, reports, shift)
-        found = Filtered(drawn.log_chances, drawn.values, drawn.totals, drawn.totals_ahead)
+    def given(own: Dynamics, seen: Seen, noise: dict[str, Array], series: tuple[Array, Array]) -> Given:
+        totals, trials = series
+        if seen.family is None:
+            history = Responses(totals[:, None], trials[:, None])
+            return Given(own, history, seen.has_data, None, shift if seen.has_data else None)
+        log_density = functools.partial(seen.family.log_density, noise)
+        reports = Reports(totals.T, trials.T > 0, seen.weights, seen.carries_over, log_density)
+        return Given(own, Responses.unobserved(rows, steps), False, reports, shift)
+
+    def of_replicate(key: Key, series: list[tuple[Array, Array]]) -> list[Drawn]:
+        outputs = list(map(given, dynamics, field.outputs, trial.noise, series))
+        learn = field.emulator.field.series_variance is not None
+        found = [own._replace(means=None) for own in random_paths(key, outputs, field.gaps, learn, field.particles)]
         return jax.tree.map(lambda part: part.reshape(steps, rows).T, found)
 
     keys = jax.random.split(_key(trial.path_seed), replicates)
-    found = jax.vmap(of_replicate, (0, 1, 1), 1)(keys, field.responses.totals, field.responses.trials)
-    return found._replace(log_likelihoods=jnp.where(field.is_scored, found.log_likelihoods, 0.0).sum(axis=(1, 2)))
+    found = jax.vmap(of_replicate, (0, 1), 1)(
+        keys, [(own.responses.totals, own.responses.trials) for own in field.outputs]
+    )
+    pairs = zip(field.outputs, found, strict=True)
+    logs = sum(jnp.where(seen.is_scored, own.log_chances, 0.0).sum(axis=(1, 2)) for seen, own in pairs if seen.has_data)
+    return Filtered(logs, [own._replace(log_chances=None) for own in found])
 
 
 def _filter(field: FieldFilter, trials: Trials, *, placement: Placement) -> Filtered:
@@ -105,9 +125,10 @@ def _filter(field: FieldFilter, trials: Trials, *, placement: Placement) -> Filt
 
 def _batch_size(field: FieldFilter, placement: Placement) -> int:
     """Give the number of trials that run at once. Each device has a power of two of them."""
-    rows, replicates, steps = field.is_scored.shape
-    later = 0 if field.weights is None else len(field.weights)
-    numbers = rows * replicates * field.particles * (4 * steps + later + field.emulator.field.rank)
+    rows, replicates, steps = field.shape
+    later = sum(len(seen.weights) for seen in field.outputs if seen.weights is not None)
+    of_outputs = sum(4 * steps + emulator.field.rank for emulator in field.emulator.every_output)
+    numbers = rows * replicates * field.particles * (later + of_outputs)
     work = f"Filtering {rows * replicates} series of {steps} steps"
     require_memory(24.0 * numbers, device_bytes(placement.mesh), work, "Calibrate to fewer series at a time.")
     each = min(2 ** (max(_NUMBERS_AT_ONCE // numbers, 1).bit_length() - 1), _MOST_AT_ONCE)

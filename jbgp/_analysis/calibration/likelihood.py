@@ -1,6 +1,6 @@
 """The field's likelihood, as a function of unknowns that are all standard normal under their priors."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from numpyro import distributions
 
 from jbgp._analysis.calibration.discrepancy import Discrepancy
 from jbgp._analysis.calibration.field_data import Problem
-from jbgp._analysis.calibration.field_filter import FieldFilter, Trials, run_filter
+from jbgp._analysis.calibration.field_filter import FieldFilter, Seen, Trials, run_filter
 from jbgp._analysis.calibration.observation import Reporting
 from jbgp._analysis.calibration.priors import Prior, positive_prior
 from jbgp._data.categories import level_counts, select_levels
@@ -19,68 +19,74 @@ from jbgp._prediction.emulate import has_gaps, whitened_transient
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.at_random import particle_count
 from jbgp._prediction.parts import scored_cells
+from jbgp._record.fitted import Fitted
+from jbgp._response.observed import Responses
 from jbgp._solvers.placement import Placement
 
 _PARTICLES = 32  # that a filter of reports begins with
-_SIZE = "size of the discrepancy"
+_SIZE = -1, "size of the discrepancy"  # among the `others`
 
 
-def _field_filter(problem: Problem, emulator: Emulator, reporting: Reporting | None) -> FieldFilter:
+def _seen(fitted: Fitted, responses: Responses, reporting: Reporting | None) -> Seen:
+    """Describe what was seen of one output."""
+    memory = fitted.training.memory
+    source = whitened_transient(fitted, traced=False)
+    own = Responses(responses.totals, responses.trials)
+    if reporting is None:
+        is_scored = scored_cells(own, memory, may_enrol_survivors(own, memory))
+        return Seen(source, own, is_scored, has_data=bool(own.trials.any()))
+    reports = reporting.family, reporting.weights[: own.steps], np.array(reporting.carries_over)
+    return Seen(source, own, own.trials > 0, True, *reports)
+
+
+def _field_filter(problem: Problem, emulator: Emulator, reportings: Sequence[Reporting | None]) -> FieldFilter:
     """Set up the filter, with as few particles as could do."""
     fitted = problem.fitted
     memory = fitted.training.memory
     responses = problem.field.responses
-    gaps = memory.size > 0 and has_gaps(responses)
-    exact = FieldFilter(
+    is_exact = not any(reportings)
+    gaps = is_exact and memory.size > 0 and has_gaps(responses)
+    return FieldFilter(
         emulator=emulator,
-        source=whitened_transient(fitted, emulator, traced=False),
         controls=problem.controls,
         covariates=problem.field.covariates,
-        responses=responses,
-        is_scored=scored_cells(responses, memory, may_enrol_survivors(responses, memory)),
+        outputs=tuple(map(_seen, fitted.every_output, memory.every_output(responses), reportings)),
         unknown=problem.unknown,
         same_z=problem.same_z,
         gaps=gaps,
-        particles=particle_count(memory, responses.steps, gaps, fitted.spec.series_effect),
-    )
-    if reporting is None:
-        return exact
-    return dataclasses.replace(
-        exact,
-        is_scored=responses.trials > 0,
-        gaps=False,
-        particles=_PARTICLES,
-        family=reporting.family,
-        weights=reporting.weights[: responses.steps],
-        carries_over=np.array(reporting.carries_over),
+        particles=particle_count(memory, responses.steps, gaps, fitted.spec.series_effect) if is_exact else _PARTICLES,
     )
 
 
 class Likelihood:
-    """The unknowns are the parameters, and then the `others`: those of the noise, and the size of any discrepancy."""
+    """The unknowns are the parameters, and then the `others`: those of the noise, and the size of any discrepancy.
+
+    Each of those is known by its output's place and its name.
+    """
 
     def __init__(
         self,
         problem: Problem,
         emulator: Emulator,
         priors: tuple[Prior, ...],
-        reporting: Reporting | None,
+        reportings: Sequence[Reporting | None],
         generator: np.random.Generator,
         placement: Placement,
     ) -> None:
-        self.field = _field_filter(problem, emulator, reporting)
+        self.field = _field_filter(problem, emulator, reportings)
         self.scaling = problem.scaling
         self.priors = priors
         self.generator = generator
         self.placement = placement
-        self.given: dict[str, float] = {}
-        self.others: dict[str, Prior] = {}
-        if reporting is not None:
-            for name, value in reporting.parameters.items():
+        self.given: dict[tuple[int, str], float] = {}
+        self.others: dict[tuple[int, str], Prior] = {}
+        for place, reporting in enumerate(reportings):
+            for name, value in reporting.parameters.items() if reporting else ():
                 if isinstance(value, distributions.Distribution):
-                    self.others[name] = positive_prior(value, name, reporting.family.largest(name))
+                    assert reporting is not None
+                    self.others[place, name] = positive_prior(value, name, reporting.family.largest(name))
                 else:
-                    self.given[name] = float(value)
+                    self.given[place, name] = float(value)
         self.discrepancy = None
         if problem.discrepancy:
             known = problem.field.known
@@ -118,7 +124,9 @@ class Likelihood:
         columns = scores.T[len(self.priors) :]
         others = {name: prior.at(own) for (name, prior), own in zip(self.others.items(), columns, strict=True)}
         sizes = others.pop(_SIZE, np.zeros(0))
-        noise: dict[str, Any] = others | {name: np.full(count, value) for name, value in self.given.items()}
+        noise: list[dict[str, Any]] = [{} for _ in self.field.outputs]
+        for (place, name), value in (others | self.given).items():
+            noise[place][name] = np.full(count, value)
         trials = Trials(self.scaling(self.parameters(scores)), noise, None, surface_seeds, self.seeds(count))
         log_ratios: Any = 0.0
         if self.discrepancy is not None:

@@ -19,8 +19,7 @@ from jbgp._prediction.parts import Part
 _PATHS = 64  # that stand for each unseen past
 _L2_VARIANCE = 0.25  # Dividing by it makes the L2 loss agree with a binary likelihood near p = 1/2.
 
-LEAST_VARIANCE = 1e-12
-"""A response's variance is known only to rounding error, so a smaller one must not make it look informative."""
+_LEAST_VARIANCE = 1e-12  # in squared grains. Rounding error must not make a response look informative.
 Point: TypeAlias = Float[Array, " q"]
 Leverage: TypeAlias = Float[Array, "rows steps pasts q"]
 
@@ -80,26 +79,35 @@ class Local:
     value: Scalar
     gradient: Point
     information: Float[Array, "q q"]
+    of_spread: Float[Array, "q q"]  # the part of that which is in the size of the errors, and not in their mean
     drift: Scalar
     leverage: tuple[Any, ...]
     by_run: Float[Array, "rows q"]  # each field run's part of the gradient
     forecasts: tuple[Forecast, ...]  # of each part
 
 
-def _linearise_part(comparison: Comparison, part: Part, point: Point) -> tuple[Array, Array, Array, Leverage, Forecast]:
-    """Give one part's loss, its gradient by field run, its information, its leverage and its forecast."""
+def _linearise_part(comparison: Comparison, part: Part, point: Point) -> tuple[Any, ...]:
+    """Give one part's loss, its gradient by field run, the two parts of its information, its leverage and its forecast.
 
-    def evaluate(point: Point) -> tuple[tuple[Array, Array], tuple[Array, Forecast]]:
+    A parameter may set only the size of a real value's noise. The variance of a whole number says little beyond its
+    mean where it is small, and no simple formula says how much, so that part is then left out.
+    """
+    domain = comparison.emulator.response.domain
+
+    def evaluate(point: Point) -> tuple[tuple[Array, ...], tuple[Array, Forecast]]:
         forecast, _ = comparison.forecast(part, point)
         losses = comparison.losses(part, forecast)
-        return (losses, forecast.mean), (losses, forecast)
+        return (losses, forecast.mean, forecast.variance), (losses, forecast)
 
-    (by_row, slope), (losses, forecast) = jax.jacfwd(evaluate, has_aux=True)(point)
-    leverage = slope / (
-        _L2_VARIANCE if comparison.squared else jnp.maximum(forecast.variance, LEAST_VARIANCE)[..., None]
-    )
+    (by_row, slope, widening), (losses, forecast) = jax.jacfwd(evaluate, has_aux=True)(point)
+    variance = jnp.maximum(forecast.variance, _LEAST_VARIANCE * domain.grain**2)[..., None]
+    leverage = slope / (_L2_VARIANCE if comparison.squared else variance)
+    of_mean = jnp.einsum("ntsq,nts,ntsp->qp", leverage, part.trials, slope)
+    of_spread = jnp.zeros_like(of_mean)
+    if not (domain.is_whole or comparison.squared):
+        of_spread = jnp.einsum("ntsq,nts,ntsp->qp", widening / variance, part.trials / 2, widening / variance)
     by_run = jax.ops.segment_sum(by_row, part.rows, len(comparison.controls))
-    return losses.sum(), by_run, jnp.einsum("ntsq,nts,ntsp->qp", leverage, part.trials, slope), leverage, forecast
+    return losses.sum(), by_run, of_mean, of_spread, leverage, forecast
 
 
 @jax.jit
@@ -107,5 +115,5 @@ def linearise(comparison: Comparison, point: Point) -> Local:
     """Give the loss with its gradient, and the Gauss–Newton approximation to its curvature."""
     found = [_linearise_part(comparison, part, point) for part in comparison.parts]
     *totals, leverage, forecasts = zip(*found, strict=True)
-    value, by_run, information = (jnp.stack(by_part).sum(axis=0) for by_part in totals)
-    return Local(value, by_run.sum(axis=0), information, jnp.zeros(()), leverage, by_run, forecasts)
+    value, by_run, of_mean, of_spread = (jnp.stack(by_part).sum(axis=0) for by_part in totals)
+    return Local(value, by_run.sum(axis=0), of_mean + of_spread, of_spread, jnp.zeros(()), leverage, by_run, forecasts)

@@ -39,6 +39,7 @@ class Misfit(NamedTuple):
     first: int  # counted from 0, as is the next
     last: int
     direction: int
+    place: int = 0  # of the output
 
     @property
     def is_clear(self) -> bool:

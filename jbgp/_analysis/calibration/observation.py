@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from jbgp._analysis.calibration.families import FAMILIES, Family, family_of_function
+from jbgp._analysis.calibration.families import FAMILIES, FLIPPED, Family, family_of_function
 from jbgp._base.arguments import choice, count
 from jbgp._base.text import first_wrong
+from jbgp._response.interface import Response
 from jbgp._response.observed import Responses
 
 SINCE_LAST = "since_last"
@@ -113,8 +114,15 @@ class Reporting:
     carries_over: bool = False
 
     @classmethod
-    def of(cls, observation: Observation, field: Responses) -> "Reporting":
-        """Check that these field series could have been observed so, and give a prior to what was left out."""
+    def of(cls, observation: Observation | None, field: Responses, response: Response) -> "Reporting":
+        """Check that these field series could have been observed so, and give a prior to what was left out.
+
+        With no observation, they report single steps in full and on time, with the response's usual noise.
+        """
+        if observation is None:
+            family = {**FAMILIES, "flipped": FLIPPED}[response.domain.usual_noise]
+            family = family if field.observed.min() >= family.least else FAMILIES["normal"]
+            return cls(family, {"share": 1.0} | family.priors_for(field), np.ones(1))
         family = family_of(observation)
         steps = observation.total if isinstance(observation.total, numbers.Integral) else 1
         is_early = (field.trials > 0) & (np.arange(field.steps) < steps - 1)
@@ -136,8 +144,3 @@ class Reporting:
         weights = np.convolve(np.ones(int(steps)), observation.delay)
         parameters = family.priors_for(field) | given_parameters(observation)
         return cls(family, parameters, weights, observation.total == SINCE_LAST)
-
-    @classmethod
-    def plain(cls, family: Family, field: Responses) -> "Reporting":
-        """Give reports of single steps, in full and on time, whose noise is to be estimated."""
-        return cls(family, {"share": 1.0} | family.priors_for(field), np.ones(1))

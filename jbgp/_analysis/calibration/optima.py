@@ -111,7 +111,7 @@ def find_optima(
     floor = (1e-6 + 1e-12 * np.trace(local.information)) * np.eye(len(best))
     curvature = local.information + floor
     of_responses, learnable, anew, past, directions = run(gradient_noise, comparison, best, local.leverage)
-    from_field = floor + (of_responses if surface_noise is None else surface_noise(*local.leverage))
+    from_field = floor + local.of_spread + (of_responses if surface_noise is None else surface_noise(*local.leverage))
     from_emulator = learnable + anew
     if not comparison.squared:
         from_emulator = from_emulator + _excess_scatter(local.by_run, from_field + from_emulator)

@@ -1,13 +1,14 @@
 """The posterior of a calibration's parameters, with the hidden paths behind the field and their replicates."""
 
 import dataclasses
-from typing import NamedTuple, TypeAlias
+import math
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jbgp._analysis.calibration.field_filter import Trials, draw_reports, run_filter
+from jbgp._analysis.calibration.field_filter import Seen, Trials, draw_reports, run_filter
 from jbgp._analysis.calibration.importance import Sample
 from jbgp._analysis.calibration.likelihood import Likelihood
 from jbgp._analysis.calibration.misfit import Checked, Misfit, find_misfit
@@ -32,12 +33,12 @@ class Sampled(NamedTuple):
 
     draws: Float[np.ndarray, "draws q"]
     log_likelihoods: Float[np.ndarray, " draws"]
-    observation_draws: dict[str, Array]
+    observation_draws: dict[tuple[int, str], Array]  # by the output's place and the parameter's name
     offsets: Float[Array, " rows"] | None  # the mean of any discrepancy
     emulator_share: Float[np.ndarray, " q"]
-    paths: Float[Array, "draws series steps"]
-    replicates: Float[Array, "draws series steps"]
-    misfit: Misfit | None  # of any reports
+    paths: list[Float[Array, "draws series steps"]]  # of each output, as are the next
+    replicates: list[Float[Array, "draws series steps"]]
+    misfit: Misfit | None  # unless the field is one output seen exactly, which the search for an optimum tests
     doubt: str  # why the sample cannot be trusted, if it cannot
 
 
@@ -50,39 +51,58 @@ def _taken(rounds: list[Round], places: tuple[np.ndarray, np.ndarray]) -> Round:
     return jax.tree.map(lambda *parts: np.stack(parts, axis=1)[places], *rounds)
 
 
-def _misfit_of_reports(likelihood: Likelihood, ahead: Float[Array, "draws series steps"]) -> Misfit:
-    """Compare the reports with draws of each that knew only the earlier ones."""
-    field = likelihood.field.responses.one_series_in_each_row()
+def _is_seen_whole(seen: Seen) -> bool:
+    return seen.family is None and bool(seen.responses.trials.all())
+
+
+def _tests_misfit(likelihood: Likelihood) -> bool:
+    first, *others = likelihood.field.outputs
+    return bool(others) or first.family is not None
+
+
+def _misfit_of(seen: Seen, ahead: Float[Array, "draws series steps"]) -> Misfit:
+    """Compare one output's field with draws of each value that knew only the earlier ones."""
+    field = seen.responses.one_series_in_each_row()
     cells = Checked(field.totals[:, 0], field.trials[:, 0], ahead.mean(axis=0), ahead.var(axis=0))
     return find_misfit(cells, lambda weights: float(np.tensordot(ahead, weights, 2).var()))
 
 
-def _paths(likelihood: Likelihood, trials: Trials) -> tuple[Array, Array, Misfit | None]:
-    """Run the chosen trials again, for their hidden paths, those paths' reports, and the misfit of any reports."""
+def _paths(likelihood: Likelihood, trials: Trials) -> tuple[list[Any], list[Any], Misfit | None]:
+    """Run the chosen trials again, for each output's hidden paths and their reports, and the worst misfit."""
     field = likelihood.field
-    shape = len(trials.point), field.is_scored[..., 0].size, field.responses.steps
-    if field.family is None and field.responses.trials.all():
-        paths = np.broadcast_to(field.responses.totals.reshape(shape[1:]), shape)
+    rows, replicates, steps = field.shape
+    shape = len(trials.point), rows * replicates, steps
+    if not _tests_misfit(likelihood) and _is_seen_whole(field.outputs[0]):
+        paths = [np.broadcast_to(field.outputs[0].responses.totals.reshape(shape[1:]), shape)]
         return paths, paths, None
     _, first, places = np.unique(trials.path_seed, axis=0, return_index=True, return_inverse=True)
     distinct = jax.tree.map(lambda part: part[first], trials)
-    found = run_filter(field, distinct, likelihood.placement, with_paths=True)
-    paths, totals, ahead = jax.tree.map(lambda part: part[places.ravel()].reshape(shape), found[1:])
-    if field.family is None:
-        return paths, paths, None
-    replicates, ahead = (
-        draw_reports(field.family, likelihood.seeds(1)[0], own, trials.noise) for own in (totals, ahead)
-    )
-    if not np.isfinite(replicates).all():
-        raise ValueError(
-            "The noise of observation gave NaN or infinity. Make it valid for every expected value, and for 0."
-        )
-    return paths, replicates, _misfit_of_reports(likelihood, ahead)
+    found = run_filter(field, distinct, likelihood.placement, with_paths=True).outputs
+    found = jax.tree.map(lambda part: part[places.ravel()].reshape(shape), found)
+
+    observed = []
+    misfits = []
+    for place, (seen, drawn, noise) in enumerate(zip(field.outputs, found, trials.noise, strict=True)):
+        reports, ahead = drawn.values, drawn.ahead
+        if seen.family is not None:
+            reports, ahead = (
+                draw_reports(seen.family, likelihood.seeds(1)[0], own, noise) for own in (drawn.totals, ahead)
+            )
+        if not np.isfinite(reports).all():
+            raise ValueError(
+                "The noise of observation gave NaN or infinity. Make it valid for every expected value, and for 0."
+            )
+        observed.append(reports)
+        if seen.has_data and _tests_misfit(likelihood):
+            misfits.append(_misfit_of(seen, ahead)._replace(place=place))
+    worst = min(misfits, default=None)
+    worst = worst and worst._replace(p_value=min(worst.p_value * len(misfits), 1.0))  # by Bonferroni's correction
+    return [own.values for own in found], observed, worst
 
 
 def _is_hopeless(likelihood: Likelihood, trials: Trials) -> bool:
-    """Say whether reports are unlike anything that the best trials so far give."""
-    misfit = None if likelihood.field.family is None else _paths(likelihood, trials)[2]
+    """Say whether the field is unlike anything that the best trials so far give."""
+    misfit = _paths(likelihood, trials)[2] if _tests_misfit(likelihood) else None
     return misfit is not None and misfit.is_clear
 
 
@@ -127,10 +147,13 @@ def sample_parameters(likelihood: Likelihood, num_draws: int, num_warmup: int, p
     field = likelihood.field
     size = max(num_draws, _LEAST_DRAWS) // 2
     number = max(num_draws, _LEAST_REPLICATES)
-    if field.family is not None or not field.responses.trials.all():
+    if not all(map(_is_seen_whole, field.outputs)):
         work = f"{number} paths of each series in Y_field"
         require_memory(
-            8.0 * _COPIES * number * field.is_scored.size, host_bytes(), work, "Lower num_draws, or pass fewer series."
+            8.0 * _COPIES * number * math.prod(field.shape) * len(field.outputs),
+            host_bytes(),
+            work,
+            "Lower num_draws, or pass fewer series.",
         )
     sample, rounds = _run_rounds(likelihood, size, max(round(num_warmup / size), 1), progress)
     places = sample.choose(number)
@@ -147,11 +170,13 @@ def sample_parameters(likelihood: Likelihood, num_draws: int, num_warmup: int, p
     return Sampled(
         draws=values[places][kept],
         log_likelihoods=log_likelihoods[kept],
-        observation_draws={name: own[kept] for name, own in trials.noise.items() if name in likelihood.others},
+        observation_draws={
+            (place, name): trials.noise[place][name][kept] for place, name in likelihood.others if place >= 0
+        },
         offsets=None if trials.offsets is None else trials.offsets.mean(axis=0),
         emulator_share=sample.share_of_surfaces(likelihood.scaling(values)),
-        paths=paths[kept],
-        replicates=replicates[kept],
+        paths=[own[kept] for own in paths],
+        replicates=[own[kept] for own in replicates],
         misfit=misfit,
         doubt=doubt if effective < size / 2 else "",
     )

@@ -85,10 +85,12 @@ class Calibration:
         same_z: Whether the field runs were taken to share the training runs' Z_t.
         notes: Sentences on anything that needs attention.
         misfit: A p-value, which is small when the field is unlike anything that the emulator gives.
-        observation_draws: The draws (chains, draws) of each parameter of the noise that was estimated, by name.
+        observation_draws: The draws (chains, draws) of each parameter of the noise that was estimated, by name. If
+            several outputs are noisy, a name is like `size[cases]`.
         paths: For a posterior, the simulator's hidden paths given the field, (chains · draws, series, steps). They
             run to the model's last step, so past the data they are a forecast. A row's replicates are adjacent series.
-        replicates: What would be observed of those paths, at every step.
+        replicates: What would be observed of those paths, at every step. With named outputs, this and `paths` are
+            dicts by output.
     """
 
     estimate: Float[Array, " q"]
@@ -113,9 +115,9 @@ class Calibration:
     _has_transient: bool = static(default=True)
     misfit: Scalar = 1.0
     observation_draws: dict[str, Array] = dataclasses.field(default_factory=dict)
-    paths: Float[Array, "all series steps"] | None = None
-    replicates: Float[Array, "all series steps"] | None = None
-    _field: Float[Array, "series steps"] | None = None  # with NaN where nothing was seen
+    paths: Any = None
+    replicates: Any = None
+    _field: Any = None  # (series, steps), with NaN where nothing was seen
     _prior_draws: Float[Array, "all q"] | None = None
 
     @property

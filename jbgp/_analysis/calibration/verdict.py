@@ -10,8 +10,7 @@ from jbgp._analysis.calibration.misfit import Misfit
 from jbgp._analysis.calibration.result import Calibration
 from jbgp._base.precision import to_numpy
 from jbgp._base.types import Array
-from jbgp._base.warnings import IdentifiabilityWarning, JbgpWarning, warn
-from jbgp._response.observed import Responses
+from jbgp._base.warnings import IdentifiabilityWarning, JbgpWarning, of_output, warn
 
 Warnings = list[tuple[str, type[JbgpWarning]]]
 
@@ -34,18 +33,14 @@ def valleys(scaled: Float[Array, "draws q"]) -> Bool[np.ndarray, " q"]:
     return np.diff(quantiles, axis=0).max(axis=0) > _VALLEY * np.ptp(quantiles, axis=0)
 
 
-def _changes(responses: Responses) -> Float[np.ndarray, " changes"]:
-    """Give the change from each observed value of a series to its next, across any gap."""
-    row, replicate, _ = np.nonzero(responses.trials)
-    return np.diff(responses.totals[responses.trials > 0])[(np.diff(row) == 0) & (np.diff(replicate) == 0)]
-
-
 def _likely_cause(problem: Problem, misfit: Misfit, result: Calibration) -> str:
     """Say what is most likely to be wrong with a field that does not fit, and what to do about it."""
-    field = problem.field.as_given
-    runs = problem.fitted.training.responses
-    changes = _changes(field)
-    if np.all(changes >= 0) and np.sum(changes > 0) >= _LEAST_RISES and np.any(_changes(runs) < 0):
+    training = problem.fitted.training
+    field, runs = (
+        training.memory.every_output(own)[misfit.place] for own in (problem.field.as_given, training.responses)
+    )
+    changes = field.changes
+    if np.all(changes >= 0) and np.sum(changes > 0) >= _LEAST_RISES and np.any(runs.changes < 0):
         return (
             "It never falls, while the runs do, so it looks cumulative. Pass the rise from each value to the next; "
             "with gaps, those are an Observation's total='since_last'."
@@ -109,7 +104,8 @@ def with_verdict(problem: Problem, result: Calibration, misfit: Misfit, of_metho
     """Complete a result, and warn. A field that does not fit identifies nothing, and no run would help it."""
     found: Warnings = [(note, JbgpWarning) for note in problem.field.notes]
     if misfit.is_clear:
-        found.append((_misfit_warning(problem, misfit, result), IdentifiabilityWarning))
+        output = problem.fitted.training.outputs[misfit.place]
+        found.append((of_output(_misfit_warning(problem, misfit, result), output), IdentifiabilityWarning))
         identified = np.zeros(len(result.names), bool)
         result = dataclasses.replace(result, emulator_share=np.zeros(len(result.names)))
     else:

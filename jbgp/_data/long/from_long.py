@@ -25,11 +25,11 @@ from jbgp._data.timed import with_times
 _ROUNDING = 1e-12
 
 
-def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], response: Any) -> nw.DataFrame:
+def _without_empty_rows(frame: nw.DataFrame, keys: list[tuple[str, Any]], responses: list[Any]) -> nw.DataFrame:
     """Drop the rows that have no unit, time or response. `keys` pairs arguments with the columns that they name."""
     gaps = {(argument, name): blank(frame[name]) for argument, name in keys}
     unit_and_time_gaps = [gap for (argument, _), gap in gaps.items() if argument != "replicate"]
-    empty = blank(frame[response]) & np.all(unit_and_time_gaps, axis=0)
+    empty = np.all([*(blank(frame[name]) for name in responses), *unit_and_time_gaps], axis=0)
     for (argument, name), gap in gaps.items():
         wrong = gap & ~empty
         if wrong.any():
@@ -181,7 +181,7 @@ def from_long(
     *,
     unit: str | Sequence[str] | None = "unit",
     time: str = "time",
-    response: str = "y",
+    response: str | Sequence[str] = "y",
     replicate: str | None = None,
     inputs: Sequence[str] | None = None,
     start: str | float | datetime.date | np.datetime64 | None = None,
@@ -200,7 +200,7 @@ def from_long(
             None says that the table has only one.
         time: The column of numbers, dates, calendar codes such as 202307, periods or ordered categories. A
             step that no row has is missing for every unit, with a warning if the grid was only guessed.
-        response: The column of responses.
+        response: The column of responses, or a list of the columns of several outputs.
         replicate: The column that tells apart several series of one unit, if there is one.
         inputs: The input columns; by default all the others, except empty ones and a saved index. The default also
             has the `unit` columns if they are several, or if one holds fractions, unless they are named like an
@@ -216,9 +216,10 @@ def from_long(
 
     Returns:
         `X`, a frame of the same kind with one row for each unit in sorted order, or None if there is no input; and
-        `Y`, an array of shape (n, T), or (n, replicates, T) when `replicate` is given. With `covariates`, a
-        dict of arrays (n, T) follows. They are NaN where there is no row, unless the unit or the step alone gives the
-        value. These arrays remember their times, so a model that was fitted to one table lines another up with it.
+        `Y`, an array of shape (n, T), or (n, replicates, T) when `replicate` is given, or for a list of responses a
+        dict of those. With `covariates`, a dict of arrays (n, T) follows. They are NaN where there is no row, unless
+        the unit or the step alone gives the value. These arrays remember their times, so a model that was fitted to one
+        table lines another up with it.
     """
     return_labels = flag("return_labels", return_labels)
     spacing = None if every is None else read_spacing(every)
@@ -228,11 +229,15 @@ def from_long(
     keys += [] if replicate is None else [("replicate", replicate)]
     chosen = None if inputs is None else _as_list(inputs)
     varying = [] if covariates is None else _as_list(covariates)
-    frame = open_table(table, [*(name for _, name in keys), response, *(chosen or ()), *varying])
+    has_names = isinstance(response, list | tuple)
+    outputs = list(dict.fromkeys(response)) if has_names else [response]
+    if not outputs:
+        raise ValueError("response is empty. Name the column, or the columns, of the simulator's outputs.")
+    frame = open_table(table, [*(name for _, name in keys), *outputs, *(chosen or ()), *varying])
     varying = [find_column(frame, "covariates", name) for name in varying]
     keys = [(argument, find_column(frame, argument, name)) for argument, name in keys]
-    response = find_column(frame, "response", response)
-    frame = _without_empty_rows(frame, keys, response)
+    responses = [find_column(frame, "response", name) for name in outputs]
+    frame = _without_empty_rows(frame, keys, responses)
     unit_names = [name for argument, name in keys if argument == "unit"]
     if unit is None:
         unit_names = [nw.generate_temporary_column_name(8, frame.columns)]
@@ -241,7 +246,7 @@ def from_long(
 
     unit_code = combined_codes([distinct(frame[name])[1] for name in unit_names])
     if chosen is None:
-        columns = _default_inputs(frame, unit_names, [*other_keys.values(), response, *varying], unit_code)
+        columns = _default_inputs(frame, unit_names, [*other_keys.values(), *responses, *varying], unit_code)
     else:
         columns = [find_column(frame, "inputs", name) for name in chosen]
     replicates = None if replicate is None else frame[other_keys["replicate"]]
@@ -260,18 +265,25 @@ def from_long(
     series = _within_units(row, label)
     shape = (len(units), int(series.max()) + 1, steps)
     require_memory(
-        8.0 * np.prod(shape, dtype=float), host_bytes(), f"Y of shape {shape}", "Pass every=, or use step numbers."
+        8.0 * len(responses) * np.prod(shape, dtype=float),
+        host_bytes(),
+        f"Y of shape {shape}",
+        "Pass every=, or use step numbers.",
     )
     cell = np.ravel_multi_index((row, series, step), shape)
     _check_one_row_each(cell, units, row, times)
     X = _unit_inputs(frame, columns, settings, units, row) if columns else None
-    Y = np.full(shape, np.nan)
     has_series = np.zeros(shape[:2], bool)
     has_series[row, series] = True
-    Y[has_series] = without_row
-    Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[response]), f"table[{response!r}]")
     grid = _step_labels(times, step, times.on_grid(step))
-    found = [X, with_times(Y[:, 0] if replicate is None else Y, grid)]
+
+    def on_grid(column: Any) -> np.ndarray:
+        Y = np.full(shape, np.nan)
+        Y[has_series] = without_row
+        Y.reshape(-1)[cell] = response_floats(typed_numbers(frame[column]), f"table[{column!r}]")
+        return with_times(Y[:, 0] if replicate is None else Y, grid)
+
+    found = [X, dict(zip(outputs, map(on_grid, responses), strict=True)) if has_names else on_grid(*responses)]
     if covariates is not None:
         found.append({name: with_times(covariate_grid(frame[name], row, step, units), grid) for name in varying})
     if return_labels:

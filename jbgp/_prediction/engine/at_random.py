@@ -1,6 +1,7 @@
 """The rules for random paths, and how to draw one whole path given a history."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jbgp._memory.states import every_past, long_run_weights
 from jbgp._prediction.engine.averages import log_evidence
 from jbgp._prediction.engine.branching import Branching
 from jbgp._prediction.engine.dynamics import Dynamics
-from jbgp._prediction.engine.loop import Particles, Step, run_paths
+from jbgp._prediction.engine.loop import Particles, Step, Turn, run_paths
 from jbgp._prediction.engine.reports import Reports
 from jbgp._prediction.engine.sampling import Sampling
 from jbgp._prediction.intercepts import Belief
@@ -84,12 +85,12 @@ class Bootstrap(Sampling):
         lattice = even_points(self.particles, 1 + self.noise_size)[:, None, None, 1:]
         return self.score, jnp.clip((shift + (lattice - lattice[0]) % 1) % 1, eps, 1 - eps)
 
-    def reported(self, step: Step, absorbing: int | None) -> Step:
-        return step if self.reports is None else self.reports.weigh(step, absorbing)
+    def reported(self, step: Step) -> Step:
+        return step if self.reports is None else self.reports.weigh(step)
 
     def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
         tries = _flat(tries)
-        if self.particles == 1:
+        if self.particles == 1 or not (self.weighs or self.reports):
             return tries, None
         ancestors = _systematic(jax.random.fold_in(self.choice_key, number), tries.weight, self.particles)
         return _taken(tries, ancestors)._replace(weight=jnp.full_like(tries.weight, 1 / self.particles)), ancestors
@@ -106,7 +107,7 @@ class RandomBranching(Branching):
 
     def first(self, dynamics: Dynamics) -> Particles:
         """An unknown start is the long-run distribution of steps that are like the first, but for their own Z_t."""
-        state, weight, alive, belief, _ = super().first(dynamics)
+        state, weight, alive, belief, *_ = super().first(dynamics)
         if belief is not None:
             belief = Belief(jnp.sqrt(belief.variance) * self.score, belief.mean)
         if self.memory.stationary:
@@ -138,7 +139,7 @@ class RandomBranching(Branching):
 
 def _branches(memory: Memory, gaps: bool, learn: bool) -> bool:
     """Say whether a path has an unseen part whose states can be listed. With an intercept to learn, they cannot."""
-    return bool(memory.response.domain.outcomes) and (gaps or memory.stationary) and not learn
+    return bool(memory.response.domain.outcomes) and (gaps or memory.stationary) and not (learn or memory.context)
 
 
 def particle_count(memory: Memory, steps: int, gaps: bool, learn: bool) -> int:
@@ -150,15 +151,28 @@ def particle_count(memory: Memory, steps: int, gaps: bool, learn: bool) -> int:
     return _INTERCEPTS if learn and memory.response.domain.outcomes else 1
 
 
-def _lineage(tries: Any, ancestors: Int[Array, "T particles draws rows"], last: Int[Array, "1 draws rows"]) -> Any:
-    """Follow one of the last particles back through the tries that it came from."""
+def _lineage(tries: list[Any], ancestors: list[Any], last: Int[Array, "1 draws rows"], particles: int) -> list[Any]:
+    """Follow one of the last particles back through the tries that it came from, in every turn of every step."""
 
-    def back(particle: Array, entry: tuple[Any, Array]) -> tuple[Array, Any]:
-        at_step, chosen = entry
-        place = jnp.take_along_axis(chosen, particle, axis=0).astype(particle.dtype)
-        return place % len(chosen), _taken(at_step, place)
+    def back(particle: Array, entry: tuple[list[Any], list[Any]]) -> tuple[Array, list[Any]]:
+        found = []
+        for in_turn, chosen in reversed(list(zip(*entry, strict=True))):
+            place = particle if chosen is None else jnp.take_along_axis(chosen, particle, axis=0).astype(particle.dtype)
+            found.append(_taken(in_turn, place))
+            particle = place % particles
+        return particle, found[::-1]
 
     return lax.scan(back, last, (tries, ancestors), reverse=True)[1]
+
+
+class Given(NamedTuple):
+    """One output's model, and what is known of its series."""
+
+    dynamics: Dynamics
+    history: Responses  # to keep; its length is that of the paths
+    weighs: bool  # whether it has responses whose `log_chances` are wanted
+    reports: Reports | None = None  # if it has any, it has no history
+    shift: Any = None  # as in `Turn`
 
 
 class Drawn(NamedTuple):
@@ -168,66 +182,70 @@ class Drawn(NamedTuple):
     values: Any
     log_chances: Any  # (steps, rows), of what was observed, given all before it; the chances' product is unbiased
     totals: Any  # of the values, as each step's report would have them; None without reports
-    totals_ahead: Any  # a draw of each of those that knows only the earlier reports
+    ahead: Any  # a draw of each total, or else of each value, that knows only what was seen before it
+
+
+def _read(step: Step) -> Any:
+    """Keep what a path would need of each try, and the log chance of what was observed."""
+    _, _, alive, belief, due, _ = step.particles
+    eta = step.eta - (0.0 if belief is None else belief.mean)
+    parts = step.values, eta, step.response, alive, step.shown() if due is None else due[..., 0]
+    tries = _flat(jax.tree.map(lambda part: jnp.broadcast_to(part, (len(step.values), *eta.shape)), parts))
+    return tries, None if step.log_chance is None else log_evidence(step)
+
+
+def _drawn(given: Given, path: Any, intercept: Any, log_chances: Any, ahead: Array) -> Drawn:
+    """Complete one output's path, from the tries that it took."""
+    history = given.history
+    absorbing = given.dynamics.memory.absorbing
+    values, eta, response, alive, totals = jax.tree.map(lambda part: part[:, 0], path)
+    # A mean may be a sum of many terms, so the steps go in turn.
+    means = lax.map(lambda at_step: at_step[0].mean(at_step[1]), (response, eta + intercept))
+    observed, trials = (part.transpose(2, 1, 0) for part in (history.totals, history.trials))
+    if absorbing is not None:
+        lives_on = until_last((history.trials > 0) & (history.totals != absorbing)).transpose(2, 1, 0)
+        values = jnp.where(lives_on & (values == absorbing), 1.0 - absorbing, values)
+        means, values = (jnp.where(lives_on | (alive > 0), part, absorbing) for part in (means, values))
+    return Drawn(means, jnp.where(trials > 0, observed, values), log_chances, given.reports and totals, ahead)
 
 
 def random_paths(
-    key: Key,
-    dynamics: Dynamics,
-    history: Responses,
-    gaps: bool,
-    learn: bool,
-    particles: int | None = None,
-    reports: Reports | None = None,
-    shift: Any = None,
-) -> Drawn:
-    """Draw one series at each input on each surface, given what was observed of it.
+    key: Key, outputs: Sequence[Given], gaps: bool, learn: bool, particles: int | None = None
+) -> list[Drawn]:
+    """Draw one series of each output at each input on each surface, given what was observed of them.
 
     Args:
         key: The source of the noise.
-        dynamics: The model.
-        history: The responses to keep. Its length is that of the paths.
+        outputs: In the order in which they are drawn.
         gaps: Whether an observed response may follow a missing one, which it must then inform.
-        learn: Whether the history informs the series' intercepts.
-        particles: How many stand for unseen states that cannot be listed. Giving it asks for the `log_chances`.
-        reports: Any reports of the series, which then has no history.
-        shift: As in `run_paths`.
+        learn: Whether the history informs the series' intercepts, which only a lone output can have.
+        particles: How many stand for unseen states that cannot be listed, if not the usual number.
     """
-    memory = dynamics.memory
-    rule_key, score_key, last_key = jax.random.split(key, 3)
-    has_intercepts = dynamics.emulator.field.series_variance is not None
-    score = jax.random.normal(score_key, dynamics.shape) if has_intercepts else jnp.zeros(dynamics.shape)
+    first = outputs[0].dynamics
+    steps = outputs[0].history.steps
+    rule_key, score_key, last_key, *later_keys = jax.random.split(key, 2 + len(outputs))
+    has_intercepts = first.emulator.field.series_variance is not None
+    score = jax.random.normal(score_key, first.shape) if has_intercepts else jnp.zeros(first.shape)
+    turns = []
     rule: RandomBranching | Bootstrap
-    if _branches(memory, gaps, learn) and reports is None:
-        rule = RandomBranching(memory, history.steps, rule_key, score)
-    else:
-        weighs = reports is None and (gaps or learn or particles is not None)
-        count = particles or particle_count(memory, history.steps, gaps, learn)
-        rule = Bootstrap(memory, count, weighs, rule_key, score, reports)
+    for (dynamics, history, weighs, reports, shift), own_key in zip(outputs, (rule_key, *later_keys), strict=True):
+        if _branches(dynamics.memory, gaps, learn) and reports is None:
+            rule = RandomBranching(dynamics.memory, steps, own_key, score)
+        else:
+            count = particles or particle_count(dynamics.memory, steps, gaps, learn)
+            rule = Bootstrap(dynamics.memory, count, weighs, own_key, score, reports)
+        turns.append(Turn(dynamics, rule, history, _read, shift))
 
-    def read(step: Step) -> Any:
-        _, _, alive, belief, due = step.particles
-        eta = step.eta - (0.0 if belief is None else belief.mean)
-        parts = step.values, eta, step.response, alive, None if due is None else due[..., 0]
-        tries = _flat(jax.tree.map(lambda part: jnp.broadcast_to(part, (len(step.values), *eta.shape)), parts))
-        return tries, None if step.log_chance is None else log_evidence(step)
-
-    (tries, log_chances), ancestors, last = run_paths(dynamics, rule, history, read, shift)
-    totals_ahead = None
-    if reports is not None:
-        totals_ahead = tries[-1][:, jax.random.randint(jax.random.fold_in(last_key, 1), (), 0, rule.particles)]
+    readings, ancestors, (last, *_) = run_paths(turns)
+    paths, log_chances = map(list, zip(*readings, strict=True))
+    any_particle = jax.random.randint(jax.random.fold_in(last_key, 1), (), 0, rule.particles)
+    ahead = [tries[-1][:, any_particle] for tries in paths]
     if rule.particles > 1:
         chosen = _systematic(last_key, last.weight, 1)
-        tries = _lineage(tries, ancestors, chosen)
+        paths = _lineage(paths, ancestors, chosen, rule.particles)
         last = _taken(last, chosen)
-    values, eta, response, alive, totals = jax.tree.map(lambda part: part[:, 0], tries)
-    if last.belief is not None:
-        eta += last.belief.mean + jnp.sqrt(last.belief.variance) * score
-    # A mean may be a sum of many terms, so the steps go in turn.
-    means = lax.map(lambda at_step: at_step[0].mean(at_step[1]), (response, eta))
-    observed, trials = (part.transpose(2, 1, 0) for part in (history.totals, history.trials))
-    if memory.absorbing is not None:
-        lives_on = until_last((history.trials > 0) & (history.totals != memory.absorbing)).transpose(2, 1, 0)
-        values = jnp.where(lives_on & (values == memory.absorbing), 1.0 - memory.absorbing, values)
-        means, values = (jnp.where(lives_on | (alive > 0), part, memory.absorbing) for part in (means, values))
-    return Drawn(means, jnp.where(trials > 0, observed, values), log_chances, totals, totals_ahead)
+    intercept = 0.0 if last.belief is None else last.belief.mean + jnp.sqrt(last.belief.variance) * score
+    return [
+        _drawn(given, path, intercept, *rest)
+        for given, path, *rest in zip(outputs, paths, log_chances, ahead, strict=True)
+    ]

@@ -13,7 +13,7 @@ from jbgp._memory.memory import CERTAIN, Memory
 from jbgp._prediction.emulator import Emulator
 from jbgp._prediction.engine.branching import Branching
 from jbgp._prediction.engine.dynamics import MOST_REFERENCES, Dynamics
-from jbgp._prediction.engine.loop import Step, run_paths
+from jbgp._prediction.engine.loop import Step, Turn, run_paths
 from jbgp._prediction.engine.smooth import Smooth
 from jbgp._prediction.engine.surfaces import fixed_surfaces
 from jbgp._prediction.prediction import Mixture
@@ -31,23 +31,28 @@ class Plan(NamedTuple):
     """How to average. The effort is that of so many `paths`. A series is `blind` if none of it was observed.
 
     A `rough` average ignores what the surface's features leave out, which takes most of the time and moves it little.
+    One that looks `ahead` is as in `run_paths`.
     """
 
     paths: int
     blind: bool = True
     same_z: bool = True
     rough: bool = False
+    ahead: bool = False
 
     def rule(self, memory: Memory, steps: int) -> Branching | Smooth:
-        """Give the rule that suits this memory's response."""
-        kind = Branching if memory.response.domain.outcomes else Smooth
+        """Give the rule that suits this memory's response. Beside other outputs, the pasts are too many to branch."""
+        kind = Branching if memory.response.domain.outcomes and not memory.context else Smooth
         return kind(memory, steps, self.paths, weighs=not self.blind)
 
     def scratch(self, fitted: Fitted, steps: int) -> int:
         """Estimate how many numbers the paths, and what is read of them, hold for each input."""
         approximation = fitted.approximation
         rule = self.rule(fitted.training.memory, steps)
-        at_step = rule.pasts * approximation.field.rank + 32 * rule.particles * rule.pairs
+        at_step = (
+            rule.pasts * sum(own.approximation.field.rank for own in (fitted, *fitted.companions))
+            + 32 * rule.particles * rule.pairs
+        )
         return at_step + steps * (4 * max(rule.pasts, 2 * rule.pairs) + sum(approximation.coupling.shape[1:]))
 
     def run(
@@ -63,16 +68,21 @@ class Plan(NamedTuple):
 
         Any `shift` is added to η after each of the particles' pasts.
         """
-        rule = self.rule(emulator.memory, history.steps)
-        surfaces = fixed_surfaces(emulator, draws, points.inputs, history.steps, rule.pairs, self.same_z)
-        if self.rough:
-            surfaces = surfaces._replace(omitted=[])
         references = min(max(self.paths // _PATHS_PER_REFERENCE, _LEAST_REFERENCES), MOST_REFERENCES)
+        turns = []
+        for own, series in zip(emulator.every_output, emulator.memory.every_output(history), strict=True):
+            rule = self.rule(own.memory, history.steps)
+            surfaces = fixed_surfaces(own, draws, points.inputs, history.steps, rule.pairs, self.same_z)
+            if self.rough:
+                surfaces = surfaces._replace(omitted=[])
+            turns.append(Turn(Dynamics(own, points, surfaces, references), rule, series, read=None))
         if shift is not None:
             shift = jnp.broadcast_to(shift, (len(points.inputs), history.steps, rule.pasts)).transpose(1, 2, 0)
             shift = shift.reshape(history.steps, rule.particles, -1, len(points.inputs))
-        found, _, _ = run_paths(Dynamics(emulator, points, surfaces, references), rule, history, read, shift)
-        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
+        place = emulator.memory.place
+        turns[place] = turns[place]._replace(read=read, shift=shift)
+        found, _, _ = run_paths(turns, ahead=self.ahead and not self.blind)
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found[place])
 
 
 def _by_row(values: Float[Array, "particles draws rows *rest"]) -> Float[Array, "rows paths *rest"]:
@@ -82,9 +92,8 @@ def _by_row(values: Float[Array, "particles draws rows *rest"]) -> Float[Array, 
 
 
 def expected(step: Step, of_value: Callable[[Array], Array] = jnp.asarray) -> Float[Array, "rows draws"]:
-    """Give the mean of the response on each surface, or that of a function of it which is 0 where it is absorbed."""
-    _, weight, alive, *_ = step.particles
-    return jnp.sum(weight * alive * step.chances * of_value(step.values), axis=(0, 1)).T
+    """Give the mean of the response on each surface, or that of a function of it."""
+    return jnp.sum(step.particles.weight * step.chances * step.shown(of_value), axis=(0, 1)).T
 
 
 def log_evidence(step: Step) -> Float[Array, " rows"]:
@@ -95,11 +104,13 @@ def log_evidence(step: Step) -> Float[Array, " rows"]:
 
 
 def states(step: Step) -> tuple[Float[Array, "rows pasts S"], Float[Array, "rows pasts"]]:
-    """Give the particles' states, and the probability of each. An absorbed share counts as a last response of 0."""
+    """Give the particles' states, and the probability of each. An absorbed share counts in the last response."""
     state, weight, alive, *_ = step.particles
     if state.shape[1] == 1:
         return _by_row(state), _by_row(weight.mean(axis=1, keepdims=True))
-    return _by_row(state.at[..., :1].multiply(alive[..., None])), _by_row(weight) / weight.shape[1]
+    if step.absorbing is not None:
+        state = state.at[..., 0].set(alive * state[..., 0] + (1 - alive) * step.absorbing)
+    return _by_row(state), _by_row(weight) / weight.shape[1]
 
 
 def mixture(step: Step) -> Any:
@@ -118,7 +129,7 @@ def mixture(step: Step) -> Any:
     last = [(0, 0), (0, 1)]
     parts = (
         jnp.concatenate([weight, jnp.maximum(1 - weight.sum(axis=1, keepdims=True), 0.0)], axis=1),
-        jnp.pad(mean, last, constant_values=-CERTAIN),
+        jnp.pad(mean, last, constant_values=CERTAIN if step.absorbing else -CERTAIN),
         jnp.pad(variance, last),
         jax.tree.map(lambda spread: jnp.pad(spread, last, mode="edge"), response),
     )

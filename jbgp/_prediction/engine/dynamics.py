@@ -93,11 +93,14 @@ class Dynamics:
             total += self.scale * jnp.sum(modes * coefficients[step % len(coefficients)], axis=-1)
         return total if self.emulator.ensemble is None else total + self._effects_at_nodes(time, past)
 
+    def _covariates(self, step: Count) -> Float[Array, "rows K"]:
+        return self.points.covariates[:, step % self.points.covariates.shape[1]]
+
     def lasting(self, step: Count, past: Float[Array, " particles #draws rows L"]) -> ByParticle:
         """Give η after these pasts, without Z_t and the nugget."""
         emulator = self.emulator
         inputs = self.points.inputs
-        covariates = self.points.covariates[:, step % self.points.covariates.shape[1]]
+        covariates = self._covariates(step)
         by_path = past.reshape(math.prod(past.shape[:2]), *past.shape[2:])
         references = by_path[even_subset(len(by_path), self.references)]
         if self.references == 1:  # A filter's particles lie so close together that their mean will do.
@@ -115,11 +118,13 @@ class Dynamics:
     def step(self, state: ParticleStates, step: Count) -> tuple[ByParticle, Any]:
         """Give the η of a series that is in this state and has not been absorbed, and its response with any spread."""
         inputs = self.points.inputs
-        past = self.memory.features(state)
+        past = self.emulator.terms.with_drivers(self.memory.features(state), self._covariates(step))
         eta = self.lasting(step, past) + (0.0 if self.transient is None else self.transient[step])
         return eta, self.emulator.response_at(inputs, jnp.asarray(step, inputs.dtype), past)
 
-    def advance(self, state: Float[Array, "*#paths S"], value: Float[Array, "*#paths"]) -> Float[Array, "*_ S"]:
+    def advance(
+        self, state: Float[Array, "*#paths S"], value: Float[Array, "*#paths"], limits: Any
+    ) -> Float[Array, "*_ S"]:
         """Give the state of a series that goes on after this value. One that it would absorb is held just short."""
         absorbing = self.memory.absorbing
         if absorbing is not None:
@@ -127,4 +132,4 @@ class Dynamics:
         shape = jnp.broadcast_shapes(state.shape[:-1], value.shape)
         # Without the barrier, the compiler would draw the value again for each part of the state.
         value = lax.optimization_barrier(jnp.broadcast_to(value, shape))
-        return self.memory.advance(jnp.broadcast_to(state, (*shape, state.shape[-1])), value)
+        return self.memory.advance(jnp.broadcast_to(state, (*shape, state.shape[-1])), value, limits)

@@ -21,11 +21,9 @@ class Reports(NamedTuple):
     carries_over: Any  # whether a total that was not reported joins the next
     log_density: Callable[[Array, Array], Array]  # of a report, given its total
 
-    def weigh(self, step: Step, absorbing: int | None) -> Step:
+    def weigh(self, step: Step) -> Step:
         """Add the response that each particle tries to its totals, and weigh it by any report of this step."""
-        (value,) = step.values
-        if absorbing is not None:
-            value = jnp.where(step.particles.alive > 0, value, absorbing)
+        (value,) = step.shown()
         due = step.particles.due
         is_carried = self.carries_over & (step.number > 0) & ~self.is_seen[step.number - 1]
         carried = jnp.where(is_carried, due[..., 0], 0.0)

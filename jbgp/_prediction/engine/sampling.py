@@ -20,6 +20,7 @@ class Sampling(Rule):
     smooth: bool  # whether the responses pass gradually between whole numbers
 
     def __init__(self, memory: Memory, particles: int, weighs: bool) -> None:
+        self.memory = memory
         self.particles = particles
         self.weighs = weighs
         self.burn_in = BURN_IN if memory.stationary else 0

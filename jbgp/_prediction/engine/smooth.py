@@ -26,6 +26,7 @@ from jbgp._prediction.intercepts import Belief
 
 _MOST_PAIRS = 32
 _BLOCK = 64  # steps
+_PURPOSES = 4  # of the noise of one output
 
 
 def _orders(purpose: int, steps: int, count: int) -> Int[np.ndarray, "{steps} {count}"]:
@@ -48,7 +49,8 @@ def _matched(values: Float[Array, "particles draws rows *rest"], weight: Float[A
     centre = values.mean(axis=(0, 1))
     errors = values - centre
     shift = jnp.sum(weight * errors, axis=(0, 1))
-    floor = jnp.finfo(values.dtype).eps * (1 + centre**2)
+    precision = jnp.finfo(values.dtype)
+    floor = precision.eps * centre**2 + precision.tiny**0.25
     ratio = (jnp.sum(weight * (errors - shift) ** 2, axis=(0, 1)) + floor) / (jnp.mean(errors**2, axis=(0, 1)) + floor)
     return centre + shift + jnp.sqrt(ratio) * errors
 
@@ -64,12 +66,11 @@ class Smooth(Sampling):
         super().__init__(memory, paths // (2 * self.pairs), weighs)
         self.pasts = paths
         self.scores = even_normals(paths // 2)
-        self.lowest, _ = memory.response.domain.limits
         self.steps = BURN_IN + steps
 
     def _quantiles(self, table: np.ndarray, purpose: int, number: Count) -> Float[Array, "particles draws 1"]:
         """Give each path its entry of a table that has one for each quantile."""
-        order = jnp.asarray(_orders(purpose, self.steps, len(table)))[number]
+        order = jnp.asarray(_orders(purpose + _PURPOSES * self.memory.place, self.steps, len(table)))[number]
         return jnp.tile(jnp.asarray(table)[order].reshape(self.particles, self.pairs, 1), (1, 2, 1))
 
     def noise(self, number: Count) -> tuple[Array, Array]:
@@ -83,6 +84,10 @@ class Smooth(Sampling):
             return particles
         zeros, variance = particles.belief
         return particles._replace(belief=Belief(jnp.sqrt(variance) * self._quantiles(self.scores, 0, 0), zeros))
+
+    def prepared(self, particles: Particles) -> Particles:
+        """Matching, in this output's turn or another's, may have moved a state out of its range."""
+        return particles._replace(state=self.memory.within_limits(particles.state))
 
     def blurred(self, step: Step) -> Step:
         """After a long gap the particles lie further apart than one step's noise reaches, so each is widened.
@@ -101,9 +106,9 @@ class Smooth(Sampling):
 
     def regroup(self, number: Count, tries: Particles, is_seen: Bool[Array, " rows"]) -> tuple[Particles, Any]:
         """Where nothing was seen the weights are equal, and matching changes nothing."""
-        state, weight, alive, belief, _ = jax.tree.map(lambda part: part[0], tries)
+        state, weight, alive, belief, _, waiting = jax.tree.map(lambda part: part[0], tries)
         if self.weighs:
             state = _matched(state, weight)
-            state = jnp.where(state < self.lowest, self.lowest, state)
+            waiting = tuple(own._replace(state=_matched(own.state, weight)) for own in waiting)
             belief = None if belief is None else Belief(_matched(belief.mean, weight), 0 * belief.variance)
-        return Particles(state, jnp.full_like(weight, 1 / self.particles), alive, belief), None
+        return Particles(state, jnp.full_like(weight, 1 / self.particles), alive, belief, waiting=waiting), None

@@ -23,6 +23,7 @@ from jbgp._sampling.target import Target
 from jbgp._solvers.pivots import pivoted_cholesky
 
 _JOINT_RANK = 256  # Draws at up to so many inputs have their exact joint distribution.
+_PURPOSES = 16  # of the fixed normals of one output
 
 
 class Surfaces(NamedTuple):
@@ -51,9 +52,9 @@ def _paired_normals(purpose: int, count: int, pairs: int) -> Float[np.ndarray, "
     return np.hstack([normals, -normals])
 
 
-def _shared_normals(count: int, pairs: int) -> Float[np.ndarray, "{count} draws"]:
+def _shared_normals(purpose: int, count: int, pairs: int) -> Float[np.ndarray, "{count} draws"]:
     """Give such normals for the shared unknowns, made as nearly uncorrelated as their number allows."""
-    left, _, right = np.linalg.svd(_paired_normals(0, count, pairs)[:, :pairs], full_matrices=False)
+    left, _, right = np.linalg.svd(_paired_normals(purpose, count, pairs)[:, :pairs], full_matrices=False)
     normals = np.sqrt(max(count, pairs)) * left @ right
     return np.hstack([normals, -normals])
 
@@ -68,7 +69,7 @@ def _fixed_unknowns(
     if draws is None:
         fit = emulator.approximation
         mean, coupling, variance = fit.transient_at(inputs, known)
-        errors = fit.root @ _shared_normals(len(fit.shared), pairs)
+        errors = fit.root @ _shared_normals(_PURPOSES * emulator.memory.place, len(fit.shared), pairs)
         return fit.shared + errors.T, mean[..., None] - coupling @ errors, variance
     chosen = np.arange(2 * pairs) * len(draws.shared) // (2 * pairs)
     leftover = draws.field.transient.leftover(inputs)
@@ -82,12 +83,13 @@ def fixed_surfaces(
     """Give so many pairs of surfaces. Without `same_z`, Z_t and the nugget are no part of one, but a path's noise."""
     field = emulator.field
     known = emulator.known_steps(steps, same_z)
+    purpose = _PURPOSES * emulator.memory.place
     shared, mean, variance = _fixed_unknowns(emulator, draws, inputs, known, pairs)
     omitted = []
     for place, effect in enumerate(field.effects):
         own = effect.omitted(inputs, steps)
         shape = own.scale.shape[1:]
-        normals = _paired_normals(2 + place, math.prod(shape), pairs).reshape(*shape, -1)
+        normals = _paired_normals(purpose + 2 + place, math.prod(shape), pairs).reshape(*shape, -1)
         omitted.append(_by_step(own, smooth_root(own.over_inputs.variance)[:, None, None, None] * normals))
     if field.each_step == "nothing":
         return Surfaces(shared, omitted)
@@ -95,7 +97,7 @@ def fixed_surfaces(
     variance = jnp.where(jnp.arange(steps) < known, pad_steps(variance, steps), prior) + field.nugget
     if not same_z:
         return Surfaces(shared, omitted, fresh=variance.T)
-    transient = pad_steps(mean, steps) + smooth_root(variance)[..., None] * _paired_normals(1, steps, pairs)
+    transient = pad_steps(mean, steps) + smooth_root(variance)[..., None] * _paired_normals(purpose + 1, steps, pairs)
     return Surfaces(shared, omitted, transient.transpose(1, 2, 0), known=known)
 
 

@@ -60,6 +60,7 @@ class Bits(Domain):
     """The values 0 and 1, whose mean is a probability."""
 
     limits: tuple[float, float] = (0.0, 1.0)
+    usual_noise: str = "flipped"
 
     outcomes = (0, 1)
     may_absorb = (0, 1)
@@ -74,7 +75,7 @@ class Bits(Domain):
     def recoding_advice(self, name: str, distinct: list[Any]) -> str:
         """Tell proportions, two other labels, and counts apart, since each has its own remedy."""
         if any(isinstance(value, float) and not value.is_integer() for value in distinct):
-            return "Recode proportions as counts and pass trials=, or threshold them"
+            return "For real values, use jbgp.fit_emulator; or recode proportions as counts and pass trials="
         if len(distinct) <= 2:
             advice = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
             return advice + ("; or if they are counts, pass response='count'" if isinstance(distinct[0], float) else "")
