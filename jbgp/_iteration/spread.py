@@ -1,6 +1,10 @@
 """Estimate a response's spread, and then the shape of its noise, given a normal distribution for each cell's η.
 
 This maximises the variational bound in the spread, as the search does in everything else, so the two can take turns.
+
+Real values may have no noise at all. Their errors are then the surface's own, and a spread that varied would excuse the
+surface wherever it is worst, which spoils whole curves. So their spread is one number until that has settled, and
+stays so if the errors are not noise.
 """
 
 import dataclasses
@@ -28,6 +32,8 @@ _MOST_ITERATIONS = 100
 _LARGEST_SUM = 20.0  # No parameter is so far from usual, and a trial step that went further could overflow.
 _INFORMATION = {"spread": 2.0, "zero": 0.1, "tail": 0.2, "lean": 0.1}  # about what one response says of each
 _SHAPE_GAIN = 0.01  # for each cell. A shape that gains less is not worth the time that it adds to every prediction.
+_NEGLIGIBLE = 0.05  # a spread on the scale of η, on which a usual change is 3
+_MOST_CORRELATION = 0.5  # of noise with that of the step before
 
 
 def _fit_and_slopes(
@@ -52,11 +58,11 @@ def _features(training: Training) -> Float[np.ndarray, "T n C q"]:
 def _best_noise(
     training: Training, eta: PerCell, variance: PerCell, start: Coefficients
 ) -> tuple[Coefficients, float, float]:
-    """Give the best coefficients, and the loss at the `start` and at them."""
+    """Give the best coefficients, and the loss at the `start` and at them. A short start has only the first features."""
     from scipy.optimize import minimize
 
     cells = training.cells
-    features = padded_by_zeros(_features(training))
+    features = padded_by_zeros(_features(training)[..., : len(start["spread"])])
     response = training.memory.response_after(padded_by_zeros(cells.past))
     arrays = [padded_by_zeros(part) for part in (cells.totals, cells.trials, eta, variance)]
     used = features[arrays[1] > 0]
@@ -83,30 +89,63 @@ def _best_noise(
     return moved(found.x), loss_and_gradient(no_move)[0], float(found.fun)
 
 
-def better_spread(training: Training, eta: PerCell, variance: PerCell | None) -> Float[np.ndarray, " q"] | None:
+def _errors(training: Training, eta: PerCell) -> PerCell:
+    """Give each cell's error in units of its spread, or NaN if the cell says little about that."""
+    score, weights = training.score_and_weight(eta)
+    return score / np.sqrt(np.where(weights * training.response.spread**2 > 0.5, weights, np.nan))
+
+
+def _is_even(training: Training) -> bool:
+    """Say whether the spread of real values is still one number."""
+    assert training.spread is not None
+    return not training.memory.response.domain.is_whole and not training.spread[1:].any()
+
+
+def _is_noiseless(training: Training, eta: PerCell) -> bool:
+    """Say whether the errors under an even spread are negligible, or too like their neighbours in time to be noise."""
+    errors = _errors(training, eta)
+    are_alike = abs(np.nansum(errors[1:] * errors[:-1])) > _MOST_CORRELATION * np.nansum(errors**2)
+    return bool(are_alike or np.max(training.response.spread) < _NEGLIGIBLE)
+
+
+def _best_spread(training: Training, eta: PerCell, variance: PerCell, even: bool) -> tuple[Float[Array, " q"], float]:
+    """Give the best coefficients of the spread, or of an `even` one, and what they gain over the present ones."""
+    present = training.spread
+    assert present is not None
+    best, before, after = _best_noise(training, eta, variance, {"spread": present[:1] if even else present})
+    return np.pad(best["spread"], (0, len(present) - len(best["spread"]))), before - after
+
+
+def better_spread(training: Training, eta: PerCell, variance: PerCell | None) -> Float[Array, " q"] | None:
     """Give new coefficients for a spread that varies, or None if there is none or the present ones will do."""
     if not training.terms.has_spread_surface:
         return None
-    assert variance is not None and training.spread is not None
-    best, before, after = _best_noise(training, eta, variance, {"spread": training.spread})
-    return np.asarray(best["spread"]) if before - after > TOLERATED_LOSS * training.cells.trials.sum() else None
+    assert variance is not None
+    tolerance = TOLERATED_LOSS * training.cells.trials.sum()
+    if _is_even(training):
+        coefficients, gain = _best_spread(training, eta, variance, even=True)
+        if gain > tolerance:
+            return coefficients
+        if _is_noiseless(training, eta):
+            return None
+    coefficients, gain = _best_spread(training, eta, variance, even=False)
+    return coefficients if gain > tolerance else None
 
 
 def regression_with_spread(training: Training, ridge: float, design: Design) -> tuple[Training, Regression]:
     """Fit a plain regression and any spread in turn, and give the training data with that spread."""
     if training.terms.spread is not None:
-        zeros = np.zeros(_features(training).shape[-1])
-        training = dataclasses.replace(training, spread=zeros)
+        training = dataclasses.replace(training, spread=np.zeros(_features(training).shape[-1]))
         eta = design.predictor(plain_regression(Problem.of(training, ridge, design)).beta)
-        best, _, _ = _best_noise(training, eta, np.zeros_like(eta), {"spread": zeros})
-        training = dataclasses.replace(training, spread=best["spread"])
+        spread, _ = _best_spread(training, eta, np.zeros_like(eta), _is_even(training))
+        training = dataclasses.replace(training, spread=spread)
     return training, plain_regression(Problem.of(training, ridge, design))
 
 
 def _promised_gain(training: Training, eta: PerCell) -> float:
     """Estimate what a shape would gain, from the skewness and the kurtosis of the errors (Jarque and Bera, 1980)."""
-    score, weights = training.score_and_weight(eta)
-    errors = (score / np.sqrt(weights + np.finfo(float).tiny))[weights * training.response.spread**2 > 0.5]
+    errors = _errors(training, eta)
+    errors = errors[~np.isnan(errors)]
     if not errors.size or not errors.std():
         return 0.0
     errors = (errors - errors.mean()) / errors.std()
@@ -125,7 +164,7 @@ def with_shape(training: Training, eta: PerCell, variance: PerCell | None) -> Tr
     if response.hurdle:
         shape, _, _ = _best_noise(training, eta, variance, normal | {"zero": zeros})
     price = _SHAPE_GAIN * training.cells.trials.sum() + len(zeros)
-    if _promised_gain(training, eta) > price:
+    if _promised_gain(training, eta) > price and not (_is_even(training) and _is_noiseless(training, eta)):
         normal, _, of_normal = _best_noise(training, eta, variance, shape or normal)
         shaped, _, loss = _best_noise(training, eta, variance, normal | {"tail": zeros, "lean": zeros})
         shape = shaped if of_normal - loss > price else shape

@@ -18,7 +18,7 @@ from jbgp._memory.memory import Memory
 from jbgp._prediction.engine import averages
 from jbgp._prediction.engine.averages import Plan
 from jbgp._prediction.engine.dynamics import Dynamics
-from jbgp._prediction.engine.loop import run_paths
+from jbgp._prediction.engine.loop import Turn, run_paths
 from jbgp._response.binary import Binary
 from jbgp._response.observed import Responses
 from jbgp._response.poisson import Poisson
@@ -36,7 +36,7 @@ class Linear(Dynamics):
 
     def __init__(self, memory, intercept, weights, surfaces):
         self.memory, self.intercept, self.weights, self.shape = memory, intercept, weights, (surfaces, 1)
-        self.emulator = SimpleNamespace(field=SimpleNamespace(series_variance=None), largest=1e3)
+        self.emulator = SimpleNamespace(field=SimpleNamespace(series_variance=None), extremes=(0.0, 1e3))
 
     def step(self, state, step):
         eta = self.intercept + self.memory.features(state) @ self.weights
@@ -53,7 +53,9 @@ def means_and_log_likelihood(memory, intercept, weights, series):
 
     with float64():
         dynamics = Linear(memory, intercept, weights, 2 * rule.pairs)
-        means, logs = map(np.array, jax.jit(lambda history: run_paths(dynamics, rule, history, read)[0])(history))
+        means, logs = map(
+            np.array, jax.jit(lambda history: run_paths([Turn(dynamics, rule, history, read)])[0][0])(history)
+        )
     return means, logs @ history.trials.ravel()
 
 

@@ -315,7 +315,7 @@ def test_other_summaries_are_fitted_and_carried_along_paths():
     Y = make_population(generator, X)
     model = jbgp.fit_emulator(X, Y, response="Rounded")
     fitted = read_model(model)
-    totals = fitted.spec.response.count_at(fitted.training.cells.past[:, fitted.training.site, 0, 1].T)
+    totals = fitted.spec.response.amount_at(fitted.training.cells.past[:, fitted.training.site, 0, 1].T)
     assert_allclose(10 * totals, Y.cumsum(axis=1) - Y, atol=1e-6)
     assert "history_theta[total]" in model.summary().parameters["parameter"]
     paths = jbgp.emulate(model, X_NEW[:2], 0, 4000).y

@@ -36,7 +36,7 @@ def test_no_files_import_each_other_even_for_types_or_inside_functions():
 
 def test_nothing_outside_a_response_asks_which_kind_it_is():
     """Only the list of options may name a response or a domain, and only readers of 0s and 1s may assume one."""
-    kinds = {"Binary", "Poisson", "NegativeBinomial", "RoundedNormal", "Bits", "Counts"}
+    kinds = {"Binary", "Poisson", "NegativeBinomial", "RoundedNormal", "Real", "Levelled", "Bits", "Counts", "Reals"}
     naming = {module for module, node in nodes(ast.Name) if node.id in kinds and "._response." not in module}
     assert {module.removeprefix("jbgp.") for module in naming} == {
         "_record.options",
