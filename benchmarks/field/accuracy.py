@@ -6,7 +6,7 @@ import numpy as np
 
 import jbgp
 from benchmarks.field.peers import PEERS, score_peer
-from benchmarks.field.tasks import DESIGNS, KINDS, NAMES, OBSERVED_AS, SERIES, calibrate, emulator, mean_of, read_task
+from benchmarks.field.tasks import COLUMNS, DESIGNS, OBSERVED_AS, SERIES, calibrate, emulator, mean_of, read_task
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, column, select
 from jbgp._sampling.diagnostics import diagnose
@@ -22,10 +22,9 @@ def tasks(settings: Settings) -> list[Row]:
         *({"method": method, "setting": setting} for method, known in PEERS.items() for setting in known),
     ]
     return [
-        {"folder": settings.data, "name": name, "design": design, "kind": kind} | method
-        for name in NAMES
+        {"folder": settings.data, "design": design} | where | method
+        for where in COLUMNS
         for design in range(1 if settings.quick else DESIGNS)
-        for kind in KINDS
         for method in methods
     ]
 
@@ -51,7 +50,6 @@ def best_setting(rows: list[Row]) -> list[Row]:
 
 
 def report(rows: list[Row]) -> dict[str, str]:
-    columns = [{"name": name, "kind": kind} for name in NAMES for kind in KINDS]
     designs = sorted({row["design"] for row in rows})
 
     def rows_of(method: str, where: Row) -> list[Row]:
@@ -78,15 +76,16 @@ def report(rows: list[Row]) -> dict[str, str]:
             f"{statistics.median(column(own, 'effective')):.0f}",
         ]
 
-    headings = [" ".join(where.values()) for where in columns]
+    headings = [" ".join(where.values()) for where in COLUMNS]
     facts = ["misfit warnings", "given noise that they lack", "not converged", "median effective sample"]
     return {
         "field-accuracy": markdown(
             ["method", *headings],
             [
-                *([method, *(cell(method, where) for where in columns)] for method in (*PEERS, OURS)),
-                ["designs on which jbgp leads", *map(leads, columns)],
+                *([method, *(cell(method, where) for where in COLUMNS)] for method in (*PEERS, OURS)),
+                ["jbgp on the first design", *(f"{by_design(OURS, where)[0]:.3f}" for where in COLUMNS)],
+                ["designs on which jbgp leads", *map(leads, COLUMNS)],
             ],
         ),
-        "field-behaviour": markdown(["", *headings], zip(facts, *map(of_ours, columns), strict=True)),
+        "field-behaviour": markdown(["", *headings], zip(facts, *map(of_ours, COLUMNS), strict=True)),
     }

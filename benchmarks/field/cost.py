@@ -38,12 +38,12 @@ def _filter_cost(model: jbgp.Model, series: np.ndarray, observation: jbgp.Observ
     """Give the seconds of so many trials, and the bytes that one needs, at a fixed number of particles."""
     fitted = read_model(model)
     unknown = tuple(range(len(model.input_names)))
-    field = read_field(fitted.training, None, series, None, unknown, None, reported=True, for_paths=True)
+    field = read_field(fitted.training, None, series, None, unknown, None, reported=[0], for_paths=True)
     problem = Problem(fitted, field, unknown, same_z=True, discrepancy=0.0, adds_surface=False)
     priors, _ = read_priors(None, model.input_names, fitted.training.box, fitted.training.inputs)
     generator = np.random.default_rng(0)
-    reporting = Reporting.of(observation, field.responses)
-    likelihood = Likelihood(problem, Emulator.of(fitted), priors, reporting, generator, Placement())
+    reporting = Reporting.of(observation, field.responses, fitted.spec.response)
+    likelihood = Likelihood(problem, Emulator.of(fitted), priors, [reporting], generator, Placement())
     arguments = generator.normal(size=(_TRIALS, len(unknown))), likelihood.seeds(_TRIALS)
     seconds = _compiled_seconds(lambda: likelihood.estimate(*arguments))
     trial = jax.tree.map(lambda part: part[0], likelihood.estimate(*arguments)[0])
@@ -53,8 +53,8 @@ def _filter_cost(model: jbgp.Model, series: np.ndarray, observation: jbgp.Observ
 
 
 def run(folder: str, name: str) -> Row:
-    task = read_task(folder, name)
-    model = emulator(folder, name, 0)
+    task = read_task(folder, name, joint=False)
+    model = emulator(folder, name, 0, joint=False)
     observation = jbgp.Observation(**OBSERVED_AS[name])
     noisy = task.fields["noisy"]
     seconds = [

@@ -13,11 +13,11 @@ def tasks(settings: Settings) -> list[Row]:
 
 
 def run(folder: str, name: str, design: int, series: int) -> Row:
-    fields = {kind: field[series] for kind, field in read_task(folder, name).fields.items()}
+    fields = {kind: field[series] for kind, field in read_task(folder, name, joint=False).fields.items()}
     is_later = np.arange(len(fields["noisy"])) >= len(fields["noisy"]) // 2
     observation = jbgp.Observation(**OBSERVED_AS[name])
     first_half = np.where(is_later, np.nan, fields["noisy"])
-    result = calibrate(emulator(folder, name, design), first_half, observation=observation, key=series)
+    result = calibrate(emulator(folder, name, design, joint=False), first_half, observation=observation, key=series)
 
     def held(draws: np.ndarray, values: np.ndarray) -> float:
         lower, upper = np.quantile(draws[:, 0], [0.025, 0.975], axis=0)

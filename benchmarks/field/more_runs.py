@@ -4,11 +4,11 @@ import numpy as np
 
 from benchmarks.field.accuracy import best_setting
 from benchmarks.field.peers import PEERS, score_peer
-from benchmarks.field.tasks import KINDS, NAMES, mean_of, read_task
+from benchmarks.field.tasks import COLUMNS, mean_of, read_task
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, select
 
-SIZES = (600, 2000, 6000)
+SIZES = (2000,)
 METHODS = (
     ("sbi's NPE", "mixture density, 10 components"),
     ("sbi's NPE", "mixture density, raw series"),
@@ -18,10 +18,9 @@ METHODS = (
 
 def tasks(settings: Settings) -> list[Row]:
     return [
-        {"folder": settings.data, "name": name, "kind": kind, "runs": runs, "method": method, "setting": setting}
+        {"folder": settings.data, "runs": runs, "method": method, "setting": setting} | where
         for runs in SIZES[: 1 if settings.quick else None]
-        for name in (NAMES if settings.data else ())
-        for kind in KINDS
+        for where in (COLUMNS if settings.data else ())
         for method, setting in METHODS
     ]
 
@@ -34,9 +33,8 @@ def run(folder: str, name: str, kind: str, runs: int, method: str, setting: str)
 
 
 def report(rows: list[Row]) -> dict[str, str]:
-    columns = [{"name": name, "kind": kind} for name in NAMES for kind in KINDS]
     lines = [
-        [f"{runs:,}", *(mean_of(best_setting(select(rows, runs=runs, **where)), "crps") for where in columns)]
+        [f"{runs:,}", *(mean_of(best_setting(select(rows, runs=runs, **where)), "crps") for where in COLUMNS)]
         for runs in sorted({row["runs"] for row in rows})
     ]
-    return {"field-more-runs": markdown(["runs", *(" ".join(where.values()) for where in columns)], lines)}
+    return {"field-more-runs": markdown(["runs", *(" ".join(where.values()) for where in COLUMNS)], lines)}

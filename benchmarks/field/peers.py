@@ -132,12 +132,13 @@ PEERS: dict[str, dict[str, Method]] = {
 
 
 def score_peer(method: Method, task: Task, kind: str, X: np.ndarray, Y: np.ndarray, seed: int) -> dict[str, float]:
-    """Give a peer the square roots of these runs, observed as the field was, and average its scores over the field."""
+    """Give a peer these runs, observed as the field was, with counts as square roots, and average its scores."""
     field = task.fields[kind]
     if kind == "noisy":
         X = np.tile(X, (_OBSERVATIONS, 1))
-        Y = task.observe(np.tile(Y, (_OBSERVATIONS, 1)), np.random.default_rng(seed))
+        Y = task.observe(np.tile(Y, (_OBSERVATIONS, 1, 1)), np.random.default_rng(seed))
         field = field[:, ~np.isnan(field[0])]
-    draws = method(task.unit(X), np.sqrt(Y), np.sqrt(field), seed)
+    scale = np.asarray if task.simulator.get("real") else np.sqrt
+    draws = method(task.unit(X), *(scale(own.reshape(len(own), -1)) for own in (Y, field)), seed)
     scores = [task.score(own, series) for series, own in enumerate(draws)]
     return {name: float(np.mean([own[name] for own in scores])) for name in scores[0]}

@@ -18,8 +18,8 @@ def tasks(settings: Settings) -> list[Row]:
 
 
 def run(folder: str, name: str, design: int, series: int, case: str) -> Row:
-    task = read_task(folder, name)
-    model = emulator(folder, name, design)
+    task = read_task(folder, name, joint=False)
+    model = emulator(folder, name, design, joint=False)
     if case == ESTIMATED:
         observation = jbgp.Observation(**OBSERVED_AS[name] | {"share": dist.Uniform(0.05, 0.6), "size": None})
         result = calibrate(model, task.fields["noisy"][series], observation=observation, key=series)

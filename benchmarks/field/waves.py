@@ -19,14 +19,14 @@ def tasks(settings: Settings) -> list[Row]:
 
 @functools.cache
 def _first_wave(folder: str, name: str, design: int) -> tuple[np.ndarray, np.ndarray, jbgp.Model]:
-    task = read_task(folder, name)
+    task = read_task(folder, name, joint=False)
     X = jbgp.design.maximin_latin_hypercube(design, _WAVE, task.box)
     Y = task.simulate(X, np.random.default_rng(design))
     return X, Y, jbgp.fit_emulator(X, Y, box=task.box)
 
 
 def run(folder: str, name: str, design: int, series: int) -> Row:
-    task = read_task(folder, name)
+    task = read_task(folder, name, joint=False)
     observation = jbgp.Observation(**OBSERVED_AS[name])
     to_field = functools.partial(calibrate, series=task.fields["noisy"][series], observation=observation, key=series)
     X, Y, model = _first_wave(folder, name, design)
@@ -34,7 +34,7 @@ def run(folder: str, name: str, design: int, series: int) -> Row:
     more_X = jbgp.next_inputs(model, _WAVE, calibration=first)
     more_Y = task.simulate(more_X, np.random.default_rng([1, series]))
     both = jbgp.fit_emulator(np.vstack([X, more_X]), np.vstack([Y, more_Y]), box=task.box)
-    results = {"first": first, "both": to_field(both), "single": to_field(emulator(folder, name, design))}
+    results = {"first": first, "both": to_field(both), "single": to_field(emulator(folder, name, design, joint=False))}
     shares = {f"share of {stage}": float(result.emulator_share.mean()) for stage, result in results.items()}
     return {stage: task.score_result(result, series)["crps"] for stage, result in results.items()} | shares
 

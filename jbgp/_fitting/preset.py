@@ -14,7 +14,6 @@ from jbgp._data.containers import Labelled, unpack
 from jbgp._data.covariates import covariate_names
 from jbgp._data.endings import absorbing_value, cumulative_direction, piled_up_limit, with_final_values
 from jbgp._data.inputs import read_training_inputs
-from jbgp._data.labels import match
 from jbgp._data.outputs import by_output, named_outputs
 from jbgp._data.responses import looks_like_counts, looks_real, read_floats
 from jbgp._data.scaling import is_even_in_logs
@@ -68,7 +67,7 @@ def _cumulative_start(responses: Responses, response: Response) -> float:
     """Give a value a usual step short of every first response, with room for new runs that start further back."""
     direction = -1 if responses.changes.sum() < 0 else 1
     first = direction * _first_responses(responses)
-    second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps) > 0))
+    second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0))
     start = first.min() - max(np.median(second), np.ptp(first) / 4)
     domain = response.within_limits_of(responses).domain
     start = np.clip(direction * (np.floor(start) if domain.is_whole else start), *domain.limits)
@@ -136,6 +135,14 @@ def _keywords_by_output(keywords: Mapping[str, Any], names: Sequence[str | None]
     return found
 
 
+def _lined_up(values: Labelled, first: Labelled) -> Labelled:
+    """Put an output's axes and labels in the order of the first output's, if it has the same ones."""
+    if values is first or len(values.axes) != len(first.axes):
+        return values
+    values = values.led_by(first.axes[0])
+    return values.matched(first.axes, "Y", "the first output") if values.cells.shape == first.cells.shape else values
+
+
 def _preset(
     name: str | None, inputs: Any, values: Labelled, defaults: Mapping[str, Any], keywords: Any, alone: bool
 ) -> Output:
@@ -180,14 +187,11 @@ def fit_emulator(X: Data, Y: Data, **keywords: object) -> Model:
     require_concrete("fit_emulator", X, Y, [keywords.get(name) for name in _MAY_BE_TRACED])
     given: dict[Any, Any] = dict(named_outputs(Y) or [(None, Y)])
     inputs = read_training_inputs(X)
-    outputs: list[Output] = []
+    outputs = []
+    first = None
     for (name, series), own in zip(given.items(), _keywords_by_output(keywords, list(given)), strict=True):
         with about(name):
             values = read_floats(series, "Y")
-            if outputs:  # Any labels line the other outputs up with the first.
-                first = outputs[0].runs.series
-                values = values.led_by(first.rows)
-                values = values.take(0, match(first.rows, values.axes[0], "The rows of Y", "the first output's"))
-                values = values.take(-1, match(first.steps, values.axes[-1], "The steps of Y", "the first output's"))
-            outputs.append(_preset(name, inputs, values, defaults, own, alone=len(given) == 1))
+            first = first or values
+            outputs.append(_preset(name, inputs, _lined_up(values, first), defaults, own, alone=len(given) == 1))
     return Model(fit_outputs(outputs, preset=True))

@@ -58,7 +58,7 @@ def _features(training: Training) -> Float[np.ndarray, "T n C q"]:
 def _best_noise(
     training: Training, eta: PerCell, variance: PerCell, start: Coefficients
 ) -> tuple[Coefficients, float, float]:
-    """Give the best coefficients, and the loss at the `start` and at them. A short start has only the first features."""
+    """Give the best coefficients, and the loss at the `start` and at them. A short start has the first features."""
     from scipy.optimize import minimize
 
     cells = training.cells

@@ -134,9 +134,14 @@ class Emulator(Reused):
         times = jnp.arange(steps, dtype=points.inputs.dtype)[:, None]
         return self.response_at(points.inputs[:, None, None], times, self.with_drivers(points, past))
 
-    def with_drivers(self, points: Points, past: Pasts) -> Pasts:
+    def with_drivers(self, points: Points, past: Pasts) -> Float[Array, "_ _ _ _"]:
         """Give all that the surface sees besides the inputs and the step."""
         return self.terms.with_drivers(past, points.covariates[:, :, None])
+
+    @property
+    def has_shaped_noise(self) -> bool:
+        """Whether its noise has more to it than a spread."""
+        return len(self.noise) > 1
 
     @property
     def every_output(self) -> list["Emulator"]:

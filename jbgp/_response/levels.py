@@ -19,7 +19,7 @@ from scipy import special
 
 from jbgp._base.arithmetic import nearest_power_of_two, smooth_root, smooth_step
 from jbgp._base.precision import namespace
-from jbgp._base.types import Elementwise
+from jbgp._base.types import Array, Elementwise
 from jbgp._base.warnings import NOTICE_LEVEL
 from jbgp._response.interface import Evidence, Moments, Response, Uniforms
 from jbgp._response.normal_interval import interval
@@ -55,7 +55,7 @@ class Levelled(Response):
         """Say, for the spread, where in the `span` a last amount of this `level` lies, and whether it is 0."""
 
     @abc.abstractmethod
-    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
+    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Array]:
         """Give the lower end and the width of the levels that give this amount, and whether it is the least possible.
 
         If it is, the first is instead the upper end.
@@ -182,7 +182,7 @@ class Levelled(Response):
         """Give what turns the log chance of an amount's levels into its log density, if that is another thing."""
         return np.zeros(())
 
-    def _past_hurdle(self, log_chance: Elementwise, is_stopped: Elementwise, is_least: Elementwise) -> Elementwise:
+    def _past_hurdle(self, log_chance: Elementwise, is_stopped: Array, is_least: Array) -> Elementwise:
         """Add the hurdle to a log chance. While the chance of stopping there is not known, a 0 counts for nothing."""
         xp = namespace(self, log_chance)
         if self.zero is None:

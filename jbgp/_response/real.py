@@ -8,7 +8,7 @@ import numpy as np
 
 from jbgp._base.arithmetic import normal_grid
 from jbgp._base.precision import namespace
-from jbgp._base.types import Elementwise
+from jbgp._base.types import Array, Elementwise
 from jbgp._response.domains.reals import Reals
 from jbgp._response.levels import Levelled
 from jbgp._response.observed import Responses
@@ -130,7 +130,7 @@ class Real(Levelled):
     def _deviation(self) -> Elementwise:
         return self.spread + _LEAST_SPREAD
 
-    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
+    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Array]:
         return self.level(amount), np.array(_GRAIN), amount <= self.least_amount
 
     def _log_density_factor(self, amount: Elementwise) -> Elementwise:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jbgp._base.arithmetic import smooth_step
 from jbgp._base.precision import namespace, special_functions
-from jbgp._base.types import Elementwise
+from jbgp._base.types import Array, Elementwise
 from jbgp._response.domains.counts import Counts
 from jbgp._response.levels import Levelled
 from jbgp._response.observed import Responses
@@ -71,7 +71,7 @@ class RoundedNormal(Levelled):
         least, most = np.log1p(span).tolist()
         return (xp.log1p(last) - least) / (most - least), xp.maximum(1 - last, 0.0)
 
-    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
+    def _levels_of(self, amount: Elementwise) -> tuple[Elementwise, Elementwise, Array]:
         """The width is found directly, since for a large count it is a tiny difference of levels."""
         xp = namespace(amount)
         start = xp.maximum(amount, 1.0) - 0.5

@@ -123,7 +123,7 @@ def test_a_long_table_of_counts_is_read_as_it_is():
 
 
 def test_cumulative_counts_are_warned_of():
-    with pytest.warns(jbgp.JbgpWarning, match=r"looks cumulative.*np\.diff"):
+    with pytest.warns(jbgp.JbgpWarning, match=r"looks cumulative.*cumulative=True"):
         jbgp.fit(X, np.cumsum(C, axis=1), response="poisson", fixed={"variance": 0})
 
 
@@ -131,7 +131,7 @@ def test_cumulative_counts_are_warned_of():
     ("Y", "keywords", "message"),
     [
         (C - 1, {}, r"whole numbers from 0 up.*code for not observed"),
-        (C / 2, {}, r"whole numbers from 0 up.*Round it"),
+        (C / 2, {"response": "count"}, r"whole numbers from 0 up.*response='real'"),
         (1.0 + (C > 5), {}, r"values 1, 2\. Recode it.*response='count'"),
         (np.where(C == 7, 99, C > 5), {}, "If 99 means not observed"),
         (0 * C + 5, {}, "Y is all 5"),

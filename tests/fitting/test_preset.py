@@ -37,7 +37,9 @@ def printed_call(model):
 )
 def test_the_choices_follow_the_data_and_never_conflict_with_the_keywords(series, keywords, expected):
     responses = read_responses(series, X.shape, trials=keywords.get("trials"))
-    assert _choices(Binary(), responses, keywords) == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
+    found = _choices(Binary(), responses, keywords, alone=True)
+    assert not found.pop("drivers", None)
+    assert found == {"kernel": jbgp.Matern(2.5), "method": "variational"} | expected
 
 
 def test_the_printed_call_gives_the_same_model_and_nothing_absent_is_mentioned(wearing_model):

@@ -15,6 +15,7 @@ from jbgp._base.warnings import NOTICE_LEVEL
 
 _TOLERATED = 0.2  # the standard deviation of an emulator's bias, in those of the noise; and of its variance, as a share
 _LARGEST_ERROR = 6.0  # in standard deviations, so that a tail that is a little too thin does not decide everything
+_LARGEST_OF_SHAPED = 4.0  # Noise that is known not to be normal often goes further, so no one value can fail a field.
 
 
 class Checked(NamedTuple):
@@ -24,6 +25,11 @@ class Checked(NamedTuple):
     trials: Any
     mean: Any  # this and the next are of one value
     variance: Any
+    is_shaped: bool = False  # whether the simulator's noise is skewed, has heavy tails or has a mass at 0
+
+    @property
+    def largest_error(self) -> float:
+        return _LARGEST_OF_SHAPED if self.is_shaped else _LARGEST_ERROR
 
     @property
     def scale(self) -> Float[np.ndarray, "series steps"]:
@@ -60,9 +66,9 @@ def _stretches(is_seen: Bool[np.ndarray, " steps"]) -> Bool[np.ndarray, "stretch
 
 def _scatter_p_value(cells: Checked) -> float:
     """Test the sum of the squared errors, against a gamma distribution with its mean and variance."""
-    totals, trials, mean, variance = cells
+    totals, trials, mean, variance, _ = cells
     squares = np.where(trials > 1, totals, totals**2) - 2 * mean * totals + trials * mean**2
-    found = np.minimum(squares / cells.scale**2, trials * _LARGEST_ERROR**2).sum()
+    found = np.minimum(squares / cells.scale**2, trials * cells.largest_error**2).sum()
     each = variance / cells.scale**2
     expected = max(np.sum(trials * each), np.finfo(float).eps)
     # One square has the variance 2 if its error is normal, and has its own mean if its event is rare.
@@ -75,9 +81,9 @@ def find_misfit(cells: Checked, variance_of_sum: Callable[[Float[np.ndarray, "se
 
     That is costly, so it is asked only of the stretch that would be the worst if the errors were independent.
     """
-    totals, trials, mean, variance = cells
+    totals, trials, mean, variance, _ = cells
     scale = cells.scale
-    limit = _LARGEST_ERROR * trials
+    limit = cells.largest_error * trials
     stretches = _stretches(trials.any(axis=0))
 
     def over_stretches(values: np.ndarray) -> np.ndarray:

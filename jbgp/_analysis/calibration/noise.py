@@ -125,4 +125,5 @@ def misfit_at(comparison: Comparison, point: Point) -> Misfit:
 
     totals, trials = zip(*jax.device_get([(part.totals, part.trials) for part in parts]), strict=True)
     means, variances, _ = zip(*forecasts, strict=True)
-    return find_misfit(Checked(*map(by_series, (totals, trials, means, variances))), variance_of_sum)
+    cells = Checked(*map(by_series, (totals, trials, means, variances)))
+    return find_misfit(cells._replace(is_shaped=comparison.emulator.has_shaped_noise), variance_of_sum)

@@ -60,10 +60,10 @@ def _tests_misfit(likelihood: Likelihood) -> bool:
     return bool(others) or first.family is not None
 
 
-def _misfit_of(seen: Seen, ahead: Float[Array, "draws series steps"]) -> Misfit:
+def _misfit_of(seen: Seen, ahead: Float[Array, "draws series steps"], is_shaped: bool) -> Misfit:
     """Compare one output's field with draws of each value that knew only the earlier ones."""
     field = seen.responses.one_series_in_each_row()
-    cells = Checked(field.totals[:, 0], field.trials[:, 0], ahead.mean(axis=0), ahead.var(axis=0))
+    cells = Checked(field.totals[:, 0], field.trials[:, 0], ahead.mean(axis=0), ahead.var(axis=0), is_shaped)
     return find_misfit(cells, lambda weights: float(np.tensordot(ahead, weights, 2).var()))
 
 
@@ -94,7 +94,8 @@ def _paths(likelihood: Likelihood, trials: Trials) -> tuple[list[Any], list[Any]
             )
         observed.append(reports)
         if seen.has_data and _tests_misfit(likelihood):
-            misfits.append(_misfit_of(seen, ahead)._replace(place=place))
+            is_shaped = field.emulator.every_output[place].has_shaped_noise
+            misfits.append(_misfit_of(seen, ahead, is_shaped)._replace(place=place))
     worst = min(misfits, default=None)
     worst = worst and worst._replace(p_value=min(worst.p_value * len(misfits), 1.0))  # by Bonferroni's correction
     return [own.values for own in found], observed, worst

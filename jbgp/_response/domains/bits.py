@@ -75,7 +75,7 @@ class Bits(Domain):
     def recoding_advice(self, name: str, distinct: list[Any]) -> str:
         """Tell proportions, two other labels, and counts apart, since each has its own remedy."""
         if any(isinstance(value, float) and not value.is_integer() for value in distinct):
-            return "For real values, use jbgp.fit_emulator; or recode proportions as counts and pass trials="
+            return "Recode proportions as counts and pass trials=; for real values, use jbgp.fit_emulator"
         if len(distinct) <= 2:
             advice = f"Recode it, for example as {name} == {listing(distinct[-1:])}, keeping missing cells NaN"
             return advice + ("; or if they are counts, pass response='count'" if isinstance(distinct[0], float) else "")
