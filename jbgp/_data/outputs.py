@@ -8,7 +8,6 @@ import numpy as np
 from jbgp._base.text import listing
 from jbgp._data.containers import unpack
 from jbgp._data.labels import find_label
-from jbgp._data.responses import Series
 from jbgp._response.observed import Responses, with_each_other
 
 MOST_OUTPUTS = 16
@@ -55,9 +54,9 @@ def series_by_output(value: Any, outputs: Sequence[str | None], name: str) -> li
     return [value]
 
 
-def together(found: Sequence[Series | None], outputs: Sequence[str | None], name: str) -> list[Responses]:
+def together(found: Sequence[Responses | None], outputs: Sequence[str | None], name: str) -> list[Responses]:
     """Check that the outputs have one shape, and give each with the others. One that was not given is all missing."""
-    shapes = {output: own.responses.trials.shape for output, own in zip(outputs, found, strict=True) if own is not None}
+    shapes = {output: own.trials.shape for output, own in zip(outputs, found, strict=True) if own is not None}
     if len(set(shapes.values())) > 1:
         described = ", ".join(f"{output!r} has {shape}" for output, shape in shapes.items())
         raise ValueError(
@@ -65,7 +64,7 @@ def together(found: Sequence[Series | None], outputs: Sequence[str | None], name
             "runs and steps, with NaN where one was not recorded."
         )
     nothing = np.zeros(next(iter(shapes.values())))
-    return with_each_other([Responses(nothing, nothing) if own is None else own.responses for own in found])
+    return with_each_other([Responses(nothing, nothing) if own is None else own for own in found])
 
 
 def named(values: Sequence[Any], outputs: Sequence[str | None]) -> Any:

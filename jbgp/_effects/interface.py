@@ -144,13 +144,18 @@ class Adapted(abc.ABC):
         """The number of features."""
 
 
-class PastFeatures(NamedTuple):
-    """The features of the past that an effect may read."""
+@dataclasses.dataclass(frozen=True)
+class PastFeatures:
+    """The features of the past that an effect may read. Fits that differ only in their names share programs."""
 
-    names: tuple[str, ...] = ()
+    names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     span: float = 1.0  # about how far each of them ranges
     is_whole: bool = False  # whether the model remembers its whole past
     input_strength: float = 1.0  # as in `Summaries`
+    count: int = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "count", len(self.names))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,8 @@ from jbgp._base.arguments import require_concrete
 from jbgp._base.types import Data
 from jbgp._data.inputs import read_training_inputs
 from jbgp._data.outputs import named_outputs
-from jbgp._fitting.estimate import Output, Runs, fit_outputs, read_options
+from jbgp._fitting.estimate import fit_outputs
+from jbgp._fitting.runs import Output, Runs, read_options
 from jbgp._kernels.correlation import Kernel, PowerExponential
 from jbgp._model import Model
 

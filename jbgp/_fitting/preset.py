@@ -17,8 +17,9 @@ from jbgp._data.inputs import read_training_inputs
 from jbgp._data.outputs import by_output, named_outputs
 from jbgp._data.responses import looks_like_counts, looks_real, read_floats
 from jbgp._data.scaling import is_even_in_logs
-from jbgp._fitting.estimate import Output, Runs, fit_outputs, read_options
+from jbgp._fitting.estimate import fit_outputs
 from jbgp._fitting.fit import fit
+from jbgp._fitting.runs import Output, Runs, read_options
 from jbgp._kernels.correlation import Matern
 from jbgp._memory.memory import UNKNOWN
 from jbgp._model import Model
@@ -65,10 +66,9 @@ def _usual_start(responses: Responses, response: Response, absorbing: int | None
 
 def _cumulative_start(responses: Responses, response: Response) -> float:
     """Give a value a usual step short of every first response, with room for new runs that start further back."""
-    direction = -1 if responses.changes.sum() < 0 else 1
-    first = direction * _first_responses(responses)
+    direction = responses.net_direction
     second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0))
-    start = first.min() - max(np.median(second), np.ptp(first) / 4)
+    start = np.min(direction * responses.observed) - max(np.median(second), np.ptp(_first_responses(responses)) / 4)
     domain = response.within_limits_of(responses).domain
     start = np.clip(direction * (np.floor(start) if domain.is_whole else start), *domain.limits)
     return int(start) if domain.is_whole else float(start)
@@ -92,7 +92,7 @@ def _choices(response: Response, responses: Responses, keywords: Mapping[str, An
     may_be_cumulative &= keywords.get("initial") != UNKNOWN
     is_cumulative = keywords.get("cumulative", may_be_cumulative and cumulative_direction(responses) != 0)
     if "upper" in response.keywords:
-        falls = is_cumulative and responses.changes.sum() < 0  # Such runs sit at their start, which is no limit.
+        falls = is_cumulative and responses.net_direction < 0  # Such runs sit at their start, which is no limit.
         choices["upper"] = None if falls else piled_up_limit(responses)
     if responses.steps == 1:
         return choices

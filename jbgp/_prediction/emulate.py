@@ -21,8 +21,8 @@ from jbgp._data.outputs import named
 from jbgp._effects.lag_modes import MOST_MODES
 from jbgp._model import Model, read_outputs
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.engine.at_random import Given, particle_count, random_paths
 from jbgp._prediction.engine.dynamics import MOST_REFERENCES, Dynamics
+from jbgp._prediction.engine.paths import Given, particle_count, random_paths
 from jbgp._prediction.engine.surfaces import random_surfaces
 from jbgp._prediction.history import read_history
 from jbgp._record.fitted import Fitted

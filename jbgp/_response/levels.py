@@ -244,7 +244,9 @@ class Levelled(Response):
             excess = uniforms[..., 1] - stops
             ramp = _HURDLE_RAMP * stops * (1 - stops) + jnp.finfo(stops.dtype).eps
             amount *= smooth_step(excess, ramp) if smooth else excess > 0
-        return self._value(amount)
+        value = self._value(amount)
+        # The base of an average over paths need not be whole.
+        return jnp.round(value) if self.base is not None and self.domain.is_whole and not smooth else value
 
     def _score_at(self, level: Elementwise, eta: Elementwise, deviation: Elementwise) -> Elementwise:
         """Give the normal score of this level's noise."""

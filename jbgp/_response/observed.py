@@ -65,6 +65,11 @@ class Responses:
         both = (self.trials[..., :-1] > 0) & (self.trials[..., 1:] > 0)
         return self.totals[..., :-1][both], self.totals[..., 1:][both]
 
+    @property
+    def net_direction(self) -> int:
+        """Whether the series rise on the whole, as 1, or fall, as −1."""
+        return -1 if self.changes.sum() < 0 else 1
+
     def amounts(self, direction: int, before: float) -> "Responses":
         """Give how far cumulative series move in their `direction` at each step. With 0, give the series themselves."""
         if not direction:

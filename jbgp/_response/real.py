@@ -71,6 +71,10 @@ class Real(Levelled):
             best, centre=centre, unit=best._usual_unit(amounts), hurdle=best._has_hurdle(amounts)
         )
 
+    def _has_hurdle(self, amounts: Responses) -> bool:
+        """Any 0s at a limit are one. The scale suits the other values, and so says little of how many 0s there are."""
+        return bool(np.any(amounts.observed == 0)) if self.least_amount == 0 else super()._has_hurdle(amounts)
+
     def _within_scale(self, amount: Elementwise) -> Elementwise:
         """Give the amount plus the shift, where the scale is defined."""
         return namespace(amount).clip(amount, 0.0, 1.0 if self.scale == "logit" else None) + self.shift

@@ -22,7 +22,7 @@ _DAMAGE = (
     tokenize.TokenError,
     SyntaxError,
     ValueError,
-    KeyError,
+    LookupError,
     TypeError,
     EOFError,
     RuntimeError,

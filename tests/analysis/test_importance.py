@@ -85,6 +85,6 @@ def test_right_forecasts_seldom_misfit(mean, shape):
 def test_a_misfit_names_its_steps_and_its_side():
     generator = np.random.default_rng(0)
     low = misfit_of(generator.poisson(np.where(np.arange(16) // 4 == 2, 20, 40), (3, 16)), 40.0)
-    assert low.is_clear and low[1:] == (8, 11, -1)
+    assert low.is_clear and low[1:4] == (8, 11, -1)
     wide = misfit_of(generator.normal(40, 13, (1, 60)).round(), 40.0)
-    assert wide.is_clear and wide[1:] == (0, 59, 0)
+    assert wide.is_clear and wide[1:4] == (0, 59, 0)

@@ -43,7 +43,7 @@ def test_round_off_is_no_fraction(dtype):
         (lambda v: poisson(COUNTS, covariates={"heat": with_cell(COUNTS, v)}), "warm"),
         (lambda v: jbgp.fit(with_cell(X, v), BINARY), "high"),
         (lambda v: jbgp.scores(BINARY, with_cell(BINARY, v)), 1.0000001),
-        (lambda v: jbgp.rmspe(COUNTS, with_cell(COUNTS, v)), -0.5),
+        (lambda v: jbgp.rmspe(COUNTS, with_cell(COUNTS, v)), np.inf),
         (lambda v: jbgp.logit_normal(COUNTS, with_cell(COUNTS, v)), -3),
     ],
 )

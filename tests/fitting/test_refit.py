@@ -11,7 +11,7 @@ from scipy.special import expit
 from support import X_NEW, make_data, make_moving_data, make_series
 
 import jbgp
-from jbgp._model import read_model
+from jbgp._model import read_outputs
 
 
 def member(batch, index):
@@ -100,7 +100,7 @@ def test_a_batch_of_data_sets_is_one_call_in_single_precision(model):
         assert_same_fit(member(batch, index), expected, 2e-3)
         assert_allclose([*batch.coef[index], batch.bic[index]], [*expected.coef, expected.bic], atol=0.02)
     with pytest.raises(ValueError, match="batch of models"):
-        inspect.unwrap(read_model)(batch)  # past the tests' own check of shapes
+        inspect.unwrap(read_outputs)(batch)  # past the tests' own check of shapes
 
 
 @pytest.mark.slow

@@ -133,6 +133,7 @@ def test_only_a_gap_above_0_makes_a_hurdle(seed):
         (RoundedNormal(), generator.poisson(3, shape), False),
         (RoundedNormal(), generator.negative_binomial(0.3, 0.02, shape), False),
         (Real(), is_event * generator.normal(5, 1, shape), True),
-        (Real(), np.maximum(generator.normal(size=shape), 0), False),
+        (Real(), is_event * generator.normal(0, 1, shape) + 3 * is_event * np.resize([1, -1], shape), True),
+        (Real(), generator.normal(size=shape).round(1), False),
     ]:
         assert scaled(response, 1.0 * values).hurdle == expected

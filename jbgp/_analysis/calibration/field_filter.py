@@ -18,8 +18,8 @@ from jbgp._base.ram import device_bytes, require_memory
 from jbgp._base.types import Array, Key
 from jbgp._data.covariates import Points
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.engine.at_random import Drawn, Given, random_paths
 from jbgp._prediction.engine.dynamics import Dynamics
+from jbgp._prediction.engine.paths import Drawn, Given, random_paths
 from jbgp._prediction.engine.reports import Reports
 from jbgp._prediction.engine.surfaces import random_surfaces
 from jbgp._response.observed import Responses

@@ -17,7 +17,7 @@ from jbgp._data.categories import level_counts, select_levels
 from jbgp._data.gaps import may_enrol_survivors
 from jbgp._prediction.emulate import has_gaps, whitened_transient
 from jbgp._prediction.emulator import Emulator
-from jbgp._prediction.engine.at_random import particle_count
+from jbgp._prediction.engine.paths import particle_count
 from jbgp._prediction.parts import scored_cells
 from jbgp._record.fitted import Fitted
 from jbgp._response.observed import Responses

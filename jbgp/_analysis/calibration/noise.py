@@ -125,5 +125,6 @@ def misfit_at(comparison: Comparison, point: Point) -> Misfit:
 
     totals, trials = zip(*jax.device_get([(part.totals, part.trials) for part in parts]), strict=True)
     means, variances, _ = zip(*forecasts, strict=True)
-    cells = Checked(*map(by_series, (totals, trials, means, variances)))
-    return find_misfit(cells._replace(is_shaped=comparison.emulator.has_shaped_noise), variance_of_sum)
+    of_field = by_series(totals), by_series(trials)
+    cells = Checked(*of_field, by_series(means), by_series(variances), comparison.emulator.has_shaped_noise)
+    return find_misfit(cells, variance_of_sum)
