@@ -251,7 +251,7 @@ class Training:
                 with about(self.outputs[place]):
                     own: Any = {"response": self.every_kind[place].response, "checked": place not in noisy}
                     found[place] = read_series(given, inputs.cells.shape, **own, **options)
-        responses = together([own and own.responses for own in found], self.outputs, name)[self.memory.place]
+        responses = together([own.responses if own else None for own in found], self.outputs, name)[self.memory.place]
         return dataclasses.replace(next(own for own in found if own is not None), responses=responses)
 
     def as_runs(self, series: Series, name: str, noisy: Collection[int] = ()) -> Series:

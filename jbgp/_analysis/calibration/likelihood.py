@@ -24,6 +24,7 @@ from jbgp._response.observed import Responses
 from jbgp._solvers.placement import Placement
 
 _PARTICLES = 32  # that a filter of reports begins with
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 _SIZE = -1, "size of the discrepancy"  # among the `others`
 
 
@@ -137,7 +138,10 @@ class Likelihood:
         return trials, self._by_run(trials).sum(axis=1) + log_ratios
 
     def variance(self, trials: Trials) -> float:
-        """Estimate the variance that the filter's own noise gives to a log-likelihood, by running each trial twice."""
+        """Estimate the variance that the filter's own noise gives to a log-likelihood, by running each trial twice.
+
+        It is taken from the median, since a few trials that lie far out in the tails may have almost any.
+        """
         twice = jax.tree.map(lambda part: np.repeat(part, 2, axis=0), trials)
         found = self._by_run(twice._replace(path_seed=self.seeds(len(twice.point)))).sum(axis=1)
-        return float(found.reshape(-1, 2).var(axis=1, ddof=1).mean())
+        return float(np.median(found.reshape(-1, 2).var(axis=1, ddof=1)) / _MEDIAN_SQUARE)
