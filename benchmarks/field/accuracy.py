@@ -50,14 +50,15 @@ def best_setting(rows: list[Row]) -> list[Row]:
 
 
 def report(rows: list[Row]) -> dict[str, str]:
-    designs = sorted({row["design"] for row in rows})
 
     def rows_of(method: str, where: Row) -> list[Row]:
         own = select(rows, method=method, **where)
         return own if method == OURS else best_setting(own)
 
     def by_design(method: str, where: Row) -> np.ndarray:
-        return np.array([column(select(rows_of(method, where), design=design), "crps").mean() for design in designs])
+        own = rows_of(method, where)
+        designs = sorted({row["design"] for row in own})
+        return np.array([column(select(own, design=design), "crps").mean() for design in designs])
 
     def cell(method: str, where: Row) -> str:
         own = rows_of(method, where)
@@ -65,7 +66,7 @@ def report(rows: list[Row]) -> dict[str, str]:
 
     def leads(where: Row) -> str:
         best_peer = np.min([by_design(peer, where) for peer in PEERS], axis=0)
-        return f"{np.sum(by_design(OURS, where) < best_peer)} of {len(designs)}"
+        return f"{np.sum(by_design(OURS, where) < best_peer)} of {len(best_peer)}"
 
     def of_ours(where: Row) -> list[str]:
         own = rows_of(OURS, where)

@@ -227,7 +227,7 @@ def summarise(fits: Sequence[Fitted], level: float, stderr: str) -> Summary:
         return parts[fits[0].spec.output]
     rows, replicates, steps = fits[0].training.responses.trials.shape
     heading = [
-        "Call:    jbgp.fit_emulator(X, Y)",
+        "Model:   each output depends on the past of all, and on the same step of those before it",
         f"Data:    {rows} rows, {replicates} series each, {steps} steps, {len(parts)} outputs",
     ]
     for name, part in parts.items():

@@ -20,6 +20,7 @@ _CLEARANCE = 1e-3  # If no run reaches a limit, paths keep from it by this share
 _LEAST_SPREAD = 1e-3  # in levels. A deterministic simulator would otherwise give its cells endless weight.
 _GRAIN = 1e-6  # of levels. A density is the chance of so narrow an interval, over its width.
 _NODES = 33
+_LEAST_ZEROS = 20
 _LARGEST_LOGARITHM = 40.0  # past the runs' centre, which keeps an amount finite
 
 
@@ -72,8 +73,13 @@ class Real(Levelled):
         )
 
     def _has_hurdle(self, amounts: Responses) -> bool:
-        """Any 0s at a limit are one. The scale suits the other values, and so says little of how many 0s there are."""
-        return bool(np.any(amounts.observed == 0)) if self.least_amount == 0 else super()._has_hurdle(amounts)
+        """Any 0s at a limit are one, since the scale suits the other values. Elsewhere they must clearly pile up."""
+        values = amounts.observed
+        zeros = np.sum(values == 0)
+        if self.least_amount == 0:
+            return bool(zeros)
+        _, repeats = np.unique(values[values != 0], return_counts=True)
+        return bool(zeros >= max(_LEAST_ZEROS, 2 * repeats.max(initial=0)))
 
     def _within_scale(self, amount: Elementwise) -> Elementwise:
         """Give the amount plus the shift, where the scale is defined."""

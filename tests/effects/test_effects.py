@@ -17,7 +17,7 @@ from jbgp._effects.interface import Effect, Start, VaryingBasis
 from jbgp._effects.lag_modes import LagModes
 from jbgp._effects.omitted import Omitted
 from jbgp._effects.parameters import Parameter
-from jbgp._fitting import estimate
+from jbgp._fitting import runs
 from jbgp._kernels.process import Leftover, Process
 from jbgp._record import options
 
@@ -90,7 +90,7 @@ def listed():
     """The one line in the options, and in place of a public argument, the effect always on."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(options.EFFECTS, "swing", Swing)
-        patch.setattr(estimate, "chosen_effects", lambda switches: options.chosen_effects(switches | {"swing": True}))
+        patch.setattr(runs, "chosen_effects", lambda switches: options.chosen_effects(switches | {"swing": True}))
         yield
 
 
