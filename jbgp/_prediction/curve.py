@@ -75,9 +75,8 @@ def _curve(
         return averages.expected(step), prediction_of(averages.mixture(step)).mean
 
     curves, mean = plan.run(emulator, draws, *rows, read)
-    if (
-        response.domain.outcomes and not emulator.companions
-    ):  # Branches have no noise, so the surfaces' curves give the band its whole shape.
+    if response.domain.outcomes and not emulator.companions:
+        # Branches have no noise, so the surfaces' curves give the band its whole shape.
         return curve_of_chances(mean, jnp.clip(jnp.stack([1 - curves, curves]), 0.0, 1.0))
     return _band(curves, mean, response.domain.limits, draws is None, response.domain.averaged)
 

@@ -181,8 +181,9 @@ def draw_paths(
     keys = [key] if size == number else list(jax.random.split(key, -(-number // size)))
 
     def batch_from(first: int) -> list[Paths]:
-        sources: list[Any] = [whitened_transient(own, traced) for own in outputs if draws is None]
-        if draws is not None:
+        if draws is None:
+            sources: list[Any] = [whitened_transient(own, traced) for own in outputs]
+        else:
             sources = [(run if traced else launch)(_some_draws, draws, key, np.array(first), number=size)]
         arrays = emulator, sources, points, series, keys[first // size]
         return run(_emulate, *arrays, number=size, gaps=gaps, learn=learn)

@@ -110,8 +110,8 @@ class Response(abc.ABC):
     `namespace`.
 
     A response may have a second parameter, its `spread`, which broadcasts with η. That and any others that it has
-    `by_cell` are its leaves as a pytree. A memory holds the response without them,
-    and `Terms.response_at` gives the response of particular cells.
+    `by_cell` are its leaves as a pytree. A memory holds the response without them, and `Terms.response_at` gives the
+    response of particular cells.
 
     If its series are cumulative, its `direction` is 1 or −1, and what it models is the *amount* by which each moves
     that way. Otherwise the amount is the response itself.

@@ -83,9 +83,8 @@ def build_readout(fitted: Fitted) -> Readout:
     if memory.state_count == np.inf or (training.responses.complete and not memory.stationary and are_few):
         past = memory.pasts_along(training.responses)
         if memory.summaries:
-            past = training.cells.past.reshape(fitted.steps, -1, training.cells.past.shape[-1])[
-                :, training.slots
-            ].swapaxes(0, 1)
+            by_slot = training.cells.past.reshape(fitted.steps, -1, training.cells.past.shape[-1])
+            past = by_slot[:, training.slots].swapaxes(0, 1)
         design = launch(_design, training, field, past)
         weights = np.full((*past.shape[:3], 1), 1 / replicates)
         slots = None if series is None else series[..., None]

@@ -93,10 +93,10 @@ class Problem:
     def for_paths(self) -> "Problem":
         """Lengthen the field to the model's last step, unless that would need covariates that were not asked for."""
         field = self.field
-        responses = field.responses
-        steps = responses.steps if field.covariates.size else max(responses.steps, self.fitted.steps)
-        later = [(0, 0), (0, 0), (0, steps - responses.steps)]
-        responses = jax.tree.map(lambda part: np.pad(part, later), responses)
+        given = field.responses.steps
+        steps = given if field.covariates.size else max(given, self.fitted.steps)
+        later = [(0, 0), (0, 0), (0, steps - given)]
+        responses = jax.tree.map(lambda part: np.pad(part, later), field.responses)
         field = dataclasses.replace(field, responses=responses, covariates=pad_steps(field.covariates, steps))
         return dataclasses.replace(self, field=field)
 
