@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jbgp._base.padding import padded_size
 from jbgp._base.pytree import pytree, static
 from jbgp._base.types import Anchors, Array, Inputs, Pasts, Scalar, Sites
 from jbgp._data.cells import Locations
@@ -130,6 +131,20 @@ class Field:
         if with_omitted and len(self.effects) == 1 and isinstance(self.effects[0], VaryingBasis):
             whole_variance = self.effects[0].whole_variance(cells.inputs)
         return Prior(self._covariance(cells.inputs), self._factored(cells), self.series_variance, whole_variance)
+
+    @property
+    def padding(self) -> int:
+        """How many features a last effect that lasts is short of a usual number. An exact one has one for each site."""
+        last = self.effects[-1] if self.effects else None
+        return padded_size(last.rank) - last.rank if isinstance(last, LastingBasis) else 0
+
+    def padded(self) -> "Field":
+        """Add those features to a concrete field. They are 0, and follow all the others."""
+        if not self.padding:
+            return self
+        *others, last = self.effects
+        assert isinstance(last, LastingBasis)
+        return dataclasses.replace(self, effects=(*others, last.resized(last.rank + self.padding)))
 
     def with_float32_forms(self) -> "Field":
         """Add what each basis needs to survive rounding to float32."""

@@ -116,8 +116,8 @@ class LastingBasis(EffectBasis):
     """An effect of the inputs alone. Beside a low-rank Z_t, what its rank leaves out joins the blocks' diagonal."""
 
     @abc.abstractmethod
-    def first(self, count: int) -> Self:
-        """Keep only its first anchors. That must leave its first features as they are."""
+    def resized(self, count: int) -> Self:
+        """Keep so many of its first features as they are. Any that must be added are 0."""
 
     @abc.abstractmethod
     def over_inputs(self) -> Process:

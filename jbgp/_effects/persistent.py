@@ -42,9 +42,10 @@ class PersistentBasis(LastingBasis):
     def omitted_variance(self, inputs: Inputs, steps: int, past: Pasts) -> Float[Array, "rows 1 1"]:
         return self.basis.leftover(inputs).variance[:, None, None]
 
-    def first(self, count: int) -> "PersistentBasis":
-        projection = np.asarray(self.basis.projection)[:count, :count]  # It is triangular.
-        return PersistentBasis(Basis(self.basis.process, self.basis.anchors[:count], projection))
+    def resized(self, count: int) -> "PersistentBasis":
+        kept = np.asarray(self.basis.projection)[:count, :count]  # It is triangular.
+        anchors = np.resize(self.basis.anchors, (count, self.basis.anchors.shape[1]))
+        return PersistentBasis(Basis(self.basis.process, anchors, np.pad(kept, (0, count - len(kept)))))
 
     def over_inputs(self) -> Process:
         return self.basis.process

@@ -47,8 +47,8 @@ class Approximation:
 
     @property
     def beta_covariance(self) -> Float[Array, "m m"]:
-        """Their covariance. The root is upper triangular, so its last corner is enough."""
-        root = self.root[self.field.rank :, self.field.rank :]
+        """Their covariance."""
+        root = self.root[self.field.rank :]
         return root @ root.T
 
     def transient_at(
@@ -81,9 +81,24 @@ class Approximation:
     def in_usual_shapes(self) -> "Approximation":
         """Give a concrete approximation shapes that models with nearly as many runs share, and so their programs.
 
-        An idle Z_t is dropped, with its work. The dense solver's sites are padded with copies of which the data say
-        nothing. The rotated form, which only float32 reads, is left behind.
+        The rotated form, which only float32 reads, is left behind.
         """
+        return self._with_usual_transient()._with_padded_effects()
+
+    def _with_padded_effects(self) -> "Approximation":
+        """The root's new columns come last, so that a draw from the same first normals stays the same."""
+        field = self.field
+        added = [field.rank] * field.padding
+        return dataclasses.replace(
+            self,
+            field=field.padded(),
+            coupling=np.insert(self.coupling, added, 0.0, axis=2),
+            shared=np.insert(self.shared, added, 0.0),
+            root=np.pad(np.insert(self.root, added, 0.0, axis=0), [(0, 0), (0, field.padding)]),
+        )
+
+    def _with_usual_transient(self) -> "Approximation":
+        """Drop an idle Z_t, with its work. Pad the dense solver's sites with copies of which the data say nothing."""
         field = self.field
         transient = field.transient
         if field.each_step == "gp" and is_idle(transient.process):

@@ -47,17 +47,19 @@ class Node:
         return dataclasses.replace(self, field=self.field.with_float32_forms())
 
     def in_shapes_of(self, centre: Approximation) -> "Node":
-        """Drop or pad a concrete node's Z_t, as `Approximation.in_usual_shapes` has done to that of the `centre`."""
+        """Do to a concrete node what `Approximation.in_usual_shapes` has done to the `centre`."""
+        field = self.field.padded()
+        shared = np.insert(self.shared, [self.field.rank] * self.field.padding, 0.0)
         if centre.field.is_low_rank:
-            return self
-        own = self.field.transient
+            return dataclasses.replace(self, field=field, shared=shared)
+        own = field.transient
         anchors = np.resize(own.anchors, centre.field.transient.anchors.shape)
         weights = np.zeros_like(centre.weights)
         if centre.field.each_step == "gp":
             weights[:, : len(own.anchors)] = self.weights
         basis = Basis(own.process, anchors, None)
-        field = dataclasses.replace(self.field, transient=basis, each_step=centre.field.each_step)
-        return dataclasses.replace(self, field=field, weights=weights)
+        field = dataclasses.replace(field, transient=basis, each_step=centre.field.each_step)
+        return dataclasses.replace(self, field=field, shared=shared, weights=weights)
 
 
 @pytree

@@ -104,10 +104,13 @@ def _averaged(
     by_past = [
         jnp.broadcast_to(part, (*shape, part.shape[3])) for part in (scale * centre.past_loading, scatter_by_past)
     ]
+    # Any padding stays last, where it does not change which fixed normal each error gets.
+    is_padding = ~emulator.approximation.root.any(axis=0)
+    order = jnp.argsort(jnp.pad(is_padding, (0, len(ensemble.shares))), stable=True)
     return Latent(
         mean=emulator.memory.absorb(rest + transient[..., None], past),
-        step_loading=jnp.concatenate([scale * centre.step_loading, scatter_by_step], axis=2),
-        past_loading=jnp.concatenate(by_past, axis=3),
+        step_loading=jnp.concatenate([scale * centre.step_loading, scatter_by_step], axis=2)[..., order],
+        past_loading=jnp.concatenate(by_past, axis=3)[..., order],
         own_variance=ensemble.widening * centre.own_variance,
         omitted_variance=ensemble.widening * centre.omitted_variance,
         response=centre.response,

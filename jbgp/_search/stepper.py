@@ -47,7 +47,7 @@ def _unpadded(fit: Fit, anchors: Anchors, steps: int, sites: int) -> Fit:
     effects = []
     is_kept: list[np.ndarray] = []
     for effect, own_anchors in zip(field.effects, anchors[1:], strict=True):
-        trimmed = effect.first(sites) if own_anchors is None and isinstance(effect, LastingBasis) else effect
+        trimmed = effect.resized(sites) if own_anchors is None and isinstance(effect, LastingBasis) else effect
         effects.append(trimmed)
         is_kept.append(np.arange(effect.rank) < trimmed.rank)
     coefficients = np.ones(len(fit.shared) - field.rank, bool)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import X_NEW, compilations, make_data, make_population, make_wearing_data
+from support import X_NEW, compilations, make_counts, make_data, make_population, make_wearing_data
 
 import jbgp
 from jbgp._base import progress
@@ -22,6 +22,7 @@ from jbgp._prediction import chunks
 
 PAPER = functools.partial(jbgp.fit, ar_order=1, box=(0, 1))
 BAYES = functools.partial(PAPER, method="bayes")
+PERSISTENT = functools.partial(PAPER, persistent=True)
 PRESET = functools.partial(jbgp.fit_emulator, box=(0, 1))
 
 
@@ -35,6 +36,7 @@ def make_populations(n):
     [
         (PAPER, make_data),
         pytest.param(BAYES, make_data, marks=pytest.mark.slow),
+        pytest.param(PERSISTENT, functools.partial(make_data, persistent=1.5), marks=pytest.mark.slow),
         pytest.param(PRESET, make_wearing_data, marks=pytest.mark.slow),
         pytest.param(PRESET, make_populations, marks=pytest.mark.slow),
     ],
@@ -206,3 +208,19 @@ def test_an_interrupt_ends_a_prediction_after_its_chunk_and_leaves_the_next_call
     terminal = watch()
     jbgp.predict(model, X_NEW)
     assert len(sizes) == 1 and sizes[0] < 1000 and "Predicting" in terminal.getvalue()
+
+
+@pytest.mark.slow
+def test_padding_a_persistent_term_moves_no_path():
+    """A traced call has the model without its padding."""
+    X, Y = make_counts(n=20)
+    model = jbgp.fit(X, Y, 1, response="poisson", persistent=True, fixed={"variance": 0})
+    assert read_model(model).approximation.field.padding == 12
+
+    def curve_and_paths(inputs):
+        return jbgp.predict_curve(model, inputs).variance, jbgp.emulate(model, inputs, 0, 10).p
+
+    with jax.enable_x64(True):
+        traced = jax.jit(curve_and_paths)(X_NEW)
+    for found, expected in zip(curve_and_paths(X_NEW), traced, strict=True):
+        assert_allclose(found, expected, rtol=1e-6)

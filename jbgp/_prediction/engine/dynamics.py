@@ -42,8 +42,9 @@ class Dynamics:
         self.scale = emulator.widening**0.5
         self.fresh = None if surfaces.fresh is None else emulator.widening * surfaces.fresh
         self.transient = surfaces.transient
-        self.v = surfaces.shared[:, : emulator.field.rank]
-        self.beta = surfaces.shared[:, emulator.field.rank :]
+        rank = surfaces.shared.shape[1] - len(emulator.terms.pairs)  # A sampler's draws lack any padding.
+        self.v = jnp.pad(surfaces.shared[:, :rank], [(0, 0), (0, emulator.field.rank - rank)])
+        self.beta = surfaces.shared[:, rank:]
         if emulator.ensemble is not None:
             self._move_to_nodes(surfaces)
         # Effects that depend on neither the step nor the past are the same all along a path.

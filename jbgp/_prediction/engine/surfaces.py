@@ -2,6 +2,8 @@
 
 Fixed surfaces come in pairs whose errors are opposite, so an average over them has no error of first order. Every input
 gets the same ones, so that average is smooth in the inputs, and does not depend on which others are predicted too.
+
+Normals are drawn for a field's `padding` even if it lacks that, so a traced call gets the surfaces of a concrete one.
 """
 
 import math
@@ -69,7 +71,9 @@ def _fixed_unknowns(
     if draws is None:
         fit = emulator.approximation
         mean, coupling, variance = fit.transient_at(inputs, known)
-        errors = fit.root @ _shared_normals(_PURPOSES * emulator.memory.place, len(fit.shared), pairs)
+        count = len(fit.shared)
+        normals = _shared_normals(_PURPOSES * emulator.memory.place, count + fit.field.padding, pairs)
+        errors = fit.root @ normals[:count]
         return fit.shared + errors.T, mean[..., None] - coupling @ errors, variance
     chosen = np.arange(2 * pairs) * len(draws.shared) // (2 * pairs)
     leftover = draws.field.transient.leftover(inputs)
@@ -136,7 +140,8 @@ def _random_unknowns(key: Key, source: Approximation | Target | Draws, number: i
     if isinstance(source, Draws):
         return source
     block_key, shared_key = jax.random.split(key)
-    shared = jax.random.normal(shared_key, (number, len(source.shared)))
+    count = len(source.shared)
+    shared = jax.random.normal(shared_key, (number, count + source.field.padding))[:, :count]
     if isinstance(source, Approximation):
         return Draws(source.field, jnp.zeros((number, *source.weights.shape)), source.shared + shared @ source.root.T)
     blocks = jax.random.normal(block_key, (number, *source.mode.shape))
