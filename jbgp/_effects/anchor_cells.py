@@ -4,6 +4,10 @@ Summaries of a past are continuous, and they go together with the step and the i
 part of their space. Products of features would spread over all of it. Anchors among the cells lie where the data do.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -52,6 +56,13 @@ class CellProcess:
         return of_inputs * of_steps * self.of_pasts(anchors.past, anchors.past)
 
 
+def _columns(
+    process: Process, points: Float[Array, "points d"], places: Int[Array, " candidates"]
+) -> Callable[[Any], Array]:
+    """Give a function from one of the points to its covariances with those at the `places`. Anchors share points."""
+    return functools.cache(lambda one: covariance_on_host(process, points, points[one, None])[places, 0])
+
+
 class CellCandidates:
     """The cells to choose anchors from, with the matrix √W Σ √W, which is the ratio of signal to noise."""
 
@@ -63,7 +74,8 @@ class CellCandidates:
         self._step = steps
         self._inputs = cells.inputs[distinct_sites]
         self._clocks = clocks(cells.steps)
-        self._past = cells.past[steps, sites, slots, : len(process.past_theta)]
+        # Each feature is read in turn, so its values are kept together.
+        self._past = np.asfortranarray(cells.past[steps, sites, slots, : len(process.past_theta)])
         self._process = process
         self._root = np.sqrt(raised_weights(weights).ravel()[kept] * len(with_data) / len(kept))
         self._diagonal = self._root**2 * diagonal_on_host(process.inputs, self._inputs)[self._site]
@@ -72,21 +84,20 @@ class CellCandidates:
         """Give the candidates at these places."""
         return AnchorCells(self._inputs[self._site[places]], self._clocks[self._step[places]], self._past[places])
 
-    def _column(self, place: Count) -> Float[Array, " candidates"]:
-        """Give one column of the matrix."""
-        process = self._process
-        cell = self._cells(np.reshape(place, 1))
-        of_inputs = covariance_on_host(process.inputs, self._inputs, cell.inputs)[self._site]
-        of_steps = covariance_on_host(process.clocks, self._clocks, cell.clocks)[self._step]
-        return self._root * (of_inputs * of_steps * process.of_pasts(self._past, cell.past))[:, 0] * self._root[place]
-
     def first(self, rank: int) -> tuple[AnchorCells, float]:
         """Take one by one the cell in which the data say most about what the earlier anchors leave out.
 
         It also gives what leaving out the rest costs the variational bound, ½ Σ W × variance. With fewer candidates
         than the `rank`, they are repeated, so that the shapes of a fit do not depend on how many cells are missing.
         """
-        _, pivots, left = pivoted_cholesky(
-            self._column, self._diagonal, min(rank, len(self._root)), 1e-12 * self._diagonal.max()
-        )
+        process = self._process
+        of_site = _columns(process.inputs, self._inputs, self._site)
+        of_step = _columns(process.clocks, self._clocks, self._step)
+
+        def column(place: Count) -> Float[Array, " candidates"]:
+            of_past = process.of_pasts(self._past, self._past[place, None])[:, 0]
+            return self._root[place] * self._root * of_site(self._site[place]) * of_step(self._step[place]) * of_past
+
+        count = min(rank, len(self._root))
+        _, pivots, left = pivoted_cholesky(column, self._diagonal, count, 1e-12 * self._diagonal.max())
         return self._cells(np.resize(pivots, rank)), float(left.sum() / 2)

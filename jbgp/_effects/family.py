@@ -1,6 +1,7 @@
 """The components of one model, and their parameters as one vector."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +44,7 @@ class Family:
     def components(self) -> tuple[Component, ...]:
         return *self.anchored, *(part for part in (self.series, self.dispersion) if part is not None)
 
-    @property
+    @functools.cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         return tuple(parameter for component in self.components for parameter in component.parameters)
 

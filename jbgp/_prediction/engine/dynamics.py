@@ -43,7 +43,7 @@ class Dynamics:
         self.fresh = None if surfaces.fresh is None else emulator.widening * surfaces.fresh
         self.transient = surfaces.transient
         rank = surfaces.shared.shape[1] - len(emulator.terms.pairs)  # A sampler's draws lack any padding.
-        self.v = jnp.pad(surfaces.shared[:, :rank], [(0, 0), (0, emulator.field.rank - rank)])
+        self.v: Array = jnp.pad(surfaces.shared[:, :rank], [(0, 0), (0, emulator.field.rank - rank)])
         self.beta = surfaces.shared[:, rank:]
         if emulator.ensemble is not None:
             self._move_to_nodes(surfaces)
