@@ -114,6 +114,19 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def watch_programs(monkeypatch, watch):
+    """Call `watch(function, arrays, settings)` before each program that a concrete call runs."""
+    from jbgp._base.programs import Compiled
+
+    call = Compiled.__call__
+
+    def watched(program, *arrays, **settings):
+        watch(program.function, arrays, settings)
+        return call(program, *arrays, **settings)
+
+    monkeypatch.setattr(Compiled, "__call__", watched)
+
+
 def start_script(script, *arguments, **env):
     return subprocess.Popen(
         [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.field.accuracy import OURS
 from benchmarks.field.more_runs import SIZES
-from benchmarks.field.peers import OBSERVATIONS
+from benchmarks.field.peers import as_peers_see
 from benchmarks.field.tasks import OBSERVED_AS, read_task
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
@@ -25,19 +25,17 @@ def tasks(settings: Settings) -> list[Row]:
 def run(folder: str, method: str, runs: int) -> Row:
     """The runs are made beforehand, so the simulator's time does not count. An untimed import warms the disk."""
     task = read_task(folder, "seir")
-    field = task.fields["noisy"][0]
     with tempfile.TemporaryDirectory() as scratch:
         path = str(Path(scratch) / "runs.npz")
         if method == OURS:
-            np.savez(path, X=task.X[0], Y=task.Y[0], box=task.box, field=field)
-            measure("field.scripts.imports", env=WITH_BYTECODE, modules=["jbgp", "numpyro", "scipy.optimize"])
+            np.savez(path, X=task.X[0], Y=task.Y[0], box=task.box, field=task.fields["noisy"][0])
+            measure("waiting.work.imports", env=WITH_BYTECODE, modules=["numpyro", "scipy.optimize"])
             return measure("field.scripts.ours", env=WITH_BYTECODE, path=path, observation=OBSERVED_AS["seir"])
         generator = np.random.default_rng(runs)
         X = generator.uniform(*task.box.T, (runs, len(task.box)))
-        reports = task.observe(np.tile(task.simulate(X, generator), (OBSERVATIONS, 1, 1)), generator)
-        X = np.tile(task.unit(X), (OBSERVATIONS, 1))
-        np.savez(path, X=X, series=np.sqrt(reports.reshape(len(X), -1)), field=np.sqrt(field[~np.isnan(field)]))
-        measure("field.scripts.imports", env=WITH_BYTECODE, modules=["sbi.inference", "benchmarks.field.peers"])
+        X, series, fields = as_peers_see(task, "noisy", X, task.simulate(X, generator), runs)
+        np.savez(path, X=X, series=series, field=fields[0])
+        measure("waiting.work.imports", env=WITH_BYTECODE, modules=["sbi.inference", "benchmarks.field.peers"])
         return measure("field.scripts.npe", env=WITH_BYTECODE, path=path)
 
 

@@ -133,14 +133,19 @@ PEERS: dict[str, dict[str, Method]] = {
 }
 
 
-def score_peer(method: Method, task: "Task", kind: str, X: np.ndarray, Y: np.ndarray, seed: int) -> dict[str, float]:
-    """Give a peer these runs, observed as the field was, with counts as square roots, and average its scores."""
+def as_peers_see(task: "Task", kind: str, X: np.ndarray, Y: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
+    """Give the inputs in the unit box, the runs observed as the field was, and the field. Counts become roots."""
     field = task.fields[kind]
     if kind == "noisy":
         X = np.tile(X, (OBSERVATIONS, 1))
         Y = task.observe(np.tile(Y, (OBSERVATIONS, 1, 1)), np.random.default_rng(seed))
         field = field[:, ~np.isnan(field[0])]
     scale = np.asarray if task.simulator.get("real") else np.sqrt
-    draws = method(task.unit(X), *(scale(own.reshape(len(own), -1)) for own in (Y, field)), seed)
+    return task.unit(X), *(scale(own.reshape(len(own), -1)) for own in (Y, field))
+
+
+def score_peer(method: Method, task: "Task", kind: str, X: np.ndarray, Y: np.ndarray, seed: int) -> dict[str, float]:
+    """Give a peer these runs, and average its scores over the field series."""
+    draws = method(*as_peers_see(task, kind, X, Y, seed), seed)
     scores = [task.score(own, series) for series, own in enumerate(draws)]
     return {name: float(np.mean([own[name] for own in scores])) for name in scores[0]}

@@ -1,16 +1,9 @@
 """The scripts that `first_script.py` times. Each imports its library itself, so that this counts in its time."""
 
-import importlib
 import time
 from typing import Any
 
 import numpy as np
-
-
-def imports(modules: list[str]) -> dict[str, Any]:
-    for name in modules:
-        importlib.import_module(name)
-    return {}
 
 
 def ours(path: str, observation: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from benchmarks.runner import read_arguments, run_studies
 
-STUDIES = ("memory", "panels", "cost")
+STUDIES = ("memory", "cost")
 
 if __name__ == "__main__":
     run_studies("series", STUDIES, read_arguments("series", __doc__, STUDIES, "toenail.csv"))

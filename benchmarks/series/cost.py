@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jbgp
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings
 from benchmarks.series.memory import simulate
-from benchmarks.series.panels import RANDOM_INTERCEPTS, toenail
 from benchmarks.speed.worker import measure, timed
 from jbgp.simulators import gp_study
+
+RANDOM_INTERCEPTS = {"series_effect": True, "fixed": {"variance": 0}, "method": "laplace"}
 
 _CASE_STUDY = {
     "Z₀ and Z_t": {"persistent": True},
@@ -29,7 +32,8 @@ def _ratio(first: Callable[[], jbgp.Model], second: Callable[[], jbgp.Model]) ->
 
 def beside_the_paper(folder: str) -> Row:
     study = gp_study(0, 200)
-    ours = functools.partial(jbgp.fit, **toenail(folder), **RANDOM_INTERCEPTS)
+    X, Y, visit = jbgp.from_long(pd.read_csv(Path(folder) / "toenail.csv"), inputs=["terbinafine"], covariates=["time"])
+    ours = functools.partial(jbgp.fit, X, Y, covariates=visit, **RANDOM_INTERCEPTS)
     return _ratio(ours, functools.partial(jbgp.fit, study.X, study.Y, ar_order=1))
 
 

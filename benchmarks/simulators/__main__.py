@@ -2,14 +2,7 @@
 
 from benchmarks.runner import read_arguments, run_studies
 
-STUDIES = (
-    "long_memory",
-    "preset",
-    "many_inputs",
-    "comparison",
-    "calibration",
-    "gaps",
-)
+STUDIES = ("long_memory", "preset", "many_inputs", "comparison", "gaps")
 
 if __name__ == "__main__":
     run_studies("simulators", STUDIES, read_arguments("simulators", __doc__, STUDIES, "stored simulator runs"))

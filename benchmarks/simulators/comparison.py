@@ -7,7 +7,7 @@ import numpy as np
 
 import jbgp
 from benchmarks.report import RUNS, markdown
-from benchmarks.reproduce.common import Row, Settings, column, select, with_error
+from benchmarks.reproduce.common import Row, Settings, column, select
 from benchmarks.simulators import rivals
 from benchmarks.simulators.engines import SIMULATORS
 from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
@@ -15,7 +15,6 @@ from benchmarks.simulators.runs import Runs, held_out_runs, training_runs
 OURS = "jbgp"
 METHODS = (OURS, *rivals.RIVALS)
 DESIGNS = 4  # GPBoost takes minutes for each.
-_BAND_DESIGNS = 10  # A band's coverage varies much between them.
 
 
 def sizes(settings: Settings) -> Row:
@@ -26,7 +25,7 @@ def tasks(settings: Settings) -> list[Row]:
     return [
         {"simulator": simulator, "method": method, "seed": seed, **sizes(settings)}
         for method in METHODS
-        for seed in settings.seeds(_BAND_DESIGNS if method == OURS else DESIGNS)
+        for seed in settings.seeds(DESIGNS)
         for simulator in SIMULATORS
     ]
 
@@ -69,22 +68,9 @@ def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replic
 
 
 def report(rows: list[Row]) -> dict[str, str]:
-    errors, bands = [], []
-    for name in SIMULATORS:
-        by_method = [select(rows, simulator=name, method=method)[:DESIGNS] for method in METHODS]
-        errors.append(
-            [name, *(f"{column(r, 'error').mean():.3f} / {column(r, 'score').mean():.3f}" for r in by_method)]
-        )
-        ours, best = by_method[0], min(by_method[1:], key=lambda found: column(found, "error").mean())
-        every = select(rows, simulator=name, method=OURS)
-        bands.append(
-            [
-                name,
-                with_error(column(best, "error") - column(ours, "error"), 4),
-                with_error(column(every, "held")),
-                f"{column(every, 'width').mean():.2f}",
-                f"{column(every, 'converged').sum():.0f} of {len(every)}",
-            ]
-        )
-    header = ["simulator", "best rival's error less ours", "95% band holds", "mean width", "converged"]
-    return {"simulator-errors": markdown(["simulator", *METHODS], errors), "simulator-bands": markdown(header, bands)}
+    def cell(simulator: str, method: str) -> str:
+        own = select(rows, simulator=simulator, method=method)
+        return f"{column(own, 'error').mean():.3f} / {column(own, 'score').mean():.3f}"
+
+    table = [[name, *(cell(name, method) for method in METHODS)] for name in SIMULATORS]
+    return {"simulator-errors": markdown(["simulator", *METHODS], table)}

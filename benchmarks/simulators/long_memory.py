@@ -10,7 +10,6 @@ import jbgp
 from benchmarks.report import markdown
 from benchmarks.reproduce.common import Row, Settings, column, select
 from benchmarks.simulators import comparison, emulators
-from benchmarks.simulators.calibration import calibrations
 from benchmarks.simulators.runs import SCORED_SERIES, Runs, stored_runs
 
 STARTS = {"outbreak": 0, "prey": 1, "reactor": 0, "repair": 1}
@@ -51,13 +50,26 @@ def _whole_paths(model: jbgp.Model, runs: Runs) -> Row:
     }
 
 
+def _calibrations(model: jbgp.Model, runs: Runs) -> Row:
+    """The root mean square error as a share of the range, and how many intervals cover."""
+    hidden = int(runs["hidden"])
+    errors = []
+    covered = 0
+    for X, Y in zip(runs["X_field"], runs["Y_field"], strict=True):
+        result = jbgp.calibrate(model, np.delete(X, hidden, axis=1), Y, [hidden])
+        (lower,), (upper,) = result.interval()
+        errors.append((result.estimate[0] - X[0, hidden]) / np.ptp(runs["X"][:, hidden]))
+        covered += bool(lower <= X[0, hidden] <= upper)
+    return {"calibration": float(np.sqrt(np.mean(np.square(errors)))), "covered": covered, "problems": len(errors)}
+
+
 def run(simulator: str, method: str, design: int, folder: str) -> Row:
     runs = read_design(simulator, design, folder)
     facts = {"initial": STARTS[simulator]}
     if method not in emulators.OURS:
         return emulators.score(method, runs, facts)
     model = emulators.fit_ours(method, runs, facts)
-    return comparison.score_model(model, runs) | _whole_paths(model, runs) | calibrations(model, runs)
+    return comparison.score_model(model, runs) | _whole_paths(model, runs) | _calibrations(model, runs)
 
 
 def _details(rows: list[Row]) -> list[str]:

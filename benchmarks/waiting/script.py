@@ -35,7 +35,7 @@ def run(kind: str, seed: int) -> Row:
     """The versions take turns, so that a machine whose speed drifts favours neither."""
 
     def script(version: str, env: dict[str, str]) -> Row:
-        measure("waiting.work.imports", env=env, source=source_of(version))
+        measure("waiting.work.imports", env=env, modules=["scipy.stats"], source=source_of(version))
         return measure("waiting.work.first_script", env=env, path=path, source=source_of(version))
 
     with tempfile.TemporaryDirectory() as scratch:

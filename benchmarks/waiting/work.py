@@ -3,6 +3,7 @@
 jbgp is imported inside the functions, so that it can be the release's, and so that a script's time includes that.
 """
 
+import importlib
 import sys
 import time
 import warnings
@@ -30,11 +31,11 @@ def _compiled_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
     return float(np.median([timed(work)[0] for _ in range(repeats)]))
 
 
-def imports(source: str | None) -> dict[str, Any]:
-    """Import all that a script may, which leaves its bytecode and warms the disk's cache."""
+def imports(modules: list[str], source: str | None = None) -> dict[str, Any]:
+    """Import jbgp and all else that a script may, which leaves their bytecode and warms the disk's cache."""
     _import_jbgp(source)
-    import scipy.stats  # noqa: F401
-
+    for name in modules:
+        importlib.import_module(name)
     return {}
 
 

@@ -12,9 +12,9 @@ from naive import NaiveShifted, logit_normal
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logit, softmax
 from support import TESTS, X_NEW, error_covariance_at, make_data, make_series
+from whole_model import beside_nuts
 
 import jbgp
-from benchmarks.few_data import nuts, problems
 from jbgp._iteration.ensemble import Ensemble
 from jbgp._model import read_model
 from jbgp._search import results
@@ -232,15 +232,7 @@ def test_a_new_series_has_the_mean_of_the_intercepts_variance():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_it_agrees_with_nuts_on_the_whole_model():
-    (found,) = nuts.run(0, draws=1500, methods=("bayes",))["fits"]
+    found = beside_nuts(0, draws=1500)
     # Laplace's method leaves the logits' standard deviations about 5% short.
     assert max(found["mean"], found["coef"]) < 0.15 and 0.91 < found["mass"] < 0.97
     assert_allclose([found["deviation"], found["stderr"]], 1, atol=0.1)
-
-
-@pytest.mark.slow
-def test_random_problems_end_soundly():
-    setting = problems.Setting.draw(4)
-    assert setting.options["method"] == "bayes"
-    ends = {problems.outcome(setting, seed) for seed in range(len(problems.KINDS))}
-    assert {"finite", "warned"} <= ends <= set(problems.SOUND)

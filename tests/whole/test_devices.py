@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 import threadpoolctl
 from numpy.testing import assert_allclose
-from support import X_NEW, make_data, make_population, make_wearing_data, run_script
+from support import X_NEW, make_data, make_population, make_wearing_data, run_script, watch_programs
 
 import jbgp
-from jbgp._base import devices, precision, programs, ram
+from jbgp._base import devices, precision, ram
 from jbgp._base.threads import one_blas_thread
 from jbgp._model import read_model
 from jbgp._prediction import chunks
@@ -43,17 +43,13 @@ def kernels(monkeypatch):
     """Each kernel that a concrete call compiles, with the arguments of its first call."""
     seen = {}
 
-    call = programs.Compiled.__call__
-
-    def watching(program, *arrays, **settings):
-        kernel = program.function
+    def watch(kernel, arrays, settings):
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
         seen.setdefault(kernel.__name__, (functools.partial(kernel, **settings), shapes))
         if seen.get("stop") == kernel.__name__:
             raise StopIteration
-        return call(program, *arrays, **settings)
 
-    monkeypatch.setattr(programs.Compiled, "__call__", watching)
+    watch_programs(monkeypatch, watch)
     return seen
 
 

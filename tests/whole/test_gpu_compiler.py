@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.experimental import topologies
-from support import X_NEW, make_population
+from support import X_NEW, make_population, watch_programs
 
 import jbgp
 from jbgp._base import precision, programs
@@ -100,14 +100,12 @@ def compile_for(sharding, function, settings, arrays, x64):
 @pytest.mark.parametrize("job", [papers_model, exact_model, binary_emulator, several_outputs])
 def test_every_program_compiles_in_both_precisions(job, data, h100, monkeypatch):
     seen = {}
-    call = programs.Compiled.__call__
 
-    def watching(program, *arrays, **settings):
-        seen[program.function.__name__] = program.function, settings, arrays
-        return call(program, *arrays, **settings)
+    def watch(function, arrays, settings):
+        seen[function.__name__] = function, settings, arrays
 
     with monkeypatch.context() as patch:
-        patch.setattr(programs.Compiled, "__call__", watching)
+        watch_programs(patch, watch)
         job(data)
     assert "evaluate" in seen
     for name, program in seen.items():

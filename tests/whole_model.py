@@ -9,10 +9,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy.special import expit
 
 import jbgp
-from benchmarks.report import markdown
-from benchmarks.reproduce.common import Row, Settings, column, select, with_error
 
-METHODS = ("bayes", "laplace", "pql")
 _RUNS, _NEW, _STEPS, _REPLICATES = 20, 10, 4, 4
 
 
@@ -32,11 +29,8 @@ def _model(X: np.ndarray, counts: np.ndarray) -> None:
     numpyro.sample("counts", distributions.Binomial(_REPLICATES, logits=logit[:_RUNS]), obs=counts)
 
 
-def tasks(settings: Settings) -> list[Row]:
-    return [{"seed": seed} for seed in settings.seeds(10)]
-
-
-def run(seed: int, draws: int = 4000, methods: tuple[str, ...] = METHODS) -> Row:
+def beside_nuts(seed: int, draws: int) -> dict[str, float]:
+    """Give a Bayes model's errors in NUTS's standard deviations, the ratios of theirs, and its intervals' mass."""
     generator = np.random.default_rng(seed)
     X = generator.random((_RUNS + _NEW, 2))
     with jax.enable_x64(True):
@@ -44,32 +38,16 @@ def run(seed: int, draws: int = 4000, methods: tuple[str, ...] = METHODS) -> Row
         counts = generator.binomial(_REPLICATES, expit((X @ [1.0, -1.0])[:, None] + Z)[:_RUNS])
         mcmc = MCMC(NUTS(_model, target_accept_prob=0.9), num_warmup=500, num_samples=draws, progress_bar=False)
         mcmc.run(jax.random.key(seed), X, counts)
-        p, coef = expit(np.asarray(mcmc.get_samples()["logit"])[:, _RUNS:]), np.asarray(mcmc.get_samples()["coef"])
+        p = expit(np.asarray(mcmc.get_samples()["logit"])[:, _RUNS:])
+        coef = np.asarray(mcmc.get_samples()["coef"])
 
-    def compared(method: str) -> Row:
-        model = jbgp.fit(X[:_RUNS], counts, trials=_REPLICATES, method=method, box=(0, 1))
-        prediction = jbgp.predict(model, X[_RUNS:])
-        lower, upper = prediction.interval()
-        return {
-            "mean": float(np.sqrt(np.mean((prediction.mean - p.mean(axis=0)) ** 2 / p.var(axis=0)))),
-            "deviation": float(np.mean(prediction.variance**0.5 / p.std(axis=0))),
-            "mass": float(np.mean((lower <= p) & (p <= upper))),
-            "coef": float(np.sqrt(np.mean((model.coef - coef.mean(axis=0)) ** 2 / coef.var(axis=0)))),
-            "stderr": float(np.mean(model.stderr / coef.std(axis=0))),
-        }
-
-    return {"fits": [{"method": method} | compared(method) for method in methods]}
-
-
-def report(rows: list[Row]) -> dict[str, str]:
-    fits, names = [fit for row in rows for fit in row["fits"]], ("mean", "deviation", "mass", "coef", "stderr")
-    table = [[method, *(with_error(column(select(fits, method=method), name)) for name in names)] for method in METHODS]
-    header = [
-        "method",
-        "error of p's mean",
-        "ratio of p's sd",
-        "draws in the 95% interval",
-        "error of `coef`",
-        "ratio of `stderr`",
-    ]
-    return {"few-nuts": markdown(header, table)}
+    model = jbgp.fit(X[:_RUNS], counts, trials=_REPLICATES, method="bayes", box=(0, 1))
+    prediction = jbgp.predict(model, X[_RUNS:])
+    lower, upper = prediction.interval()
+    return {
+        "mean": np.sqrt(np.mean((prediction.mean - p.mean(axis=0)) ** 2 / p.var(axis=0))),
+        "deviation": np.mean(prediction.variance**0.5 / p.std(axis=0)),
+        "mass": np.mean((lower <= p) & (p <= upper)),
+        "coef": np.sqrt(np.mean((model.coef - coef.mean(axis=0)) ** 2 / coef.var(axis=0))),
+        "stderr": np.mean(model.stderr / coef.std(axis=0)),
+    }
