@@ -9,11 +9,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from release import interface, program, program_0_2, program_0_3
+from release import interface, program, program_0_2, program_0_3, program_0_4
 
 import jbgp
 
-PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2, "0.3.0": program_0_3}
+PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2, "0.3.0": program_0_3, "0.4.0": program_0_4}
 
 
 def _write(path, entries):
