@@ -22,9 +22,12 @@ def find_estimates(search: Search) -> Fitted:
     state = None if switch is None else _without_transient(search, switch)
     if state is not None:
         return collect(state) if search.spec.preset else with_idle_transient(collect(state), search)
-    fitted = collect(_converge(best_start(search)))
+    state = _converge(best_start(search))
+    fitted = collect(state)
     if search.spec.preset and search.family.effects and fitted.at_limit[0] < 0:
-        return collect(_converge(best_start(search.without_transient())))
+        # Z_t may have led the surface to this optimum, which a new start without it would miss.
+        smaller = resumed_state(state.search.without_transient(), fitted)
+        return collect(_go_on(smaller.changed(anchors=(None, *state.anchors[1:]), spread=state.spread)))
     return fitted
 
 
@@ -33,13 +36,17 @@ def follow_estimates(search: Search, earlier: Fitted) -> Fitted | None:
 
     They do if they call for a term that was off, or if a GP comes to separate them.
     """
-    state = resumed_state(search, earlier)
-    # The bases are chosen by the weights at a mode, so the earlier ones serve until that has been found.
-    state = descend(state, state.working_tolerance, stop=lambda _: False)
-    state = finish(at_suitable_ranks(state))
+    state = _go_on(resumed_state(search, earlier))
     if is_separated(state) or np.any(state.off & ~still_off(search.layout, state.point, state.objective)):
         return None
     return collect(state)
+
+
+def _go_on(resumed: State) -> State:
+    """Find the optimum that is nearest to earlier estimates."""
+    # The bases are chosen by the weights at a mode, so the earlier ones serve until that has been found.
+    state = descend(resumed, resumed.working_tolerance, stop=lambda _: False)
+    return finish(at_suitable_ranks(state))
 
 
 def _without_transient(search: Search, switch: Switch) -> State | None:

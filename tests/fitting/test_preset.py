@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from support import X_NEW, make_data, make_wearing_data
 
 import jbgp
@@ -58,3 +59,18 @@ def test_shared_shocks_get_a_z_t_and_keywords_override_the_choices():
     assert model.variance > 1 and "variance" in model.summary().parameters["parameter"]
     assert printed_call(model).endswith("starts=1, fixed={'persistent_theta': {'x1': float('inf')}})")
     assert "kernel" not in printed_call(model)
+
+
+@pytest.mark.slow
+def test_a_surface_that_took_over_from_z_t_is_kept_when_z_t_is_removed():
+    """From its usual start the surface misses so fast a wave. Z_t finds it first, and then hands it on."""
+
+    def chances(inputs):
+        return expit(3 * np.sin(2 * np.pi * np.arange(1, 33) / (6 + inputs)))
+
+    generator = np.random.default_rng(0)
+    inputs = generator.random((32, 1))
+    model = jbgp.fit_emulator(inputs, generator.random((32, 32)) < chances(inputs))
+    new = np.linspace(0.05, 0.95, 19)[:, None]
+    assert model.converged and model.variance == 0
+    assert jbgp.rmspe(chances(new), jbgp.predict_curve(model, new).mean) < 0.15
