@@ -45,6 +45,7 @@ def estimate_together(
 ) -> Fitted:
     """Do the same for every output. None is fitted until all have been checked."""
     placement = read_mesh(mesh)
+    jobs = [(training, spec.with_transient_as_asked()) for training, spec in jobs]
     for training, spec in jobs:
         with about(spec.output):
             Budget.of(training, spec, placement.mesh).first_ranks()

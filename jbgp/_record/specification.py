@@ -60,6 +60,10 @@ class Specification:
         """Give the same model with Z_t removed, as `fixed={"variance": 0}` does."""
         return self.holding({"variance": 0.0, "theta": (np.inf,) * dimension})
 
+    def with_transient_as_asked(self) -> Self:
+        """Undo `without_transient`. A new search may need Z_t to find an optimum, even one at which it is not kept."""
+        return dataclasses.replace(self, held=tuple(own for own in self.held if own[0] not in ("variance", "theta")))
+
     def for_steps(self, steps: int) -> Self:
         """Check the options against series of so many steps, and record that length."""
         self.options.check_orders(steps)

@@ -74,3 +74,5 @@ def test_a_surface_that_took_over_from_z_t_is_kept_when_z_t_is_removed():
     new = np.linspace(0.05, 0.95, 19)[:, None]
     assert model.converged and model.variance == 0
     assert jbgp.rmspe(chances(new), jbgp.predict_curve(model, new).mean) < 0.15
+    again = jbgp.drop_terms(model, "x0")  # As in a cross-validation, this searches from the start.
+    assert again.variance == 0 and jbgp.rmspe(chances(new), jbgp.predict_curve(again, new).mean) < 0.15
