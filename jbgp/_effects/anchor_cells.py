@@ -59,7 +59,10 @@ class CellProcess:
 def _columns(
     process: Process, points: Float[Array, "points d"], places: Int[Array, " candidates"]
 ) -> Callable[[Any], Array]:
-    """Give a function from one of the points to its covariances with those at the `places`. Anchors share points."""
+    """Give a function from a point's index to its covariances with the points at `places`.
+
+    It caches its results, since many anchors lie at the same point.
+    """
     return functools.cache(lambda one: covariance_on_host(process, points, points[one, None])[places, 0])
 
 

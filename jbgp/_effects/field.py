@@ -134,12 +134,15 @@ class Field:
 
     @property
     def padding(self) -> int:
-        """How many features a last effect that lasts is short of a usual number. An exact one has one for each site."""
+        """The number of features that would round the last effect's up to a usual size, if it is a `LastingBasis`.
+
+        An exact persistent term has one feature for each site, so every new site would otherwise mean a new compile.
+        """
         last = self.effects[-1] if self.effects else None
         return padded_size(last.rank) - last.rank if isinstance(last, LastingBasis) else 0
 
     def padded(self) -> "Field":
-        """Add those features to a concrete field. They are 0, and follow all the others."""
+        """Add `padding` features to a concrete field. They are 0, and follow all the others."""
         if not self.padding:
             return self
         *others, last = self.effects

@@ -86,7 +86,10 @@ class Approximation:
         return self._with_usual_transient()._with_padded_effects()
 
     def _with_padded_effects(self) -> "Approximation":
-        """The root's new columns come last, so that a draw from the same first normals stays the same."""
+        """Add the field's `padding`, as features of zero mean and variance that change no prediction.
+
+        The root's new columns come last, so that a draw from the same first normals stays the same.
+        """
         field = self.field
         added = [field.rank] * field.padding
         return dataclasses.replace(

@@ -27,7 +27,9 @@ def find_estimates(search: Search) -> Fitted:
     if search.spec.preset and search.family.effects and fitted.at_limit[0] < 0:
         # Z_t may have led the surface to this optimum, which a new start without it would miss.
         smaller = resumed_state(state.search.without_transient(), fitted)
-        return collect(_go_on(smaller.changed(anchors=(None, *state.anchors[1:]), spread=state.spread)))
+        anchors_without_transient = (None, *state.anchors[1:])
+        smaller = smaller.changed(anchors=anchors_without_transient, spread=state.spread)
+        return collect(_go_on(smaller))
     return fitted
 
 

@@ -3,7 +3,8 @@
 Fixed surfaces come in pairs whose errors are opposite, so an average over them has no error of first order. Every input
 gets the same ones, so that average is smooth in the inputs, and does not depend on which others are predicted too.
 
-Normals are drawn for a field's `padding` even if it lacks that, so a traced call gets the surfaces of a concrete one.
+A field is not padded in a traced call. Normals are drawn for its `padding` all the same, so that traced and concrete
+calls get the same surfaces.
 """
 
 import math
