@@ -12,15 +12,21 @@ _WRITTEN_APART = ("effects", "nugget", "fixed", "prior_scales")
 
 
 def _held_values(fitted: Fitted) -> dict[str, Any]:
-    """Give the `fixed` argument. A vector that is only partly held names its entries."""
+    """Give the `fixed` argument. A vector that is only partly held names its entries.
+
+    A Z_t that the fit itself removed is not listed, because the search may have needed it to find the surface. The
+    exception is a surface whose variance was then restrained, for that was searched again without Z_t.
+    """
+    asked = fitted.spec.with_transient_as_asked()
+    spec = fitted.spec if asked.held else asked
     held: dict[str, Any] = {}
-    for name, value in sorted(fitted.spec.fixed.items()):
+    for name, value in sorted(spec.fixed.items()):
         if isinstance(value, tuple) and None in value:
             labels = fitted.family.labels.get(name, fitted.training.names)
             held[name] = {label: entry for label, entry in zip(labels, value, strict=True) if entry is not None}
         else:
             held[name] = value or 0
-    if fitted.family.transient.removed:
+    if spec.family.transient.removed:
         del held["theta"]
     return held
 

@@ -1,5 +1,7 @@
 """What `fit_emulator` chooses and prints."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,8 @@ from support import X_NEW, make_data, make_wearing_data
 import jbgp
 from jbgp._data.responses import read_responses
 from jbgp._fitting.preset import _choices
+from jbgp._model import read_model
+from jbgp._reporting.call import fit_call
 from jbgp._response.binary import Binary
 
 X, Y = make_wearing_data()
@@ -51,6 +55,13 @@ def test_the_printed_call_gives_the_same_model_and_nothing_absent_is_mentioned(w
     assert_allclose(jbgp.predict(again, X_NEW, Y[:4]).mean, jbgp.predict(wearing_model, X_NEW, Y[:4]).mean, atol=1e-9)
 
 
+def test_the_printed_call_removes_z_t_only_where_the_search_did_without_it(wearing_model):
+    fitted = read_model(wearing_model)
+    assert "fixed" not in fit_call(fitted)
+    restrained = dataclasses.replace(fitted, spec=fitted.spec.holding({"persistent_variance": 0.5}))
+    assert "fixed={'persistent_variance': 0.5, 'variance': 0}" in fit_call(restrained)
+
+
 @pytest.mark.slow
 def test_shared_shocks_get_a_z_t_and_keywords_override_the_choices():
     data = make_data(n=40, steps=12, deviation=2.0)
@@ -70,9 +81,12 @@ def test_a_surface_that_took_over_from_z_t_is_kept_when_z_t_is_removed():
 
     generator = np.random.default_rng(0)
     inputs = generator.random((32, 1))
-    model = jbgp.fit_emulator(inputs, generator.random((32, 32)) < chances(inputs))
+    runs = generator.random((32, 32)) < chances(inputs)
+    model = jbgp.fit_emulator(inputs, runs)
     new = np.linspace(0.05, 0.95, 19)[:, None]
     assert model.converged and model.variance == 0
     assert jbgp.rmspe(chances(new), jbgp.predict_curve(model, new).mean) < 0.15
     again = jbgp.drop_terms(model, "x0")  # As in a cross-validation, this searches from the start.
     assert again.variance == 0 and jbgp.rmspe(chances(new), jbgp.predict_curve(again, new).mean) < 0.15
+    printed = eval(printed_call(model), {"jbgp": jbgp, "X": inputs, "Y": runs})
+    assert jbgp.rmspe(jbgp.predict_curve(model, new).mean, jbgp.predict_curve(printed, new).mean) < 0.01
