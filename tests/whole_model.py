@@ -10,7 +10,10 @@ from scipy.special import expit
 
 import jbgp
 
-_RUNS, _NEW, _STEPS, _REPLICATES = 20, 10, 4, 4
+_RUNS = 20
+_NEW = 10
+_STEPS = 4
+_REPLICATES = 4
 
 
 def _correlation(X: np.ndarray, strengths: jax.Array) -> jax.Array:
@@ -20,8 +23,10 @@ def _correlation(X: np.ndarray, strengths: jax.Array) -> jax.Array:
 def _model(X: np.ndarray, counts: np.ndarray) -> None:
     """The priors are the documented ones. The rows of X past those of `counts` are new inputs."""
     flat = distributions.ImproperUniform(distributions.constraints.real, (), (3,))
-    coef, strengths = numpyro.sample("coef", flat), jnp.exp(numpyro.sample("logs", flat))
-    ratio, pull = strengths / np.array([1.5, 10 / 2**1.5, 10 / 2**1.5]), np.array([1.0, 2.0, 2.0])
+    coef = numpyro.sample("coef", flat)
+    strengths = jnp.exp(numpyro.sample("logs", flat))
+    ratio = strengths / np.array([1.5, 10 / 2**1.5, 10 / 2**1.5])
+    pull = np.array([1.0, 2.0, 2.0])
     numpyro.factor("prior", -jnp.sum(jnp.log1p(ratio) ** 2 / 2 + pull * jnp.log1p(1 / ratio)))
     normals = numpyro.sample("normals", distributions.Normal().expand([len(X), _STEPS]))
     Z = jnp.sqrt(strengths[0]) * jnp.linalg.cholesky(_correlation(X, strengths[1:])) @ normals

@@ -67,10 +67,13 @@ def run(simulator: str, method: str, seed: int, runs: int, held_out: int, replic
     return score_method(method, data, SIMULATORS[simulator].facts)
 
 
-def report(rows: list[Row]) -> dict[str, str]:
-    def cell(simulator: str, method: str) -> str:
-        own = select(rows, simulator=simulator, method=method)
-        return f"{column(own, 'error').mean():.3f} / {column(own, 'score').mean():.3f}"
+def error_and_score(rows: list[Row]) -> str:
+    return f"{column(rows, 'error').mean():.3f} / {column(rows, 'score').mean():.4f}"
 
-    table = [[name, *(cell(name, method) for method in METHODS)] for name in SIMULATORS]
+
+def report(rows: list[Row]) -> dict[str, str]:
+    table = [
+        [name, *(error_and_score(select(rows, simulator=name, method=method)) for method in METHODS)]
+        for name in SIMULATORS
+    ]
     return {"simulator-errors": markdown(["simulator", *METHODS], table)}

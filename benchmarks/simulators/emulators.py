@@ -34,9 +34,5 @@ def score(method: str, runs: Runs, facts: Mapping[str, Any]) -> Row:
     return comparison.scores(runs, curve, networks.one_step(runs["X_test"], runs["Y_test"]))
 
 
-def error_and_score(rows: list[Row]) -> str:
-    return f"{column(rows, 'error').mean():.3f} / {column(rows, 'score').mean():.4f}"
-
-
 def band(rows: list[Row]) -> str:
     return f"{column(rows, 'held').mean():.1%} / {column(rows, 'width').mean():.2f}"

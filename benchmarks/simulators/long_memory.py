@@ -84,7 +84,7 @@ def _details(rows: list[Row]) -> list[str]:
 
 def report(rows: list[Row]) -> dict[str, str]:
     errors = [
-        [name, *(emulators.error_and_score(select(rows, simulator=name, method=own)) for own in emulators.METHODS)]
+        [name, *(comparison.error_and_score(select(rows, simulator=name, method=own)) for own in emulators.METHODS)]
         for name in STARTS
     ]
     details = [

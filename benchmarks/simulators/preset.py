@@ -27,5 +27,5 @@ def report(rows: list[Row]) -> dict[str, str]:
     table = []
     for name in _NAMES:
         by_method = [select(rows, simulator=name, method=method) for method in emulators.METHODS]
-        table.append([name, *map(emulators.error_and_score, by_method), emulators.band(by_method[0])])
+        table.append([name, *map(comparison.error_and_score, by_method), emulators.band(by_method[0])])
     return {"preset-fresh": markdown(["simulator", *emulators.METHODS, "the first's band holds / width"], table)}

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jbgp._base.padding import padded_size
@@ -148,6 +149,10 @@ class Field:
         *others, last = self.effects
         assert isinstance(last, LastingBasis)
         return dataclasses.replace(self, effects=(*others, last.resized(last.rank + self.padding)))
+
+    def pad_shared(self, array: Array, axis: int = 0) -> np.ndarray:
+        """Put zeros for the `padding` in a concrete array, whose `axis` has the features and then the terms."""
+        return np.insert(array, [self.rank] * self.padding, 0.0, axis=axis)
 
     def with_float32_forms(self) -> "Field":
         """Add what each basis needs to survive rounding to float32."""

@@ -91,13 +91,12 @@ class Approximation:
         The root's new columns come last, so that a draw from the same first normals stays the same.
         """
         field = self.field
-        added = [field.rank] * field.padding
         return dataclasses.replace(
             self,
             field=field.padded(),
-            coupling=np.insert(self.coupling, added, 0.0, axis=2),
-            shared=np.insert(self.shared, added, 0.0),
-            root=np.pad(np.insert(self.root, added, 0.0, axis=0), [(0, 0), (0, field.padding)]),
+            coupling=field.pad_shared(self.coupling, axis=2),
+            shared=field.pad_shared(self.shared),
+            root=np.pad(field.pad_shared(self.root), [(0, 0), (0, field.padding)]),
         )
 
     def _with_usual_transient(self) -> "Approximation":

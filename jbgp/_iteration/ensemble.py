@@ -49,7 +49,7 @@ class Node:
     def in_shapes_of(self, centre: Approximation) -> "Node":
         """Do to a concrete node what `Approximation.in_usual_shapes` has done to the `centre`."""
         field = self.field.padded()
-        shared = np.insert(self.shared, [self.field.rank] * self.field.padding, 0.0)
+        shared = self.field.pad_shared(self.shared)
         if centre.field.is_low_rank:
             return dataclasses.replace(self, field=field, shared=shared)
         own = field.transient

@@ -1,4 +1,4 @@
-"""A user's program that uses everything that version 0.4.0 added. It must keep running, unedited, with these results.
+"""A user's program that uses the main additions of version 0.4.0. It must keep running, unedited, with these results.
 
 Each part returns numbers by name, marked as in `program_0_2.py`. Values are given as shares of `LARGE`, so that one
 tolerance suits them and the parameters, which lie in the unit box.
