@@ -151,7 +151,7 @@ class HistorySurface(Surface):
         _, theta = gp_parameters("Z0", "the surface that evolves", "persistent_", PowerExponential())
         return dataclasses.replace(
             theta,
-            name="history_theta" if self.past.is_whole else "lag_theta",
+            name="history_theta" if self.past.has_summaries else "lag_theta",
             per_input=False,
             labels=self.past.names,
             knee=theta.knee * shrink,

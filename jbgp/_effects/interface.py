@@ -150,7 +150,7 @@ class PastFeatures:
 
     names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     span: float = 1.0  # about how far each of them ranges
-    is_whole: bool = False  # whether the model remembers its whole past
+    has_summaries: bool = False  # whether the model remembers its whole past, or only lags
     input_strength: float = 1.0  # as in `Summaries`
     count: int = dataclasses.field(init=False)
 

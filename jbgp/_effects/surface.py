@@ -44,7 +44,7 @@ class Surface(OverInputs, AdaptiveEffect):
 
     @property
     def description(self) -> str:
-        return "a surface that evolves" + " with the whole past" * self.past.is_whole
+        return "a surface that evolves" + " with the whole past" * self.past.has_summaries
 
     @property
     def step_kernel(self) -> Kernel:
@@ -86,7 +86,7 @@ class Surface(OverInputs, AdaptiveEffect):
 
     def check_steps(self, steps: int) -> None:
         if steps == 1:
-            option = "memory='history'" if self.past.is_whole else "evolving=True"
+            option = "memory='history'" if self.past.has_summaries else "evolving=True"
             raise ValueError(f"{option} needs at least 2 steps, but Y has T=1. Leave that option out.")
 
     def start(self, residuals: Residuals) -> Start:

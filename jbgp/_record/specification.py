@@ -126,7 +126,7 @@ class Specification:
         return PastFeatures(
             names=() if memory.past_is_constant else (*memory.names, *self.options.drivers),
             span=self.reach,
-            is_whole=self.options.memory == "history",
+            has_summaries=self.options.memory == "history",
             input_strength=self.response.domain.summaries.input_strength,
         )
 

@@ -93,7 +93,7 @@ class Spread:
         return xp.concatenate(_stored(by_coordinate))  # Fused with this, they would be worked out one at a time.
 
     def _listed(self, input_count: int, past_count: int) -> list[_Feature]:
-        """List the features, in the order of their coefficients."""
+        """List the features, in the order of their coefficients. They number the coordinates as `_coordinates` does."""
         if self.response.spread_form == "constant":
             return [_Feature(_VAGUE, 0)]
         own_count = past_count - len(self.extents)

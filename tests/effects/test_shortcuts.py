@@ -25,7 +25,7 @@ def test_the_sums_over_the_covariances_give_what_differentiating_the_features_do
     cells = Locations(generator.random((5, 2)) - 0.5, np.arange(4.0), generator.random((4, 5, 3, 2)))
     anchors = AnchorCells(generator.random((6, 2)) - 0.5, clocks(np.arange(6.0) % 4), generator.random((6, features)))
     kernel = PowerExponential() if orthogonal_to else Matern(2.5)
-    surface = HistorySurface(kernel, orthogonal_to, 4, PastFeatures(("a", "b")[:features], is_whole=True))
+    surface = HistorySurface(kernel, orthogonal_to, 4, PastFeatures(("a", "b")[:features], has_summaries=True))
     alpha = generator.normal(size=(4, 5, 3, 1))
     weights = generator.random((4, 5, 3, 1))
 

@@ -102,8 +102,8 @@ def is_saved_index(column: nw.Series, unit: np.ndarray) -> bool:
     if _is_nameless(column.name):
         return varies_in_a_unit or never_repeats
     # With one row for each unit it may be an input of that name, unless it is pandas' plain count.
-    is_count = column.name != "X" and np.array_equal(column.to_numpy(), np.arange(len(column)))
-    return never_repeats and (varies_in_a_unit or is_count)
+    counts_rows = column.name != "X" and np.array_equal(column.to_numpy(), np.arange(len(column)))
+    return never_repeats and (varies_in_a_unit or counts_rows)
 
 
 def _sorted_labels(labels: list[Any], position: np.ndarray) -> tuple[list[Any], np.ndarray]:
