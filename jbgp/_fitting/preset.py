@@ -59,8 +59,7 @@ def _first_responses(responses: Responses) -> Array:
 
 def _usual_start(responses: Responses, response: Response, absorbing: int | None) -> float:
     """Give the median of the first responses, unless that is the absorbing value."""
-    median = float(np.median(_first_responses(responses)))
-    start = int(median) if response.domain.is_whole else median
+    start = response.domain.floor(float(np.median(_first_responses(responses))))
     return 1 - start if start == absorbing else start
 
 
@@ -70,8 +69,7 @@ def _cumulative_start(responses: Responses, response: Response) -> float:
     second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0))
     start = np.min(direction * responses.observed) - max(np.median(second), np.ptp(_first_responses(responses)) / 4)
     domain = response.within_limits_of(responses).domain
-    start = np.clip(direction * (np.floor(start) if domain.is_whole else start), *domain.limits)
-    return int(start) if domain.is_whole else float(start)
+    return domain.floor(np.clip(direction * domain.floor(start), *domain.limits))
 
 
 def _varying_in_time(covariates: Any, rows: int, steps: int) -> list[str]:

@@ -1,8 +1,6 @@
 """What a user asks of a fit, checked. `specification.py` adds what the data decide."""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -57,11 +55,7 @@ def _checked_initial(initial: Any, domain: Domain) -> float | str:
     """Check the `initial` argument, which is one of any listed outcomes."""
     if domain.outcomes or isinstance(initial, str):
         return choice("initial", initial, (*(domain.outcomes or (0, 1)), UNKNOWN))
-    if domain.is_whole:
-        return count("initial", initial, 0)
-    if not isinstance(initial, numbers.Real) or not math.isfinite(initial):
-        raise ValueError(f"initial={initial!r} is not a value. Pass one finite number, or {UNKNOWN!r}.")
-    return float(initial)
+    return domain.read_value("initial", initial)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -109,7 +109,7 @@ class Specification:
     def memory(self) -> Memory:
         """The memory that was asked for, before `terms` narrows it to what the model reads."""
         options = self.options
-        middle = sum(self.span) // 2 if self.response.domain.is_whole else sum(self.span) / 2
+        middle = float(self.response.domain.floor(sum(self.span) / 2))
         usual = middle if options.initial == UNKNOWN else 0.0
         last = Memory(self.response, 1, options.initial, options.absorbing, usual=usual, context=self.context)
         if last.past_is_constant:

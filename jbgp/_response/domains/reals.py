@@ -1,5 +1,7 @@
 """Series of real numbers."""
 
+import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,14 @@ class Reals(Sizes):
         if isinstance(distinct[0], str) or not np.isfinite(distinct).all():
             return "Convert it to finite numbers, with NaN for missing"
         return "If the simulator can give those, fit all the runs again with fit_emulator"
+
+    def floor(self, number: float) -> float:
+        return float(number)
+
+    def read_value(self, name: str, given: Any) -> float:
+        if not isinstance(given, numbers.Real) or not math.isfinite(given):
+            raise ValueError(f"{name}={given!r} is not a value. Pass one finite number.")
+        return float(given)
 
     def span(self, amounts: Responses) -> tuple[float, float]:
         values = amounts.observed
