@@ -65,8 +65,9 @@ def seed_notes(fitted: Fitted) -> list[str]:
         return []
     return [
         f"The runs share a shock at each step, Z_t, of variance {fitted.parameters['variance']:.2g}. In a simulator "
-        "that is either a common driver, such as one weather record, or the same random seeds at every input. Curves "
-        "take it for a driver. If it is the seeds, pass same_z=False to predict_curve, or give each run its own seed."
+        "that is a common driver, such as one weather record, a pattern too quick for the surface, or the same random "
+        "seeds at every input. Curves keep it. If it is the seeds, pass same_z=False to predict_curve, or give each "
+        "run its own seed."
     ]
 
 
