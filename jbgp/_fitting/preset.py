@@ -69,7 +69,7 @@ def _cumulative_start(responses: Responses, response: Response) -> float:
     second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0))
     start = np.min(direction * responses.observed) - max(np.median(second), np.ptp(_first_responses(responses)) / 4)
     domain = response.within_limits_of(responses).domain
-    return domain.floor(np.clip(direction * domain.floor(start), *domain.limits))
+    return float(np.clip(direction * domain.floor(start), *domain.limits))
 
 
 def _varying_in_time(covariates: Any, rows: int, steps: int) -> list[str]:

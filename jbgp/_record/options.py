@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from jbgp._base.arguments import choice, count, flag, instance
 from jbgp._effects.evolving import Evolving
 from jbgp._effects.history import HistorySurface
@@ -52,10 +54,17 @@ def _names(names: Any) -> tuple[str, ...]:
 
 
 def _checked_initial(initial: Any, domain: Domain) -> float | str:
-    """Check the `initial` argument, which is one of any listed outcomes."""
-    if domain.outcomes or isinstance(initial, str):
-        return choice("initial", initial, (*(domain.outcomes or (0, 1)), UNKNOWN))
-    return domain.read_value("initial", initial)
+    """Check the `initial` argument, which is one value that the response can take, or says that it is unknown."""
+    if isinstance(initial, str) and initial == UNKNOWN:
+        return UNKNOWN
+    value = np.asarray(initial)
+    is_one_number = value.ndim == 0 and value.dtype.kind in "biuf"
+    if not is_one_number or not domain.accepts(value.astype(float)):
+        raise ValueError(
+            f"initial={initial!r} is not an option. Pass one value for all series. It takes {domain.words}, or "
+            f"{UNKNOWN!r}."
+        )
+    return domain.floor(float(value))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ import jbgp
 from jbgp._data.cells import build_cells
 from jbgp._data.responses import read_responses
 from jbgp._memory.memory import Memory
+from jbgp._record.options import Options
 from jbgp._response.binary import Binary
 
 NO_GP = {"variance": 1e-4, "theta": 1.0}
@@ -107,6 +108,25 @@ def test_the_sampler_knows_of_absorption():
     Y = falling()[:, 0]
     p = jbgp.sample_posterior(jbgp.fit(X, Y, ar_order=1, initial=1, absorbing=0, fixed={"variance": 0.3}), 0).p
     assert np.all(p[..., 1:][:, :, Y[:, :-1] == 0] == 0) and np.all(p[..., 0] > 0)
+
+
+@pytest.mark.parametrize(
+    ("response", "given", "kept"),
+    [("binary", True, 1), ("count", np.float64(3), 3), ("count", np.array(3), 3), ("real", -2, -2.0)],
+)
+def test_initial_may_be_any_number_that_the_response_can_take(response, given, kept):
+    initial = Options(response=response, initial=given).initial
+    assert initial == kept
+    assert type(initial) is type(kept)
+
+
+@pytest.mark.parametrize(
+    ("response", "given"),
+    [("binary", 0.5), ("binary", [0, 1]), ("count", 2.5), ("count", -1), ("real", np.nan), ("real", "first")],
+)
+def test_an_initial_that_the_response_cannot_take_is_refused(response, given):
+    with pytest.raises(ValueError, match=r"initial=.* is not an option.*or 'unknown'"):
+        Options(response=response, initial=given)
 
 
 def test_bad_values_are_named():

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jbgp._base.arguments import count
 from jbgp._base.arithmetic import nearest_power_of_two
 from jbgp._base.types import Array, Elementwise, Flag
 from jbgp._response.observed import Responses
@@ -55,10 +54,6 @@ class Domain(abc.ABC):
     def floor(self, number: float) -> float:
         """Round a number down to a value of this kind."""
         return math.floor(number)
-
-    def read_value(self, name: str, given: Any) -> float:
-        """Check the argument `name`, which is one value of this kind. The limits may not be known yet."""
-        return count(name, given, 0)
 
     def span(self, amounts: Responses) -> tuple[float, float]:
         """Give limits that hold every amount. Round ones let fits to similar data share their compiled code."""

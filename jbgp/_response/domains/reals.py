@@ -1,7 +1,5 @@
 """Series of real numbers."""
 
-import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -37,11 +35,6 @@ class Reals(Sizes):
 
     def floor(self, number: float) -> float:
         return float(number)
-
-    def read_value(self, name: str, given: Any) -> float:
-        if not isinstance(given, numbers.Real) or not math.isfinite(given):
-            raise ValueError(f"{name}={given!r} is not a value. Pass one finite number.")
-        return float(given)
 
     def span(self, amounts: Responses) -> tuple[float, float]:
         values = amounts.observed
