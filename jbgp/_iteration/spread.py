@@ -8,22 +8,23 @@ stays so if the errors are not noise.
 """
 
 import dataclasses
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jbgp._base.padding import padded_by_zeros
 from jbgp._base.precision import run
-from jbgp._base.types import Array, PerCell
+from jbgp._base.types import Array, Count, PerCell
 from jbgp._data.terms import Design
 from jbgp._data.training import Training
 from jbgp._effects.interface import TOLERATED_LOSS
 from jbgp._iteration.iwls import Problem
 from jbgp._iteration.regression import Regression, plain_regression
-from jbgp._response.interface import Response
+from jbgp._response.interface import Response, quadrature
 
 Coefficients: TypeAlias = dict[str, Float[Array, " q"]]
 """Those of the features in `Spread`, for each of some parameters of the noise."""
@@ -39,13 +40,23 @@ _MOST_CORRELATION = 0.5  # of noise with that of the step before
 def _fit_and_slopes(
     response: Response, totals: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, sums: dict[str, PerCell]
 ) -> tuple[PerCell, dict[str, PerCell]]:
-    """Give each cell's expected log density, and its derivative in each parameter of the noise there."""
+    """Give each cell's expected log density, and its derivative in each parameter of the noise there.
 
-    def fit(own: dict[str, PerCell]) -> PerCell:
-        return response.with_noise(own).expected_log_density(totals, trials, eta, variance)
+    The nodes of the quadrature go in turn. In a plain regression η is certain, so they coincide and the first will do.
+    """
+    nodes, weights = quadrature(eta, variance)
+    is_certain = ~variance.any()
+    shares = jnp.where(is_certain, 1.0, weights)
 
-    found, pull_back = jax.vjp(fit, sums)
-    return found, pull_back(jnp.ones_like(found))[0]
+    def add_node(place: Count, total: Any) -> Any:
+        def fit(own: dict[str, PerCell]) -> PerCell:
+            return shares[place] * response.with_noise(own).log_density(totals, trials, nodes[..., place])
+
+        found, pull_back = jax.vjp(fit, sums)
+        return jax.tree.map(jnp.add, total, (found, *pull_back(jnp.ones_like(found))))
+
+    zeros = jax.tree.map(jnp.zeros_like, (eta, sums))
+    return lax.fori_loop(0, jnp.where(is_certain, 1, len(weights)), add_node, zeros)
 
 
 def _features(training: Training) -> Float[np.ndarray, "T n C q"]:

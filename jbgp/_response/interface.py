@@ -68,7 +68,7 @@ def _score_and_weight(
     return score(jnp.asarray(eta)), -derivative(score)(jnp.asarray(eta))
 
 
-def _quadrature(mean: Elementwise, variance: Elementwise) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
+def quadrature(mean: Elementwise, variance: Elementwise) -> tuple[Float[Array, "*_ nodes"], Float[Array, " nodes"]]:
     """Give the Gauss–Hermite nodes of a normal η along a new last axis, and their weights."""
     nodes, weights = gauss_hermite(_NODES)
     return mean[..., None] + smooth_root(variance)[..., None] * nodes, weights
@@ -212,14 +212,14 @@ class Response(abc.ABC):
         self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> Elementwise:
         """Give the mean of the log density over a normal η. It is called under a trace."""
-        eta, weights = _quadrature(mean, variance)
+        eta, weights = quadrature(mean, variance)
         return self.with_last_axis().log_density(totals[..., None], trials[..., None], eta) @ weights
 
     def expected_score_and_weight(
         self, totals: Elementwise, trials: Elementwise, mean: Elementwise, variance: Elementwise
     ) -> tuple[Elementwise, Elementwise]:
         """Give the means of the score and the weight over a normal η. It is called under a trace."""
-        eta, weights = _quadrature(mean, variance)
+        eta, weights = quadrature(mean, variance)
         score, weight = self.with_last_axis().score_and_weight(totals[..., None], trials[..., None], eta)
         return score @ weights, weight @ weights
 
@@ -241,7 +241,7 @@ class Response(abc.ABC):
 
     def moments(self, mean: Elementwise, variance: Elementwise) -> Moments:
         """Give the moments for a normal η."""
-        eta, weights = _quadrature(mean, variance)
+        eta, weights = quadrature(mean, variance)
         response = self.with_last_axis()
         mu = response.mean(eta)
         slope = derivative(response.mean)(eta)

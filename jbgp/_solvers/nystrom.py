@@ -166,12 +166,13 @@ class Nystrom(Factored):
         def expand(changes: Factors) -> Float[Array, "T n #C p"]:
             inputs, steps, rates, at_anchors = changes
             solved = at_anchors @ self.projection @ self.projection.T
-            by_site = inputs * _reciprocal(self.inputs) * w
+            by_site = inputs * _reciprocal(self.inputs)
             by_step = steps * _reciprocal(self.steps) * w + solved[:, None]
             of_cells, of_anchors = self._expanded_squares()
             moments = jnp.einsum("ticr,lkr->ticlk", covariances, of_anchors * w)
             by_rates = -jnp.sum(moments * of_cells, axis=-1) @ rates.T
-            by_inputs = jnp.einsum("ticr,pir->ticp", covariances, by_site)
+            # This product needs a transposed copy of C. With w in it, that is made late and so takes no more memory.
+            by_inputs = jnp.einsum("ticr,pir->ticp", covariances * w, by_site)
             return by_inputs + jnp.einsum("ticr,ptr->ticp", covariances, by_step) + by_rates
 
         return Shift(summary, expand)
