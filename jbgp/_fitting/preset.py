@@ -66,10 +66,13 @@ def _usual_start(responses: Responses, response: Response, absorbing: int | None
 def _cumulative_start(responses: Responses, response: Response) -> float:
     """Give a value a usual step short of every first response, with room for new runs that start further back."""
     direction = responses.net_direction
-    second = _first_responses(responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0))
-    start = np.min(direction * responses.observed) - max(np.median(second), np.ptp(_first_responses(responses)) / 4)
     domain = response.within_limits_of(responses).domain
-    return float(np.clip(direction * domain.floor(start), *domain.limits))
+    later_amounts = responses.amounts(direction, 0.0).where(np.arange(responses.steps)[None, None] > 0)
+    usual_step = np.median(_first_responses(later_amounts))
+    room = max(usual_step, np.ptp(_first_responses(responses)) / 4)
+    # Falling series are mirrored, so that rounding down moves the start further back for them too.
+    mirrored_start = domain.floor(np.min(direction * responses.observed) - room)
+    return float(np.clip(direction * mirrored_start, *domain.limits))
 
 
 def _varying_in_time(covariates: Any, rows: int, steps: int) -> list[str]:

@@ -112,7 +112,13 @@ def test_the_sampler_knows_of_absorption():
 
 @pytest.mark.parametrize(
     ("response", "given", "kept"),
-    [("binary", True, 1), ("count", np.float64(3), 3), ("count", np.array(3), 3), ("real", -2, -2.0)],
+    [
+        ("binary", True, 1),
+        ("count", True, 1),
+        ("count", np.float64(3), 3),
+        ("count", np.array(3), 3),
+        ("real", -2, -2.0),
+    ],
 )
 def test_initial_may_be_any_number_that_the_response_can_take(response, given, kept):
     initial = Options(response=response, initial=given).initial
