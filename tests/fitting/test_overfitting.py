@@ -12,6 +12,7 @@ from jbgp import _held_out as held_out
 from jbgp._base.subsets import scattered_subset
 from jbgp._held_out import held_out_loss_ratio
 from jbgp._model import read_model
+from jbgp._search.budget import Budget
 
 
 def naive_held_out_log_score(X, Y, parameters, inputs):
@@ -106,8 +107,10 @@ def lingering_runs(seed, n):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
-def test_a_surface_that_would_overfit_is_held_at_a_variance_that_predicts_new_runs(tmp_path):
+@pytest.mark.filterwarnings("ignore::jbgp.RankWarning")
+def test_a_surface_that_would_overfit_is_held_at_a_variance_that_predicts_new_runs(tmp_path, monkeypatch):
+    """The first rank is enough to overfit with, and the higher ones that so rough a surface asks for take minutes."""
+    monkeypatch.setattr(Budget, "fits", lambda budget, ranks: budget.adaptive_rank <= 128)
     runs, new_runs = lingering_runs(0, 48), lingering_runs(1, 500)
     options = {"ar_order": 1, "initial": "unknown", "box": (0, 1)}
     plain = jbgp.fit(*runs, **options, fixed={"variance": 0})

@@ -140,7 +140,7 @@ def test_the_posterior_of_exact_outputs_is_near_the_exact_one(model):
 
 
 @pytest.mark.slow
-def test_each_output_has_its_own_observation_and_the_rest_are_forecast(model, optimised):
+def test_each_output_has_its_own_observation_and_the_rest_are_forecast(model):
     generator = np.random.default_rng(5)
     field = {"level": FIELD["level"] + generator.normal(0, 0.3, STEPS), "total": generator.poisson(FIELD["total"] / 2)}
     noises = {"level": jbgp.Observation("normal"), "total": jbgp.Observation("poisson", share=0.5)}

@@ -52,8 +52,7 @@ CASES = [
     "3323211000000011",
     "3331101101011101",
 ]
-# These have every response, start, surface, method and use.
-USED_IN_EVERY_WAY = ["0210102201001011", "0302000100111101", "1203120001000000", "2132110111011010", "3012212010100010"]
+USED_IN_EVERY_WAY = ["0210102201001011", "1203120001000000", "2011000200000000", "2132110111011010", "3323211000000011"]
 
 
 def is_refused(pair):
@@ -76,6 +75,12 @@ def test_the_cases_cover_every_pair():
         for values in itertools.product(*(CHOICES[name] for name in names)):
             pair = dict(zip(names, values, strict=True))
             assert (pair in covered) != is_refused(pair), pair
+
+
+@pytest.mark.parametrize("name", ["response", "start", "surface", "method", "use"])
+def test_each_main_choice_is_used_in_every_way(name):
+    used = [chosen(case)[name] for case in USED_IN_EVERY_WAY]
+    assert [value for value in CHOICES[name] if value not in used] == []
 
 
 def options_of(choice):

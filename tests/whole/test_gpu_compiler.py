@@ -15,7 +15,6 @@ from jbgp._base import precision, programs
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.usefixtures("optimised"),
     pytest.mark.filterwarnings("ignore::jbgp.JbgpWarning"),
     pytest.mark.skipif(importlib.util.find_spec("jax_plugins") is None, reason="JAX's CUDA plugin is not installed"),
 ]
@@ -98,7 +97,7 @@ def compile_for(sharding, function, settings, arrays, x64):
 
 
 @pytest.mark.parametrize("job", [papers_model, exact_model, binary_emulator, several_outputs])
-def test_every_program_compiles_in_both_precisions(job, data, h100, monkeypatch):
+def test_every_program_compiles_in_both_precisions(job, data, h100, monkeypatch, request):
     seen = {}
 
     def watch(function, arrays, settings):
@@ -108,6 +107,7 @@ def test_every_program_compiles_in_both_precisions(job, data, h100, monkeypatch)
         watch_programs(patch, watch)
         job(data)
     assert "evaluate" in seen
+    request.getfixturevalue("optimised")
     for name, program in seen.items():
         for x64 in (True,) if name in ALWAYS_FLOAT64 else (True, False):
             text = compile_for(h100, *program, x64).as_text()

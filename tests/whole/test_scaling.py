@@ -131,11 +131,8 @@ print("agree")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["shard_map", "explicit", "explicit with set_mesh"])
-def test_traced_calls_work_on_a_users_sharded_rows(mode):
+def test_traced_calls_work_on_a_users_sharded_rows():
     script = """
-import contextlib, sys
-
 def by_row(x, y):
     free = jbgp.predict(model, x)
     slope = jax.grad(lambda x: jbgp.log_likelihood(model, x, y) + jbgp.predict(model, x).quantile(0.2).sum())(x)
@@ -147,15 +144,20 @@ def jointly(x, y):
 def both(x, y):
     return by_row(x, y), jointly(x, y)
 
-rows, shards = jax.device_put((X, Y), NamedSharding(mesh, P("rows"))), sys.argv[1] == "shard_map"
-plain = jax.jit(both)
-expected = [plain(x, y) for x, y in zip(*(np.split(part, 1 + shards) for part in (X, Y)))]
-with jax.set_mesh(mesh) if "set_mesh" in sys.argv[1] else contextlib.nullcontext():
-    found = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")) if shards else both)(*rows)
-jax.tree.map(lambda a, *b: assert_allclose(a, np.concatenate(b), atol=1e-4), found, *expected)
-print(found[0][0].sharding.spec[0])
+def check(function, *expected):
+    found = jax.jit(function)(*rows)
+    jax.tree.map(lambda a, *b: assert_allclose(a, np.concatenate(b), atol=1e-4), found, *expected)
+    print(found[0][0].sharding.spec[0])
+
+rows = jax.device_put((X, Y), NamedSharding(mesh, P("rows")))
+halves = map(jax.jit(both), np.split(X, 2), np.split(Y, 2))
+check(jax.shard_map(both, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")), *halves)
+whole = jax.jit(both)(X, Y)
+check(both, whole)
+with jax.set_mesh(mesh):
+    check(both, whole)
 """
-    assert run_script(USERS_MESH + script, mode, JAX_NUM_CPU_DEVICES="2").split() == ["rows"]
+    assert run_script(USERS_MESH + script, JAX_NUM_CPU_DEVICES="2").split() == ["rows"] * 3
 
 
 @pytest.mark.slow
