@@ -5,10 +5,12 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from naive import normal_means
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from jbgp._base.precision import run
+from jbgp._iteration.spread import _fit_and_slopes
 from jbgp._response.observed import Responses
 from jbgp._response.real import Real
 from jbgp._response.rounded import RoundedNormal
@@ -137,3 +139,25 @@ def test_only_a_gap_above_0_makes_a_hurdle(seed):
         (Real(), generator.normal(size=shape).round(1), False),
     ]:
         assert scaled(response, 1.0 * values).hurdle == expected
+
+
+@pytest.mark.parametrize("variance", [[0.0, 0.0, 0.0], [0.0, 0.3, 0.8]], ids=["certain", "uncertain"])
+def test_a_spread_is_fitted_to_the_expected_log_chance_and_its_slope(variance):
+    response = COUNTS["plain"]
+    counts = np.array([1.0, 4.0, 9.0])
+    eta = np.array([0.5, 3.0, 6.0])
+    log_spread = np.array([-0.2, 0.0, 0.4])
+
+    def expected(log_spread):
+        def log_chance(at):
+            normal = stats.norm(at, np.exp(log_spread)[:, None])
+            lower, upper = (response.level(counts[:, None] + half) for half in (-0.5, 0.5))
+            return np.log(np.maximum(normal.cdf(upper) - normal.cdf(lower), normal.sf(lower) - normal.sf(upper)))
+
+        return normal_means(log_chance, eta, np.array(variance))
+
+    cells = counts, np.ones(3), eta, np.array(variance), {"spread": log_spread}
+    fit, slopes = run(_fit_and_slopes, response, *jax.tree.map(lambda part: part.reshape(1, 3, 1), cells))
+    assert_allclose(fit.ravel(), expected(log_spread), rtol=1e-6)
+    differences = expected(log_spread + 1e-5) - expected(log_spread - 1e-5)
+    assert_allclose(slopes["spread"].ravel(), differences / 2e-5, rtol=1e-5)
