@@ -62,6 +62,14 @@ def room_for_compiled_code():
 
 
 @pytest.fixture
+def own_garbage():
+    """For a test that collects garbage. Looking through all that earlier tests left would take seconds each time."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.fixture
 def optimised(monkeypatch):
     """For a test that runs for longer than it compiles, or that is about rounding."""
     before = jax.config.values["jax_disable_most_optimizations"]

@@ -45,7 +45,7 @@ def test_the_program_that_was_used_longest_ago_is_dropped_and_the_users_are_not(
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's memory maps")
-def test_dropped_programs_give_their_memory_maps_back(monkeypatch):
+def test_dropped_programs_give_their_memory_maps_back(monkeypatch, own_garbage):
     def growth(sizes):
         gc.collect()
         before = programs.memory_maps()

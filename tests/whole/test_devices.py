@@ -212,7 +212,7 @@ def test_a_deferred_prediction_is_still_a_plain_value(model, posterior):
     assert_allclose(jax.tree.map(lambda leaf: leaf[::-1], found).quantile(0.1), np.asarray(expected)[::-1], atol=1e-9)
 
 
-def test_what_is_kept_on_the_device_goes_with_its_model():
+def test_what_is_kept_on_the_device_goes_with_its_model(own_garbage):
     model = jbgp.fit(*make_data(), ar_order=1)
     jbgp.predict(model, X_NEW)
     emulator = devices._CACHES[read_model(model)]["emulator"]
