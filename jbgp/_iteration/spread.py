@@ -8,7 +8,7 @@ stays so if the errors are not noise.
 """
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from jbgp._response.interface import Response, quadrature
 Coefficients: TypeAlias = dict[str, Float[Array, " q"]]
 """Those of the features in `Spread`, for each of some parameters of the noise."""
 
+FitAndSlopes: TypeAlias = tuple[PerCell, dict[str, PerCell]]
+
 _MOST_ITERATIONS = 100
 _LARGEST_SUM = 20.0  # No parameter is so far from usual, and a trial step that went further could overflow.
 _INFORMATION = {"spread": 2.0, "zero": 0.1, "tail": 0.2, "lean": 0.1}  # about what one response says of each
@@ -39,24 +41,27 @@ _MOST_CORRELATION = 0.5  # of noise with that of the step before
 
 def _fit_and_slopes(
     response: Response, totals: PerCell, trials: PerCell, eta: PerCell, variance: PerCell, sums: dict[str, PerCell]
-) -> tuple[PerCell, dict[str, PerCell]]:
+) -> FitAndSlopes:
     """Give each cell's expected log density, and its derivative in each parameter of the noise there.
 
-    The nodes of the quadrature go in turn. In a plain regression η is certain, so they coincide and the first will do.
+    It is the sum of `Response.expected_log_density`, taken one node at a time so that it can stop early. In a plain
+    regression η is certain, so the nodes coincide and the first will do.
     """
     nodes, weights = quadrature(eta, variance)
     is_certain = ~variance.any()
+    node_count = jnp.where(is_certain, 1, len(weights))
     shares = jnp.where(is_certain, 1.0, weights)
 
-    def add_node(place: Count, total: Any) -> Any:
+    def add_node(place: Count, so_far: FitAndSlopes) -> FitAndSlopes:
         def fit(own: dict[str, PerCell]) -> PerCell:
             return shares[place] * response.with_noise(own).log_density(totals, trials, nodes[..., place])
 
         found, pull_back = jax.vjp(fit, sums)
-        return jax.tree.map(jnp.add, total, (found, *pull_back(jnp.ones_like(found))))
+        (slopes,) = pull_back(jnp.ones_like(found))
+        return jax.tree.map(jnp.add, so_far, (found, slopes))
 
     zeros = jax.tree.map(jnp.zeros_like, (eta, sums))
-    return lax.fori_loop(0, jnp.where(is_certain, 1, len(weights)), add_node, zeros)
+    return lax.fori_loop(0, node_count, add_node, zeros)
 
 
 def _features(training: Training) -> Float[np.ndarray, "T n C q"]:

@@ -171,7 +171,8 @@ class Nystrom(Factored):
             of_cells, of_anchors = self._expanded_squares()
             moments = jnp.einsum("ticr,lkr->ticlk", covariances, of_anchors * w)
             by_rates = -jnp.sum(moments * of_cells, axis=-1) @ rates.T
-            # This product needs a transposed copy of C. With w in it, that is made late and so takes no more memory.
+            # The compiler copies C to transpose it here. Scaling C by w, which is known late, delays that copy until
+            # it can reuse another array's memory.
             by_inputs = jnp.einsum("ticr,pir->ticp", covariances * w, by_site)
             return by_inputs + jnp.einsum("ticr,ptr->ticp", covariances, by_step) + by_rates
 

@@ -78,7 +78,10 @@ def test_the_estimates_have_their_derivatives(fitted, estimate):
         return estimate(fitted, X=DATA[0] + size * direction).coef[-1]
 
     with jax.enable_x64():
-        (value, slope), (up, _), (down, _) = map(jax.jit(jax.value_and_grad(slope_of_lag)), (0.0, 1e-3, -1e-3))
+        value_and_slope = jax.jit(jax.value_and_grad(slope_of_lag))
+        value, slope = value_and_slope(0.0)
+        up, _ = value_and_slope(1e-3)
+        down, _ = value_and_slope(-1e-3)
     assert_allclose(value, fitted.coef[-1], atol=1e-3)
     assert_allclose(slope, (float(up) - float(down)) / 2e-3, rtol=0.01)
 

@@ -152,7 +152,9 @@ def test_a_spread_is_fitted_to_the_expected_log_chance_and_its_slope(variance):
         def log_chance(at):
             normal = stats.norm(at, np.exp(log_spread)[:, None])
             lower, upper = (response.level(counts[:, None] + half) for half in (-0.5, 0.5))
-            return np.log(np.maximum(normal.cdf(upper) - normal.cdf(lower), normal.sf(lower) - normal.sf(upper)))
+            from_below = normal.cdf(upper) - normal.cdf(lower)
+            from_above = normal.sf(lower) - normal.sf(upper)
+            return np.log(np.maximum(from_below, from_above))  # Far out in a tail, one of them rounds to 0.
 
         return normal_means(log_chance, eta, np.array(variance))
 

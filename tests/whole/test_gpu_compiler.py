@@ -107,7 +107,7 @@ def test_every_program_compiles_in_both_precisions(job, data, h100, monkeypatch,
         watch_programs(patch, watch)
         job(data)
     assert "evaluate" in seen
-    request.getfixturevalue("optimised")
+    request.getfixturevalue("optimised")  # Only now, since the job above ran just to collect its programs.
     for name, program in seen.items():
         for x64 in (True,) if name in ALWAYS_FLOAT64 else (True, False):
             text = compile_for(h100, *program, x64).as_text()
